@@ -1,0 +1,43 @@
+"""Dense motion between two images with gaps, with an error bar per pixel."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from fastchill.errors import FastchillWarning, InputError
+
+if TYPE_CHECKING:
+    from fastchill.checkpoint import Checkpoint
+    from fastchill.estimation import estimate
+    from fastchill.model.parameters import Model
+    from fastchill.model.posterior import Posterior
+    from fastchill.result import Result
+
+__version__ = "0.1.0"
+__all__ = [
+    "Checkpoint",
+    "FastchillWarning",
+    "InputError",
+    "Model",
+    "Posterior",
+    "Result",
+    "estimate",
+]
+
+# Loaded on first use, so that `fastchill --help` does not wait for Numba.
+_HOMES = {
+    "Checkpoint": "checkpoint",
+    "Model": "model.parameters",
+    "Posterior": "model.posterior",
+    "Result": "result",
+    "estimate": "estimation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fastchill' has no attribute {name!r}")
+    return getattr(import_module(f"fastchill.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,57 @@
+"""How kernels are compiled, and how many threads run them."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import numba
+
+
+def _cache_is_writable() -> bool:
+    try:
+        numba.njit(cache=True)(_cache_is_writable)
+    except RuntimeError:  # a read-only install with no writable home
+        return False
+    return True
+
+
+# The fastmath flags leave out "nnan" and "ninf": a diverging state must show as one.
+SERIAL: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
+}
+OPTIONS: dict[str, Any] = {**SERIAL, "cache": _cache_is_writable()}
+
+_workqueue_lock = threading.RLock()
+
+
+def allowed_threads() -> int:
+    """The cores this process may use, within Numba's own limit."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, numba.config.NUMBA_NUM_THREADS)
+
+
+def kernels_are_thread_safe() -> bool:
+    """Whether two Python threads may be inside parallel kernels at once."""
+    numba.get_num_threads()  # starts the threading layer
+    return numba.threading_layer() != "workqueue"
+
+
+def exclusive_if_needed() -> AbstractContextManager[Any]:
+    """Take turns where Numba's fallback layer would abort on concurrent use."""
+    return nullcontext() if kernels_are_thread_safe() else _workqueue_lock
+
+
+@contextmanager
+def kernel_threads(count: int) -> Iterator[None]:
+    """Run the calling thread's kernels on ``count`` threads."""
+    with exclusive_if_needed():
+        before = numba.get_num_threads()
+        numba.set_num_threads(count)
+        try:
+            yield
+        finally:
+            numba.set_num_threads(before)

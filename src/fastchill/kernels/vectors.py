@@ -1,0 +1,75 @@
+"""Updates of whole states, given as flat arrays.
+
+Sums run over fixed blocks, so their bits do not depend on the number of threads.
+"""
+
+import numpy as np
+from numba import njit, prange
+
+from fastchill.arrays import Array
+from fastchill.kernels.policy import OPTIONS, SERIAL
+
+BLOCK = 4096
+
+
+@njit(**SERIAL)
+def _block_count(vector: Array) -> int:
+    return (vector.size + BLOCK - 1) // BLOCK
+
+
+@njit(**SERIAL)
+def _block(vector: Array, index: int) -> Array:
+    start = np.int64(index) * BLOCK
+    return vector[start : start + BLOCK]
+
+
+@njit(**SERIAL)
+def _total(parts: Array) -> float:
+    return parts.sum()
+
+
+@njit(parallel=True, **OPTIONS)
+def dot(first: Array, second: Array) -> float:
+    """The inner product."""
+    parts = np.empty(_block_count(first))
+    for index in prange(parts.size):
+        a, b = _block(first, index), _block(second, index)
+        total = 0.0
+        for i in range(a.size):
+            total += a[i] * b[i]
+        parts[index] = total
+    return _total(parts)
+
+
+@njit(parallel=True, **OPTIONS)
+def add_scaled(base: Array, scale: float, step: Array, out: Array) -> None:
+    """``out = base + scale * step``. ``out`` may be either input."""
+    for i in prange(out.size):
+        out[i] = base[i] + scale * step[i]
+
+
+@njit(parallel=True, **OPTIONS)
+def leapfrog(
+    position: Array,
+    velocity: Array,
+    gradient: Array,
+    acceleration: Array,
+    kick: float,
+    drift: float,
+) -> float:
+    """Kick the velocity against ``acceleration``, the preconditioned gradient, then drift.
+
+    Returns the kinetic energy gained, ``-kick * gradient . (old + new velocity) / 2``.
+    """
+    parts = np.empty(_block_count(position))
+    for index in prange(parts.size):
+        x, v = _block(position, index), _block(velocity, index)
+        g, a = _block(gradient, index), _block(acceleration, index)
+        work = 0.0
+        for i in range(x.size):
+            kicked = v[i] - kick * a[i]
+            work += g[i] * (v[i] + kicked)
+            v[i] = kicked
+            x[i] += drift * kicked
+        parts[index] = work
+    return -0.5 * kick * _total(parts)
