@@ -1,0 +1,1 @@
+"""Scenes with a known answer, and scores against it."""

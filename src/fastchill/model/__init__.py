@@ -1,0 +1,1 @@
+"""Observations, parameters, fBm operators and the posterior."""

@@ -1,0 +1,64 @@
+"""The posterior's energy and gradient."""
+
+import numpy as np
+
+from fastchill.arrays import Array
+from fastchill.kernels import fields, prefilter, warp
+from fastchill.model.fbm import FbmFields
+from fastchill.model.parameters import Parameters
+from fastchill.model.scene import Scene
+
+
+def mean_motion_spread(window: tuple[int, int]) -> float:
+    """The prior standard deviation of the mean motion, in pixels."""
+    return max(window) / 2
+
+
+class Energy:
+    """``U(d, x)`` for one scene and one set of parameters. Threads may share it.
+
+    A value's precision is its channel's, times its entry in ``weights`` ``(2, k, h, w)``.
+    """
+
+    def __init__(self, scene: Scene, parameters: Parameters, weights: Array) -> None:
+        self.scene, self.parameters, self.weights = scene, parameters, weights
+        self.precision = parameters.noise**-2
+        self.first_weight, self.second_weight = weights
+        # Weak priors on the means: wide enough to shrink nothing, finite for blank images.
+        image_spread = 10.0 * (scene.spread + parameters.scale[1:] + parameters.noise)
+        self.prior = FbmFields(
+            scene.plans,
+            np.append(parameters.scale[0], parameters.scale),
+            np.append(parameters.hurst[0], parameters.hurst),
+            np.append([mean_motion_spread(scene.window)] * 2, image_spread),
+        )
+        self.centre = np.append([0.0, 0.0], scene.mean)
+
+    def __call__(self, state: Array, gradient: Array) -> float:
+        """The energy at ``state``; writes its exact gradient."""
+        scene, splines = self.scene, self.scene.splines
+        haloed, pull, rows = splines.haloed, splines.pull, splines.row_energy
+        prior = self.prior.precision.apply(state, gradient, self.centre)
+        prefilter.prefilter(state[2:], haloed)
+        warp.warp_misfit(
+            haloed, state, scene.first, self.precision, self.first_weight, pull, gradient, rows
+        )
+        splines.add_adjoint(pull, state, gradient[2:])
+        fields.direct_misfit(
+            state[2:], scene.second, self.precision, self.second_weight, gradient[2:], rows
+        )
+        return prior + float(rows.sum())
+
+    def with_finite_differences(self, state: Array, gradient: Array) -> float:
+        """The same energy; the gradient takes the images' slopes from centred differences."""
+        energy = self(state, gradient)
+        splines = self.scene.splines
+        differences = np.empty((2, *state[2:].shape))
+        fields.centred_differences(state[2:], differences)
+        _, exact = splines.warp(state[2:], state)
+        for axis in range(2):
+            centred, _ = splines.warp(differences[axis], state)
+            self.scene.crop(gradient[axis])[...] += np.sum(
+                splines.pull * (centred - exact[axis]), axis=0
+            )
+        return energy

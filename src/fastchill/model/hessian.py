@@ -1,0 +1,75 @@
+"""The Gauss-Newton Hessian of the energy."""
+
+import numpy as np
+
+from fastchill.arrays import Array
+from fastchill.kernels import fields, prefilter, warp
+from fastchill.model.energy import Energy
+
+
+class GaussNewton:
+    """``J' R J + P`` at ``state``, for Jacobian ``J``, data precision ``R`` and prior ``P``."""
+
+    def __init__(self, energy: Energy, state: Array) -> None:
+        self.energy, self.scene = energy, energy.scene
+        self.motion = state[:2].copy()
+        self.warped, self.slopes = self.scene.splines.warp(state[2:], self.motion)
+
+    def __call__(self, change: Array, out: Array) -> None:
+        """Multiply ``change`` by the Hessian."""
+        energy, splines = self.energy, self.scene.splines
+        energy.prior.precision.apply(change, out)
+        prefilter.prefilter(change[2:], splines.haloed)
+        warp.linear_misfit(
+            splines.haloed,
+            self.motion,
+            self.slopes,
+            energy.precision,
+            energy.first_weight,
+            change,
+            splines.pull,
+            out,
+        )
+        splines.add_adjoint(splines.pull, self.motion, out[2:])
+        fields.add_weighted(change[2:], energy.precision, energy.second_weight, out[2:])
+
+    def predict(self, change: Array) -> Array:
+        """``J change``: how both stacks would change, ``(2, k, h, w)``."""
+        seen = self.scene.crop(change)
+        moved, _ = self.scene.splines.warp(change[2:], self.motion)
+        moved += self.slopes[0] * seen[0] + self.slopes[1] * seen[1]
+        return np.stack([moved, seen[2:]])
+
+    def add_transpose(self, pulls: Array, out: Array) -> None:
+        """Add ``J' pulls`` to ``out``; the transpose of `predict`."""
+        seen = self.scene.crop(out)
+        seen[:2] += np.einsum("acij,cij->aij", self.slopes, pulls[0])
+        seen[2:] += pulls[1]
+        self.scene.splines.add_adjoint(pulls[0], self.motion, out[2:])
+
+    def weigh(self, noise: Array) -> Array:
+        """Turn white ``noise`` ``(2, k, h, w)`` into pulls of covariance ``R``, in place."""
+        noise[0] *= np.sqrt(self.energy.first_weight)
+        noise[1] *= np.sqrt(self.energy.second_weight)
+        noise /= self.energy.parameters.noise[:, None, None]
+        return noise
+
+    def local_precision(self) -> Array:
+        """What the data alone say about each pixel, ``(3 + k, H, W)``.
+
+        The planes are the diagonal of ``J' R J``, with the warp's taps lumped, and then the entry
+        that couples the two components of the motion.
+        """
+        scene, level = self.scene, self.energy.precision[:, None, None]
+        precision = level * self.energy.first_weight
+        out = np.zeros((3 + scene.channels, *scene.grid))
+        seen = scene.crop(out)
+        for plane, (a, b) in ((0, (0, 0)), (1, (1, 1)), (-1, (0, 1))):
+            seen[plane] = np.einsum("cij,cij,cij->ij", precision, self.slopes[a], self.slopes[b])
+        haloed = scene.splines.scatter(precision, self.motion)
+        for axis_first in (haloed.swapaxes(0, 1), haloed.swapaxes(0, 2)):
+            axis_first[-3] += axis_first[0]
+            axis_first[1:3] += axis_first[-2:]
+        out[2:-1] = haloed[:, 1:-2, 1:-2]
+        seen[2:-1] += level * self.energy.second_weight
+        return out

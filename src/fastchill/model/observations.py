@@ -1,0 +1,134 @@
+"""Image pairs: checking them, and putting them in units of their own."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastchill.arrays import Array
+from fastchill.errors import InputError
+from fastchill.model.parameters import Parameters
+
+SMALLEST_SIDE = 8
+
+
+def as_stacks(first: Any, second: Any) -> tuple[Array, Array]:
+    """Two fresh float64 stacks ``(k, h, w)`` of one shape, NaN where missing."""
+    a, b = _as_stack(first, "first"), _as_stack(second, "second")
+    if a.shape != b.shape:
+        raise InputError(
+            f"The shapes differ: first is {np.shape(first)} and second is {np.shape(second)}. "
+            "Put both on one grid, with the same channels."
+        )
+    return a, b
+
+
+def _as_stack(images: Any, name: str) -> Array:
+    try:
+        masked = np.ma.asanyarray(images if isinstance(images, list | tuple) else _plain(images))
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name} is not a rectangular numeric array: {error}") from None
+    if masked.dtype.kind not in "biuf":
+        raise InputError(f"{name} must be numeric (integer or float); its type is {masked.dtype}.")
+    if masked.ndim not in (2, 3):
+        raise InputError(f"{name} has shape {masked.shape}; give (h, w) or (channels, h, w).")
+    if min(masked.shape[-2:]) < SMALLEST_SIDE:
+        hint = " Channels go first: (channels, h, w)." if masked.ndim == 3 else ""
+        raise InputError(
+            f"{name}'s grid of {masked.shape[-2]} x {masked.shape[-1]} pixels is too small; "
+            f"it must be at least {SMALLEST_SIDE} x {SMALLEST_SIDE}.{hint}"
+        )
+    stack = np.array(masked.data, dtype=np.float64, order="C")
+    stack[np.ma.getmaskarray(masked) | ~np.isfinite(stack)] = np.nan
+    if np.isnan(stack).all():
+        raise InputError(
+            f"Nothing is seen in {name}: every value is missing (NaN, infinite or masked). "
+            "Check its mask or fill value."
+        )
+    return stack.reshape(-1, *stack.shape[-2:])
+
+
+def _plain(images: Any) -> Array:
+    return images if np.ma.isMaskedArray(images) else np.asarray(images)
+
+
+def mean_where_seen(values: Array, default: float = 0.0) -> Array:
+    """Each channel's mean over its finite values, or ``default`` if it has none."""
+    seen = np.isfinite(values)
+    count = seen.sum(axis=(1, 2))
+    total = np.sum(values, axis=(1, 2), where=seen)
+    return np.where(count > 0, total / np.maximum(count, 1), default)
+
+
+def pixel_contrast(first: Array, second: Array) -> Array:
+    """Each channel's rms difference between neighbouring pixels; 1 if it has none."""
+    squares = sum(
+        mean_where_seen(np.diff(stack, axis=axis) ** 2)
+        for stack in (first, second)
+        for axis in (1, 2)
+    )
+    return np.where(squares > 0, np.sqrt(squares / 4), 1.0)
+
+
+@dataclass(frozen=True)
+class Units:
+    """How a pair maps to the engine's images, which have mean 0 and variance 1.
+
+    ``offset`` and ``spread`` are per channel. ``usable`` marks the channels that show a pattern
+    in both images; the engine sees only those.
+    """
+
+    offset: Array
+    spread: Array
+    usable: Array
+
+    @classmethod
+    def of(cls, first: Array, second: Array) -> "Units":
+        """Measure a pair from `as_stacks`."""
+        both = np.concatenate([first, second], axis=1)
+        # Dividing by the largest value first keeps squares in range, whatever the units.
+        size = np.fmax.reduce(np.abs(both), axis=(1, 2), initial=np.finfo(float).tiny)
+        both /= size[:, None, None]
+        offset = mean_where_seen(both)
+        spread = np.sqrt(mean_where_seen((both - offset[:, None, None]) ** 2))
+        return cls(offset * size, spread * size, _varies(first) & _varies(second))
+
+    def standardise(self, stack: Array) -> Array:
+        """The usable channels of ``stack``, in the engine's units."""
+        offset, spread = self.offset[self.usable, None, None], self.spread[self.usable, None, None]
+        # Rounding drops the last bits, where a change of units leaves its mark.
+        return ((stack[self.usable] - offset) / spread).astype(np.float32).astype(np.float64)
+
+    def restore(self, images: Array) -> Array:
+        """The reverse of `standardise`. Dropped channels are NaN."""
+        out = np.full((self.usable.size, *images.shape[1:]), np.nan)
+        out[self.usable] = images
+        return out * self.spread[:, None, None] + self.offset[:, None, None]
+
+    @property
+    def dropped(self) -> tuple[int, ...]:
+        """The channels that are not usable."""
+        return tuple(np.flatnonzero(~self.usable).tolist())
+
+    def to_engine(self, parameters: Parameters) -> Parameters:
+        """The usable channels' ``parameters``, in the engine's units."""
+        fields, spread = np.append(True, self.usable), self.spread[self.usable]
+        return Parameters(
+            parameters.scale[fields] / np.append(1.0, spread),
+            parameters.hurst[fields],
+            parameters.noise[self.usable] / spread,
+        )
+
+    def from_engine(self, parameters: Parameters) -> Parameters:
+        """The reverse of `to_engine`. Dropped channels are left unset."""
+        fields, spread = np.append(True, self.usable), self.spread[self.usable]
+        restored = Parameters.unset(self.usable.size)
+        restored.scale[fields] = parameters.scale * np.append(1.0, spread)
+        restored.hurst[fields] = parameters.hurst
+        restored.noise[self.usable] = parameters.noise * spread
+        return restored
+
+
+def _varies(stack: Array) -> Array:
+    highest, lowest = np.fmax.reduce(stack, axis=(1, 2)), np.fmin.reduce(stack, axis=(1, 2))
+    return highest - lowest > 64 * np.finfo(float).eps * np.abs(highest)

@@ -1,0 +1,131 @@
+"""The model's parameters."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fastchill.arrays import Array
+from fastchill.checks import one_of, real_number
+from fastchill.errors import InputError
+
+PerChannel = float | Sequence[float | None] | Array | None
+MOTION_FIELDS = ("motion_scale", "motion_hurst")
+CHANNEL_FIELDS = ("image_scale", "image_hurst", "noise")
+HURST_RANGE = (-1.0, 4.0)
+
+
+@dataclass(frozen=True)
+class Model:
+    """The energy's parameters. Whatever is left ``None`` is learned from the pair.
+
+    Args:
+        motion_scale: Amplitude of the motion's fBm prior, in pixels.
+        motion_hurst: Its Hurst exponent, from -1 (white) to 4.
+        image_scale: Amplitude of the image prior, in the images' units; one or one per channel.
+        image_hurst: Its Hurst exponent; one or one per channel.
+        noise: Standard deviation of a seen value, in the images' units; one or one per channel.
+        boundary: ``"open"``, or ``"periodic"`` where opposite edges are neighbours.
+        jacobian: ``"spline"`` for the warp's exact derivative, or the paper's
+            ``"finite-difference"``. It changes the gradient that moves chains, not the energy.
+        discount_gaps: Trust ``first`` less where it lands on nothing seen in ``second``.
+    """
+
+    motion_scale: float | None = None
+    motion_hurst: float | None = None
+    image_scale: PerChannel = None
+    image_hurst: PerChannel = None
+    noise: PerChannel = None
+    boundary: str = "open"
+    _: KW_ONLY
+    jacobian: str = "spline"
+    discount_gaps: bool = False
+
+    def __post_init__(self) -> None:
+        for name in MOTION_FIELDS + CHANNEL_FIELDS:
+            value = getattr(self, name)
+            if isinstance(value, np.ndarray):
+                value = value.tolist()
+            if name in CHANNEL_FIELDS and isinstance(value, list | tuple):
+                value = tuple(_checked(name, entry) for entry in value)
+            else:
+                value = _checked(name, value)
+            object.__setattr__(self, name, value)
+        one_of("boundary", self.boundary, ("open", "periodic"))
+        one_of("jacobian", self.jacobian, ("spline", "finite-difference"))
+        if not isinstance(self.discount_gaps, bool):
+            raise InputError(f"discount_gaps must be True or False; got {self.discount_gaps!r}.")
+
+    @classmethod
+    def recommended(cls, **fields: Any) -> "Model":
+        """The model that ``model=None`` stands for, with any ``fields`` set."""
+        return replace(cls(discount_gaps=True), **fields)
+
+
+def _checked(name: str, value: Any) -> float | None:
+    if value is None:
+        return None
+    if name.endswith("hurst"):
+        return real_number(name, value, *HURST_RANGE)
+    return real_number(name, value, 0.0, above=True)
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """A `Model`'s numbers as arrays, NaN where unset.
+
+    ``scale`` and ``hurst`` ``(1 + k,)`` hold the motion's value and then each channel's.
+    ``noise`` is ``(k,)``.
+    """
+
+    scale: Array
+    hurst: Array
+    noise: Array
+
+    @classmethod
+    def of(cls, model: Model, channels: int) -> "Parameters":
+        """Spread ``model`` over ``channels`` channels."""
+        scale, hurst, noise = (_per_channel(model, name, channels) for name in CHANNEL_FIELDS)
+        motion = np.array([model.motion_scale, model.motion_hurst], dtype=float)
+        return cls(np.append(motion[0], scale), np.append(motion[1], hurst), noise)
+
+    @classmethod
+    def unset(cls, channels: int) -> "Parameters":
+        """Parameters that are all to be learned."""
+        return cls.of(Model(), channels)
+
+    @property
+    def complete(self) -> bool:
+        """Whether nothing is left to learn."""
+        return not np.isnan(np.concatenate([self.scale, self.hurst, self.noise])).any()
+
+    def filled_from(self, other: "Parameters") -> "Parameters":
+        """These values where set, and ``other``'s elsewhere."""
+        pairs = (self.scale, other.scale), (self.hurst, other.hurst), (self.noise, other.noise)
+        return Parameters(*(np.where(np.isnan(mine), theirs, mine) for mine, theirs in pairs))
+
+    def written_into(self, model: Model) -> Model:
+        """``model`` with these numbers."""
+        scale, hurst, noise = (
+            [None if np.isnan(value) else float(value) for value in values]
+            for values in (self.scale, self.hurst, self.noise)
+        )
+        return replace(
+            model,
+            motion_scale=scale[0],
+            motion_hurst=hurst[0],
+            image_scale=scale[1:],
+            image_hurst=hurst[1:],
+            noise=noise,
+        )
+
+
+def _per_channel(model: Model, name: str, channels: int) -> Array:
+    values = np.atleast_1d(np.array(getattr(model, name), dtype=float))
+    if values.size not in (1, channels):
+        raise InputError(
+            f"{name} has {values.size} values but the images have {channels} channel(s); "
+            "give one value, or one per channel."
+        )
+    return np.broadcast_to(values, channels).copy()

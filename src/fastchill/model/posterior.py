@@ -1,0 +1,57 @@
+"""The public face of the energy."""
+
+from typing import Any
+
+import numpy as np
+
+from fastchill.arrays import Array
+from fastchill.errors import InputError
+from fastchill.kernels.policy import exclusive_if_needed
+from fastchill.model.energy import Energy
+from fastchill.model.observations import as_stacks
+from fastchill.model.parameters import Model, Parameters
+from fastchill.model.scene import Scene
+from fastchill.model.weights import data_weights
+
+
+class Posterior:
+    """The energy ``U(d, x)`` of a pair under a fully specified model, in the images' own units.
+
+    A state stacks the displacement and the clean second images, and has `shape`
+    ``(2 + k, H, W)``. With an open boundary that grid is larger than the images, which sit in its
+    top-left corner.
+
+    ``anchor`` ``(2, h, w)`` matters only with ``discount_gaps``: it is the displacement that
+    decides which values of ``first`` land in gaps. It defaults to zero.
+    """
+
+    def __init__(self, first: Any, second: Any, model: Model, *, anchor: Any = None) -> None:
+        first, second = as_stacks(first, second)
+        if not isinstance(model, Model):
+            raise InputError(f"model must be a fastchill.Model; got {model!r}.")
+        parameters = Parameters.of(model, len(first))
+        if not parameters.complete:
+            raise InputError(
+                "Posterior needs motion_scale, motion_hurst, image_scale, image_hurst and noise. "
+                "Set them all, or learn them with estimate(first, second, method='map').model."
+            )
+        scene = Scene(first, second, model.boundary)
+        anchor = np.zeros((2, *scene.window)) if anchor is None else np.asarray(anchor, float)
+        if anchor.shape != (2, *scene.window):
+            raise InputError(f"anchor has shape {anchor.shape}; it must be {(2, *scene.window)}.")
+        energy = Energy(scene, parameters, data_weights(scene, model, parameters, anchor))
+        self._evaluate = energy if model.jacobian == "spline" else energy.with_finite_differences
+        self.shape: tuple[int, ...] = scene.shape
+
+    def energy_and_gradient(self, state: Any) -> tuple[float, Array]:
+        """The energy and its gradient, in float64, at ``state`` of `shape` or flattened."""
+        state = np.require(state, np.float64, ["C", "A", "W", "E"])
+        if state.shape not in (self.shape, (np.prod(self.shape),)):
+            raise InputError(
+                f"state has shape {state.shape}; stack [d, x] into this posterior's shape, "
+                f"{self.shape}."
+            )
+        gradient = np.empty(self.shape)
+        with exclusive_if_needed():
+            energy = self._evaluate(state.reshape(self.shape), gradient)
+        return energy, gradient.reshape(state.shape)

@@ -1,0 +1,144 @@
+"""A multilevel approximation of the inverse Hessian.
+
+One Fourier filter cannot serve seen pixels and gaps alike: their precisions differ by orders of
+magnitude. Here smooth bumps of every width each get their own gain,
+
+    M = sum over levels l of  B_l G_l B_l',      G_l = (p_l + w_l)^-1 - (p_(l-1) + w_l)^-1,
+
+where ``p_l`` is the prior's precision at that width and ``w_l`` the data's precision averaged
+under the bump. In a uniform region the sum telescopes to ``(prior + data)^-1`` at every
+wavenumber. Bumps are local, so a wide gap gets wide bumps without disturbing its surroundings.
+Levels 0 and 1 live on the full grid (single pixels, and a [1 2 1] blur); the rest halve it.
+"""
+
+import threading
+from functools import cached_property, lru_cache
+from itertools import pairwise
+
+import numpy as np
+from scipy.optimize import nnls
+
+from fastchill.arrays import Array
+from fastchill.kernels import multilevel
+from fastchill.model.fbm import FbmFields
+from fastchill.model.hessian import GaussNewton
+from fastchill.model.transfer import halvings
+
+FIT_WAVENUMBERS = 24  # per axis
+
+
+class _Scratch(threading.local):
+    def __init__(self, shapes: list[tuple[int, ...]]) -> None:
+        self.down = [np.zeros(shape) for shape in shapes]
+        self.up = [np.zeros(shape) for shape in shapes]
+
+
+class Multilevel:
+    """The preconditioner ``M`` for one Hessian. Threads may share it."""
+
+    def __init__(self, hessian: GaussNewton) -> None:
+        grid = hessian.scene.grid
+        self._transfers = halvings(grid)
+        data = [hessian.local_precision()]
+        data.append(np.empty_like(data[0]))
+        multilevel.blur(data[0], data[1])
+        for index, transfer in enumerate(self._transfers):
+            data.append(transfer.average(data[index + 1 if index else 0]))
+        # The image absorbs half of what two sightings say about the motion. And a mean under a
+        # bump overstates what its rim feels, which is a mean under the bump's square.
+        for level, local in enumerate(data):
+            local[[0, 1, -1]] *= 0.5
+            local *= 0.5 if level > 1 else 1.0
+        stiffness = _fit_prior(hessian.energy.prior, grid)
+        self._gains = []
+        for level, local in enumerate(data):
+            gain = _inverse(stiffness[level], local)
+            if level:
+                gain -= _inverse(stiffness[level - 1], local)
+            self._gains.append(gain * (local[0].size / data[0][0].size))
+        self._scratch = _Scratch([gain[:-1].shape for gain in self._gains[1:]])
+
+    def apply(self, gradient: Array, out: Array) -> None:
+        """Multiply by ``M``."""
+        down = self._scratch.down
+        multilevel.blur(gradient, down[0])
+        finer = gradient
+        for transfer, coarser in zip(self._transfers, down[1:], strict=True):
+            transfer.restrict(finer, coarser)
+            finer = coarser
+        for gain, source, target in zip(self._gains[1:], down, self._scratch.up, strict=True):
+            multilevel.apply_gain(gain, source, False, target)
+        self._sum_levels(out)
+        multilevel.apply_gain(self._gains[0], gradient, True, out)
+
+    def draw(self, generator: np.random.Generator, out: Array) -> None:
+        """Write a draw of covariance ``M``."""
+        down = self._scratch.down
+        for root, noise, target in zip(self._roots[1:], down, self._scratch.up, strict=True):
+            multilevel.apply_gain(root, generator.standard_normal(out=noise), False, target)
+        self._sum_levels(out)
+        multilevel.apply_gain(self._roots[0], generator.standard_normal(out=down[0]), True, out)
+
+    def _sum_levels(self, out: Array) -> None:
+        up = self._scratch.up
+        multilevel.blur(up[0], out)
+        for transfer, (finer, coarser) in reversed(
+            list(zip(self._transfers, pairwise([out, *up[1:]]), strict=True))
+        ):
+            transfer.add_prolonged(coarser, finer)
+
+    @cached_property
+    def _roots(self) -> list[Array]:
+        return [_square_root(gain) for gain in self._gains]
+
+
+def _inverse(prior: Array, data: Array) -> Array:
+    """Invert ``diag(prior) + data`` at each pixel, in the layout of `kernels.multilevel`."""
+    out = np.empty_like(data)
+    out[2:-1] = 1.0 / (data[2:-1] + prior[2:, None, None])
+    xx, yy, xy = data[0], data[1], data[-1]
+    determinant = np.maximum(xx * yy - xy * xy, 0.0) + prior[0] * (xx + yy + prior[0])
+    out[0], out[1] = (yy + prior[0]) / determinant, (xx + prior[0]) / determinant
+    out[-1] = -xy / determinant
+    return out
+
+
+def _square_root(gain: Array) -> Array:
+    """The symmetric square root at each pixel."""
+    out = np.sqrt(np.maximum(gain, 0.0))
+    xx, yy, xy = gain[0], gain[1], gain[-1]
+    area = np.sqrt(np.maximum(xx * yy - xy * xy, 0.0))
+    norm = np.sqrt(np.maximum(xx + yy + 2.0 * area, np.finfo(float).tiny))
+    out[0], out[1], out[-1] = (xx + area) / norm, (yy + area) / norm, xy / norm
+    return out
+
+
+@lru_cache(maxsize=32)
+def _responses(grid: tuple[int, int]) -> tuple[Array, Array]:
+    """A sample of ``|q|^2``, and each level's frequency response there but the last's."""
+    samples, responses = [], []
+    for axis, size in enumerate(grid):
+        cycles = np.unique(np.rint(np.geomspace(1, size // 2, FIT_WAVENUMBERS)))
+        q = 2 * np.pi * np.append(0.0, cycles) / size
+        levels, spacing, passed = [np.ones_like(q), np.cos(q / 2) ** 4], 1.0, np.ones_like(q)
+        for transfer in halvings(grid)[:-1]:
+            passed = passed * np.cos(np.minimum(q * spacing, np.pi) / 2) ** 8
+            spacing = size / transfer.coarse[axis]
+            levels.append(passed)
+        samples.append(q)
+        responses.append(np.array(levels))
+    squared = samples[0][:, None] ** 2 + samples[1] ** 2
+    return squared, responses[0][:, :, None] * responses[1][:, None, :]
+
+
+def _fit_prior(prior: FbmFields, grid: tuple[int, int]) -> Array:
+    """The ``p_l``, ``(levels, fields)``, with which the levels best sum to the prior covariance."""
+    squared, responses = _responses(grid)
+    variances = []
+    for precision in prior.precision_at(squared):
+        design = (responses * precision).reshape(len(responses), -1).T[1:]
+        norms = np.maximum(np.linalg.norm(design, axis=0), np.finfo(float).tiny)
+        gains = nnls(design / norms, np.ones(len(design)), maxiter=1000)[0] / norms
+        gains[0] = max(gains[0], 1.0 / precision.max())
+        variances.append(np.cumsum(np.append(gains, 1.0 / precision[0, 0])))
+    return 1.0 / np.array(variances).T

@@ -1,0 +1,63 @@
+"""An image pair laid out on the periodic grid that the engine works on."""
+
+import numpy as np
+
+from fastchill.arrays import Array
+from fastchill.model.fourier import Plans, fast_size
+from fastchill.model.observations import mean_where_seen, pixel_contrast
+from fastchill.model.spline import Splines
+
+
+def grid_for(window: tuple[int, int], boundary: str) -> tuple[int, int]:
+    """The grid whose top-left corner holds the images.
+
+    An open scene gets a margin of missing pixels, wider than the largest supported motion, so
+    that opposite edges never meet, and wide enough that the prior hardly ties them together.
+    """
+    if boundary == "periodic":
+        return window
+    height, width = (fast_size(n + max(n // 6 + 8, min(n // 2, 64))) for n in window)
+    return height, width
+
+
+class Scene:
+    """All that a posterior needs which does not change with the parameters.
+
+    ``first`` and ``second`` ``(k, h, w)`` are 0 where ``seen_first`` and ``seen_second`` are
+    false. States have ``shape``, ``(2 + k, H, W)``.
+    """
+
+    def __init__(self, first: Array, second: Array, boundary: str) -> None:
+        self.channels, height, width = first.shape
+        self.window = (height, width)
+        self.grid = grid_for(self.window, boundary)
+        self.shape = (2 + self.channels, *self.grid)
+        self.seen_first, self.seen_second = ~np.isnan(first), ~np.isnan(second)
+        self.first, self.second = np.nan_to_num(first), np.nan_to_num(second)
+        both = np.concatenate([first, second], axis=1)
+        self.mean = mean_where_seen(both)
+        self.spread = np.sqrt(mean_where_seen((both - self.mean[:, None, None]) ** 2))
+        self.contrast = pixel_contrast(first, second)
+        self.plans = Plans(self.shape)
+        self.splines = Splines(self.channels, self.window, self.grid)
+
+    def crop(self, fields: Array) -> Array:
+        """The part of ``fields`` that lies under the images, as a view."""
+        return fields[..., : self.window[0], : self.window[1]]
+
+    def embed(self, fields: Array, fill: float = 0.0) -> Array:
+        """``fields`` ``(..., h, w)`` on the whole grid."""
+        out = np.full((*fields.shape[:-2], *self.grid), fill, dtype=fields.dtype)
+        self.crop(out)[...] = fields
+        return out
+
+    def lands_on(self, mask: Array, displacement: Array) -> Array:
+        """``mask`` ``(..., h, w)`` at the pixel nearest to ``p + d(p)``; false in the margin."""
+        shift = np.nan_to_num(self.crop(displacement), posinf=0.0, neginf=0.0)
+        rows = np.rint(np.arange(self.window[0])[:, None] + shift[1]) % self.grid[0]
+        columns = np.rint(np.arange(self.window[1]) + shift[0]) % self.grid[1]
+        return self.embed(mask)[..., rows.astype(np.intp), columns.astype(np.intp)]
+
+    def seen_in_both(self, displacement: Array) -> Array:
+        """The values of ``first``, ``(k, h, w)``, that are seen and land on a seen value."""
+        return self.seen_first & self.lands_on(self.seen_second, displacement)

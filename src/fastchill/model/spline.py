@@ -1,0 +1,35 @@
+"""The warp's kernels together with their buffers."""
+
+import threading
+
+import numba
+import numpy as np
+
+from fastchill.arrays import Array
+from fastchill.kernels import prefilter, warp
+
+
+class Splines(threading.local):
+    """Warps ``channels`` images of a ``grid`` over its top-left ``window``, with buffers private
+    to each thread."""
+
+    def __init__(self, channels: int, window: tuple[int, int], grid: tuple[int, int]) -> None:
+        self.haloed = np.zeros((channels, grid[0] + 3, grid[1] + 3))
+        self.pull = np.zeros((channels, *window))
+        self.row_energy = np.zeros(window[0])
+
+    def warp(self, images: Array, motion: Array) -> tuple[Array, Array]:
+        """The warped images ``(k, h, w)`` and their derivatives ``(2, k, h, w)``."""
+        values, slopes = np.empty(self.pull.shape), np.empty((2, *self.pull.shape))
+        prefilter.prefilter(images, self.haloed)
+        warp.warp(self.haloed, motion, values, slopes)
+        return values, slopes
+
+    def scatter(self, values: Array, motion: Array) -> Array:
+        """Spread ``values`` ``(k, h, w)`` onto the haloed scratch array, and return that."""
+        warp.scatter(values, motion, numba.get_num_threads(), self.haloed)
+        return self.haloed
+
+    def add_adjoint(self, values: Array, motion: Array, out: Array) -> None:
+        """Add the transpose of the warp, applied to ``values``, to ``out`` ``(k, H, W)``."""
+        prefilter.add_prefilter_adjoint(self.scatter(values, motion), out)

@@ -1,0 +1,64 @@
+"""Smooth transfers between a periodic grid and one of about half its size."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from fastchill.arrays import Array
+from fastchill.kernels import multilevel
+
+Table = tuple[Array, Array]
+
+
+def _tables(fine: int, coarse: int) -> tuple[Table, Table]:
+    """Prolongation along one axis, and its transpose.
+
+    The weights sample a quadratic B-spline. They sum to one for any ratio of sizes, and for an
+    exact half they are cubic B-spline subdivision, [1 4 6 4 1] / 8.
+    """
+    position = np.arange(fine) * coarse / fine
+    nearest = np.floor(position + 0.5)
+    t = position - nearest
+    weight = np.stack([(t - 0.5) ** 2 / 2, 0.75 - t**2, (t + 0.5) ** 2 / 2], axis=1)
+    index = (nearest[:, None].astype(np.int64) + np.arange(-1, 2)) % coarse
+
+    order = np.argsort(index, axis=None, kind="stable")
+    owner = index.ravel()[order]
+    tap = np.arange(order.size) - np.searchsorted(owner, owner)
+    shape = (coarse, 3 * (tap.max() // 3 + 1))
+    back_index, back_weight = np.zeros(shape, np.uint32), np.zeros(shape)
+    back_index[owner, tap], back_weight[owner, tap] = order // 3, weight.ravel()[order]
+    return (index.astype(np.uint32), weight), (back_index, back_weight)
+
+
+class Transfer:
+    """Prolongation ``P`` from the `coarse` grid to ``fine``, and its transpose."""
+
+    def __init__(self, fine: tuple[int, int]) -> None:
+        self.coarse = ((fine[0] + 1) // 2, (fine[1] + 1) // 2)
+        rows, columns = _tables(fine[0], self.coarse[0]), _tables(fine[1], self.coarse[1])
+        self._up, self._down = (*rows[0], *columns[0]), (*rows[1], *columns[1])
+
+    def add_prolonged(self, coarse: Array, out: Array) -> None:
+        """Add ``P coarse`` to ``out``."""
+        multilevel.transfer(coarse, *self._up, True, out)
+
+    def restrict(self, fine: Array, out: Array) -> None:
+        """Write ``P' fine``."""
+        multilevel.transfer(fine, *self._down, False, out)
+
+    def average(self, fine: Array) -> Array:
+        """The mean of ``fine`` under each coarse point's bump."""
+        out = np.empty((len(fine), *self.coarse))
+        self.restrict(fine, out)
+        out *= out[0].size / fine[0].size
+        return out
+
+
+@lru_cache(maxsize=32)
+def halvings(grid: tuple[int, int]) -> tuple[Transfer, ...]:
+    """The transfers that take ``grid`` down to a single point, finest first."""
+    if grid == (1, 1):
+        return ()
+    transfer = Transfer(grid)
+    return (transfer, *halvings(transfer.coarse))
