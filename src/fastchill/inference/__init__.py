@@ -1,0 +1,1 @@
+"""The MAP, parameter learning, Laplace draws and chilled chains."""

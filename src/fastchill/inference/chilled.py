@@ -1,0 +1,185 @@
+"""Chilled chains on the posterior: how one starts, and how it takes its next draw."""
+
+import threading
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from fastchill.arrays import Array
+from fastchill.inference.laplace import limit_draw
+from fastchill.inference.mode import Mode
+from fastchill.model.fbm import FbmFields
+from fastchill.model.hessian import GaussNewton
+from fastchill.model.preconditioner import Multilevel
+from fastchill.sampling.adaptation import StepSize, tune
+from fastchill.sampling.chain import MONITORED_PIXELS, Chain, generator_for
+from fastchill.sampling.hamiltonian import hamiltonian
+from fastchill.sampling.interfaces import Identity, Preconditioner
+from fastchill.sampling.moments import Moments
+from fastchill.sampling.random_walk import random_walk
+from fastchill.sampling.transitions import Outcome, Point, Target, Transition
+from fastchill.settings import Settings
+
+PILOT_STREAM, CHAIN_STREAM = 0, 1
+PILOT_GRADIENTS, LEAST_PILOT_ROUNDS = 60, 10
+INDEPENDENT = Outcome(1.0, True, False)
+
+Keep = Callable[[Array, Array], None]
+"""Receives a kept draw's scaled deviation from the MAP, and its `STATISTICS`."""
+
+
+class Stopped(Exception):
+    """Raised inside a transition when the run is told to stop."""
+
+
+class _Counter(threading.local):
+    calls = 0
+
+
+class ChilledSampler:
+    """Advances chains around one MAP. Threads may share it, each with its own chain."""
+
+    def __init__(self, mode: Mode, settings: Settings, finite_differences: bool) -> None:
+        self.settings, self.stop = settings, threading.Event()
+        self._mode, self._scene = mode, mode.energy.scene
+        self.draw_shape = (self._scene.shape[0], *self._scene.window)
+        self._counter = _Counter()
+        self._hessian = GaussNewton(mode.energy, mode.state)
+        self._multilevel = Multilevel(self._hessian)
+        self._exact = mode.energy.with_finite_differences if finite_differences else mode.energy
+        self._target = Target(self._energy, self._preconditioner(), settings.temperature)
+        self._transition: Transition = partial(hamiltonian, steps=settings.leapfrog_steps)
+        if settings.method == "random-walk":
+            self._transition = random_walk
+        self._lowest = mode.energy(mode.state, np.empty_like(mode.state))
+        # A golden-ratio lattice spreads the monitored pixels over the image.
+        along = (np.arange(MONITORED_PIXELS) + 0.5) / MONITORED_PIXELS
+        across = (np.arange(MONITORED_PIXELS) * 0.618034 + 0.5) % 1
+        height, width = self._scene.window
+        self._monitored = (along * height).astype(int), (across * width).astype(int)
+
+    def _preconditioner(self) -> Preconditioner:
+        if self.settings.preconditioner == "multilevel":
+            return self._multilevel
+        if self.settings.preconditioner == "none":
+            return Identity()
+        # The paper's: one fBm covariance for every field. Means move like the longest waves.
+        scene, hurst = self._scene, self.settings.preconditioner_hurst
+        ones = np.ones(scene.shape[0])
+        longest = (max(scene.grid) / (2 * np.pi)) ** (hurst + 1) / np.sqrt(np.prod(scene.grid))
+        return FbmFields(scene.plans, ones, hurst * ones, longest * ones)
+
+    def _count(self) -> None:
+        if self.stop.is_set():
+            raise Stopped
+        self._counter.calls += 1
+
+    def _energy(self, state: Array, gradient: Array) -> float:
+        self._count()
+        return self._exact(state, gradient)
+
+    def _limit_draw(self, generator: np.random.Generator) -> tuple[Array, bool]:
+        draw = np.empty_like(self._mode.state)
+        solved = limit_draw(self._hessian, self._multilevel, generator, draw, watch=self._count)
+        return draw, solved.converged
+
+    def _start(self, generator: np.random.Generator) -> tuple[Array, bool]:
+        if self.settings.start == "map":
+            return self._mode.state.copy(), True
+        draw, solved = self._limit_draw(generator)
+        return self._mode.state + self.settings.spread_factor * draw, solved
+
+    def tuned_step(self) -> tuple[StepSize, int]:
+        """The step with which all chains begin, and the operator count spent to find it."""
+        settings, before = self.settings, self._counter.calls
+        if settings.step is not None or not settings.is_markov:
+            return StepSize(settings.step or 0.0), 0
+        generator = generator_for(settings.seed, PILOT_STREAM)
+        # Acceptance at the MAP itself is unlike that anywhere a chain will be.
+        draw, _ = self._limit_draw(generator)
+        point = self._target.point(self._mode.state + settings.spread_factor * draw)
+        # The best step shrinks with the dimension, at a rate known for each method.
+        exponent = {"hmc": 1 / 4, "mala": 1 / 6, "random-walk": 1 / 2}[settings.method]
+        size = tune(
+            self._transition,
+            self._target,
+            generator,
+            point,
+            draw.size**-exponent,
+            settings.target_acceptance,
+            max(PILOT_GRADIENTS // settings.leapfrog_steps, LEAST_PILOT_ROUNDS),
+        )
+        return size, self._counter.calls - before
+
+    def new_chain(self, index: int, size: StepSize) -> Chain:
+        """A chain that has done nothing yet."""
+        generator = generator_for(self.settings.seed, CHAIN_STREAM, index)
+        own = StepSize(size.step, size.updates)
+        return Chain(index, generator, own, Moments.empty(self.draw_shape))
+
+    def run(self, chain: Chain, keep: Keep, after_each: Callable[[], None]) -> None:
+        """Advance ``chain`` to its last draw. If stopped, it is left as after its last one."""
+        point = None
+        while chain.moments.count < self.settings.draws:
+            saved = chain.generator.bit_generator.state
+            try:
+                if self.settings.is_markov:
+                    point = self._markov_step(chain, point, keep)
+                else:
+                    self._independent_step(chain, keep)
+            except Stopped:
+                chain.generator.bit_generator.state = saved
+                return
+            after_each()
+
+    def _independent_step(self, chain: Chain, keep: Keep) -> None:
+        before = self._counter.calls
+        draw, solved = self._limit_draw(chain.generator)
+        chain.tally.unfinished_solves += not solved
+        chain.tally.operator_count += self._counter.calls - before
+        chain.tally.transitions += 1
+        self._record(chain, np.ascontiguousarray(self._scene.crop(draw)), 0.0, INDEPENDENT, keep)
+
+    def _markov_step(self, chain: Chain, point: Point | None, keep: Keep) -> Point | None:
+        settings, tally, before = self.settings, chain.tally, self._counter.calls
+        if chain.position is None:
+            chain.position, solved = self._start(chain.generator)
+            tally.unfinished_solves += not solved
+            # The first gradient is counted here, so that resuming does not count it again.
+            tally.operator_count += self._counter.calls - before + 1
+            return None
+        origin = point or self._target.point(chain.position)
+        before = self._counter.calls
+        point, outcome = self._transition(self._target, chain.generator, origin, chain.size.step)
+        chain.position = point.position
+        tally.operator_count += self._counter.calls - before
+        tally.transitions += 1
+        if tally.transitions <= settings.warmup:
+            if settings.step is None:
+                chain.size.update(outcome.acceptance, settings.target_acceptance)
+            return point
+        if chain.moments.count == 0:
+            chain.trace.add(self._trace_row(*self._scaled(origin)))
+        self._record(chain, *self._scaled(point), outcome, keep)
+        return point
+
+    def _scaled(self, point: Point) -> tuple[Array, float]:
+        """The deviation from the MAP and the energy above it, as at temperature 1."""
+        crop, settings = self._scene.crop, self.settings
+        deviation = (crop(point.position) - crop(self._mode.state)) / settings.spread_factor
+        return deviation, (point.energy - self._lowest) / settings.temperature
+
+    def _trace_row(self, deviation: Array, energy: float) -> Array:
+        motion = deviation[:2]
+        return np.append([energy, np.mean(motion**2)], motion[:, *self._monitored])
+
+    def _record(
+        self, chain: Chain, deviation: Array, energy: float, outcome: Outcome, keep: Keep
+    ) -> None:
+        chain.moments.add(deviation)
+        chain.tally.add(outcome)
+        chain.trace.add(self._trace_row(deviation, energy))
+        if self.settings.thin and chain.moments.count % self.settings.thin == 0:
+            statistics = [energy, outcome.acceptance, outcome.diverged, chain.size.step]
+            keep(deviation, np.array(statistics))

@@ -1,0 +1,75 @@
+"""Running many chains on the available threads."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Generator
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import numba
+import numpy as np
+
+from fastchill.arrays import Array
+from fastchill.inference.chilled import ChilledSampler
+from fastchill.kernels.policy import kernels_are_thread_safe
+from fastchill.sampling.adaptation import StepSize
+from fastchill.sampling.chain import Chain
+from fastchill.sampling.store import Store
+
+# Chains side by side scale best, but each holds some twenty states. Past this many values over
+# all workers, the remaining threads go to the kernels instead.
+MOST_CONCURRENT_VALUES = 8_000_000
+
+
+def finished_chains(
+    sampler: ChilledSampler,
+    size: StepSize,
+    store: Store,
+    threads: int,
+    advanced: Callable[[int], None],
+) -> Generator[Chain, None, None]:
+    """Run every chain to its end, and yield them in order. ``advanced`` hears of new draws.
+
+    If the consumer or a chain raises, the running chains stop at once and are saved.
+    """
+    settings = sampler.settings
+    affordable = max(MOST_CONCURRENT_VALUES // int(np.prod(sampler.draw_shape)), 1)
+    workers = min(threads, settings.chains, affordable) if kernels_are_thread_safe() else 1
+
+    def run(index: int) -> Chain:
+        numba.set_num_threads(threads // workers)
+        chain = store.load_chain(index) or sampler.new_chain(index, size)
+        advanced(chain.moments.count)
+        reported, saved_at, unsaved = chain.moments.count, time.monotonic(), False
+
+        def keep(deviation: Array, statistics: Array) -> None:
+            store.add_sample(index, chain.moments.count // settings.thin - 1, deviation, statistics)
+
+        def after_each() -> None:
+            nonlocal reported, saved_at, unsaved
+            advanced(chain.moments.count - reported)
+            reported, unsaved = chain.moments.count, True
+            if time.monotonic() - saved_at >= store.interval:
+                store.save_chain(chain)
+                saved_at, unsaved = time.monotonic(), False
+
+        sampler.run(chain, keep, after_each)
+        if unsaved:
+            store.save_chain(chain)
+        return chain
+
+    # Chains run off the main thread, so a signal never lands inside an update.
+    pool = ThreadPoolExecutor(workers, "fastchill-chain")
+    pending: deque[Future[Chain]] = deque()
+    try:
+        for index in range(settings.chains):
+            pending.append(pool.submit(run, index))
+            if len(pending) > workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        sampler.stop.set()
+        pool.shutdown(cancel_futures=True)
+        for future in pending:
+            if not future.cancelled():
+                future.result()  # a failed save must not pass for a clean stop

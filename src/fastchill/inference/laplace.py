@@ -1,0 +1,40 @@
+"""Independent draws of the zero-temperature limit."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fastchill.arrays import Array
+from fastchill.inference.conjugate_gradient import Solve, solve
+from fastchill.model.hessian import GaussNewton
+from fastchill.model.preconditioner import Multilevel
+
+# Stopping early makes errors too small: the widest modes are the last to arrive.
+TOLERANCE = 3e-3
+MOST_ITERATIONS = 2000
+
+
+def limit_draw(
+    hessian: GaussNewton,
+    preconditioner: Multilevel,
+    generator: np.random.Generator,
+    out: Array,
+    tolerance: float = TOLERANCE,
+    watch: Callable[[], None] = lambda: None,
+) -> Solve:
+    """Write a draw from ``N(0, H^-1)``, by solving ``H out = b`` for ``b`` from ``N(0, H)``.
+
+    ``watch`` is called before each product with ``H``.
+    """
+
+    def operator(change: Array, product: Array) -> None:
+        watch()
+        hessian(change, product)
+
+    scene = hessian.scene
+    right_side = generator.standard_normal(scene.shape)
+    hessian.energy.prior.precision_root.apply(right_side, right_side)
+    noise = generator.standard_normal((2, scene.channels, *scene.window))
+    hessian.add_transpose(hessian.weigh(noise), right_side)
+    out.fill(0.0)
+    return solve(operator, preconditioner.apply, right_side, out, tolerance, MOST_ITERATIONS)

@@ -1,0 +1,156 @@
+"""Finding the MAP, and learning the parameters on the way."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastchill.arrays import Array
+from fastchill.inference import coiflet, pyramid
+from fastchill.inference.lbfgs import Descent, minimise
+from fastchill.inference.learning import NOISE_FLOOR, USUAL_HURST, Learner
+from fastchill.model.energy import Energy
+from fastchill.model.hessian import GaussNewton
+from fastchill.model.parameters import Model, Parameters
+from fastchill.model.preconditioner import Multilevel
+from fastchill.model.scene import Scene
+from fastchill.model.weights import data_weights
+from fastchill.settings import Settings
+
+COARSE_ROUNDS, FINE_ROUNDS = 4, 40
+SETTLED = 0.02  # relative change of the parameters in a round
+ROUND_EVALUATIONS, ROUND_TOLERANCE = 40, 1e-4  # tolerances are excess energy per unknown
+# A chain at temperature T sits T / 2 per unknown above the MAP, which must be far more exact.
+FINAL_TOLERANCE, FINEST_TOLERANCE = 1e-10, 1e-14
+FINAL_EVALUATIONS, RESTART_EVERY = 20_000, 250
+STARTING_MOTION_SCALE = 0.05
+
+
+@dataclass
+class Search:
+    """How the search for the MAP went."""
+
+    operator_count: int = 0
+    learning_rounds: int = 0
+    learning_settled: bool = True
+    map_converged: bool = False
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A MAP ``state`` and the energy that it minimises."""
+
+    energy: Energy
+    state: Array
+    search: Search
+
+
+def find_mode(
+    scene: Scene,
+    model: Model,
+    given: Parameters,
+    settings: Settings,
+    report: Callable[[str], None] = lambda stage: None,
+) -> Mode:
+    """Find the MAP of standardised images, learning what ``given`` leaves unset."""
+    finder = _Finder(model, report)
+    if settings.coarse_to_fine == "pyramid":
+        state, scale = finder.climb_pyramid(scene)
+    else:
+        state, scale = finder.expand_coiflets(scene)
+    energy = finder.learn(scene, state, scale, given, FINE_ROUNDS)
+    tolerance = np.clip(1e-4 * settings.temperature, FINEST_TOLERANCE, FINAL_TOLERANCE)
+    limit = FINAL_EVALUATIONS if settings.map_evaluations is None else settings.map_evaluations
+    finder.converge(energy, state, tolerance, limit)
+    return Mode(energy, state, finder.search)
+
+
+class _Finder:
+    def __init__(self, model: Model, report: Callable[[str], None]) -> None:
+        self._model, self._report, self.search = model, report, Search()
+
+    def climb_pyramid(self, finest: Scene) -> tuple[Array, float]:
+        """A start on ``finest``, and a motion scale, from ever finer copies of the pair."""
+        first = np.where(finest.seen_first, finest.first, np.nan)
+        second = np.where(finest.seen_second, finest.second, np.nan)
+        pairs = pyramid.pyramid(first, second, self._model.boundary)
+        scenes = [Scene(*pair, self._model.boundary) for pair in pairs[:-1]] + [finest]
+        # Coarse images are too small to tell the motion's spectrum, and the user's parameters
+        # do not describe them.
+        fixed = Parameters.unset(finest.channels)
+        fixed.hurst[0] = USUAL_HURST
+        motion, scale = pyramid.best_shift(*pairs[0])[:, None, None], STARTING_MOTION_SCALE
+        while len(scenes) > 1:
+            scene = scenes.pop(0)
+            state = pyramid.starting_state(scene, motion)
+            scale = self.learn(scene, state, scale, fixed, COARSE_ROUNDS).parameters.scale[0]
+            motion = pyramid.refine_motion(scene, state[:2], scenes[0])
+        return pyramid.starting_state(finest, motion), scale
+
+    def expand_coiflets(self, scene: Scene) -> tuple[Array, float]:
+        """The same, from a growing wavelet expansion."""
+        self._report("coarse to fine")
+        state = pyramid.starting_state(scene, np.zeros((2, 1, 1)))
+        rough = _rough_parameters(scene, state, STARTING_MOTION_SCALE)
+        self.search.operator_count += coiflet.expand(self._energy(scene, rough, state), state)
+        return pyramid.starting_state(scene, state[:2]), STARTING_MOTION_SCALE
+
+    def learn(
+        self, scene: Scene, state: Array, motion_scale: float, given: Parameters, rounds: int
+    ) -> Energy:
+        """Alternate short descents of ``state`` with updates of the unset parameters."""
+        rough = _rough_parameters(scene, state, motion_scale)
+        parameters = given.filled_from(rough)
+        if np.any(given.noise < rough.noise):
+            # Trusting the data fully from a rough start would lock its errors in.
+            cautious = replace(parameters, noise=np.maximum(parameters.noise, rough.noise))
+            self._descend(self._energy(scene, cautious, state), state)
+        learner = None if given.complete else Learner(scene, given)
+        done, change = 0, np.inf
+        while done < rounds and change >= SETTLED:
+            self._report(f"learning at {scene.window[0]} x {scene.window[1]}")
+            energy = self._energy(scene, parameters, state)
+            _, preconditioner = self._descend(energy, state)
+            if learner is None:
+                change = 0.0
+            else:
+                parameters, change = learner.update(
+                    GaussNewton(energy, state), preconditioner, state
+                )
+                done += 1
+        self.search.operator_count += learner.applications if learner else 0
+        self.search.learning_rounds, self.search.learning_settled = done, bool(change < SETTLED)
+        return self._energy(scene, parameters, state)
+
+    def converge(self, energy: Energy, state: Array, tolerance: float, limit: int) -> None:
+        """Descend to ``tolerance``, renewing the preconditioner now and then."""
+        lowest = np.inf
+        while limit > 0:
+            self._report("finishing the MAP")
+            descent, _ = self._descend(energy, state, tolerance, min(RESTART_EVERY, limit))
+            self.search.map_converged = bool(descent.excess <= tolerance * state.size)
+            if self.search.map_converged or not descent.energy < lowest:
+                return
+            limit, lowest = limit - descent.evaluations, descent.energy
+
+    def _energy(self, scene: Scene, parameters: Parameters, state: Array) -> Energy:
+        return Energy(scene, parameters, data_weights(scene, self._model, parameters, state[:2]))
+
+    def _descend(
+        self,
+        energy: Energy,
+        state: Array,
+        tolerance: float = ROUND_TOLERANCE,
+        limit: int = ROUND_EVALUATIONS,
+    ) -> tuple[Descent, Multilevel]:
+        preconditioner = Multilevel(GaussNewton(energy, state))
+        descent = minimise(energy, preconditioner.apply, state, tolerance * state.size, limit)
+        self.search.operator_count += descent.evaluations
+        return descent, preconditioner
+
+
+def _rough_parameters(scene: Scene, state: Array, motion_scale: float) -> Parameters:
+    """A first guess that errs towards distrust of the data; learning does the rest."""
+    noise = np.maximum(pyramid.mismatch(scene, state) / np.sqrt(2), NOISE_FLOOR * scene.contrast)
+    hurst = np.full(1 + scene.channels, USUAL_HURST)
+    return Parameters(np.append(motion_scale, 1.5 * scene.contrast), hurst, noise)

@@ -1,0 +1,112 @@
+"""Coarse copies of a pair, and a starting point on each."""
+
+import numpy as np
+from scipy import ndimage
+
+from fastchill.arrays import Array
+from fastchill.model.observations import mean_where_seen
+from fastchill.model.scene import Scene
+from fastchill.model.transfer import halvings
+
+COARSEST_SIDE = 12
+BLUR = 1.0  # pixels, before each halving
+
+
+def pyramid(first: Array, second: Array, boundary: str) -> list[tuple[Array, Array]]:
+    """The pair at each resolution, coarsest first."""
+    pairs = [(first, second)]
+    while min(first.shape[1:]) >= 2 * COARSEST_SIDE:
+        first, second = _halve(first, boundary), _halve(second, boundary)
+        pairs.append((first, second))
+    return pairs[::-1]
+
+
+def _halve(stack: Array, boundary: str) -> Array:
+    """Average what is seen. A coarse pixel is seen if it has at least half the usual support."""
+    mode = "grid-wrap" if boundary == "periodic" else "grid-constant"
+    seen = ~np.isnan(stack)
+    sizes = np.array(stack.shape[1:])
+    coarse = (sizes + 1) // 2
+    out = np.full((len(stack), *coarse), np.nan)
+    for channel, plane in enumerate(out):
+        total, support = (
+            ndimage.affine_transform(
+                ndimage.gaussian_filter(values, BLUR, mode=mode),
+                np.diag(sizes / coarse),
+                output_shape=tuple(coarse),
+                order=1,
+                mode="nearest",
+            )
+            for values in (np.nan_to_num(stack[channel]), seen[channel].astype(float))
+        )
+        usual = np.sum(support**2) / max(np.sum(support), 1e-12)
+        np.divide(total, support, out=plane, where=support > max(0.6 * usual, 1e-6))
+    return out
+
+
+def fill_gaps(values: Array, seen: Array) -> Array:
+    """Fill ``values`` ``(n, H, W)`` smoothly where not ``seen``, from ever coarser means."""
+    transfers = halvings(values.shape[1:])
+    weight = np.ascontiguousarray(np.broadcast_to(seen, values.shape), dtype=float)
+    levels = [(values * weight, weight)]
+    for transfer in transfers:
+        levels.append((transfer.average(levels[-1][0]), transfer.average(levels[-1][1])))
+    filled = levels[-1][0] / np.maximum(levels[-1][1], 1e-12)
+    for transfer, (total, weight) in zip(transfers[::-1], levels[-2::-1], strict=True):
+        smooth = np.zeros_like(total)
+        transfer.add_prolonged(filled, smooth)
+        filled = total + (1.0 - weight) * smooth
+    return filled
+
+
+def best_shift(first: Array, second: Array) -> Array:
+    """The whole-pixel shift ``(dx, dy)``, up to a quarter of the image, that matches best."""
+    _, height, width = first.shape
+    reach_y, reach_x = (min(n // 4, 2 * COARSEST_SIDE) for n in (height, width))
+    padding = ((0, 0), (reach_y, reach_y), (reach_x, reach_x))
+    padded = np.pad(second, padding, constant_values=np.nan)
+    least_overlap = max(0.25 * min(np.isfinite(first).sum(), np.isfinite(second).sum()), 1)
+    best, lowest = np.zeros(2), np.inf
+    for dy in range(-reach_y, reach_y + 1):
+        for dx in range(-reach_x, reach_x + 1):
+            moved = padded[:, reach_y + dy :, reach_x + dx :][:, :height, :width]
+            squares = (moved - first) ** 2
+            if np.isfinite(squares).sum() < least_overlap:
+                continue
+            # Repeating patterns match at many shifts; prefer the shortest.
+            length = (dy / height) ** 2 + (dx / width) ** 2
+            cost = (np.nanmean(squares) + 1e-3) * (1.0 + 4.0 * length)
+            if cost < lowest:
+                best, lowest = np.array([dx, dy], float), cost
+    return best
+
+
+def refine_motion(coarse: Scene, motion: Array, fine: Scene) -> Array:
+    """Carry ``motion`` ``(2, H, W)`` to the ``fine`` scene's grid and pixels."""
+    axes = []
+    for n, whole, coarse_n, coarse_whole in zip(
+        fine.window, fine.grid, coarse.window, coarse.grid, strict=True
+    ):
+        # The margins need not be in proportion, so map them onto each other too.
+        axes.append(np.interp(np.arange(whole), [0, n, whole], [0, coarse_n, coarse_whole]))
+    points = np.array(np.meshgrid(*axes, indexing="ij"))
+    ratios = np.divide(fine.window, coarse.window)[::-1]
+    return np.stack(
+        [
+            ratio * ndimage.map_coordinates(component, points, order=3, mode="grid-wrap")
+            for ratio, component in zip(ratios, motion, strict=True)
+        ]
+    )
+
+
+def starting_state(scene: Scene, motion: Array) -> Array:
+    """``motion`` stacked on the gap-filled second images."""
+    images = fill_gaps(scene.embed(scene.second), scene.embed(scene.seen_second))
+    return np.concatenate([np.broadcast_to(motion, (2, *scene.grid)), images])
+
+
+def mismatch(scene: Scene, state: Array) -> Array:
+    """Each channel's rms difference between ``first`` and the warped image, where both show."""
+    warped, _ = scene.splines.warp(state[2:], state)
+    both = scene.seen_in_both(state[:2])
+    return np.sqrt(mean_where_seen(np.where(both, (warped - scene.first) ** 2, np.nan), 1.0))
