@@ -1,0 +1,74 @@
+"""Putting the engine's findings back into the user's units and channels."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from fastchill.arrays import Array
+from fastchill.diagnostics import Diagnostics
+from fastchill.inference.mode import Mode
+from fastchill.model.energy import mean_motion_spread
+from fastchill.model.observations import Units, mean_where_seen
+from fastchill.model.parameters import Model
+from fastchill.result import Result
+from fastchill.sampling.moments import mean_length
+from fastchill.settings import Settings
+
+MEAN_OVER_SPREAD = np.sqrt(2 / np.pi)  # a Gaussian's mean absolute deviation
+
+
+def fields(
+    first: Array, second: Array, units: Units, mode: Mode, mean: Array, moments: Array | None
+) -> dict[str, Any]:
+    """A `Result`'s arrays, from the ``mean`` state and its `Pool.covariance`, if there is one."""
+    scene = mode.energy.scene
+    image, image_error = _untracked(second)
+    image[units.usable] = units.restore(mean[2:])[units.usable]
+    warped, _ = scene.splines.warp(mode.state[2:], mode.state)
+    arrays = {
+        "displacement": mean[:2].copy(),
+        "image": image,
+        "residual": first - units.restore(warped),
+        "seen_first": ~np.isnan(first),
+        "seen_second": ~np.isnan(second),
+        "tracked": scene.seen_in_both(mean[:2]).any(axis=0),
+    }
+    if moments is None:
+        return {**arrays, "covariance": None, "expected_error": None, "image_error": None}
+    covariance = moments[[[0, -1], [-1, 1]],]
+    spread = units.spread[units.usable, None, None]
+    image_error[units.usable] = MEAN_OVER_SPREAD * spread * np.sqrt(moments[2:-1])
+    errors = {"covariance": covariance, "expected_error": mean_length(covariance)}
+    return {**arrays, **errors, "image_error": image_error}
+
+
+def _untracked(second: Array) -> tuple[Array, Array]:
+    """The image and its error for channels that the engine does not see: gaps take the mean."""
+    mean = mean_where_seen(second, np.nan)[:, None, None]
+    deviation = mean_where_seen(np.abs(second - mean), np.nan)[:, None, None]
+    return np.where(np.isnan(second), mean, second), np.isnan(second) * deviation
+
+
+def blank_result(first: Array, second: Array, model: Model, settings: Settings) -> Result:
+    """The result when no channel shows a pattern: zero motion, and the prior's doubt about it."""
+    _, height, width = first.shape
+    image, image_error = _untracked(second)
+    variance = np.full((height, width), mean_motion_spread((height, width)) ** 2)
+    covariance = np.multiply.outer(np.eye(2), variance)
+    has_errors = settings.method != "map"
+    problem = "the images are blank, so they show no motion; it is set to zero, with a large error"
+    return Result(
+        displacement=np.zeros((2, height, width)),
+        expected_error=mean_length(covariance) if has_errors else None,
+        covariance=covariance if has_errors else None,
+        image=image,
+        image_error=image_error if has_errors else None,
+        residual=first - image,
+        seen_first=~np.isnan(first),
+        seen_second=~np.isnan(second),
+        tracked=np.zeros((height, width), bool),
+        model=model,
+        diagnostics=Diagnostics(False, (problem,), dropped_channels=tuple(range(len(first)))),
+        settings=asdict(settings),
+    )

@@ -1,0 +1,1 @@
+"""The ``fastchill`` command. Heavy imports wait until a subcommand runs."""

@@ -1,0 +1,74 @@
+"""Writing files so that a crash or a full disk never damages what was there."""
+
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from fastchill.errors import InputError, StorageError
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def explained(path: PathLike) -> Iterator[None]:
+    """Turn a failure to write ``path`` into an error that says what to do."""
+    try:
+        yield
+    except StorageError:
+        raise
+    except OSError as error:
+        raise StorageError(
+            f"Cannot write {path}: {error.strerror or error}. Free some space, or choose a folder "
+            "that exists and is writable. Whatever was saved there before is intact."
+        ) from error
+
+
+def _aside(path: Path) -> Path:
+    return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
+
+
+def check_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
+    """Fail now, not after a long run, if ``path`` cannot be written or is one of the ``inputs``."""
+    target = Path(os.path.realpath(path))
+    for source in inputs:
+        origin = Path(os.path.realpath(source))
+        is_linked = target.exists() and origin.exists() and target.samefile(origin)
+        if is_linked or target.is_relative_to(origin):
+            raise InputError(f"{path} would overwrite {source}; choose another name.")
+    if target.is_dir():
+        raise StorageError(f"Cannot write {path}: it is a folder. Give a file name.")
+    probe = _aside(target)
+    with explained(path):
+        try:
+            probe.write_bytes(b"\0")
+        finally:
+            with suppress(OSError):
+                probe.unlink()
+
+
+@contextmanager
+def replacing(path: PathLike, aside: Path | None = None) -> Iterator[BinaryIO]:
+    """A new file that takes ``path``'s place only once it is whole and on disk."""
+    target = Path(os.path.realpath(path))
+    aside = aside or _aside(target)
+    with explained(path):
+        if target.exists() and not target.is_file():
+            raise OSError("it is not a regular file")
+        try:
+            with open(aside, "wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(aside, target)
+        finally:
+            with suppress(OSError):
+                aside.unlink()
+    with suppress(OSError):  # not every system can sync a folder
+        folder = os.open(target.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)

@@ -1,0 +1,33 @@
+"""The progress bar."""
+
+import threading
+
+from tqdm import tqdm
+
+
+class Progress:
+    """Names the current stage, then counts draws. Threads may share it."""
+
+    def __init__(self, shown: bool | None) -> None:
+        hidden = None if shown is None else not shown  # None asks tqdm for "on a terminal only"
+        self._bar = tqdm(disable=hidden, leave=False, bar_format="{desc} [{elapsed}]", unit="draw")
+        self._lock = threading.Lock()
+
+    def stage(self, name: str) -> None:
+        """Show what the run is busy with."""
+        self._bar.set_description_str(name)
+
+    def count(self, total: int) -> None:
+        """Start counting up to ``total`` draws."""
+        self._bar.bar_format = None
+        self._bar.set_description_str("sampling", refresh=False)
+        self._bar.reset(total)
+
+    def advance(self, draws: int) -> None:
+        """Count ``draws`` more."""
+        with self._lock:
+            self._bar.update(draws)
+
+    def close(self) -> None:
+        """Clear the bar."""
+        self._bar.close()
