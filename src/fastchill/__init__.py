@@ -8,9 +8,12 @@ from fastchill.errors import FastchillWarning, InputError
 if TYPE_CHECKING:
     from fastchill.checkpoint import Checkpoint
     from fastchill.estimation import estimate
+    from fastchill.io.pairs import read
     from fastchill.model.parameters import Model
     from fastchill.model.posterior import Posterior
+    from fastchill.nowcasting import pysteps_ensemble, pysteps_motion
     from fastchill.result import Result
+    from fastchill.result_file import load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -21,6 +24,10 @@ __all__ = [
     "Posterior",
     "Result",
     "estimate",
+    "load",
+    "pysteps_ensemble",
+    "pysteps_motion",
+    "read",
 ]
 
 # Loaded on first use, so that `fastchill --help` does not wait for Numba.
@@ -30,6 +37,10 @@ _HOMES = {
     "Posterior": "model.posterior",
     "Result": "result",
     "estimate": "estimation",
+    "load": "result_file",
+    "pysteps_ensemble": "nowcasting",
+    "pysteps_motion": "nowcasting",
+    "read": "io.pairs",
 }
 
 

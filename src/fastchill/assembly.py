@@ -8,6 +8,7 @@ import numpy as np
 from fastchill.arrays import Array
 from fastchill.diagnostics import Diagnostics
 from fastchill.inference.mode import Mode
+from fastchill.io.geometry import Geometry
 from fastchill.model.energy import mean_motion_spread
 from fastchill.model.observations import Units, mean_where_seen
 from fastchill.model.parameters import Model
@@ -50,15 +51,15 @@ def _untracked(second: Array) -> tuple[Array, Array]:
     return np.where(np.isnan(second), mean, second), np.isnan(second) * deviation
 
 
-def blank_result(first: Array, second: Array, model: Model, settings: Settings) -> Result:
-    """The result when no channel shows a pattern: zero motion, and the prior's doubt about it."""
+def blank_fields(first: Array, second: Array, model: Model, settings: Settings) -> dict[str, Any]:
+    """The findings when no channel shows a pattern: zero motion, and the prior's doubt about it."""
     _, height, width = first.shape
     image, image_error = _untracked(second)
     variance = np.full((height, width), mean_motion_spread((height, width)) ** 2)
     covariance = np.multiply.outer(np.eye(2), variance)
     has_errors = settings.method != "map"
     problem = "the images are blank, so they show no motion; it is set to zero, with a large error"
-    return Result(
+    return dict(
         displacement=np.zeros((2, height, width)),
         expected_error=mean_length(covariance) if has_errors else None,
         covariance=covariance if has_errors else None,
@@ -70,5 +71,12 @@ def blank_result(first: Array, second: Array, model: Model, settings: Settings) 
         tracked=np.zeros((height, width), bool),
         model=model,
         diagnostics=Diagnostics(False, (problem,), dropped_channels=tuple(range(len(first)))),
-        settings=asdict(settings),
     )
+
+
+def placed(found: dict[str, Any], geometry: Geometry, settings: Settings) -> Result:
+    """The result, with no motion where there is no Earth."""
+    for name in ("displacement", "covariance", "expected_error", "image", "image_error"):
+        if found[name] is not None:
+            found[name][..., geometry.off_earth] = np.nan
+    return Result(**found, geometry=geometry, settings=asdict(settings))

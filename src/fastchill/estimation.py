@@ -20,9 +20,10 @@ from fastchill.inference.ensemble import finished_chains
 from fastchill.inference.mode import Mode, find_mode
 from fastchill.io.checkpoint_format import CheckpointFile
 from fastchill.io.checkpoint_store import CheckpointStore
+from fastchill.inputs import located_stacks
 from fastchill.io.files import PathLike
 from fastchill.kernels.policy import allowed_threads, kernel_threads
-from fastchill.model.observations import Units, as_stacks
+from fastchill.model.observations import Units
 from fastchill.model.parameters import Model, Parameters
 from fastchill.model.scene import Scene
 from fastchill.progress import Progress
@@ -36,7 +37,7 @@ from fastchill.settings import SAMPLING_METHODS, Settings
 
 def estimate(
     first: Any,
-    second: Any,
+    second: Any = None,
     model: Model | None = None,
     method: str = "hmc",
     temperature: float = 1e-6,
@@ -47,6 +48,8 @@ def estimate(
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     *,
+    interval: Any = None,
+    pixel_size: Any = None,
     checkpoint_every: float = 60.0,
     thin: int | None = None,
     warmup: int = 0,
@@ -63,8 +66,8 @@ def estimate(
 
     Args:
         first: Images ``(h, w)`` or ``(k, h, w)``, at least 8 x 8. NaN, infinite and masked values
-            are missing.
-        second: The later images, of the same shape.
+            are missing. A DataArray, Dataset or file brings its coordinates and time along.
+        second: The later images, of the same shape. Leave it out if ``first`` has a time axis.
         model: Parameters left unset are learned. ``None`` is `Model.recommended`.
         method: ``"hmc"``, ``"mala"``, ``"random-walk"``, ``"laplace"`` or ``"map"``.
         temperature: The chains' temperature, in (0, 1].
@@ -74,6 +77,8 @@ def estimate(
         threads: At most this many cores; by default all that the process may use.
         checkpoint: An HDF5 file to save to, and to resume from if it exists.
         progress: Whether to show a bar; by default only on a terminal.
+        interval: Seconds between the images, or text such as ``"5min"``; overrules their times.
+        pixel_size: Metres per pixel, or per column and per row; overrules the coordinates.
         checkpoint_every: Seconds between saves of a running chain.
         thin: Store every ``thin``-th draw in ``result.samples``, or none if 0. The default is 1
             with a checkpoint and 0 without, where samples would be held in memory.
@@ -111,16 +116,16 @@ def estimate(
         map_evaluations,
         int(checkpoint is not None) if thin is None else thin,
     )
-    interval = real_number("checkpoint_every", checkpoint_every, 0.0)
+    save_every = real_number("checkpoint_every", checkpoint_every, 0.0)
     cores = allowed_threads()
     threads = cores if threads is None else min(whole_number("threads", threads, 1), cores)
-    model = Model.recommended() if model is None else model
-    if not isinstance(model, Model):
+    if not isinstance(model, Model | None):
         raise InputError(f"model must be a fastchill.Model or None; got {model!r}.")
-    first, second = as_stacks(first, second)
+    first, second, geometry = located_stacks(first, second, interval, pixel_size)
+    model = model or Model.recommended(boundary=geometry.boundary)
     given, units = Parameters.of(model, len(first)), Units.of(first, second)
     if not units.usable.any():
-        result = assembly.blank_result(first, second, model, settings)
+        found = assembly.blank_fields(first, second, model, settings)
     else:
         if units.dropped:
             warnings.warn(
@@ -133,11 +138,12 @@ def estimate(
             store = None
             if checkpoint is not None:
                 run = identity(first, second, model, settings)
-                store = stack.enter_context(CheckpointStore(checkpoint, run, interval))
+                store = stack.enter_context(CheckpointStore(checkpoint, run, save_every))
                 stack.enter_context(_sigterm_as_exit())
             stack.enter_context(kernel_threads(threads))
             bar = stack.enter_context(closing(Progress(progress)))
-            result = _run(first, second, units, model, given, settings, threads, store, bar)
+            found = _run(first, second, units, model, given, settings, threads, store, bar)
+    result = assembly.placed(found, geometry, settings)
     if problems := result.diagnostics.problems:
         message = (
             f"This run has not converged to a result you can rely on: {'. Also, '.join(problems)}."
@@ -156,7 +162,7 @@ def _run(
     threads: int,
     checkpoint: CheckpointStore | None,
     bar: Progress,
-) -> Result:
+) -> dict[str, Any]:
     began = time.perf_counter()
     scene = Scene(units.standardise(first), units.standardise(second), model.boundary)
     if checkpoint and checkpoint.saved:
@@ -187,13 +193,8 @@ def _run(
             digest.pool.covariance(),
         )
     learned = given.filled_from(units.from_engine(mode.energy.parameters)).written_into(model)
-    return Result(
-        **assembly.fields(first, second, units, mode, mean, covariance),
-        model=learned,
-        diagnostics=diagnostics,
-        settings=asdict(settings),
-        samples=samples,
-    )
+    arrays = assembly.fields(first, second, units, mode, mean, covariance)
+    return {**arrays, "model": learned, "diagnostics": diagnostics, "samples": samples}
 
 
 def _sample(

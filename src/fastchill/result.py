@@ -3,10 +3,14 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from fastchill.arrays import Array
 from fastchill.diagnostics import Diagnostics
 from fastchill.io.files import PathLike
+from fastchill.io.geometry import Geometry, carried
 from fastchill.model.parameters import Model
+from fastchill.sampling.moments import mean_length
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,6 +33,9 @@ class Result:
         seen_first: ``(k, h, w)``: where ``first`` has a value.
         seen_second: ``(k, h, w)``: where ``second`` has one.
         tracked: ``(h, w)``: where both ends of the vector are seen, in some channel.
+        calibrated_error: ``expected_error`` with what no image can show, given a calibration.
+        calibrated_covariance: Likewise for ``covariance``.
+        geometry: The images' coordinates, times and interval.
         model: Every parameter used. It can be passed to the next pair.
         diagnostics: Convergence, Monte Carlo error and cost.
         settings: The run's settings, by name.
@@ -47,12 +54,29 @@ class Result:
     model: Model
     diagnostics: Diagnostics
     settings: dict[str, Any]
+    geometry: Geometry
+    calibrated_error: Array | None = None
+    calibrated_covariance: Array | None = None
     samples: "Samples | None" = field(default=None)
 
     def __repr__(self) -> str:
         size = " x ".join(map(str, self.image.shape))
         state = "converged" if self.diagnostics.converged else "not converged"
         return f"<fastchill.Result: {size}, {self.settings['method']}, {state}>"
+
+    @property
+    def wind(self) -> Array:
+        """``(2, h, w)`` m/s: east and north, or along x and y where north is unknown."""
+        matrix = self.geometry.to_wind(self.displacement)
+        return np.einsum("abij,bij->aij", matrix, self.displacement)
+
+    @property
+    def wind_error(self) -> Array | None:
+        """``(h, w)`` m/s: the mean length of the wind's error, calibrated if the result is."""
+        spread = self.covariance if self.calibrated_error is None else self.calibrated_covariance
+        if spread is None:
+            return None
+        return mean_length(carried(self.geometry.to_wind(self.displacement), spread))
 
     def to_xarray(self) -> "xr.Dataset":
         """Everything but the samples, as the dataset that `save` writes."""
@@ -66,8 +90,18 @@ class Result:
 
         write_netcdf(path, self.to_xarray())
 
-    def plot(self, path: PathLike | None = None) -> "Figure":
+    def plot(self, path: PathLike | None = None, *, barbs: bool = False) -> "Figure":
         """Draw the vectors over the image, the error map and the gaps; save them if ``path``."""
         from fastchill.plot import plot_result
 
-        return plot_result(self, path)
+        return plot_result(self, path, barbs)
+
+    def export(self, path: PathLike, *, spacing: int = 1, max_error: float | None = None) -> int:
+        """Write vectors as ``.csv`` or ``.flo``, and return their number.
+
+        Each square of ``spacing`` pixels gives its most reliable vector. Those whose error is above
+        ``max_error`` are left out; it is in m/s where there are winds, and in pixels otherwise.
+        """
+        from fastchill.export import export
+
+        return export(self, path, spacing, max_error)

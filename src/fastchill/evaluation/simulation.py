@@ -1,6 +1,7 @@
 """Scenes drawn from the model. NumPy and SciPy make them, so they can test the kernels."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -15,8 +16,8 @@ GAP_WIDTH = 3.0  # pixels; the smoothing that shapes simulated clouds
 class Case:
     """A pair ``(k, h, w)`` with its true ``displacement`` and, if known, clean second ``image``."""
 
-    first: Array
-    second: Array
+    first: Any
+    second: Any
     displacement: Array
     image: Array | None = None
 

@@ -34,6 +34,8 @@ def finished_chains(
     settings = sampler.settings
     affordable = max(MOST_CONCURRENT_VALUES // int(np.prod(sampler.draw_shape)), 1)
     workers = min(threads, settings.chains, affordable) if kernels_are_thread_safe() else 1
+    # The consumer calls kernels too, so an unsafe layer allows no chain to run ahead of it.
+    ahead = workers if kernels_are_thread_safe() else 0
 
     def run(index: int) -> Chain:
         numba.set_num_threads(threads // workers)
@@ -63,7 +65,7 @@ def finished_chains(
     try:
         for index in range(settings.chains):
             pending.append(pool.submit(run, index))
-            if len(pending) > workers:
+            if len(pending) > ahead:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -23,7 +23,7 @@ def pyramid(first: Array, second: Array, boundary: str) -> list[tuple[Array, Arr
 
 def _halve(stack: Array, boundary: str) -> Array:
     """Average what is seen. A coarse pixel is seen if it has at least half the usual support."""
-    mode = "grid-wrap" if boundary == "periodic" else "grid-constant"
+    mode = ["wrap" if w else "constant" for w in (boundary == "periodic", boundary != "open")]
     seen = ~np.isnan(stack)
     sizes = np.array(stack.shape[1:])
     coarse = (sizes + 1) // 2

@@ -49,6 +49,22 @@ def check_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
                 probe.unlink()
 
 
+def check_outputs(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) -> None:
+    """`check_writable` for each of the ``outputs``, which must also differ from one another."""
+    taken = list(inputs)
+    for output in outputs:
+        check_writable(output, taken)
+        taken.append(output)
+
+
+def output_folder(path: PathLike) -> Path:
+    """The folder ``path``, made if need be, and writable."""
+    with explained(path):
+        Path(path).mkdir(parents=True, exist_ok=True)
+    check_writable(Path(path) / "probe")
+    return Path(path)
+
+
 @contextmanager
 def replacing(path: PathLike, aside: Path | None = None) -> Iterator[BinaryIO]:
     """A new file that takes ``path``'s place only once it is whole and on disk."""

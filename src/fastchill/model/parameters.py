@@ -26,7 +26,8 @@ class Model:
         image_scale: Amplitude of the image prior, in the images' units; one or one per channel.
         image_hurst: Its Hurst exponent; one or one per channel.
         noise: Standard deviation of a seen value, in the images' units; one or one per channel.
-        boundary: ``"open"``, or ``"periodic"`` where opposite edges are neighbours.
+        boundary: ``"open"``, ``"periodic"`` where opposite edges are neighbours, or
+            ``"periodic-x"`` where only the first and last columns are, as on a global grid.
         jacobian: ``"spline"`` for the warp's exact derivative, or the paper's
             ``"finite-difference"``. It changes the gradient that moves chains, not the energy.
         discount_gaps: Trust ``first`` less where it lands on nothing seen in ``second``.
@@ -52,7 +53,7 @@ class Model:
             else:
                 value = _checked(name, value)
             object.__setattr__(self, name, value)
-        one_of("boundary", self.boundary, ("open", "periodic"))
+        one_of("boundary", self.boundary, ("open", "periodic", "periodic-x"))
         one_of("jacobian", self.jacobian, ("spline", "finite-difference"))
         if not isinstance(self.discount_gaps, bool):
             raise InputError(f"discount_gaps must be True or False; got {self.discount_gaps!r}.")

@@ -17,7 +17,7 @@ def grid_for(window: tuple[int, int], boundary: str) -> tuple[int, int]:
     if boundary == "periodic":
         return window
     height, width = (fast_size(n + max(n // 6 + 8, min(n // 2, 64))) for n in window)
-    return height, width
+    return height, window[1] if boundary == "periodic-x" else width
 
 
 class Scene:

@@ -1,0 +1,127 @@
+"""Every command's flags. This module imports nothing heavy, so ``--help`` is instant."""
+
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
+from typing import Any
+
+from fastchill import __version__
+from fastchill.settings import COARSE_TO_FINE, METHODS, PRECONDITIONERS, STARTS
+
+# Flags that `estimate` takes under the same name: type and help.
+SAMPLING: dict[str, tuple[type, str]] = {
+    "method": (str, f"{', '.join(METHODS)}; default hmc"),
+    "chains": (int, "independent chains; more lower the noise of the error map"),
+    "draws": (int, "kept draws per chain"),
+    "seed": (int, "default 0"),
+    "threads": (int, "default: every allowed core"),
+    "temperature": (float, "in (0, 1]; default 1e-6"),
+    "warmup": (int, "transitions that each chain discards first"),
+    "step": (float, "a fixed step; by default it is adapted"),
+    "leapfrog_steps": (int, "gradients per HMC transition"),
+    "target_acceptance": (float, "what the step adapts to"),
+    "preconditioner": (str, ", ".join(PRECONDITIONERS)),
+    "preconditioner_hurst": (float, "the Hurst exponent of the fbm preconditioner"),
+    "start": (str, f"where chains start: {', '.join(STARTS)}"),
+    "coarse_to_fine": (str, f"how large motion is found: {', '.join(COARSE_TO_FINE)}"),
+    "map_evaluations": (int, "stop the last descent to the MAP after this many gradients"),
+}
+SAVING: dict[str, tuple[type, str]] = {
+    "checkpoint": (str, "an HDF5 file to save to, and to resume from"),
+    "checkpoint_every": (float, "seconds between saves; default 60"),
+    "thin": (int, "store every THIN-th draw in the checkpoint, or none if 0; default 1"),
+}
+MODEL: dict[str, tuple[type, str]] = {
+    "motion_scale": (float, "amplitude of the motion's prior, in pixels"),
+    "motion_hurst": (float, "its Hurst exponent"),
+    "image_scale": (list, "amplitude of the image prior; one, or one per channel"),
+    "image_hurst": (list, "its Hurst exponent; one, or one per channel"),
+    "noise": (list, "noise in the images' units; one, or one per channel"),
+    "boundary": (str, "open, periodic or periodic-x; by default as suits the grid"),
+    "jacobian": (str, "spline or finite-difference"),
+}
+
+
+def _add_flags(group: Any, flags: dict[str, tuple[type, str]]) -> None:
+    for name, (kind, text) in flags.items():
+        style: dict[str, Any] = {"type": float, "nargs": "+"} if kind is list else {"type": kind}
+        group.add_argument(f"--{name.replace('_', '-')}", help=text, **style)
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    name, _, value = text.partition("=")
+    if not name or not value:
+        raise ArgumentTypeError(f"write AXIS=VALUE, as in level=350; got {text!r}")
+    return name.strip(), value.strip()
+
+
+def _add_reading(command: ArgumentParser, is_pair: bool = True) -> None:
+    group = command.add_argument_group("what to read")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    group.add_argument("--var", **several, help="the variables to use as channels")
+    group.add_argument(
+        "--select",
+        **several,
+        type=_assignment,
+        metavar="AXIS=VALUE",
+        help="as in level=350, or level=600:700 for a layer's mean"
+        + "; level=350,500 does each in turn" * (not is_pair),
+    )
+    if is_pair:
+        group.add_argument("--time", nargs=2, type=int, metavar=("I", "J"), help="default 0 1")
+    group.add_argument("--crop", metavar="R0:R1,C0:C1", help="rows and columns to keep")
+    group.add_argument("--mask", help="a file or variable, non-zero at the pixels to ignore")
+    group.add_argument("--interval", help="time between images, as in 300, 5min or 1h")
+    group.add_argument("--pixel-size", nargs="+", metavar="SIZE", help="as in 2000 or 2km")
+
+
+def _add_estimating(command: ArgumentParser) -> None:
+    model = command.add_argument_group("the model; whatever is not set is learned")
+    model.add_argument(
+        "--model",
+        default="recommended",
+        help="recommended, base, paper, or an earlier result file to take the parameters from",
+    )
+    _add_flags(model, MODEL)
+    _add_flags(command.add_argument_group("the method"), SAMPLING)
+    command.add_argument("--progress", action=BooleanOptionalAction, help="default: on a terminal")
+
+
+def parser() -> ArgumentParser:
+    """The parser of the whole command line."""
+    top = ArgumentParser(
+        prog="fastchill", description="Dense motion between two images, with error bars."
+    )
+    top.add_argument("--version", action="version", version=f"fastchill {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, handler: str, text: str) -> ArgumentParser:
+        added = commands.add_parser(name, help=text, description=text.capitalize() + ".")
+        added.set_defaults(handler=handler)
+        return added
+
+    demo = command("demo", "demo:demo", "run a simulated scene and a shipped real one")
+    demo.add_argument("-o", "--output", default="fastchill-demo", metavar="DIR")
+
+    run = command("run", "run:run", "estimate the motion between two images")
+    run.add_argument("inputs", nargs="+", metavar="INPUT", help="a file, or one per time")
+    run.add_argument("-o", "--output", required=True, metavar="OUT.nc")
+    run.add_argument("--plot", metavar="FILE", help="also draw the result")
+    _add_reading(run)
+    _add_estimating(run)
+    _add_flags(run.add_argument_group("long runs"), SAVING)
+
+    inspect = command("inspect", "results:inspect", "show the progress of a checkpoint")
+    inspect.add_argument("path", metavar="CHECKPOINT")
+
+    plot = command("plot", "results:plot", "draw a result")
+    plot.add_argument("result", metavar="RESULT.nc")
+    plot.add_argument("-o", "--output", metavar="FILE", help="default: RESULT.png")
+    plot.add_argument("--barbs", action="store_true", help="wind barbs instead of arrows")
+
+    export = command("export", "results:export", "write the most reliable vectors of a result")
+    export.add_argument("result", metavar="RESULT.nc")
+    export.add_argument("-o", "--output", required=True, metavar="FILE", help=".csv or .flo")
+    export.add_argument("--spacing", type=int, default=1, help="one vector per square of this side")
+    export.add_argument(
+        "--max-error", type=float, help="in m/s, or in pixels if there are no winds"
+    )
+    return top

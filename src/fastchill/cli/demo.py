@@ -1,0 +1,28 @@
+"""``fastchill demo``."""
+
+from argparse import Namespace
+
+import numpy as np
+
+from fastchill.estimation import estimate
+from fastchill.evaluation.cases import shipped_case, simulated_case
+from fastchill.io.files import output_folder
+
+
+def demo(options: Namespace) -> None:
+    """Run two scenes whose motion is known, and set true errors beside expected ones."""
+    folder = output_folder(options.output)
+    print("The first run compiles the kernels, which takes about a minute.")
+    for name, case in (("simulated", simulated_case()), ("era5", shipped_case())):
+        result = estimate(case.first, case.second)
+        result.save(folder / f"{name}.nc")
+        result.plot(folder / f"{name}.png")
+        true = np.hypot(*(result.displacement - case.displacement))
+        print(
+            f"{name}: mean motion {np.hypot(*case.displacement).mean():.2f} px, "
+            f"true error {true.mean():.3f} px, "
+            f"expected error {np.mean(result.expected_error):.3f} px"
+        )
+    print("On real air the true error also holds what no image shows: patterns slip in the wind.")
+    print("ERA5: contains modified Copernicus Climate Change Service information.")
+    print(f"Wrote the netCDF files and pictures to {folder}")

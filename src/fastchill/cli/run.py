@@ -1,0 +1,83 @@
+"""``fastchill run``."""
+
+from argparse import Namespace
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fastchill.cli.arguments import MODEL, SAMPLING, SAVING
+from fastchill.estimation import estimate
+from fastchill.io.files import check_outputs
+from fastchill.io.geometry import Geometry, bare_grid
+from fastchill.io.pairs import Reader
+from fastchill.io.series import Series
+from fastchill.model.parameters import Model
+from fastchill.result import Result
+from fastchill.result_file import load
+
+
+def given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """The flags among ``names`` that the user set."""
+    return {name: value for name in names if (value := getattr(options, name, None)) is not None}
+
+
+def chosen_model(options: Namespace, reader: Reader) -> Model:
+    """The model that ``--model`` names, with the parameters that flags set."""
+    boundary = Geometry(bare_grid(reader.template())).boundary
+    presets = {
+        "recommended": Model.recommended(boundary=boundary),
+        "base": Model(boundary=boundary),
+    }
+    return replace(presets.get(options.model) or load(options.model).model, **given(options, MODEL))
+
+
+def files_read(options: Namespace) -> list[str]:
+    """Everything that the command may read, and so must not overwrite."""
+    extras = given(options, ("mask", "model", "first_guess", "calibration"))
+    return [*options.inputs, *extras.values()]
+
+
+def run(options: Namespace) -> None:
+    """Estimate, save and summarise."""
+    check_outputs(given(options, ("output", "plot", "checkpoint")).values(), files_read(options))
+    if options.plot:
+        from fastchill.plot import picture_format
+
+        picture_format(options.plot)
+    select = dict(options.select or ())
+    reader = Reader(Series(options.inputs), options.var, select, options.crop, options.mask)
+    model, indices = chosen_model(options, reader), reader.indices(options.time)
+    settings = given(options, (*SAMPLING, *SAVING, "interval", "pixel_size", "progress"))
+    result = estimate(*reader.pair(indices), model=model, **settings)
+    result.save(options.output)
+    if options.plot:
+        result.plot(options.plot)
+    print(summary(result))
+    if options.time is None and len(reader.frames) > 2:
+        print(f"These are the first two of {len(reader.frames)} times; --time picks others.")
+    print("Wrote", " and ".join(given(options, ("output", "plot")).values()))
+
+
+def summary(result: Result) -> str:
+    """A few lines on the scene, the motion and its errors."""
+    geometry, (channels, height, width) = result.geometry, result.image.shape
+    missing = 1 - (result.seen_first.mean() + result.seen_second.mean()) / 2
+    scene = f"{height} x {width} pixels, {channels} channel(s), {missing:.0%} missing"
+    if geometry.interval:
+        scene += f", {geometry.interval:g} s apart"
+    lines = [scene, f"Mean motion {np.nanmean(np.hypot(*result.displacement)):.3g} px"]
+    for name in ("expected_error", "calibrated_error"):
+        if (error := getattr(result, name)) is not None:
+            lines[-1] += f", {name.replace('_', ' ')} {np.nanmean(error):.3g} px"
+    if geometry.wind_names:
+        lines.append(f"Mean wind speed {np.nanmean(np.hypot(*result.wind)):.3g} m/s")
+        if (error := result.wind_error) is not None:
+            lines[-1] += f", error {np.nanmean(error):.3g} m/s"
+    else:
+        unknown = {"--interval": geometry.interval, "--pixel-size": geometry.metric()}
+        needed = " and ".join(flag for flag, value in unknown.items() if value is None)
+        lines.append(f"Motion is in pixels only; for winds in m/s give {needed}.")
+    seconds = sum(result.diagnostics.seconds.values())
+    return "\n".join([*lines, result.diagnostics.summary(), f"Took {seconds:.1f} s"])

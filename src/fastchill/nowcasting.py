@@ -1,0 +1,39 @@
+"""fastchill as a motion method for pysteps, whose convention for motion it shares."""
+
+from typing import Any
+
+import numpy as np
+
+from fastchill.arrays import Array
+from fastchill.checks import whole_number
+from fastchill.errors import InputError
+from fastchill.estimation import estimate
+from fastchill.result import Result
+
+
+def _last_two(images: Any, options: dict[str, Any]) -> Result:
+    if np.ndim(images) != 3 or len(images) < 2:
+        raise InputError(
+            f"images must be (times, h, w), two times or more; got {np.shape(images)}."
+        )
+    options.setdefault("progress", bool(options.pop("verbose", False)))
+    return estimate(images[-2], images[-1], **options)
+
+
+def pysteps_motion(images: Any, **options: Any) -> Array:
+    """The motion ``(2, h, w)`` between the last two ``images``, in pixels per time step.
+
+    ``options`` go to `estimate`; ``method`` defaults to ``"map"``, as no errors are returned.
+    """
+    return _last_two(images, {"method": "map", **options}).displacement
+
+
+def pysteps_ensemble(images: Any, members: int = 24, **options: Any) -> Array:
+    """``members`` independent posterior draws of that motion: ``(members, 2, h, w)``."""
+    count = whole_number("members", members, 2)
+    result = _last_two(
+        images, {"method": "laplace", **options, "chains": count, "draws": 1, "thin": 1}
+    )
+    if result.samples is None:  # blank images: nothing moves
+        return np.zeros((count, *result.displacement.shape))
+    return np.array(list(result.samples))

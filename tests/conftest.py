@@ -1,0 +1,54 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    # Test workers already fill the cores; idle kernel threads must not spin on them.
+    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+
+from fastchill.cli.main import main
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not (SHARED / "cases").is_dir():
+        pytest.skip("the reference data in ../shared are absent")
+    return SHARED
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run the command in this process: (exit status, all that it printed)."""
+
+    def run(*arguments):
+        try:
+            status = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            status = stop.code
+        printed = capsys.readouterr()
+        return status, printed.out + printed.err
+
+    return run
+
+
+@pytest.fixture
+def python():
+    """Run a script in a new process, and return what it printed."""
+
+    def run(script, *arguments, **environment):
+        done = subprocess.run(
+            [sys.executable, "-c", script, *map(str, arguments)],
+            env={**os.environ, **environment},
+            capture_output=True,
+            text=True,
+            timeout=400,
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return run

@@ -1,0 +1,55 @@
+"""Small scenes and references that tests share. None uses the code under test's numerics."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+import fastchill as fc
+from fastchill.evaluation.simulation import advect, fbm, simulate
+
+MODEL = fc.Model(0.08, 1.0, 0.5, 0.5, 0.05)
+PERIODIC = replace(MODEL, boundary="periodic")
+ARRAYS = ("displacement", "expected_error", "covariance", "image", "image_error", "residual")
+QUICK = {"method": "laplace", "chains": 8}
+
+
+@cache
+def small(size=16, channels=1, missing=0.1, seed=0, model=PERIODIC):
+    return simulate(model, (channels, size, size), missing=missing, seed=seed)
+
+
+def shifted(shape, dx, dy, seed=0, noise=0.01):
+    """A textured pair ``(h, w)`` whose true displacement is ``(dx, dy)``, numbers or fields."""
+    generator = np.random.default_rng(seed)
+    texture = fbm(generator, (2 * shape[0], 2 * shape[1]), 1.0, 0.8)[None]
+    motion = np.zeros((2, *texture.shape[1:]))
+    motion[0, : shape[0], : shape[1]], motion[1, : shape[0], : shape[1]] = dx, dy
+    pair = np.concatenate([advect(texture, motion), texture])[:, : shape[0], : shape[1]]
+    return pair + noise * generator.standard_normal(pair.shape)
+
+
+def endpoint_error(result, truth):
+    return np.hypot(*(result.displacement - truth))
+
+
+def assert_identical(one, other):
+    for name in ARRAYS:
+        np.testing.assert_array_equal(getattr(one, name), getattr(other, name), err_msg=name)
+    assert one.model == other.model
+    assert one.diagnostics == other.diagnostics
+
+
+def inside_ellipse(result, truth, probability=0.9):
+    error = np.moveaxis(result.displacement - truth, 0, -1)[..., None]
+    covariance = np.moveaxis(result.covariance, (0, 1), (2, 3))
+    distance = (error.swapaxes(2, 3) @ np.linalg.solve(covariance, error))[..., 0, 0]
+    return distance <= -2 * np.log(1 - probability)
+
+
+def dense_hessian(posterior, state, step=1e-6):
+    def gradient(change):
+        return posterior.energy_and_gradient(state.ravel() + change)[1]
+
+    rows = np.array([gradient(e) - gradient(-e) for e in step * np.eye(state.size)]) / (2 * step)
+    return (rows + rows.T) / 2
