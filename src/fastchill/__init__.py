@@ -6,32 +6,44 @@ from typing import TYPE_CHECKING, Any
 from fastchill.errors import FastchillWarning, InputError
 
 if TYPE_CHECKING:
+    from fastchill.calibration import Calibration
     from fastchill.checkpoint import Checkpoint
+    from fastchill.chilling import chill
     from fastchill.estimation import estimate
+    from fastchill.evaluation.criteria import score
     from fastchill.io.pairs import read
     from fastchill.model.parameters import Model
     from fastchill.model.posterior import Posterior
     from fastchill.nowcasting import pysteps_ensemble, pysteps_motion
     from fastchill.result import Result
     from fastchill.result_file import load
+    from fastchill.settings import paper_settings
 
 __version__ = "0.1.0"
 __all__ = [
+    "Calibration",
     "Checkpoint",
     "FastchillWarning",
     "InputError",
     "Model",
     "Posterior",
     "Result",
+    "chill",
     "estimate",
     "load",
+    "paper_settings",
     "pysteps_ensemble",
     "pysteps_motion",
     "read",
+    "score",
 ]
 
 # Loaded on first use, so that `fastchill --help` does not wait for Numba.
 _HOMES = {
+    "score": "evaluation.criteria",
+    "paper_settings": "settings",
+    "chill": "chilling",
+    "Calibration": "calibration",
     "Checkpoint": "checkpoint",
     "Model": "model.parameters",
     "Posterior": "model.posterior",

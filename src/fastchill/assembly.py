@@ -7,13 +7,14 @@ import numpy as np
 
 from fastchill.arrays import Array
 from fastchill.diagnostics import Diagnostics
+from fastchill.inference.local_laplace import paper_bound
 from fastchill.inference.mode import Mode
 from fastchill.io.geometry import Geometry
 from fastchill.model.energy import mean_motion_spread
 from fastchill.model.observations import Units, mean_where_seen
 from fastchill.model.parameters import Model
 from fastchill.result import Result
-from fastchill.sampling.moments import mean_length
+from fastchill.sampling.moments import mean_length, motion_covariance
 from fastchill.settings import Settings
 
 MEAN_OVER_SPREAD = np.sqrt(2 / np.pi)  # a Gaussian's mean absolute deviation
@@ -37,7 +38,7 @@ def fields(
     }
     if moments is None:
         return {**arrays, "covariance": None, "expected_error": None, "image_error": None}
-    covariance = moments[[[0, -1], [-1, 1]],]
+    covariance = motion_covariance(moments)
     spread = units.spread[units.usable, None, None]
     image_error[units.usable] = MEAN_OVER_SPREAD * spread * np.sqrt(moments[2:-1])
     errors = {"covariance": covariance, "expected_error": mean_length(covariance)}
@@ -51,16 +52,19 @@ def _untracked(second: Array) -> tuple[Array, Array]:
     return np.where(np.isnan(second), mean, second), np.isnan(second) * deviation
 
 
-def blank_fields(first: Array, second: Array, model: Model, settings: Settings) -> dict[str, Any]:
-    """The findings when no channel shows a pattern: zero motion, and the prior's doubt about it."""
+def blank_fields(
+    first: Array, second: Array, guess: Array | None, model: Model, settings: Settings
+) -> dict[str, Any]:
+    """The findings when no channel shows a pattern: the prior's mean and its doubt."""
     _, height, width = first.shape
     image, image_error = _untracked(second)
     variance = np.full((height, width), mean_motion_spread((height, width)) ** 2)
     covariance = np.multiply.outer(np.eye(2), variance)
     has_errors = settings.method != "map"
-    problem = "the images are blank, so they show no motion; it is set to zero, with a large error"
+    problem = "the images are blank, so they show no motion; it is set to "
+    problem += f"{'zero' if guess is None else 'the first guess'}, with a large error"
     return dict(
-        displacement=np.zeros((2, height, width)),
+        displacement=np.zeros((2, height, width)) if guess is None else guess,
         expected_error=mean_length(covariance) if has_errors else None,
         covariance=covariance if has_errors else None,
         image=image,
@@ -76,6 +80,8 @@ def blank_fields(first: Array, second: Array, model: Model, settings: Settings) 
 
 def placed(found: dict[str, Any], geometry: Geometry, settings: Settings) -> Result:
     """The result, with no motion where there is no Earth."""
+    if settings.method == "local-laplace":
+        found["expected_error"] = paper_bound(found["covariance"])
     for name in ("displacement", "covariance", "expected_error", "image", "image_error"):
         if found[name] is not None:
             found[name][..., geometry.off_earth] = np.nan

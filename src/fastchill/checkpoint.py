@@ -23,13 +23,20 @@ from fastchill.sampling.health import Digest
 from fastchill.settings import Settings
 
 
-def identity(first: Array, second: Array, model: Model, settings: Settings) -> dict[str, Any]:
+def fingerprint(values: Array) -> str:
+    """A hash of ``values``. Every NaN counts as the same."""
+    return hashlib.sha256(
+        np.where(np.isnan(values), np.nan, values).astype("<f8", "C").data
+    ).hexdigest()
+
+
+def identity(
+    first: Array, second: Array, guess: Array | None, model: Model, settings: Settings
+) -> dict[str, Any]:
     """What must be the same for a checkpoint to be resumed."""
-    images = {
-        "shape": first.shape,
-        "the values of first": hashlib.sha256(first.astype("<f8").data).hexdigest(),
-        "the values of second": hashlib.sha256(second.astype("<f8").data).hexdigest(),
-    }
+    images: dict[str, Any] = {"shape": first.shape}
+    for name, values in (("first", first), ("second", second), ("the first guess", guess)):
+        images[f"the values of {name}"] = None if values is None else fingerprint(values)
     record = {"images": images, "model": asdict(model), "settings": asdict(settings)}
     return dict(json.loads(json.dumps(record)))
 
@@ -44,11 +51,12 @@ def findings(mode: Mode, units: Units) -> tuple[dict[str, Any], dict[str, Array]
         "parameters": {name: value.tolist() for name, value in asdict(energy.parameters).items()},
         "search": asdict(mode.search),
     }
-    return record, {"state": mode.state, "weights": energy.weights}
+    return record, {"state": mode.state, "weights": energy.weights, "first": energy.scene.first}
 
 
 def stored_mode(file: CheckpointFile, scene: Scene) -> Mode:
     """The reverse of `findings`."""
+    scene.first[...] = file.data.read("mode/first")  # with any change of gain taken out
     energy = Energy(
         scene, Parameters(**_arrays(file, "parameters")), file.data.read("mode/weights")
     )

@@ -23,6 +23,7 @@ class Diagnostics:
         step: The chains' median step.
         divergences: Transitions whose integrator blew up.
         stuck_chains: Chains that cannot move.
+        slip: How far tracers are from conserved, as a shift in pixels; 0 if they are.
         dropped_channels: Channels left out because they show nothing.
         seconds: Wall time of each stage of this call.
     """
@@ -39,6 +40,7 @@ class Diagnostics:
     step: float | None = None
     divergences: int = 0
     stuck_chains: int = 0
+    slip: float = 0.0
     dropped_channels: tuple[int, ...] = ()
     seconds: dict[str, float] = field(default_factory=dict, compare=False)
 
@@ -69,6 +71,7 @@ class Diagnostics:
             search.learning_rounds,
             search.operator_count + digest.operator_count,
             **numbers,
+            slip=search.slip,
             dropped_channels=dropped,
             seconds=seconds or {},
         )

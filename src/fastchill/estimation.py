@@ -11,22 +11,25 @@ from typing import Any
 
 from fastchill import assembly
 from fastchill.arrays import Array
+from fastchill.calibration import Calibration
 from fastchill.checkpoint import findings, identity, stored_mode, stored_samples
 from fastchill.checks import real_number, whole_number
 from fastchill.diagnostics import Diagnostics
 from fastchill.errors import FastchillWarning, InputError
 from fastchill.inference.chilled import ChilledSampler
 from fastchill.inference.ensemble import finished_chains
+from fastchill.inference.local_laplace import local_moments
 from fastchill.inference.mode import Mode, find_mode
+from fastchill.inputs import located_stacks
 from fastchill.io.checkpoint_format import CheckpointFile
 from fastchill.io.checkpoint_store import CheckpointStore
-from fastchill.inputs import located_stacks
 from fastchill.io.files import PathLike
 from fastchill.kernels.policy import allowed_threads, kernel_threads
-from fastchill.model.observations import Units
+from fastchill.model.observations import Units, without_spikes
 from fastchill.model.parameters import Model, Parameters
 from fastchill.model.scene import Scene
 from fastchill.progress import Progress
+from fastchill.reference import first_guess_on
 from fastchill.result import Result
 from fastchill.samples import Samples
 from fastchill.sampling.adaptation import StepSize
@@ -50,6 +53,8 @@ def estimate(
     *,
     interval: Any = None,
     pixel_size: Any = None,
+    first_guess: Any = None,
+    calibration: Calibration | PathLike | None = None,
     checkpoint_every: float = 60.0,
     thin: int | None = None,
     warmup: int = 0,
@@ -69,7 +74,8 @@ def estimate(
             are missing. A DataArray, Dataset or file brings its coordinates and time along.
         second: The later images, of the same shape. Leave it out if ``first`` has a time axis.
         model: Parameters left unset are learned. ``None`` is `Model.recommended`.
-        method: ``"hmc"``, ``"mala"``, ``"random-walk"``, ``"laplace"`` or ``"map"``.
+        method: ``"hmc"``, ``"mala"``, ``"random-walk"``, ``"laplace"``, ``"local-laplace"``
+            or ``"map"``.
         temperature: The chains' temperature, in (0, 1].
         chains: Independent chains; 32 by default. More lower the error map's noise fastest.
         draws: Kept draws per chain; by default 2, but 12 for MALA and 100 for the random walk.
@@ -79,6 +85,9 @@ def estimate(
         progress: Whether to show a bar; by default only on a terminal.
         interval: Seconds between the images, or text such as ``"5min"``; overrules their times.
         pixel_size: Metres per pixel, or per column and per row; overrules the coordinates.
+        first_guess: The prior's mean motion: pixels ``(2, h, w)``, an earlier result, or a file or
+            Dataset with winds.
+        calibration: A `Calibration`, or its file; adds ``calibrated_error`` to the result.
         checkpoint_every: Seconds between saves of a running chain.
         thin: Store every ``thin``-th draw in ``result.samples``, or none if 0. The default is 1
             with a checkpoint and 0 without, where samples would be held in memory.
@@ -123,27 +132,42 @@ def estimate(
         raise InputError(f"model must be a fastchill.Model or None; got {model!r}.")
     first, second, geometry = located_stacks(first, second, interval, pixel_size)
     model = model or Model.recommended(boundary=geometry.boundary)
-    given, units = Parameters.of(model, len(first)), Units.of(first, second)
-    if not units.usable.any():
-        found = assembly.blank_fields(first, second, model, settings)
-    else:
-        if units.dropped:
-            warnings.warn(
-                f"Dropped channel {', '.join(map(str, units.dropped))}: blank or wholly missing "
-                "in one of the images, so it shows no motion.",
-                FastchillWarning,
-                stacklevel=2,
+    given = Parameters.of(model, len(first))
+    guess = None if first_guess is None else first_guess_on(first_guess, geometry)
+    if calibration is not None:
+        if not isinstance(calibration, Calibration):
+            calibration = Calibration.load(calibration)
+        calibration.check_fits(model, method)
+    with ExitStack() as stack:
+        stack.enter_context(kernel_threads(threads))
+        cleaned = [without_spikes(images) if model.robust else images for images in (first, second)]
+        units = Units.of(*cleaned)
+        if units.usable.any():
+            if units.dropped:
+                warnings.warn(
+                    f"Dropped channel {', '.join(map(str, units.dropped))}: blank or wholly missing "
+                    "in one of the images, so it shows no motion.",
+                    FastchillWarning,
+                    stacklevel=2,
+                )
+            scene = Scene(
+                units.standardise(cleaned.pop(0)),
+                units.standardise(cleaned.pop()),
+                model.boundary,
+                guess,
             )
-        with ExitStack() as stack:
             store = None
             if checkpoint is not None:
-                run = identity(first, second, model, settings)
+                run = identity(first, second, guess, model, settings)
                 store = stack.enter_context(CheckpointStore(checkpoint, run, save_every))
                 stack.enter_context(_sigterm_as_exit())
-            stack.enter_context(kernel_threads(threads))
             bar = stack.enter_context(closing(Progress(progress)))
-            found = _run(first, second, units, model, given, settings, threads, store, bar)
+            found = _run(first, second, scene, units, model, given, settings, threads, store, bar)
+        else:
+            found = assembly.blank_fields(first, second, guess, model, settings)
     result = assembly.placed(found, geometry, settings)
+    if calibration is not None:
+        result = calibration.apply(result)
     if problems := result.diagnostics.problems:
         message = (
             f"This run has not converged to a result you can rely on: {'. Also, '.join(problems)}."
@@ -155,6 +179,7 @@ def estimate(
 def _run(
     first: Array,
     second: Array,
+    scene: Scene,
     units: Units,
     model: Model,
     given: Parameters,
@@ -164,7 +189,6 @@ def _run(
     bar: Progress,
 ) -> dict[str, Any]:
     began = time.perf_counter()
-    scene = Scene(units.standardise(first), units.standardise(second), model.boundary)
     if checkpoint and checkpoint.saved:
         mode = stored_mode(checkpoint.saved, scene)
     else:
@@ -184,9 +208,12 @@ def _run(
             counts, centre = (settings.kept,) * settings.chains, scene.crop(mode.state)
             factor = settings.spread_factor
             samples = Samples(memory.read_sample, counts, centre, digest.pool.mean, factor, units)
+    mean, covariance = scene.crop(mode.state), None
+    if settings.method == "local-laplace":
+        bar.stage("inverting neighbourhoods")
+        covariance = local_moments(mode)
     seconds = {"map": found - began, "errors": time.perf_counter() - found}
     diagnostics = Diagnostics.of(mode.search, digest, units.dropped, seconds=seconds)
-    mean, covariance = scene.crop(mode.state), None
     if digest.histories:
         mean, covariance = (
             mean + settings.spread_factor * digest.pool.mean,

@@ -10,6 +10,7 @@ from fastchill.diagnostics import Diagnostics
 from fastchill.io.files import PathLike
 from fastchill.io.geometry import Geometry, carried
 from fastchill.model.parameters import Model
+from fastchill.observables import exceedance_bound
 from fastchill.sampling.moments import mean_length
 
 if TYPE_CHECKING:
@@ -77,6 +78,16 @@ class Result:
         if spread is None:
             return None
         return mean_length(carried(self.geometry.to_wind(self.displacement), spread))
+
+    @property
+    def jensen_bound(self) -> Array | None:
+        """``(h, w)`` pixels: the rms error. It bounds the mean one, whatever the distribution."""
+        return None if self.covariance is None else np.sqrt(np.trace(self.covariance))
+
+    def exceedance_bound(self, threshold: float) -> Array | None:
+        """``(h, w)``: a bound on the probability of an error of ``threshold`` pixels or more."""
+        error = self.expected_error
+        return None if error is None else exceedance_bound(error, threshold)
 
     def to_xarray(self) -> "xr.Dataset":
         """Everything but the samples, as the dataset that `save` writes."""

@@ -7,10 +7,12 @@ import xarray as xr
 
 from fastchill import __version__
 from fastchill.arrays import Array
+from fastchill.checks import one_of
 from fastchill.errors import InputError
 from fastchill.io.files import PathLike
 from fastchill.io.netcdf import write_netcdf
 from fastchill.model.observations import Units
+from fastchill.observables import Observable, Uncertainty
 
 ARVIZ_FORMAT_VERSION = 1
 
@@ -52,6 +54,12 @@ class Samples:
     def image(self, chain: int, draw: int, *, rescaled: bool = True) -> Array:
         """One sample's second stack ``(k, h, w)``, in the images' units; NaN if dropped."""
         return self._units.restore(self._sample(chain, draw, rescaled)[0][2:])
+
+    def uncertainty(self, observable: Observable, *, of: str = "displacement") -> Uncertainty:
+        """The error of a test function of the ``"displacement"`` or of the ``"image"``."""
+        read = getattr(self, one_of("of", of, ("displacement", "image")))
+        indices = [(chain, draw) for chain, n in enumerate(self.counts) for draw in range(n)]
+        return Uncertainty.of(observable, lambda: (read(*index) for index in indices))
 
     def _sample(self, chain: int, draw: int, rescaled: bool) -> tuple[Array, Array]:
         if not (0 <= chain < len(self.counts) and 0 <= draw < self.counts[chain]):

@@ -9,7 +9,7 @@ from fastchill.errors import InputError
 # Per Markov method: default draws per chain, leapfrog steps and target acceptance.
 MARKOV_DEFAULTS = {"hmc": (2, 6, 0.8), "mala": (12, 1, 0.6), "random-walk": (100, 1, 0.25)}
 SAMPLING_METHODS = (*MARKOV_DEFAULTS, "laplace")
-METHODS = (*SAMPLING_METHODS, "map")
+METHODS = (*SAMPLING_METHODS, "local-laplace", "map")
 PRECONDITIONERS = ("multilevel", "fbm", "none")
 STARTS = ("limit", "map")
 COARSE_TO_FINE = ("pyramid", "coiflet")
@@ -102,3 +102,18 @@ class Settings:
     def kept(self) -> int:
         """Samples stored per chain."""
         return self.draws // self.thin if self.thin else 0
+
+
+def paper_settings(method: str = "hmc") -> dict[str, Any]:
+    """The arguments of `estimate` for a run like the paper's: one chain of 1,000 gradients."""
+    steps = 10 if method == "hmc" else 1
+    return {
+        "method": method,
+        "chains": 1,
+        "draws": 1000 // steps,
+        "leapfrog_steps": steps,
+        "target_acceptance": 0.9,
+        "preconditioner": "fbm",
+        "start": "map",
+        "coarse_to_fine": "coiflet",
+    }

@@ -38,6 +38,15 @@ MODEL: dict[str, tuple[type, str]] = {
     "boundary": (str, "open, periodic or periodic-x; by default as suits the grid"),
     "jacobian": (str, "spline or finite-difference"),
 }
+PAPER: dict[str, tuple[type, str]] = {
+    "alpha": (float, "with --model paper: the precision of the motion"),
+    "beta": (float, "of the data; leave it out to give the other two as ratios to it"),
+    "gamma": (float, "of the image"),
+}
+KNOWLEDGE: dict[str, tuple[type, str]] = {
+    "first_guess": (str, "a file with forecast winds, or an earlier result, as the prior's mean"),
+    "calibration": (str, "a file from fastchill calibrate; adds calibrated errors"),
+}
 
 
 def _add_flags(group: Any, flags: dict[str, tuple[type, str]]) -> None:
@@ -78,9 +87,9 @@ def _add_estimating(command: ArgumentParser) -> None:
     model.add_argument(
         "--model",
         default="recommended",
-        help="recommended, base, paper, or an earlier result file to take the parameters from",
+        help="recommended, base, paper (with its sampler), or an earlier result file to take the parameters from",
     )
-    _add_flags(model, MODEL)
+    _add_flags(model, MODEL | PAPER)
     _add_flags(command.add_argument_group("the method"), SAMPLING)
     command.add_argument("--progress", action=BooleanOptionalAction, help="default: on a terminal")
 
@@ -107,6 +116,7 @@ def parser() -> ArgumentParser:
     run.add_argument("--plot", metavar="FILE", help="also draw the result")
     _add_reading(run)
     _add_estimating(run)
+    _add_flags(run.add_argument_group("knowledge from elsewhere"), KNOWLEDGE)
     _add_flags(run.add_argument_group("long runs"), SAVING)
 
     inspect = command("inspect", "results:inspect", "show the progress of a checkpoint")
@@ -124,4 +134,32 @@ def parser() -> ArgumentParser:
     export.add_argument(
         "--max-error", type=float, help="in m/s, or in pixels if there are no winds"
     )
+
+    score = command("score", "evaluate:score", "compare a result with the true motion")
+    score.add_argument("result", metavar="RESULT.nc")
+    score.add_argument("truth", metavar="TRUTH", help="a case file, a file with winds, or CSV")
+
+    calibrate = command("calibrate", "evaluate:calibrate", "learn a correction of the error bars")
+    calibrate.add_argument(
+        "inputs", nargs="+", metavar="CASE", help="a pair's file, or its files joined by commas"
+    )
+    calibrate.add_argument("-o", "--output", required=True, metavar="FILE.json")
+    calibrate.add_argument(
+        "--reference",
+        nargs="+",
+        metavar="FILE",
+        help="winds or CSV points; default: the case's own",
+    )
+    _add_reading(calibrate)
+    _add_estimating(calibrate)
+
+    board = command("scoreboard", "evaluate:scoreboard", "score the defaults on reference data")
+    board.add_argument("folder", metavar="FOLDER", help="holds cases/ and files/")
+    board.add_argument("--model", choices=("recommended", "base"), default="recommended")
+
+    reproduce = command("reproduce", "evaluate:reproduce", "redo the experiments of the paper")
+    reproduce.add_argument("cases", nargs="*", metavar="CASE", help="up to three, or their folder")
+    reproduce.add_argument("--quick", action="store_true", help="small scenes and budgets")
+    reproduce.add_argument("--seeds", type=int, help="default 3, or 1 with --quick")
+    reproduce.add_argument("-o", "--output", default="fastchill-paper", metavar="DIR")
     return top

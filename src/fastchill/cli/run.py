@@ -1,13 +1,14 @@
 """``fastchill run``."""
 
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from fastchill.cli.arguments import MODEL, SAMPLING, SAVING
+from fastchill.cli.arguments import KNOWLEDGE, MODEL, PAPER, SAMPLING, SAVING
+from fastchill.errors import InputError
 from fastchill.estimation import estimate
 from fastchill.io.files import check_outputs
 from fastchill.io.geometry import Geometry, bare_grid
@@ -16,6 +17,7 @@ from fastchill.io.series import Series
 from fastchill.model.parameters import Model
 from fastchill.result import Result
 from fastchill.result_file import load
+from fastchill.settings import paper_settings
 
 
 def given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
@@ -23,14 +25,33 @@ def given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(options, name, None)) is not None}
 
 
+def reader_for(paths: Sequence[str], options: Namespace) -> Reader:
+    """The frames of ``paths`` that the flags choose."""
+    return Reader(
+        Series(paths), options.var, dict(options.select or ()), options.crop, options.mask
+    )
+
+
 def chosen_model(options: Namespace, reader: Reader) -> Model:
     """The model that ``--model`` names, with the parameters that flags set."""
-    boundary = Geometry(bare_grid(reader.template())).boundary
+    precisions, boundary = given(options, PAPER), Geometry(bare_grid(reader.template())).boundary
+    if precisions and options.model != "paper":
+        raise InputError(
+            f"--{next(iter(precisions))} belongs to the paper's model; add --model paper."
+        )
     presets = {
         "recommended": Model.recommended(boundary=boundary),
         "base": Model(boundary=boundary),
+        "paper": Model.paper(**precisions),
     }
     return replace(presets.get(options.model) or load(options.model).model, **given(options, MODEL))
+
+
+def chosen_settings(options: Namespace) -> dict[str, Any]:
+    """The other arguments of `estimate`."""
+    preset = paper_settings(options.method or "hmc") if options.model == "paper" else {}
+    names = (*SAMPLING, *SAVING, *KNOWLEDGE, "interval", "pixel_size", "progress")
+    return preset | given(options, names)
 
 
 def files_read(options: Namespace) -> list[str]:
@@ -46,11 +67,12 @@ def run(options: Namespace) -> None:
         from fastchill.plot import picture_format
 
         picture_format(options.plot)
-    select = dict(options.select or ())
-    reader = Reader(Series(options.inputs), options.var, select, options.crop, options.mask)
-    model, indices = chosen_model(options, reader), reader.indices(options.time)
-    settings = given(options, (*SAMPLING, *SAVING, "interval", "pixel_size", "progress"))
-    result = estimate(*reader.pair(indices), model=model, **settings)
+    reader = reader_for(options.inputs, options)
+    model, (first, second) = (
+        chosen_model(options, reader),
+        reader.pair(reader.indices(options.time)),
+    )
+    result = estimate(first, second, model, **chosen_settings(options))
     result.save(options.output)
     if options.plot:
         result.plot(options.plot)

@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -14,11 +13,10 @@ from fastchill.model.hessian import GaussNewton
 from fastchill.model.preconditioner import Multilevel
 from fastchill.sampling.adaptation import StepSize, tune
 from fastchill.sampling.chain import MONITORED_PIXELS, Chain, generator_for
-from fastchill.sampling.hamiltonian import hamiltonian
+from fastchill.sampling.hamiltonian import transition_for
 from fastchill.sampling.interfaces import Identity, Preconditioner
 from fastchill.sampling.moments import Moments
-from fastchill.sampling.random_walk import random_walk
-from fastchill.sampling.transitions import Outcome, Point, Target, Transition
+from fastchill.sampling.transitions import Outcome, Point, Target
 from fastchill.settings import Settings
 
 PILOT_STREAM, CHAIN_STREAM = 0, 1
@@ -49,9 +47,7 @@ class ChilledSampler:
         self._multilevel = Multilevel(self._hessian)
         self._exact = mode.energy.with_finite_differences if finite_differences else mode.energy
         self._target = Target(self._energy, self._preconditioner(), settings.temperature)
-        self._transition: Transition = partial(hamiltonian, steps=settings.leapfrog_steps)
-        if settings.method == "random-walk":
-            self._transition = random_walk
+        self._transition = transition_for(settings)
         self._lowest = mode.energy(mode.state, np.empty_like(mode.state))
         # A golden-ratio lattice spreads the monitored pixels over the image.
         along = (np.arange(MONITORED_PIXELS) + 0.5) / MONITORED_PIXELS
@@ -96,19 +92,19 @@ class ChilledSampler:
         if settings.step is not None or not settings.is_markov:
             return StepSize(settings.step or 0.0), 0
         generator = generator_for(settings.seed, PILOT_STREAM)
-        # Acceptance at the MAP itself is unlike that anywhere a chain will be.
-        draw, _ = self._limit_draw(generator)
-        point = self._target.point(self._mode.state + settings.spread_factor * draw)
+        point = self._target.point(self._start(generator)[0])
         # The best step shrinks with the dimension, at a rate known for each method.
         exponent = {"hmc": 1 / 4, "mala": 1 / 6, "random-walk": 1 / 2}[settings.method]
-        size = tune(
+        size, _ = tune(
             self._transition,
             self._target,
             generator,
             point,
-            draw.size**-exponent,
+            point.position.size**-exponent,
             settings.target_acceptance,
             max(PILOT_GRADIENTS // settings.leapfrog_steps, LEAST_PILOT_ROUNDS),
+            # A step that suits a chain under way would never let one leave the MAP.
+            stays=settings.start == "map",
         )
         return size, self._counter.calls - before
 

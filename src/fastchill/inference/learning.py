@@ -3,7 +3,7 @@
 Under the Laplace approximation the evidence is stationary when, in each band of wavenumbers,
 twice the MAP's prior energy equals the number of modes that the data determine; and when the
 squared residuals equal the noise variance times the degrees of freedom left over. Those counts
-are traces of the inverse Hessian. One random probe, solved once a round, gives them all.
+are traces of the inverse Hessian, which a `Probe` estimates.
 """
 
 import numpy as np
@@ -11,18 +11,16 @@ from scipy.fft import rfft2
 from scipy.optimize import minimize_scalar
 
 from fastchill.arrays import Array
-from fastchill.inference.conjugate_gradient import solve
-from fastchill.model.hessian import GaussNewton
+from fastchill.inference.probe import Probe
 from fastchill.model.parameters import Parameters
-from fastchill.model.preconditioner import Multilevel
 from fastchill.model.scene import Scene
 
 BANDS_PER_OCTAVE = 8
-PROBE_TOLERANCE, PROBE_ITERATIONS = 1e-2, 60
 LARGEST_FACTOR = 3.0  # by which one round may change an amplitude
 LARGEST_HURST_STEP = 0.5
 # Hurst exponents: the range searched, and a weak Gaussian prior that decides where data cannot.
-MOTION_HURST, IMAGE_HURST = (0.5, 2.5), (-1.0, 2.5)
+# A smoother image prior than this gains no accuracy, and doubles the cost of every solve.
+MOTION_HURST, IMAGE_HURST = (0.5, 2.0), (-1.0, 1.5)
 USUAL_HURST, HURST_SPREAD = 1.0, 0.5
 # Noise-free and identical images drive amplitudes to zero; floors keep the problem well posed.
 NOISE_FLOOR = 0.02  # of the rms difference between neighbouring pixels
@@ -34,10 +32,7 @@ class Learner:
 
     def __init__(self, scene: Scene, given: Parameters) -> None:
         self._scene, self._given = scene, given
-        # A fixed probe makes the rounds a deterministic iteration, and its solve a warm start.
-        signs = np.random.default_rng(0).integers(2, size=(2, scene.channels, *scene.window))
-        self._signs = (2 * signs - 1).astype(np.int8)
-        self._response = np.zeros(scene.shape)
+        self.motion_modes = np.inf  # how many the data determine
         rows, columns = np.fft.fftfreq(scene.grid[0])[:, None], np.fft.rfftfreq(scene.grid[1])
         self._magnitude = 2 * np.pi * np.hypot(rows, columns)
         self._magnitude[0, 0] = np.pi
@@ -47,49 +42,44 @@ class Learner:
         self._band = (BANDS_PER_OCTAVE * octave).astype(np.intp).ravel()
         modes = np.maximum(self._by_band(1.0), 1.0)
         self._log_wavenumber = self._by_band(np.log(self._magnitude)) / modes
-        self.applications = 0
 
     def _by_band(self, values: Array | float) -> Array:
         return np.bincount(self._band, (self._count * values).ravel())
 
     def update(
-        self, hessian: GaussNewton, preconditioner: Multilevel, state: Array
+        self, old: Parameters, state: Array, scaled: Array, counted: Array, probe: Probe
     ) -> tuple[Parameters, float]:
-        """Better parameters, given the MAP ``state``, and the largest relative change made."""
-        scene, old = self._scene, hessian.energy.parameters
-        pulls = hessian.weigh(self._signs.astype(float))
-        probe = np.zeros(scene.shape)
-        hessian.add_transpose(pulls, probe)
-        self.applications += solve(
-            hessian, preconditioner.apply, probe, self._response, PROBE_TOLERANCE, PROBE_ITERATIONS
-        ).applications
+        """Better parameters, given the MAP ``state``, and the largest relative change made.
 
-        noise = self._noise(hessian, pulls, state)
+        ``scaled`` holds the standardised residuals, of which the ``counted`` tell the noise.
+        """
+        fields = [*self._scene.departure(state[:2]), *state[2:]]
+        noise = self._noise(old.noise, scaled, counted, probe)
         changes = list(np.abs(np.log(noise / old.noise)))
         scale, hurst = old.scale.copy(), old.hurst.copy()
         for group in np.flatnonzero(np.isnan(self._given.scale) | np.isnan(self._given.hurst)):
             precision = self._magnitude ** (2 * hurst[group] + 2) / scale[group] ** 2
             determined = energy = np.zeros_like(self._log_wavenumber)
             for field in (0, 1) if group == 0 else (group + 1,):
-                b, u, f = (rfft2(v[field], norm="ortho") for v in (probe, self._response, state))
+                b, u, f = (
+                    rfft2(v[field], norm="ortho") for v in (probe.pull, probe.response, fields)
+                )
                 determined = determined + self._by_band((b.conj() * u).real)
                 energy = energy + self._by_band(precision * (f.conj() * f).real)
+            if group == 0:
+                self.motion_modes = max(determined.sum(), 10.0)
             scale[group], hurst[group], change = self._power_law(group, old, determined, energy)
             changes.append(change)
         return Parameters(scale, hurst, noise), max(changes)
 
-    def _noise(self, hessian: GaussNewton, pulls: Array, state: Array) -> Array:
-        scene, energy = self._scene, hessian.energy
-        counted = energy.weights == 1
-        residual = np.stack([hessian.warped - scene.first, scene.crop(state[2:]) - scene.second])
-        leverage = pulls * hessian.predict(self._response)
+    def _noise(self, old: Array, scaled: Array, counted: Array, probe: Probe) -> Array:
         squares, freedom = (
-            np.sum(values, axis=(0, 2, 3), where=counted) for values in (residual**2, 1 - leverage)
+            np.sum(values, axis=(0, 2, 3), where=counted)
+            for values in (scaled**2, probe.signs * probe.left)
         )
-        old = energy.parameters.noise
-        noise = np.sqrt(squares / np.maximum(freedom, 1.0))
+        noise = old * np.sqrt(squares / np.maximum(freedom, 1.0))
         noise = np.clip(noise, old / LARGEST_FACTOR, old * LARGEST_FACTOR)
-        noise = np.maximum(noise, NOISE_FLOOR * scene.contrast)
+        noise = np.maximum(noise, NOISE_FLOOR * self._scene.contrast)
         return np.where(np.isnan(self._given.noise), noise, old)
 
     def _power_law(

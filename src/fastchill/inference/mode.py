@@ -9,6 +9,8 @@ from fastchill.arrays import Array
 from fastchill.inference import coiflet, pyramid
 from fastchill.inference.lbfgs import Descent, minimise
 from fastchill.inference.learning import NOISE_FLOOR, USUAL_HURST, Learner
+from fastchill.inference.probe import Probe
+from fastchill.inference.reweighting import Reweighter
 from fastchill.model.energy import Energy
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.parameters import Model, Parameters
@@ -20,10 +22,14 @@ from fastchill.settings import Settings
 COARSE_ROUNDS, FINE_ROUNDS = 4, 40
 SETTLED = 0.02  # relative change of the parameters in a round
 ROUND_EVALUATIONS, ROUND_TOLERANCE = 40, 1e-4  # tolerances are excess energy per unknown
+MODE_TOLERANCE = 5e-3  # and per mode of the motion that the data determine
 # A chain at temperature T sits T / 2 per unknown above the MAP, which must be far more exact.
 FINAL_TOLERANCE, FINEST_TOLERANCE = 1e-10, 1e-14
 FINAL_EVALUATIONS, RESTART_EVERY = 20_000, 250
 STARTING_MOTION_SCALE = 0.05
+import os
+
+DEBUG = os.environ.get("DEBUG")
 
 
 @dataclass
@@ -34,6 +40,7 @@ class Search:
     learning_rounds: int = 0
     learning_settled: bool = True
     map_converged: bool = False
+    slip: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -71,20 +78,17 @@ class _Finder:
 
     def climb_pyramid(self, finest: Scene) -> tuple[Array, float]:
         """A start on ``finest``, and a motion scale, from ever finer copies of the pair."""
-        first = np.where(finest.seen_first, finest.first, np.nan)
-        second = np.where(finest.seen_second, finest.second, np.nan)
-        pairs = pyramid.pyramid(first, second, self._model.boundary)
-        scenes = [Scene(*pair, self._model.boundary) for pair in pairs[:-1]] + [finest]
+        scenes = pyramid.pyramid(finest, self._model.boundary)
         # Coarse images are too small to tell the motion's spectrum, and the user's parameters
         # do not describe them.
         fixed = Parameters.unset(finest.channels)
         fixed.hurst[0] = USUAL_HURST
-        motion, scale = pyramid.best_shift(*pairs[0])[:, None, None], STARTING_MOTION_SCALE
+        motion, scale = pyramid.best_shift(scenes[0])[:, None, None], STARTING_MOTION_SCALE
         while len(scenes) > 1:
             scene = scenes.pop(0)
             state = pyramid.starting_state(scene, motion)
             scale = self.learn(scene, state, scale, fixed, COARSE_ROUNDS).parameters.scale[0]
-            motion = pyramid.refine_motion(scene, state[:2], scenes[0])
+            motion = pyramid.refine_motion(scene, scene.departure(state[:2]), scenes[0])
         return pyramid.starting_state(finest, motion), scale
 
     def expand_coiflets(self, scene: Scene) -> tuple[Array, float]:
@@ -93,7 +97,7 @@ class _Finder:
         state = pyramid.starting_state(scene, np.zeros((2, 1, 1)))
         rough = _rough_parameters(scene, state, STARTING_MOTION_SCALE)
         self.search.operator_count += coiflet.expand(self._energy(scene, rough, state), state)
-        return pyramid.starting_state(scene, state[:2]), STARTING_MOTION_SCALE
+        return pyramid.starting_state(scene, scene.departure(state[:2])), STARTING_MOTION_SCALE
 
     def learn(
         self, scene: Scene, state: Array, motion_scale: float, given: Parameters, rounds: int
@@ -105,22 +109,45 @@ class _Finder:
             # Trusting the data fully from a rough start would lock its errors in.
             cautious = replace(parameters, noise=np.maximum(parameters.noise, rough.noise))
             self._descend(self._energy(scene, cautious, state), state)
-        learner = None if given.complete else Learner(scene, given)
-        done, change = 0, np.inf
-        while done < rounds and change >= SETTLED:
+        learner, probe = Learner(scene, given), Probe(scene)
+        reweighter = Reweighter(scene, self._model)
+        adapts = self._model.slip or self._model.robust
+        done, settled = 0, False
+        while done < rounds and not settled:
             self._report(f"learning at {scene.window[0]} x {scene.window[1]}")
-            energy = self._energy(scene, parameters, state)
-            _, preconditioner = self._descend(energy, state)
-            if learner is None:
-                change = 0.0
-            else:
-                parameters, change = learner.update(
-                    GaussNewton(energy, state), preconditioner, state
+            energy = self._energy(scene, parameters, state, reweighter)
+            # A few modes of motion must not drown among the image's many.
+            tolerance = min(ROUND_TOLERANCE, MODE_TOLERANCE * learner.motion_modes / state.size)
+            _, preconditioner = self._descend(energy, state, tolerance)
+            if settled := given.complete and not adapts:
+                break
+            hessian = GaussNewton(energy, state)
+            self.search.operator_count += probe.solve(hessian, preconditioner, tolerance)
+            residual = hessian.residual(state)
+            moved = reweighter.update(hessian, residual, probe) if adapts else 0.0
+            counted = (energy.weights == 1) & (reweighter.inliers == 1)
+            counted[0, reweighter.slipping] = False
+            parameters, change = learner.update(
+                parameters, state, hessian.weigh(residual), counted, probe
+            )
+            done += 1
+            # What still creeps after many rounds is what the data hardly decide.
+            settled = max(change, moved) < SETTLED * (1 + done / 4)
+            if DEBUG:
+                print(
+                    scene.window,
+                    done,
+                    self.search.operator_count,
+                    f"{change:.3f} {moved:.3f}",
+                    parameters.scale.round(3),
+                    parameters.hurst.round(2),
+                    parameters.noise.round(4),
+                    np.sqrt(reweighter.slip.mean((1, 2))).round(4),
+                    (reweighter.inliers < 1).mean((1, 2, 3)).round(4),
                 )
-                done += 1
-        self.search.operator_count += learner.applications if learner else 0
-        self.search.learning_rounds, self.search.learning_settled = done, bool(change < SETTLED)
-        return self._energy(scene, parameters, state)
+        self.search.learning_rounds, self.search.learning_settled = done, bool(settled)
+        self.search.slip = reweighter.slip_in_pixels()
+        return self._energy(scene, parameters, state, reweighter)
 
     def converge(self, energy: Energy, state: Array, tolerance: float, limit: int) -> None:
         """Descend to ``tolerance``, renewing the preconditioner now and then."""
@@ -133,8 +160,13 @@ class _Finder:
                 return
             limit, lowest = limit - descent.evaluations, descent.energy
 
-    def _energy(self, scene: Scene, parameters: Parameters, state: Array) -> Energy:
-        return Energy(scene, parameters, data_weights(scene, self._model, parameters, state[:2]))
+    def _energy(
+        self, scene: Scene, parameters: Parameters, state: Array, adapted: Reweighter | None = None
+    ) -> Energy:
+        weights = data_weights(scene, self._model, parameters, state[:2], adapted and adapted.slip)
+        if adapted:
+            weights *= adapted.inliers
+        return Energy(scene, parameters, weights)
 
     def _descend(
         self,

@@ -12,13 +12,22 @@ COARSEST_SIDE = 12
 BLUR = 1.0  # pixels, before each halving
 
 
-def pyramid(first: Array, second: Array, boundary: str) -> list[tuple[Array, Array]]:
-    """The pair at each resolution, coarsest first."""
-    pairs = [(first, second)]
+def _with_gaps(scene: Scene) -> tuple[Array, Array]:
+    first = np.where(scene.seen_first, scene.first, np.nan)
+    return first, np.where(scene.seen_second, scene.second, np.nan)
+
+
+def pyramid(finest: Scene, boundary: str) -> list[Scene]:
+    """The scene at each resolution, coarsest first."""
+    scenes, (first, second) = [finest], _with_gaps(finest)
     while min(first.shape[1:]) >= 2 * COARSEST_SIDE:
-        first, second = _halve(first, boundary), _halve(second, boundary)
-        pairs.append((first, second))
-    return pairs[::-1]
+        first, second, guess = _halve(first, boundary), _halve(second, boundary), None
+        if (finer := scenes[-1].guess) is not None:
+            ratios = np.divide(first.shape[1:], scenes[-1].window)
+            resampled = ndimage.zoom(scenes[-1].crop(finer), (1, *ratios), order=1, mode="nearest")
+            guess = ratios[::-1, None, None] * resampled
+        scenes.append(Scene(first, second, boundary, guess))
+    return scenes[::-1]
 
 
 def _halve(stack: Array, boundary: str) -> Array:
@@ -59,23 +68,34 @@ def fill_gaps(values: Array, seen: Array) -> Array:
     return filled
 
 
-def best_shift(first: Array, second: Array) -> Array:
-    """The whole-pixel shift ``(dx, dy)``, up to a quarter of the image, that matches best."""
+def best_shift(scene: Scene) -> Array:
+    """The whole-pixel shift ``(dx, dy)`` from the guess that matches best, within a quarter."""
+    first, second = (stack - scene.mean[:, None, None] for stack in _with_gaps(scene))
+    if scene.guess is not None:
+        points = np.indices(scene.window) + scene.crop(scene.guess)[::-1]
+        second = np.array(
+            [ndimage.map_coordinates(c, points, order=0, cval=np.nan) for c in second]
+        )
     _, height, width = first.shape
     reach_y, reach_x = (min(n // 4, 2 * COARSEST_SIDE) for n in (height, width))
     padding = ((0, 0), (reach_y, reach_y), (reach_x, reach_x))
     padded = np.pad(second, padding, constant_values=np.nan)
     least_overlap = max(0.25 * min(np.isfinite(first).sum(), np.isfinite(second).sum()), 1)
+    total = np.nansum(first**2) + np.nansum(second**2) + 1e-12
     best, lowest = np.zeros(2), np.inf
     for dy in range(-reach_y, reach_y + 1):
         for dx in range(-reach_x, reach_x + 1):
             moved = padded[:, reach_y + dy :, reach_x + dx :][:, :height, :width]
-            squares = (moved - first) ** 2
-            if np.isfinite(squares).sum() < least_overlap:
+            both = np.isfinite(moved + first)
+            if both.sum() < least_overlap:
                 continue
+            a, b = first[both], moved[both]
+            # Relative to the contrast that overlaps, or two featureless parts would match best.
+            misfit = (np.sum((a - b) ** 2) + 1e-3 * total) / (
+                a.size * (a.var() + b.var()) + 1e-3 * total
+            )
             # Repeating patterns match at many shifts; prefer the shortest.
-            length = (dy / height) ** 2 + (dx / width) ** 2
-            cost = (np.nanmean(squares) + 1e-3) * (1.0 + 4.0 * length)
+            cost = misfit * (1.0 + 4.0 * ((dy / height) ** 2 + (dx / width) ** 2))
             if cost < lowest:
                 best, lowest = np.array([dx, dy], float), cost
     return best
@@ -99,9 +119,10 @@ def refine_motion(coarse: Scene, motion: Array, fine: Scene) -> Array:
     )
 
 
-def starting_state(scene: Scene, motion: Array) -> Array:
-    """``motion`` stacked on the gap-filled second images."""
+def starting_state(scene: Scene, departure: Array) -> Array:
+    """The motion that is ``departure`` from the guess, stacked on the gap-filled second images."""
     images = fill_gaps(scene.embed(scene.second), scene.embed(scene.seen_second))
+    motion = departure if scene.guess is None else scene.guess + departure
     return np.concatenate([np.broadcast_to(motion, (2, *scene.grid)), images])
 
 

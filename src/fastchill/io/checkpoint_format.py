@@ -22,6 +22,7 @@ from fastchill.sampling.adaptation import StepSize
 from fastchill.sampling.chain import STATISTICS, TRACE_COLUMNS, Chain, Tally
 from fastchill.sampling.moments import Moments
 from fastchill.sampling.trace import CAPACITY, Trace
+from fastchill.settings import MARKOV_DEFAULTS, SAMPLING_METHODS
 
 FORMAT, VERSION = "fastchill checkpoint", 1
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -56,10 +57,10 @@ class CheckpointFile:
     ) -> "CheckpointFile":
         """Write a checkpoint with no chain started."""
         settings, draw = run["settings"], tuple(run["draw_shape"])
-        chains = 0 if settings["method"] == "map" else settings["chains"]
+        chains = settings["chains"] if settings["method"] in SAMPLING_METHODS else 0
         kept = settings["draws"] // settings["thin"] if settings["thin"] else 0
         slots, text = chains + 1, _text(run)
-        position = (0,) if settings["method"] in ("map", "laplace") else mode["state"].shape
+        position = mode["state"].shape if settings["method"] in MARKOV_DEFAULTS else (0,)
         data = FixedFile.create(
             file,
             {"format": np.bytes_(FORMAT), "format_version": VERSION},

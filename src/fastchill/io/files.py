@@ -1,6 +1,8 @@
 """Writing files so that a crash or a full disk never damages what was there."""
 
+import json
 import os
+import re
 import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -88,3 +90,26 @@ def replacing(path: PathLike, aside: Path | None = None) -> Iterator[BinaryIO]:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8, whole or not at all."""
+    with replacing(path) as file:
+        file.write(text.encode())
+
+
+def read_text(path: PathLike, largest: int) -> str:
+    """Text as editors and spreadsheets save it, of at most ``largest`` bytes, with plain line ends."""
+    try:
+        with open(path, "rb") as file:
+            data = file.read(largest + 1)
+    except (OSError, TypeError) as error:
+        cause = getattr(error, "strerror", error)
+        raise InputError(f"Cannot read {path}: {cause}. Check the path.") from None
+    if len(data) > largest:
+        raise InputError(f"{path} is larger than the limit of {largest:,} bytes. Check the path.")
+    try:
+        text = data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", "replace")
+    return re.sub("\r\n?", "\n", text).rstrip("\x1a")

@@ -101,6 +101,12 @@ def _slope(degrees: Array, axis: int) -> Array:
     return np.radians(np.gradient(even)).reshape(degrees.shape)
 
 
+def unit_vectors(longitude: Array, latitude: Array) -> tuple[Array, Array, Array]:
+    """Positions as points on the unit sphere."""
+    lon, lat = np.broadcast_arrays(np.radians(longitude), np.radians(latitude))
+    return np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
+
+
 def earth_metric(longitude: Array, latitude: Array) -> Array:
     """Metres east and north per column and per row: ``(2, 2, h, w)``, or broadcastable to it."""
     if 1 in longitude.shape and 1 in latitude.shape:
@@ -113,7 +119,7 @@ def earth_metric(longitude: Array, latitude: Array) -> Array:
     lon, lat = np.broadcast_arrays(np.radians(longitude), np.radians(latitude))
     east = (-np.sin(lon), np.cos(lon), 0.0)
     north = (-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat))
-    point = (np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat))
+    point = unit_vectors(longitude, latitude)
     metric = np.zeros((2, 2, *lon.shape))
     for along, axis in enumerate((1, 0)):
         for to_east, to_north, part in zip(east, north, point, strict=True):

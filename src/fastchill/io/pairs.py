@@ -28,12 +28,13 @@ class Reader:
         mask: Any = None,
         *,
         least_times: int = 2,
+        between_levels: bool = False,
     ) -> None:
         self.series, select = series, select or {}
         self.frames: list[Frame] = []
         if least_times < 2 or not series.has_one_time:  # no choice would mend that, so say it first
             names = series.names([var] if isinstance(var, str) else var)
-            self.frames = series.frames(names, select)
+            self.frames = series.frames(names, select, between_levels)
         if len(self.frames) < least_times:
             raise InputError(
                 f"{series.origin} holds a single time, and two times are needed. Add a second "
@@ -74,19 +75,6 @@ class Reader:
             mask = self._masks[index if len(self._masks) == len(self.frames) else 0]
             ignored = mask.read(window).to_numpy() if isinstance(mask, Frame) else mask[:, *window]
             image.data[:, (ignored != 0).any(axis=0)] = np.nan
-        return image
-
-    def image_like(self, other: xr.DataArray, time: Any) -> xr.DataArray:
-        """The only frame, or else the one at ``time``. It must share the grid of ``other``."""
-        times = [frame.time for frame in self.frames]
-        matches = [i for i, own in enumerate(times) if type(own) is type(time) and own == time]
-        if len(times) > 1 and len(matches) != 1:
-            raise InputError(
-                f"{self.series.origin} has no single field at the time {time}; it holds "
-                f"{selection.listed(times)}. Give a file with that time, or with one time only."
-            )
-        image = self.image(matches[0] if matches else 0)
-        check_same_grid(other, image, self.series.origin)
         return image
 
     def pair(self, indices: tuple[int, int], part: Window = WHOLE) -> tuple[xr.DataArray, ...]:

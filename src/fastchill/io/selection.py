@@ -71,11 +71,11 @@ def axis_for(variable: xr.DataArray, key: str) -> Hashable | None:
     return next(iter(exact or (vertical if key.lower() == "level" else [])), None)
 
 
-def weights_along(coordinate: xr.DataArray, wanted: Any) -> tuple[Array, Array, Any]:
+def weights_along(coordinate: xr.DataArray, wanted: Any, between: bool) -> tuple[Array, Array, Any]:
     """The indices that ``wanted`` picks, their weights, and the value that stands for them.
 
     ``wanted`` is one value or a range. A range is averaged by the trapezoidal rule, which on a
-    pressure axis weights each level by its mass.
+    pressure axis weights each level by its mass. A pressure in hPa may lie ``between`` two levels.
     """
     values = np.atleast_1d(coordinate.to_numpy())
     if values.dtype.kind in "iuf":
@@ -86,6 +86,13 @@ def weights_along(coordinate: xr.DataArray, wanted: Any) -> tuple[Array, Array, 
         found = np.flatnonzero(values / np.timedelta64(1, "h") == _parsed(float, wanted))[:1]
     else:
         found = np.flatnonzero(values.astype(str) == str(wanted))[:1]
+    if not found.size and between and (pascals := axes.pascals(coordinate)):
+        gaps = values.astype(float) * pascals / 100 - wanted
+        if gaps.min() < 0 < gaps.max():
+            found = np.array(
+                [np.where(side * gaps > 0, abs(gaps), np.inf).argmin() for side in (-1, 1)]
+            )
+            return found, abs(gaps[found[::-1]]) / np.ptp(gaps[found]), wanted * 100 / pascals
     if not found.size:
         shown = values / np.timedelta64(1, "h") if values.dtype.kind == "m" else values
         raise InputError(f"There is no {coordinate.name} {wanted}; choose from {listed(shown)}.")

@@ -55,6 +55,11 @@ class Field:
             names, units = (np.ravel(data[key]).tolist() for key in (CHANNEL, "channel_units"))
         return list(zip(names, units, strict=True))
 
+    def read_whole(self) -> Any:
+        """The values as they are stored."""
+        with reading(self.origin):
+            return self.data.to_numpy()
+
     def values(self, window: Window) -> xr.DataArray:
         """Read ``window``: ``(channels, rows, columns)``, NaN where missing."""
         part = self.at(dict(zip(self.grid, window, strict=True)))
@@ -148,7 +153,8 @@ def fields_in(source: Any) -> dict[str, list[Field]]:
     named = {f"{key}@{kind}" if count[key] > 1 else key: [item] for key, kind, item in found}
     if {"first", "second"} <= named.keys():
         pair = named.pop("first") + named.pop("second")
-        return {"image": [replace(f, data=f.data.rename("image")) for f in pair]}
+        images = [replace(f, data=f.data.rename("image")) for f in pair]
+        return {"image": images} | {k: v for k, v in named.items() if k == "displacement"}
     return named
 
 
@@ -177,13 +183,13 @@ def _with_own_mapping(variable: xr.DataArray) -> xr.DataArray:
     return variable.drop_vars([n for n, c in variable.coords.items() if is_mapping(c) and n != own])
 
 
-def selected(item: Field, select: Mapping[str, Any]) -> Field:
+def selected(item: Field, select: Mapping[str, Any], between: bool) -> Field:
     """``item`` at the values that ``select`` asks for, on those of its axes that it names."""
     for key, wanted in select.items():
         if (axis := selection.axis_for(item.data, key)) is None:
             continue
         coordinate = item.data[axis]
-        indices, weights, value = selection.weights_along(coordinate, wanted)
+        indices, weights, value = selection.weights_along(coordinate, wanted, between)
         if len(indices) > 1:
             layer = item.at({axis: indices})
             data = layer.data.drop_vars([axis], errors="ignore").rename({axis: f"dim_{axis}"})
@@ -254,8 +260,10 @@ class Series:
         available = {name: items[0].data for name, items in self.fields.items()}
         return selection.chosen_names(available, asked, self.origin)
 
-    def frames(self, names: Sequence[str], select: Mapping[str, Any]) -> list[Frame]:
-        """The frames of the variables ``names``."""
+    def frames(
+        self, names: Sequence[str], select: Mapping[str, Any], between: bool = False
+    ) -> list[Frame]:
+        """The frames of the variables ``names``, perhaps interpolated ``between`` two levels."""
         leads = [self.fields[name][0].data for name in names]
         for key in select:
             if all(selection.axis_for(data, key) is None for data in leads):
@@ -263,7 +271,7 @@ class Series:
                     f"{self.origin} has no axis {key!r} to select on; its axes are "
                     f"{selection.listed(leads[0].dims)}."
                 )
-        columns = [self._timeline(name, select) for name in names]
+        columns = [self._timeline(name, select, between) for name in names]
         times = [time for time, _ in columns[0]]
         for name, column in zip(names, columns, strict=True):
             if [time for time, _ in column] != times:
@@ -271,9 +279,13 @@ class Series:
         frames = [Frame(t, tuple(c[i][1] for c in columns)) for i, t in enumerate(times)]
         return self._with_unreadable(frames)
 
-    def _timeline(self, name: str, select: Mapping[str, Any]) -> list[tuple[Any, Field]]:
+    def _timeline(
+        self, name: str, select: Mapping[str, Any], between: bool
+    ) -> list[tuple[Any, Field]]:
         items = self.fields[name]
-        parts = [p for f in items for p in _split_in_time(selected(f, select), len(items) == 1)]
+        parts = [
+            p for f in items for p in _split_in_time(selected(f, select, between), len(items) == 1)
+        ]
         with reading(items[0].origin):
             line = [(axes.time_of(part.data), part) for part in parts]
         if len({type(time) for time, _ in line}) > 1:

@@ -38,7 +38,10 @@ class Energy:
         """The energy at ``state``; writes its exact gradient."""
         scene, splines = self.scene, self.scene.splines
         haloed, pull, rows = splines.haloed, splines.pull, splines.row_energy
-        prior = self.prior.precision.apply(state, gradient, self.centre)
+        departure = state
+        if scene.guess is not None:
+            departure = np.concatenate([scene.departure(state[:2]), state[2:]], out=gradient)
+        prior = self.prior.precision.apply(departure, gradient, self.centre)
         prefilter.prefilter(state[2:], haloed)
         warp.warp_misfit(
             haloed, state, scene.first, self.precision, self.first_weight, pull, gradient, rows

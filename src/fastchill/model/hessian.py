@@ -40,6 +40,11 @@ class GaussNewton:
         moved += self.slopes[0] * seen[0] + self.slopes[1] * seen[1]
         return np.stack([moved, seen[2:]])
 
+    def residual(self, state: Array) -> Array:
+        """What the ``state`` of this Hessian predicts less what is seen, ``(2, k, h, w)``."""
+        scene = self.scene
+        return np.stack([self.warped - scene.first, scene.crop(state[2:]) - scene.second])
+
     def add_transpose(self, pulls: Array, out: Array) -> None:
         """Add ``J' pulls`` to ``out``; the transpose of `predict`."""
         seen = self.scene.crop(out)

@@ -7,9 +7,11 @@ import numpy as np
 
 from fastchill.arrays import Array
 from fastchill.errors import InputError
+from fastchill.kernels import spikes
 from fastchill.model.parameters import Parameters
 
 SMALLEST_SIDE = 8
+SPIKE = 4.0  # times the range of its neighbours
 
 
 def as_stacks(first: Any, second: Any) -> tuple[Array, Array]:
@@ -132,3 +134,20 @@ class Units:
 def _varies(stack: Array) -> Array:
     highest, lowest = np.fmax.reduce(stack, axis=(1, 2)), np.fmin.reduce(stack, axis=(1, 2))
     return highest - lowest > 64 * np.finfo(float).eps * np.abs(highest)
+
+
+def without_spikes(stack: Array) -> Array:
+    """``stack`` with NaN at single pixels that no pattern explains; they would spoil every scale."""
+    out, middle, spread = stack.copy(), np.empty(stack.shape[1:]), np.empty(stack.shape[1:])
+    for image in (image for image in out if np.isfinite(image).any()):
+        low, centre, high = np.nanpercentile(image, [5, 50, 95])
+        for _ in range(3):  # spikes side by side hide each other
+            spikes.neighbourhood(image, middle, spread)
+            if not (varied := spread[spread > 0]).size:
+                break
+            found = np.abs(image - middle) > SPIKE * np.maximum(spread, np.median(varied))
+            found |= np.isnan(middle) & (np.abs(image - centre) > SPIKE * (high - low))
+            image[found] = np.nan
+            if not found.any():
+                break
+    return out

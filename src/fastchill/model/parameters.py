@@ -13,6 +13,7 @@ from fastchill.errors import InputError
 PerChannel = float | Sequence[float | None] | Array | None
 MOTION_FIELDS = ("motion_scale", "motion_hurst")
 CHANNEL_FIELDS = ("image_scale", "image_hurst", "noise")
+SWITCHES = ("discount_gaps", "slip", "robust")
 HURST_RANGE = (-1.0, 4.0)
 
 
@@ -31,6 +32,8 @@ class Model:
         jacobian: ``"spline"`` for the warp's exact derivative, or the paper's
             ``"finite-difference"``. It changes the gradient that moves chains, not the energy.
         discount_gaps: Trust ``first`` less where it lands on nothing seen in ``second``.
+        slip: Trust ``first`` less where smooth residuals show that tracers are not conserved.
+        robust: Set outliers aside, and allow a change of gain and offset between the images.
     """
 
     motion_scale: float | None = None
@@ -42,6 +45,8 @@ class Model:
     _: KW_ONLY
     jacobian: str = "spline"
     discount_gaps: bool = False
+    slip: bool = False
+    robust: bool = False
 
     def __post_init__(self) -> None:
         for name in MOTION_FIELDS + CHANNEL_FIELDS:
@@ -55,13 +60,36 @@ class Model:
             object.__setattr__(self, name, value)
         one_of("boundary", self.boundary, ("open", "periodic", "periodic-x"))
         one_of("jacobian", self.jacobian, ("spline", "finite-difference"))
-        if not isinstance(self.discount_gaps, bool):
-            raise InputError(f"discount_gaps must be True or False; got {self.discount_gaps!r}.")
+        for name in SWITCHES:
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} must be True or False; got {getattr(self, name)!r}.")
 
     @classmethod
     def recommended(cls, **fields: Any) -> "Model":
         """The model that ``model=None`` stands for, with any ``fields`` set."""
-        return replace(cls(discount_gaps=True), **fields)
+        return replace(cls(discount_gaps=True, slip=True, robust=True), **fields)
+
+    @classmethod
+    def paper(
+        cls,
+        alpha: float | None = None,
+        beta: float | None = None,
+        gamma: float | None = None,
+        **fields: Any,
+    ) -> "Model":
+        """The paper's model: periodic, with an fBm motion of Hurst exponent 1 and a white image.
+
+        ``alpha``, ``beta`` and ``gamma`` are the precisions of the motion, the data and the image.
+        If ``beta`` alone is left out, the other two are ratios to it and it counts as 1: the MAP is
+        the same, and errors are right up to a factor. Whatever else is left out is learned.
+        """
+        if beta is None and None not in (alpha, gamma):
+            beta = 1.0
+        motion, noise, image = (
+            None if value is None else real_number(name, value, 0.0, above=True) ** -0.5
+            for name, value in (("alpha", alpha), ("beta", beta), ("gamma", gamma))
+        )
+        return replace(cls(motion, 1.0, image, -1.0, noise, "periodic"), **fields)
 
 
 def _checked(name: str, value: Any) -> float | None:

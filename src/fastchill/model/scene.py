@@ -24,10 +24,13 @@ class Scene:
     """All that a posterior needs which does not change with the parameters.
 
     ``first`` and ``second`` ``(k, h, w)`` are 0 where ``seen_first`` and ``seen_second`` are
-    false. States have ``shape``, ``(2 + k, H, W)``.
+    false. States have ``shape``, ``(2 + k, H, W)``. ``guess`` ``(2, h, w)`` is the prior's mean
+    motion, if it is not zero.
     """
 
-    def __init__(self, first: Array, second: Array, boundary: str) -> None:
+    def __init__(
+        self, first: Array, second: Array, boundary: str, guess: Array | None = None
+    ) -> None:
         self.channels, height, width = first.shape
         self.window = (height, width)
         self.grid = grid_for(self.window, boundary)
@@ -40,6 +43,15 @@ class Scene:
         self.contrast = pixel_contrast(first, second)
         self.plans = Plans(self.shape)
         self.splines = Splines(self.channels, self.window, self.grid)
+        self.guess = None if guess is None else self.embed(guess)
+
+    def relight(self, channel: int, gain: float, offset: float) -> None:
+        """Change the gain and offset of one channel of ``first``."""
+        self.first[channel] = (gain * self.first[channel] + offset) * self.seen_first[channel]
+
+    def departure(self, motion: Array) -> Array:
+        """``motion`` ``(2, H, W)`` less the guess: what the prior is about."""
+        return motion if self.guess is None else motion - self.guess
 
     def crop(self, fields: Array) -> Array:
         """The part of ``fields`` that lies under the images, as a view."""

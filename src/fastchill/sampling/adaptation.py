@@ -33,18 +33,27 @@ def tune(
     step: float,
     acceptance: float,
     rounds: int,
-) -> StepSize:
-    """Find a step on a pilot chain: double or halve to bracket it, then refine for ``rounds``."""
+    stays: bool = False,
+) -> tuple[StepSize, Point]:
+    """Find a step on a pilot chain: double or halve to bracket it, then refine for ``rounds``.
+
+    Also returns where the chain ends. If it ``stays``, every trial sets out from ``point``.
+    """
+
+    def trial(length: float) -> float:
+        nonlocal point
+        reached, outcome = transition(target, generator, point, length)
+        point = point if stays else reached
+        return outcome.acceptance
+
     direction = 0.0
     for _ in range(MOST_BRACKET_TRIALS):
-        point, outcome = transition(target, generator, point, step)
-        wanted = 2.0 if outcome.acceptance > 0.5 else 0.5
+        wanted = 2.0 if trial(step) > 0.5 else 0.5
         if direction * wanted == 1.0:
             step *= math.sqrt(wanted)
             break
         step, direction = step * wanted, wanted
     size = StepSize(step * math.sqrt(min(2 * (1 - acceptance), 1.0)))
     for _ in range(rounds):
-        point, outcome = transition(target, generator, point, size.step)
-        size.update(outcome.acceptance, acceptance)
-    return size
+        size.update(trial(size.step), acceptance)
+    return size, point

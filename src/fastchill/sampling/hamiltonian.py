@@ -9,12 +9,15 @@ so a preconditioner needs no inverse.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
 from fastchill.arrays import Array
 from fastchill.kernels.vectors import leapfrog
-from fastchill.sampling.transitions import Outcome, Point, Target
+from fastchill.sampling.random_walk import random_walk
+from fastchill.sampling.transitions import Outcome, Point, Target, Transition
+from fastchill.settings import Settings
 
 JITTER = 0.2  # varying the step keeps trajectories from resonating with a mode's period
 
@@ -43,3 +46,10 @@ def hamiltonian(
     velocity = target.velocity(generator, point.position)
     step *= generator.uniform(1 - JITTER, 1 + JITTER)
     return target.decide(generator, point, *trajectory(target, point, velocity, step, steps))
+
+
+def transition_for(settings: Settings) -> Transition:
+    """The transition of a Markov method."""
+    if settings.method == "random-walk":
+        return random_walk
+    return partial(hamiltonian, steps=settings.leapfrog_steps)

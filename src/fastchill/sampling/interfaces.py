@@ -1,11 +1,12 @@
 """What samplers and optimisers ask of a problem. States are C-ordered float64 arrays."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from fastchill.arrays import Array
+from fastchill.errors import InputError
 
 EnergyFunction = Callable[[Array, Array], float]
 """``(state, gradient) -> energy``; writes the gradient."""
@@ -31,3 +32,26 @@ class Identity:
     def draw(self, generator: np.random.Generator, out: Array) -> None:
         """Write white noise."""
         generator.standard_normal(out=out)
+
+
+class Dense:
+    """A covariance given as a matrix, for flat states of ``size`` values."""
+
+    def __init__(self, covariance: Any, size: int) -> None:
+        self._matrix = np.asarray(covariance, float)
+        try:
+            if self._matrix.shape != (size, size) or not np.allclose(self._matrix, self._matrix.T):
+                raise np.linalg.LinAlgError
+            self._root = np.linalg.cholesky(self._matrix)
+        except np.linalg.LinAlgError:
+            raise InputError(
+                f"preconditioner must be a symmetric positive definite {size} x {size} matrix."
+            ) from None
+
+    def apply(self, gradient: Array, out: Array) -> None:
+        """Multiply by the matrix."""
+        np.matmul(self._matrix, gradient, out=out)
+
+    def draw(self, generator: np.random.Generator, out: Array) -> None:
+        """Write a draw."""
+        np.matmul(self._root, generator.standard_normal(out.size), out=out)

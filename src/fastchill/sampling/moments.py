@@ -78,3 +78,8 @@ def mean_length(covariance: Array) -> Array:
     major = middle + radius
     eccentricity = np.minimum(2 * radius / np.maximum(major, np.finfo(float).tiny), 1.0)
     return np.sqrt(2 / np.pi * major) * ellipe(eccentricity)
+
+
+def motion_covariance(moments: Array) -> Array:
+    """The first two fields' covariance ``(2, 2, h, w)``, from planes laid out as in `Moments`."""
+    return moments[[[0, -1], [-1, 1]],]

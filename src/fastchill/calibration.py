@@ -1,0 +1,142 @@
+"""A correction of the error bars for what no image can show, learned from reference motion."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from fastchill.arrays import Array
+from fastchill.checks import real_number
+from fastchill.errors import InputError
+from fastchill.io.files import PathLike, read_text, write_text
+from fastchill.model.parameters import SWITCHES, Model
+from fastchill.result import Result
+from fastchill.sampling.moments import mean_length
+
+FORMAT, VERSION = "fastchill calibration", 1
+LEAST_POINTS, MOST_POINTS = 10, 20_000  # in all, and from each pair
+SHRINKAGE = 1e-3  # decides between corrections that the references cannot tell apart
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The calibrated covariance is ``gain^2 C + (slip_gain * slip)^2 I``.
+
+    ``C`` is the model's covariance, and ``slip`` the scene's ``diagnostics.slip`` in pixels.
+    ``extensions`` names the switches of the model that it was learned with, and is good for.
+    """
+
+    gain: float
+    slip_gain: float
+    extensions: tuple[str, ...] = SWITCHES
+
+    def __post_init__(self) -> None:
+        real_number("gain", self.gain, 0.0, 1e6, above=True)
+        real_number("slip_gain", self.slip_gain, 0.0, 1e6)
+        if not isinstance(self.extensions, list | tuple) or any(
+            name not in SWITCHES for name in self.extensions
+        ):
+            raise InputError(f"extensions must list some of {SWITCHES}; got {self.extensions!r}.")
+        object.__setattr__(self, "extensions", tuple(self.extensions))
+
+    @classmethod
+    def fit(cls, pairs: Iterable[tuple[Result, Array]]) -> "Calibration":
+        """Learn from results and their true displacements ``(2, h, w)``, NaN where unknown."""
+        points, kinds = [], set()
+        for result, truth in pairs:
+            points.append(_points(result, truth))
+            kinds.add(_extensions(result.model))
+        if len(kinds) > 1:
+            raise InputError("The results come from different models; calibrate each by itself.")
+        if (count := sum(error.size for error, _, _ in points)) < LEAST_POINTS:
+            raise InputError(
+                f"Only {count} reference vectors were found; give {LEAST_POINTS} or more."
+            )
+        # Neighbouring errors are alike, so beyond a few vectors each pair counts the same.
+        shares = [min(error.size, 100) for error, _, _ in points]
+
+        def cost(logs: Array) -> float:
+            """A gamma likelihood, whose optimum makes the true over the calibrated error 1."""
+            total = []
+            for error, covariance, slip in points:
+                length = mean_length(_corrected(covariance, slip, *np.exp(logs)))
+                total.append(np.mean(error / length + np.log(length)))
+            return float(np.average(total, weights=shares) + SHRINKAGE * logs @ logs)
+
+        best = np.exp(minimize(cost, np.zeros(2), bounds=[(-7, 7)] * 2).x)
+        return cls(float(best[0]), float(best[1]), kinds.pop())
+
+    def check_fits(self, model: Model, method: str) -> None:
+        """Raise unless this correction applies to runs of that kind."""
+        if method in ("map", "local-laplace"):
+            raise InputError(f"The method {method} has no posterior errors to calibrate; use hmc.")
+        if set(_extensions(model)) != set(self.extensions):
+            raise InputError(
+                f"The calibration was learned with the model extensions {list(self.extensions)}, "
+                f"and this run has {list(_extensions(model))}. Use that model, or calibrate again."
+            )
+
+    def apply(self, result: Result) -> Result:
+        """``result`` with ``calibrated_error`` and ``calibrated_covariance``."""
+        self.check_fits(result.model, result.settings["method"])
+        assert result.covariance is not None
+        spread = _corrected(result.covariance, result.diagnostics.slip, self.gain, self.slip_gain)
+        return replace(
+            result,
+            calibrated_covariance=spread,
+            calibrated_error=mean_length(spread),
+            settings={**result.settings, "calibration": [self.gain, self.slip_gain]},
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write a JSON file."""
+        record = {"format": FORMAT, "format_version": VERSION, **asdict(self)}
+        write_text(path, json.dumps(record, indent=2) + "\n")
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Calibration":
+        """Read a file that `save` wrote, perhaps edited since."""
+        remedy = "Mend it, or write it again with fastchill calibrate."
+        try:
+            record = json.loads(read_text(path, 1 << 20), object_pairs_hook=_without_repeats)
+            if not isinstance(record, dict) or record.pop("format", None) != FORMAT:
+                raise ValueError(f'it lacks "format": "{FORMAT}"')
+            if (version := record.pop("format_version", None)) != VERSION:
+                remedy = "Upgrade fastchill, or calibrate again."
+                raise ValueError(f"its format_version is {version!r}, not {VERSION}")
+            if odd := record.keys() ^ {field.name for field in fields(cls)}:
+                raise ValueError(f"missing or unknown keys: {', '.join(sorted(odd))}")
+            return cls(**record)
+        except (ValueError, RecursionError, OverflowError) as error:
+            cause = str(error).rstrip(".")
+            raise InputError(f"{path} is not a usable calibration: {cause}. {remedy}") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(record := dict(pairs)) < len(pairs):
+        raise ValueError("a key appears twice")
+    return record
+
+
+def _extensions(model: Model) -> tuple[str, ...]:
+    return tuple(name for name in SWITCHES if getattr(model, name))
+
+
+def _corrected(covariance: Array, slip: float, gain: float, slip_gain: float) -> Array:
+    out = gain**2 * covariance
+    out[[0, 1], [0, 1]] += (slip_gain * slip) ** 2
+    return out
+
+
+def _points(result: Result, truth: Array) -> tuple[Array, Array, float]:
+    """The true errors, their covariances and the scene's slip."""
+    if result.covariance is None or np.shape(truth) != result.displacement.shape:
+        raise InputError("Each result needs errors, and a truth of its displacement's shape.")
+    error = np.hypot(*(result.displacement - truth)).ravel()
+    if not (known := np.flatnonzero(np.isfinite(error))).size:
+        raise InputError("A pair has no reference vector inside its scene; leave it out.")
+    known = known[:: -(-known.size // MOST_POINTS)]
+    return error[known], result.covariance.reshape(2, 2, -1)[..., known], result.diagnostics.slip

@@ -1,0 +1,44 @@
+"""The paper's neighbourhood approximation of the errors.
+
+Everything outside a neighbourhood is held fixed, so these variances are conditional ones, and too
+small by construction.
+"""
+
+import numpy as np
+
+from fastchill.arrays import Array
+from fastchill.inference.mode import Mode
+from fastchill.kernels.local_laplace import local_covariance
+from fastchill.model.hessian import GaussNewton
+
+
+def local_moments(mode: Mode) -> Array:
+    """Each field's variance and then the motion's covariance, ``(3 + k, h, w)``."""
+    energy, scene = mode.energy, mode.energy.scene
+    hessian = GaussNewton(energy, mode.state)
+    stencil = np.zeros(scene.shape)
+    stencil[:, 0, 0] = 1.0
+    energy.prior.precision.apply(stencil, stencil)
+    precision = energy.weights * energy.precision[:, None, None]
+    pixels = np.indices(scene.window).reshape(2, -1).T.copy()
+
+    def shift(at: Array) -> Array:
+        return np.rint(hessian.motion[::-1, at[:, 0], at[:, 1]].T).astype(np.int64, order="C")
+
+    def moments(motion_at: Array, image_at: Array) -> Array:
+        out = np.empty((len(stencil) + 1, len(pixels)))
+        near = stencil[:, :3, :3].copy()
+        local_covariance(near, hessian.motion, hessian.slopes, precision, motion_at, image_at, out)
+        return out.reshape(-1, *scene.window)
+
+    sources = pixels
+    for _ in range(4):  # the pixels that land on each pixel of the image
+        sources = (pixels - shift(sources)) % scene.grid
+    out = moments(pixels, pixels + shift(pixels))
+    out[2:-1] = moments(sources, pixels)[2:-1]
+    return out
+
+
+def paper_bound(covariance: Array) -> Array:
+    """The paper's ``F``: at least the mean length of the error, and at most root 2 times it."""
+    return np.sqrt(2 / np.pi) * (np.sqrt(covariance[0, 0]) + np.sqrt(covariance[1, 1]))

@@ -1,0 +1,42 @@
+"""One random probe of the inverse Hessian, which estimates every trace that learning needs."""
+
+import numpy as np
+
+from fastchill.arrays import Array
+from fastchill.inference.conjugate_gradient import solve
+from fastchill.model.hessian import GaussNewton
+from fastchill.model.preconditioner import Multilevel
+from fastchill.model.scene import Scene
+
+MOST_ITERATIONS = 60
+
+
+class Probe:
+    """The fit to data that are pure noise.
+
+    Attributes:
+        signs: That noise, ``(2, k, h, w)``, in units of each value's standard deviation.
+        pull: Its pull on the state.
+        response: The state that fits it.
+        left: What the fit leaves of ``signs``. The mean of ``signs * left`` is that of a squared
+            standardised residual, under any filter applied to both.
+    """
+
+    pull: Array
+    left: Array
+
+    def __init__(self, scene: Scene) -> None:
+        # Fixed signs make the rounds a deterministic iteration, and each solve a warm start.
+        bits = np.random.default_rng(0).integers(2, size=(2, scene.channels, *scene.window))
+        self.signs = (2 * bits - 1).astype(np.int8)
+        self.response = np.zeros(scene.shape)
+
+    def solve(self, hessian: GaussNewton, preconditioner: Multilevel, tolerance: float) -> int:
+        """Fit the noise under ``hessian``, to an energy ``tolerance``. Returns the products taken."""
+        self.pull = np.zeros(self.response.shape)
+        hessian.add_transpose(hessian.weigh(self.signs.astype(float)), self.pull)
+        solved = solve(
+            hessian, preconditioner.apply, self.pull, self.response, tolerance**0.5, MOST_ITERATIONS
+        )
+        self.left = self.signs - hessian.weigh(hessian.predict(self.response))
+        return solved.applications
