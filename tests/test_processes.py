@@ -7,7 +7,6 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import suppress
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
@@ -43,9 +42,8 @@ def start(tmp_path):
 
 def wait_for_draws(path, least, process):
     while process.poll() is None:
-        with suppress(fc.InputError) if not path.exists() else suppress():
-            if sum(fc.Checkpoint(path).draws_done) >= least:
-                return
+        if path.exists() and sum(fc.Checkpoint(path).draws_done) >= least:
+            return
         time.sleep(0.005)
     raise AssertionError(f"the run ended early: {process.stderr.read()}")
 

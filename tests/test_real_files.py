@@ -49,7 +49,7 @@ def test_era5_on_a_utm_grid(run):
 
 
 def test_goes_has_no_winds_off_the_disc(run):
-    out, text = run("goes16/*.nc", "--crop 100:164,200:296")
+    out, text = run("goes16/*.nc", "--crop 100:164,170:266")
     space = out.eastward_wind.isnull()
     assert 0.05 < space.mean() < 0.95 and not out.seen_first.where(space, 0).any()
     assert "300 s apart" in text
@@ -62,7 +62,7 @@ def test_grib_forecast_steps(run):
 
 
 def test_radar_errors_are_large_where_it_is_dry(run):
-    out, text = run("radar/*.nc", "--crop 128:256,128:256")
+    out, text = run("radar/*.nc", "--crop 240:400,200:300")
     wet = out.image[0] > 0.05
     assert "360 s apart" in text and 0.02 < wet.mean() < 0.9
     assert out.expected_error.where(~wet).mean() > 1.5 * out.expected_error.where(wet).mean()

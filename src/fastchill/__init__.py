@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from fastchill.errors import FastchillWarning, InputError
 
 if TYPE_CHECKING:
+    from fastchill.batch.runner import run_batch
     from fastchill.calibration import Calibration
     from fastchill.checkpoint import Checkpoint
     from fastchill.chilling import chill
@@ -35,11 +36,13 @@ __all__ = [
     "pysteps_ensemble",
     "pysteps_motion",
     "read",
+    "run_batch",
     "score",
 ]
 
 # Loaded on first use, so that `fastchill --help` does not wait for Numba.
 _HOMES = {
+    "run_batch": "batch.runner",
     "score": "evaluation.criteria",
     "paper_settings": "settings",
     "chill": "chilling",

@@ -1,6 +1,9 @@
 """What a run reports about itself."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
+from statistics import fmean
+from typing import Any
 
 from fastchill.inference.mode import Search
 from fastchill.sampling.health import Digest
@@ -74,6 +77,38 @@ class Diagnostics:
             slip=search.slip,
             dropped_channels=dropped,
             seconds=seconds or {},
+        )
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Diagnostics":
+        """From its fields as JSON keeps them."""
+        lists = {key: tuple(record[key]) for key in ("problems", "dropped_channels")}
+        return cls(**record | lists)
+
+    @classmethod
+    def of_tiles(cls, tiles: Sequence["Diagnostics"]) -> "Diagnostics":
+        """A scene's, from those of its tiles: costs add up, and the worst tile speaks for all."""
+
+        def over(name: str, combine: Callable[..., Any]) -> Any:
+            values = [value for tile in tiles if (value := getattr(tile, name)) is not None]
+            return combine(values) if values else None
+
+        rules: dict[Callable[..., Any], tuple[str, ...]] = {
+            all: ("converged", "map_converged"),
+            sum: ("operator_count", "divergences", "stuck_chains"),
+            max: ("learning_rounds", "monte_carlo_error", "r_hat"),
+            min: ("effective_sample_size", "acceptance", "step"),
+            fmean: ("slip",),
+        }
+        failed = [tile for tile in tiles if tile.problems]
+        problems = failed[0].problems if failed else ()
+        return cls(
+            problems=tuple(f"in {len(failed)} of {len(tiles)} tiles, {text}" for text in problems),
+            **{name: over(name, rule) for rule, names in rules.items() for name in names},
+            dropped_channels=tuple(
+                sorted(set.intersection(*(set(t.dropped_channels) for t in tiles)))
+            ),
+            seconds={k: sum(t.seconds.get(k, 0.0) for t in tiles) for k in ("map", "errors")},
         )
 
     def summary(self) -> str:

@@ -64,7 +64,7 @@ def _cells(values: Array) -> Array:
 def _columns(result: Result, kept: Array, error: Array | None) -> dict[str, Array]:
     geometry, dataset = result.geometry, result.to_xarray()
     rows, columns = np.indices(kept.shape)
-    table = {}
+    table: dict[str, Any] = {}
     if geometry.times:
         table["time"] = np.array(str(geometry.times[0])[:19].replace(" ", "T") + "Z")
     if geometry.positions is not None:

@@ -33,6 +33,8 @@ def located_stacks(
     empty = xr.DataArray(np.broadcast_to(np.nan, stacks[0].shape[1:]), dims=("y", "x"))
     labels = [one if isinstance(one, xr.DataArray) else empty for one in (first, second)]
     geometry = Geometry.of(labels[0], labels[1], interval, pixel_size)
+    if geometry.off_earth.all():
+        raise InputError("No pixel of this grid lies on the Earth; check its grid mapping or crop.")
     for stack in stacks:
         stack[:, geometry.off_earth] = np.nan
     return *stacks, geometry

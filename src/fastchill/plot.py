@@ -87,7 +87,7 @@ class _Canvas:
             panel.barbs(x, y, KNOTS * u, KNOTS * v, length=5, color=ARROWS, flip_barb=southern)
             return
         typical = float(f"{max(np.nanpercentile(speed, 90), 1e-6):.1g}")
-        scale = {"scale": typical * VECTORS_ACROSS, "scale_units": "width"}
+        scale: dict[str, Any] = {"scale": typical * VECTORS_ACROSS, "scale_units": "width"}
         arrows = panel.quiver(x, y, u, v, color=ARROWS, width=0.005, **scale)
         panel.quiverkey(arrows, 0.95, 1.03, typical, f"{typical:g} {units}", labelpos="W")
 
@@ -106,6 +106,7 @@ def plot_result(result: Result, path: PathLike | None = None, barbs: bool = Fals
     height, width = canvas.shape[::-1] if canvas.swapped else canvas.shape
     tall = float(np.clip(4.3 * canvas.aspect * height / width, 1.5, 7))
     figure = Figure((10 if error is None else 15, tall + 1.5), layout="constrained")
+    figure.get_layout_engine().set(rect=(0, 0, 1, 0.97))  # type: ignore[union-attr, call-arg]
     panels = figure.subplots(1, 2 if error is None else 3)
 
     shown = next((c for c, image in enumerate(result.image) if np.nanstd(image) > 0), 0)
@@ -121,7 +122,7 @@ def plot_result(result: Result, path: PathLike | None = None, barbs: bool = Fals
         top = np.nanpercentile(error, 99)
         drawn = canvas.show(panels[1], error, title, cmap="viridis", vmin=0, vmax=top)
         figure.colorbar(drawn, label=units, extend="max", location="bottom", shrink=0.6, aspect=30)
-    gaps = 1.0 * ~result.seen_first.any(axis=0) + 2.0 * ~result.seen_second.any(axis=0)
+    gaps: Any = 1.0 * ~result.seen_first.any(axis=0) + 2.0 * ~result.seen_second.any(axis=0)
     palette = colors.ListedColormap(list(GAPS.values())).with_extremes(bad="0.8")
     canvas.show(panels[-1], gaps, "Gaps", cmap=palette, vmin=0, vmax=3, interpolation="nearest")
     keys = [patches.Patch(facecolor=c, edgecolor="0.5", label=text) for text, c in GAPS.items()]

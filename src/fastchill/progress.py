@@ -10,17 +10,17 @@ class Progress:
 
     def __init__(self, shown: bool | None) -> None:
         hidden = None if shown is None else not shown  # None asks tqdm for "on a terminal only"
-        self._bar = tqdm(disable=hidden, leave=False, bar_format="{desc} [{elapsed}]", unit="draw")
+        self._bar = tqdm(disable=hidden, leave=False, bar_format="{desc} [{elapsed}]")
         self._lock = threading.Lock()
 
     def stage(self, name: str) -> None:
         """Show what the run is busy with."""
         self._bar.set_description_str(name)
 
-    def count(self, total: int) -> None:
-        """Start counting up to ``total`` draws."""
-        self._bar.bar_format = None
-        self._bar.set_description_str("sampling", refresh=False)
+    def count(self, total: int, name: str = "sampling", unit: str = "draw") -> None:
+        """Start counting up to ``total``."""
+        self._bar.bar_format, self._bar.unit = None, unit
+        self._bar.set_description_str(name, refresh=False)
         self._bar.reset(total)
 
     def advance(self, draws: int) -> None:

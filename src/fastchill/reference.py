@@ -23,7 +23,7 @@ TRAJECTORY_STEPS = 12
 def first_guess_on(source: Any, geometry: Geometry) -> Array:
     """``source`` as a displacement ``(2, h, w)`` with no gaps."""
     guess = motion_on(source, geometry, "The first guess")
-    unknown = ~np.isfinite(guess).all(axis=0)
+    unknown = ~np.isfinite(guess[0] + guess[1])
     # Winds end at mountains and at the limb, so only a bare array has no excuse for gaps.
     allowed = 0.5 if is_path(source) or isinstance(source, Result | xr.Dataset) else 0.0
     if (share := unknown[~geometry.off_earth].mean()) > allowed:

@@ -18,7 +18,7 @@ from fastchill.io.geometry import Geometry, bare_grid, carried
 from fastchill.model.parameters import Model
 from fastchill.result import Result
 
-FORMAT, VERSION = "fastchill result", 1
+FORMAT, BATCH_FORMAT, VERSION = "fastchill result", "fastchill batch", 1
 PLANES = {
     "dx": "displacement along columns, in pixels",
     "dy": "displacement along rows, in pixels",
@@ -58,7 +58,7 @@ def to_dataset(result: Result) -> xr.Dataset:
             attrs: dict[str, Any] = {"long_name": PLANES[name]}
             if name in FLAGS:
                 values = values.astype(np.int8)
-                attrs |= {"flag_values": np.int8([0, 1]), "flag_meanings": "no yes"}
+                attrs |= {"flag_values": np.arange(2, dtype=np.int8), "flag_meanings": "no yes"}
             elif values.ndim == 2:
                 attrs["units"] = "1"
             variables[name] = xr.Variable(axes[-values.ndim :], values, attrs)
@@ -115,8 +115,10 @@ def _winds(result: Result) -> dict[str, xr.Variable]:
     return out
 
 
-def load(path: PathLike) -> Result:
-    """Read a file that `Result.save` or ``fastchill run`` wrote.
+def load(path: PathLike, time: int | None = None, level: int | None = None) -> Result:
+    """Read a file that `Result.save` or ``fastchill run`` wrote, or one pair of a batch.
+
+    ``time`` and ``level`` are that pair's indices; either may be left out if there is no choice.
 
     Raises:
         InputError: It is no such file, or it is damaged.
@@ -126,7 +128,26 @@ def load(path: PathLike) -> Result:
             is_hdf5 = file.read(4) == b"\x89HDF"
         options: dict[str, Any] = {"engine": "h5netcdf", "phony_dims": "sort"}
         with xr.open_dataset(path, **options) if is_hdf5 else xr.Dataset() as dataset:
+            if dataset.attrs.get("format") == BATCH_FORMAT:
+                return from_dataset(_one_pair(dataset, time, level, str(path)), str(path))
             return from_dataset(dataset, str(path))
+
+
+def _one_pair(batch: xr.Dataset, time: int | None, level: int | None, origin: str) -> xr.Dataset:
+    place = {}
+    for axis, index in zip(batch.status.dims, (time, level), strict=False):
+        size = batch.sizes[axis]
+        if (index is None and size > 1) or not 0 <= (index or 0) < size:
+            raise InputError(
+                f"{origin} is a batch with {size} values of {axis}; choose an index from 0 to "
+                f"{size - 1} with {'--time' if axis == 'time' else '--level'}."
+            )
+        place[axis] = index or 0
+    pair = batch.isel(place)
+    record = json.loads(pair.record.item())
+    if pair.status != 0:
+        raise InputError(f"That pair of {origin} is missing: {record['message']}")
+    return pair.assign_attrs(record["attrs"], format=FORMAT)
 
 
 def from_dataset(dataset: xr.Dataset, origin: str = "The dataset") -> Result:
@@ -158,13 +179,11 @@ def from_dataset(dataset: xr.Dataset, origin: str = "The dataset") -> Result:
         about["pixel_size"] and tuple(about["pixel_size"]),
         tuple(map(tuple, about["channels"])),
     )
-    for key in ("problems", "dropped_channels"):
-        diagnostics[key] = tuple(diagnostics[key])
     return Result(
         displacement=np.stack([dataset.dx, dataset.dy]),
         **arrays,  # type: ignore[arg-type]
         model=Model(**model),
-        diagnostics=Diagnostics(**diagnostics),
+        diagnostics=Diagnostics.from_record(diagnostics),
         settings=settings,
         geometry=geometry,
     )

@@ -103,8 +103,12 @@ class Samples:
             about,
         ).assign_coords(row=("pixel", where[:, 0]), column=("pixel", where[:, 1]))
         energy, acceptance, diverged, step = statistics
-        named = {"lp": -energy, "acceptance_rate": acceptance, "step_size": step}
-        named["diverging"] = diverged > 0
+        named = {
+            "lp": -energy,
+            "acceptance_rate": acceptance,
+            "step_size": step,
+            "diverging": diverged > 0,
+        }
         stats = xr.Dataset({name: (axes, value) for name, value in named.items()}, index, about)
         root = xr.Dataset(
             attrs={"format": "fastchill ArviZ", "format_version": ARVIZ_FORMAT_VERSION}

@@ -7,7 +7,7 @@ from fastchill.checks import one_of, real_number, whole_number
 from fastchill.errors import InputError
 
 # Per Markov method: default draws per chain, leapfrog steps and target acceptance.
-MARKOV_DEFAULTS = {"hmc": (2, 6, 0.8), "mala": (12, 1, 0.6), "random-walk": (100, 1, 0.25)}
+MARKOV_DEFAULTS = {"hmc": (2, 4, 0.8), "mala": (12, 1, 0.6), "random-walk": (100, 1, 0.25)}
 SAMPLING_METHODS = (*MARKOV_DEFAULTS, "laplace")
 METHODS = (*SAMPLING_METHODS, "local-laplace", "map")
 PRECONDITIONERS = ("multilevel", "fbm", "none")

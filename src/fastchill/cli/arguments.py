@@ -72,7 +72,7 @@ def _add_reading(command: ArgumentParser, is_pair: bool = True) -> None:
         type=_assignment,
         metavar="AXIS=VALUE",
         help="as in level=350, or level=600:700 for a layer's mean"
-        + "; level=350,500 does each in turn" * (not is_pair),
+        + "; level=350,500 or level=all does each in turn" * (not is_pair),
     )
     if is_pair:
         group.add_argument("--time", nargs=2, type=int, metavar=("I", "J"), help="default 0 1")
@@ -87,11 +87,24 @@ def _add_estimating(command: ArgumentParser) -> None:
     model.add_argument(
         "--model",
         default="recommended",
-        help="recommended, base, paper (with its sampler), or an earlier result file to take the parameters from",
+        help="recommended, base, paper (with its sampler), or a result to take the parameters from",
     )
     _add_flags(model, MODEL | PAPER)
     _add_flags(command.add_argument_group("the method"), SAMPLING)
     command.add_argument("--progress", action=BooleanOptionalAction, help="default: on a terminal")
+
+
+def _add_sharing(command: ArgumentParser) -> None:
+    group = command.add_argument_group("large jobs")
+    group.add_argument("--tile", type=int, metavar="N", help="work in tiles of about N x N pixels")
+    group.add_argument("--workers", type=int, metavar="N", help="on a local Dask cluster")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="on an existing Dask cluster")
+
+
+def _add_result(command: ArgumentParser) -> None:
+    command.add_argument("result", metavar="RESULT.nc")
+    for axis in ("time", "level"):
+        command.add_argument(f"--{axis}", type=int, metavar="INDEX", help="which pair of a batch")
 
 
 def parser() -> ArgumentParser:
@@ -118,17 +131,29 @@ def parser() -> ArgumentParser:
     _add_estimating(run)
     _add_flags(run.add_argument_group("knowledge from elsewhere"), KNOWLEDGE)
     _add_flags(run.add_argument_group("long runs"), SAVING)
+    _add_sharing(run)
+
+    batch = command("batch", "run:batch", "estimate every consecutive pair on every chosen level")
+    batch.add_argument("inputs", nargs="+", metavar="INPUT")
+    batch.add_argument("-o", "--output", required=True, metavar="OUT.nc")
+    batch.add_argument(
+        "--reuse-model", action="store_true", help="learn from the first pair of each level only"
+    )
+    _add_reading(batch, is_pair=False)
+    _add_estimating(batch)
+    _add_flags(batch.add_argument_group("knowledge from elsewhere"), KNOWLEDGE)
+    _add_sharing(batch)
 
     inspect = command("inspect", "results:inspect", "show the progress of a checkpoint")
     inspect.add_argument("path", metavar="CHECKPOINT")
 
     plot = command("plot", "results:plot", "draw a result")
-    plot.add_argument("result", metavar="RESULT.nc")
+    _add_result(plot)
     plot.add_argument("-o", "--output", metavar="FILE", help="default: RESULT.png")
     plot.add_argument("--barbs", action="store_true", help="wind barbs instead of arrows")
 
     export = command("export", "results:export", "write the most reliable vectors of a result")
-    export.add_argument("result", metavar="RESULT.nc")
+    _add_result(export)
     export.add_argument("-o", "--output", required=True, metavar="FILE", help=".csv or .flo")
     export.add_argument("--spacing", type=int, default=1, help="one vector per square of this side")
     export.add_argument(
@@ -136,7 +161,7 @@ def parser() -> ArgumentParser:
     )
 
     score = command("score", "evaluate:score", "compare a result with the true motion")
-    score.add_argument("result", metavar="RESULT.nc")
+    _add_result(score)
     score.add_argument("truth", metavar="TRUTH", help="a case file, a file with winds, or CSV")
 
     calibrate = command("calibrate", "evaluate:calibrate", "learn a correction of the error bars")

@@ -6,6 +6,7 @@ import numpy as np
 
 from fastchill.estimation import estimate
 from fastchill.evaluation.cases import shipped_case, simulated_case
+from fastchill.evaluation.criteria import score
 from fastchill.io.files import output_folder
 
 
@@ -17,11 +18,10 @@ def demo(options: Namespace) -> None:
         result = estimate(case.first, case.second)
         result.save(folder / f"{name}.nc")
         result.plot(folder / f"{name}.png")
-        true = np.hypot(*(result.displacement - case.displacement))
+        scores = score(result, case.displacement)
         print(
             f"{name}: mean motion {np.hypot(*case.displacement).mean():.2f} px, "
-            f"true error {true.mean():.3f} px, "
-            f"expected error {np.mean(result.expected_error):.3f} px"
+            f"true error {scores['standard']:.3f} px, expected error {scores['expected']:.3f} px"
         )
     print("On real air the true error also holds what no image shows: patterns slip in the wind.")
     print("ERA5: contains modified Copernicus Climate Change Service information.")

@@ -27,7 +27,7 @@ QUICK_BUDGET, PAPER_BUDGET = 200, 1000
 
 def score(options: Namespace) -> None:
     """Print a result's criteria."""
-    result = load(options.result)
+    result = load(options.result, options.time, options.level)
     scores = criteria.score(result, motion_on(options.truth, result.geometry, "The truth"))
     curve = {name: scores.pop(name) for name in list(scores) if name.endswith("%")}
     notes = {"expected": "mean expected error", "calibrated": "mean calibrated error"}

@@ -46,7 +46,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("error: out of memory. Take a part with --crop, or work in pieces with --tile 512.")
         return 1
     except KeyboardInterrupt as stop:
-        resumes = getattr(options, "checkpoint", None) or options.command == "batch"
+        resumes = (
+            getattr(options, "checkpoint", None)
+            or getattr(options, "tile", None)
+            or options.command == "batch"
+        )
         _say("stopped." + " Repeat the command to resume from what is saved." * bool(resumes))
         return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
     finally:

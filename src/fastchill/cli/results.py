@@ -27,7 +27,7 @@ def plot(options: Namespace) -> None:
     """Draw a result."""
     output = options.output or Path(options.result).with_suffix(".png")
     check_outputs([output], [options.result])
-    load(options.result).plot(output, barbs=options.barbs)
+    load(options.result, options.time, options.level).plot(output, barbs=options.barbs)
     print(f"Wrote {output}")
 
 
@@ -35,5 +35,5 @@ def export(options: Namespace) -> None:
     """Write a result's vectors."""
     check_outputs([options.output], [options.result])
     limits = {"spacing": options.spacing, "max_error": options.max_error}
-    count = load(options.result).export(options.output, **limits)
+    count = load(options.result, options.time, options.level).export(options.output, **limits)
     print(f"Wrote {count} vectors to {options.output}")

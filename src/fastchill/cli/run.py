@@ -1,15 +1,18 @@
 """``fastchill run``."""
 
+import sys
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from fastchill.batch.runner import Batch
 from fastchill.cli.arguments import KNOWLEDGE, MODEL, PAPER, SAMPLING, SAVING
 from fastchill.errors import InputError
-from fastchill.estimation import estimate
+from fastchill.estimation import estimate, warn_of
 from fastchill.io.files import check_outputs
 from fastchill.io.geometry import Geometry, bare_grid
 from fastchill.io.pairs import Reader
@@ -25,11 +28,17 @@ def given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(options, name, None)) is not None}
 
 
+def selections(options: Namespace) -> dict[str, str]:
+    """The values of ``--select``, with those of a repeated axis joined by commas."""
+    chosen: dict[str, list[str]] = {}
+    for axis, value in options.select or ():
+        chosen.setdefault(axis, []).append(value)
+    return {axis: ",".join(values) for axis, values in chosen.items()}
+
+
 def reader_for(paths: Sequence[str], options: Namespace) -> Reader:
     """The frames of ``paths`` that the flags choose."""
-    return Reader(
-        Series(paths), options.var, dict(options.select or ()), options.crop, options.mask
-    )
+    return Reader(Series(paths), options.var, selections(options), options.crop, options.mask)
 
 
 def chosen_model(options: Namespace, reader: Reader) -> Model:
@@ -68,18 +77,50 @@ def run(options: Namespace) -> None:
 
         picture_format(options.plot)
     reader = reader_for(options.inputs, options)
-    model, (first, second) = (
-        chosen_model(options, reader),
-        reader.pair(reader.indices(options.time)),
-    )
-    result = estimate(first, second, model, **chosen_settings(options))
-    result.save(options.output)
+    model, indices = chosen_model(options, reader), reader.indices(options.time)
+    result = None
+    if options.tile is None:
+        if options.workers is not None or options.scheduler:
+            raise InputError("Workers share out tiles; add --tile 512, or leave them out.")
+        result = estimate(*reader.pair(indices), model, **chosen_settings(options))
+        result.save(options.output)
+        print(summary(result))
+    else:
+        if given(options, SAVING):
+            raise InputError(
+                "A run in tiles saves each tile and resumes by itself; leave out --checkpoint."
+            )
+        report = Batch(options.inputs, model=model, **_batch_arguments(options)).one(
+            indices, options.output
+        )
+        warn_of(report, reader.shape[0])
+        print(report.summary())
     if options.plot:
-        result.plot(options.plot)
-    print(summary(result))
+        (result or load(options.output)).plot(options.plot)
     if options.time is None and len(reader.frames) > 2:
         print(f"These are the first two of {len(reader.frames)} times; --time picks others.")
     print("Wrote", " and ".join(given(options, ("output", "plot")).values()))
+
+
+def _batch_arguments(options: Namespace) -> dict[str, Any]:
+    names = ("var", "crop", "mask", "tile", "workers", "scheduler")
+    return {"select": selections(options), **given(options, names), **chosen_settings(options)}
+
+
+def batch(options: Namespace) -> int:
+    """Run every pair, and name those that are missing."""
+    check_outputs([options.output], files_read(options))
+    runner = Batch(options.inputs, **_batch_arguments(options))
+    runner.use_model(chosen_model(options, runner.readers[0]))
+    outcomes = runner.every(options.output, options.reuse_model)
+    for outcome in outcomes:
+        if outcome.message:
+            print(f"fastchill: {outcome.name}: {outcome.message}", file=sys.stderr)
+    counts = Counter(outcome.status for outcome in outcomes)
+    kept = sum(not outcome.computed and outcome.status == "done" for outcome in outcomes)
+    listed = ", ".join(f"{count} {status}" for status, count in counts.items())
+    print(f"{len(outcomes)} pair(s): {listed}; {kept} kept from before. Wrote {options.output}")
+    return int(counts["failed"] > 0)
 
 
 def summary(result: Result) -> str:

@@ -26,6 +26,11 @@ def sparse_weights(expected: Array, kept: int) -> Array:
     return weights
 
 
+def seen_twice(seen_first: Array, seen_second: Array) -> Array:
+    """The paper's observed pixels ``(h, w)``: those with a value at both times."""
+    return np.asarray((seen_first & seen_second).any(axis=0))
+
+
 def endpoint_criteria(error: Array, expected: Array, observed: Array) -> dict[str, float]:
     """The six `CRITERIA`, from flat arrays. ``observed`` marks pixels seen at both times."""
     count = int(observed.sum())
@@ -65,7 +70,7 @@ def score(result: Result, truth: Array) -> dict[str, float]:
     if not (known := np.isfinite(deviation).all(axis=0)).any():
         raise InputError("The truth has no value where the result has one; check its gaps.")
     error = np.hypot(*deviation[:, known])
-    observed = (result.seen_first & result.seen_second).any(axis=0)[known]
+    observed = seen_twice(result.seen_first, result.seen_second)[known]
     if result.expected_error is None or result.covariance is None:
         scores = endpoint_criteria(error, np.ones_like(error), observed)
         return {name: scores[name] for name in ("standard", "masked")}

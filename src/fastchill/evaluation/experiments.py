@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastchill.arrays import Array
-from fastchill.evaluation.criteria import endpoint_criteria
+from fastchill.evaluation.criteria import endpoint_criteria, seen_twice
 from fastchill.evaluation.simulation import Case, with_gaps
 from fastchill.inference.chilled import ChilledSampler
 from fastchill.inference.local_laplace import local_moments, paper_bound
@@ -83,7 +83,7 @@ class Experiment:
     def scored(self, motion: Array, expected: Array) -> Run:
         """The run that ends with this ``motion`` and ``expected`` error."""
         scene, error = self.mode.energy.scene, np.hypot(*(motion - self.case.displacement))
-        known, observed = np.isfinite(error), (scene.seen_first & scene.seen_second).any(axis=0)
+        known, observed = np.isfinite(error), seen_twice(scene.seen_first, scene.seen_second)
         criteria = endpoint_criteria(error[known], expected[known], observed[known])
         return Run([0], [criteria], error, expected)
 

@@ -20,7 +20,7 @@ from fastchill.sampling.transitions import Outcome, Point, Target
 from fastchill.settings import Settings
 
 PILOT_STREAM, CHAIN_STREAM = 0, 1
-PILOT_GRADIENTS, LEAST_PILOT_ROUNDS = 60, 10
+PILOT_GRADIENTS, LEAST_PILOT_ROUNDS = 40, 10
 INDEPENDENT = Outcome(1.0, True, False)
 
 Keep = Callable[[Array, Array], None]

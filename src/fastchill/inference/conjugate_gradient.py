@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastchill.arrays import Array
-from fastchill.kernels.vectors import add_scaled, dot
+from fastchill.kernels.vectors import add_scaled, advance, dot
 
 Operator = Callable[[Array, Array], None]
 
@@ -45,9 +45,8 @@ def solve(
         operator(direction, work)
         applications += 1
         step = size / dot(p, w)
-        add_scaled(x, step, p, x)
         add_scaled(r, -step, w, r)
         precondition(residual, work)
         size, previous = dot(r, w), size
-        add_scaled(w, size / previous, p, p)
+        advance(x, step, p, size / previous, w)
     return Solve(applications, bool(size <= goal))

@@ -24,18 +24,17 @@ def finished_chains(
     sampler: ChilledSampler,
     size: StepSize,
     store: Store,
-    threads: int,
     advanced: Callable[[int], None],
 ) -> Generator[Chain, None, None]:
     """Run every chain to its end, and yield them in order. ``advanced`` hears of new draws.
 
     If the consumer or a chain raises, the running chains stop at once and are saved.
     """
-    settings = sampler.settings
+    settings, threads = sampler.settings, numba.get_num_threads()
     affordable = max(MOST_CONCURRENT_VALUES // int(np.prod(sampler.draw_shape)), 1)
     workers = min(threads, settings.chains, affordable) if kernels_are_thread_safe() else 1
-    # The consumer calls kernels too, so an unsafe layer allows no chain to run ahead of it.
-    ahead = workers if kernels_are_thread_safe() else 0
+    # The consumer calls kernels too, so a lone chain does not run ahead of it.
+    ahead = workers if workers > 1 else 0
 
     def run(index: int) -> Chain:
         numba.set_num_threads(threads // workers)

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastchill.arrays import Array
 from fastchill.inference.conjugate_gradient import Operator
-from fastchill.kernels.vectors import add_scaled, dot
+from fastchill.kernels.vectors import add_scaled, add_then_dot, dot
 from fastchill.sampling.interfaces import EnergyFunction
 
 MEMORY = 4
@@ -47,8 +47,7 @@ def minimise(
     history: deque[_Pair] = deque()
     evaluations, steps, scale = 1, 0, 1.0
     while True:
-        _direction(history, precondition, scale, gradient, trial.reshape(shape), direction)
-        slope = dot(gradient, direction)
+        slope = _direction(history, precondition, scale, gradient, trial.reshape(shape), direction)
         # The preconditioner's scale is set by the stiffest modes; do not let it hide the rest.
         excess = 0.5 * slope / min(scale, 1.0)
         if not excess > tolerance or evaluations >= limit:
@@ -85,15 +84,23 @@ def _direction(
     gradient: Array,
     work: Array,
     out: Array,
-) -> None:
-    """The two-loop recursion: the inverse Hessian's estimate times ``gradient``."""
+) -> float:
+    """The two-loop recursion: write the inverse Hessian's estimate times ``gradient``.
+
+    Returns its product with ``gradient``.
+    """
     rest = work.ravel()
     np.multiply(gradient, scale, out=rest)
-    weights = []
-    for pair in reversed(history):
-        weight = dot(pair.step, rest) / pair.curvature
-        add_scaled(rest, -weight, pair.change, rest)
+    weights, product = [], dot(history[-1].step, rest) if history else 0.0
+    for index in reversed(range(len(history))):
+        weight = product / history[index].curvature
+        product = add_then_dot(
+            rest, -weight, history[index].change, history[max(index - 1, 0)].step
+        )
         weights.append(weight / scale)
     precondition(work, out.reshape(work.shape))
-    for pair, weight in zip(history, reversed(weights), strict=True):
-        add_scaled(out, weight - dot(pair.change, out) / pair.curvature, pair.step, out)
+    followers = [*(pair.change for pair in history), gradient]
+    product = dot(followers[0], out)
+    for pair, weight, follower in zip(history, reversed(weights), followers[1:], strict=True):
+        product = add_then_dot(out, weight - product / pair.curvature, pair.step, follower)
+    return product

@@ -32,6 +32,7 @@ class Learner:
 
     def __init__(self, scene: Scene, given: Parameters) -> None:
         self._scene, self._given = scene, given
+        self._steps, self._pace = np.zeros((len(given.scale), 2)), np.ones(len(given.scale))
         self.motion_modes = np.inf  # how many the data determine
         rows, columns = np.fft.fftfreq(scene.grid[0])[:, None], np.fft.rfftfreq(scene.grid[1])
         self._magnitude = 2 * np.pi * np.hypot(rows, columns)
@@ -57,7 +58,9 @@ class Learner:
         noise = self._noise(old.noise, scaled, counted, probe)
         changes = list(np.abs(np.log(noise / old.noise)))
         scale, hurst = old.scale.copy(), old.hurst.copy()
-        for group in np.flatnonzero(np.isnan(self._given.scale) | np.isnan(self._given.hurst)):
+        for group in np.flatnonzero(
+            np.isnan(self._given.scale) | np.isnan(self._given.hurst)
+        ).tolist():
             precision = self._magnitude ** (2 * hurst[group] + 2) / scale[group] ** 2
             determined = energy = np.zeros_like(self._log_wavenumber)
             for field in (0, 1) if group == 0 else (group + 1,):
@@ -65,12 +68,14 @@ class Learner:
                     rfft2(v[field], norm="ortho") for v in (probe.pull, probe.response, fields)
                 )
                 determined = determined + self._by_band((b.conj() * u).real)
+                # The mean's share is 1, but its noise cancels that of the longest waves.
+                determined[0] += (b[0, 0] * u[0, 0]).real - 1.0
                 energy = energy + self._by_band(precision * (f.conj() * f).real)
             if group == 0:
                 self.motion_modes = max(determined.sum(), 10.0)
             scale[group], hurst[group], change = self._power_law(group, old, determined, energy)
             changes.append(change)
-        return Parameters(scale, hurst, noise), max(changes)
+        return Parameters(scale, hurst, noise, old.slip_law), max(changes)
 
     def _noise(self, old: Array, scaled: Array, counted: Array, probe: Probe) -> Array:
         squares, freedom = (
@@ -115,5 +120,13 @@ class Learner:
             tilt = minimize_scalar(cost, bounds=bounds, options={"xatol": 1e-6}).x
         if scale_is_free:
             scale = max(scale * np.exp(tilt * pivot - best_level(tilt) / 2), SCALE_FLOOR)
-        log_change = np.log(scale / old.scale[group]) - tilt * self._log_wavenumber
-        return scale, hurst + tilt, float(np.sqrt(np.average(log_change**2, weights=weight)))
+        step = np.array([np.log(scale / old.scale[group]), tilt])
+        change, previous = (s[0] - s[1] * self._log_wavenumber for s in (step, self._steps[group]))
+        # The MAP lags behind the parameters, which can set them swinging; a reversal damps them.
+        reverses = np.sum(weight * change * previous) < 0
+        self._pace[group] = (
+            self._pace[group] / 2 if reverses else min(1.25 * self._pace[group], 1.0)
+        )
+        self._steps[group], pace = step, self._pace[group]
+        size = pace * np.sqrt(np.average(change**2, weights=weight))
+        return old.scale[group] * np.exp(pace * step[0]), hurst + pace * tilt, float(size)

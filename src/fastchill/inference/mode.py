@@ -19,7 +19,7 @@ from fastchill.model.scene import Scene
 from fastchill.model.weights import data_weights
 from fastchill.settings import Settings
 
-COARSE_ROUNDS, FINE_ROUNDS = 4, 40
+COARSE_ROUNDS, FINE_ROUNDS = 2, 40
 SETTLED = 0.02  # relative change of the parameters in a round
 ROUND_EVALUATIONS, ROUND_TOLERANCE = 40, 1e-4  # tolerances are excess energy per unknown
 MODE_TOLERANCE = 5e-3  # and per mode of the motion that the data determine
@@ -27,9 +27,6 @@ MODE_TOLERANCE = 5e-3  # and per mode of the motion that the data determine
 FINAL_TOLERANCE, FINEST_TOLERANCE = 1e-10, 1e-14
 FINAL_EVALUATIONS, RESTART_EVERY = 20_000, 250
 STARTING_MOTION_SCALE = 0.05
-import os
-
-DEBUG = os.environ.get("DEBUG")
 
 
 @dataclass
@@ -57,12 +54,16 @@ def find_mode(
     model: Model,
     given: Parameters,
     settings: Settings,
+    hint: Array | None = None,
     report: Callable[[str], None] = lambda stage: None,
 ) -> Mode:
-    """Find the MAP of standardised images, learning what ``given`` leaves unset."""
+    """Find the MAP of standardised images, learning what ``given`` leaves unset.
+
+    ``hint`` ``(2, h, w)`` is a rough motion to start from.
+    """
     finder = _Finder(model, report)
     if settings.coarse_to_fine == "pyramid":
-        state, scale = finder.climb_pyramid(scene)
+        state, scale = finder.climb_pyramid(scene, hint)
     else:
         state, scale = finder.expand_coiflets(scene)
     energy = finder.learn(scene, state, scale, given, FINE_ROUNDS)
@@ -76,14 +77,18 @@ class _Finder:
     def __init__(self, model: Model, report: Callable[[str], None]) -> None:
         self._model, self._report, self.search = model, report, Search()
 
-    def climb_pyramid(self, finest: Scene) -> tuple[Array, float]:
+    def climb_pyramid(self, finest: Scene, hint: Array | None) -> tuple[Array, float]:
         """A start on ``finest``, and a motion scale, from ever finer copies of the pair."""
         scenes = pyramid.pyramid(finest, self._model.boundary)
         # Coarse images are too small to tell the motion's spectrum, and the user's parameters
         # do not describe them.
         fixed = Parameters.unset(finest.channels)
         fixed.hurst[0] = USUAL_HURST
-        motion, scale = pyramid.best_shift(scenes[0])[:, None, None], STARTING_MOTION_SCALE
+        scale = STARTING_MOTION_SCALE
+        if hint is None:
+            motion = pyramid.best_shift(scenes[0])[:, None, None]
+        else:
+            motion = pyramid.departure_of(hint, scenes[0])
         while len(scenes) > 1:
             scene = scenes.pop(0)
             state = pyramid.starting_state(scene, motion)
@@ -109,45 +114,37 @@ class _Finder:
             # Trusting the data fully from a rough start would lock its errors in.
             cautious = replace(parameters, noise=np.maximum(parameters.noise, rough.noise))
             self._descend(self._energy(scene, cautious, state), state)
+        reweighter = Reweighter(scene, self._model, given.slip_law)
         learner, probe = Learner(scene, given), Probe(scene)
-        reweighter = Reweighter(scene, self._model)
-        adapts = self._model.slip or self._model.robust
-        done, settled = 0, False
+        learns, done, settled = not given.complete or reweighter.learns, 0, False
         while done < rounds and not settled:
             self._report(f"learning at {scene.window[0]} x {scene.window[1]}")
             energy = self._energy(scene, parameters, state, reweighter)
             # A few modes of motion must not drown among the image's many.
             tolerance = min(ROUND_TOLERANCE, MODE_TOLERANCE * learner.motion_modes / state.size)
             _, preconditioner = self._descend(energy, state, tolerance)
-            if settled := given.complete and not adapts:
+            if settled := not (learns or self._model.slip or self._model.robust):
                 break
             hessian = GaussNewton(energy, state)
-            self.search.operator_count += probe.solve(hessian, preconditioner, tolerance)
+            if learns:
+                self.search.operator_count += probe.solve(hessian, preconditioner, tolerance)
+            del preconditioner  # on a large scene, memory peaks here
             residual = hessian.residual(state)
-            moved = reweighter.update(hessian, residual, probe) if adapts else 0.0
-            counted = (energy.weights == 1) & (reweighter.inliers == 1)
-            counted[0, reweighter.slipping] = False
-            parameters, change = learner.update(
-                parameters, state, hessian.weigh(residual), counted, probe
-            )
+            change = reweighter.update(hessian, residual, probe)
+            if learns:
+                counted = (energy.weights == 1) & (reweighter.inliers == 1)
+                counted[0, reweighter.slipping] = False
+                scaled = hessian.weigh(residual)
+                parameters, moved = learner.update(parameters, state, scaled, counted, probe)
+                change = max(change, moved)
+                del scaled
             done += 1
             # What still creeps after many rounds is what the data hardly decide.
-            settled = max(change, moved) < SETTLED * (1 + done / 4)
-            if DEBUG:
-                print(
-                    scene.window,
-                    done,
-                    self.search.operator_count,
-                    f"{change:.3f} {moved:.3f}",
-                    parameters.scale.round(3),
-                    parameters.hurst.round(2),
-                    parameters.noise.round(4),
-                    np.sqrt(reweighter.slip.mean((1, 2))).round(4),
-                    (reweighter.inliers < 1).mean((1, 2, 3)).round(4),
-                )
-        self.search.learning_rounds, self.search.learning_settled = done, bool(settled)
+            settled = change < SETTLED * (1 + done / 4)
+            del hessian, residual, energy
+        self.search.learning_rounds, self.search.learning_settled = done * learns, bool(settled)
         self.search.slip = reweighter.slip_in_pixels()
-        return self._energy(scene, parameters, state, reweighter)
+        return self._energy(scene, replace(parameters, slip_law=reweighter.law), state, reweighter)
 
     def converge(self, energy: Energy, state: Array, tolerance: float, limit: int) -> None:
         """Descend to ``tolerance``, renewing the preconditioner now and then."""
@@ -163,7 +160,9 @@ class _Finder:
     def _energy(
         self, scene: Scene, parameters: Parameters, state: Array, adapted: Reweighter | None = None
     ) -> Energy:
-        weights = data_weights(scene, self._model, parameters, state[:2], adapted and adapted.slip)
+        weights = data_weights(
+            scene, self._model, parameters, state[:2], adapted.slip if adapted else None
+        )
         if adapted:
             weights *= adapted.inliers
         return Energy(scene, parameters, weights)
@@ -185,4 +184,9 @@ def _rough_parameters(scene: Scene, state: Array, motion_scale: float) -> Parame
     """A first guess that errs towards distrust of the data; learning does the rest."""
     noise = np.maximum(pyramid.mismatch(scene, state) / np.sqrt(2), NOISE_FLOOR * scene.contrast)
     hurst = np.full(1 + scene.channels, USUAL_HURST)
-    return Parameters(np.append(motion_scale, 1.5 * scene.contrast), hurst, noise)
+    return Parameters(
+        np.append(motion_scale, 1.5 * scene.contrast),
+        hurst,
+        noise,
+        np.full((scene.channels, 3), np.nan),
+    )

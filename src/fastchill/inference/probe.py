@@ -32,11 +32,11 @@ class Probe:
         self.response = np.zeros(scene.shape)
 
     def solve(self, hessian: GaussNewton, preconditioner: Multilevel, tolerance: float) -> int:
-        """Fit the noise under ``hessian``, to an energy ``tolerance``. Returns the products taken."""
+        """Fit the noise under ``hessian``, to an energy ``tolerance``. Returns its cost."""
         self.pull = np.zeros(self.response.shape)
         hessian.add_transpose(hessian.weigh(self.signs.astype(float)), self.pull)
         solved = solve(
             hessian, preconditioner.apply, self.pull, self.response, tolerance**0.5, MOST_ITERATIONS
         )
-        self.left = self.signs - hessian.weigh(hessian.predict(self.response))
+        self.left = (self.signs - hessian.weigh(hessian.predict(self.response))).astype(np.float32)
         return solved.applications

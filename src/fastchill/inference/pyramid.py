@@ -23,11 +23,21 @@ def pyramid(finest: Scene, boundary: str) -> list[Scene]:
     while min(first.shape[1:]) >= 2 * COARSEST_SIDE:
         first, second, guess = _halve(first, boundary), _halve(second, boundary), None
         if (finer := scenes[-1].guess) is not None:
-            ratios = np.divide(first.shape[1:], scenes[-1].window)
-            resampled = ndimage.zoom(scenes[-1].crop(finer), (1, *ratios), order=1, mode="nearest")
-            guess = ratios[::-1, None, None] * resampled
+            guess = resized_motion(scenes[-1].crop(finer), first.shape[1:])
         scenes.append(Scene(first, second, boundary, guess))
     return scenes[::-1]
+
+
+def resized_motion(motion: Array, shape: tuple[int, ...]) -> Array:
+    """``motion`` ``(2, h, w)`` on the same ground with pixels of another size."""
+    ratios = np.divide(shape, motion.shape[1:])
+    return ratios[::-1, None, None] * ndimage.zoom(motion, (1, *ratios), order=1, mode="nearest")
+
+
+def departure_of(hint: Array, scene: Scene) -> Array:
+    """A finer motion's departure from the guess of ``scene``, on its whole grid."""
+    departure = scene.departure(scene.embed(resized_motion(hint, scene.window)))
+    return fill_gaps(departure, scene.embed(np.ones(scene.window, bool)))
 
 
 def _halve(stack: Array, boundary: str) -> Array:

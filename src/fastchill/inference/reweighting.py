@@ -8,6 +8,8 @@ where contrast is, since sharp features are the ones that grow and decay.
 *Outliers* lose their weight, and a change of *gain* between the images is taken out of ``first``.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import ndimage
 
@@ -19,10 +21,12 @@ from fastchill.model.scene import Scene
 
 LONG_WAVES = 1.4  # pixels: the Gaussian that keeps the waves at which slip is measured
 NEIGHBOURHOOD = 5.0  # pixels: the Gaussian over which its size is averaged
-RESIDUAL_POWER, CONTRAST_POWER = 1.25, 0.5  # of their local mean squares, in its variance
 CALMEST = 0.05  # no place is trusted above this share of the mean variance
 SMOOTH = 1.5  # long-wave power, over that of white noise, from which residuals count as slip
 OUTLIER = 4.0  # standard deviations
+MOST_SQUEEZE = 0.15  # rms change of area; a motion that needs more is imitating growth and decay
+COMPANY = 2.0  # pixels: an outlier must stand out from the residuals this near, too
+FLAT = 1e-3  # of the rms difference between neighbours
 GAIN_SHARE = 0.5  # of the long-wave residual, that a gain must explain to be believed
 SMOOTH_AREA = 4 * np.pi * LONG_WAVES**2  # pixels per independent value at long waves
 
@@ -31,11 +35,45 @@ def _blurred(values: Array, width: float) -> Array:
     return np.asarray(ndimage.gaussian_filter(values, width, mode="constant", truncate=3.0))
 
 
-def _local_share(squares: Array, used: Array) -> Array:
-    """The mean of the ``used`` squares around each pixel, over their mean in the whole image."""
-    shares = squares * used / max(squares[used].mean(), 1e-30)
+def _local_share(squares: Array, used: Array, usual: float) -> Array:
+    """The mean of the ``used`` squares around each pixel, over their ``usual`` root squared."""
+    shares = squares * used / max(usual, 1e-12) ** 2
     total, support = (_blurred(a.astype(np.float32), NEIGHBOURHOOD) for a in (shares, used))
-    return (total + 1e-2) / (support + 1e-2) + CALMEST
+    return (total + 1e-2) / (support + 1e-2)
+
+
+def _pattern(residual_share: Any, slope_share: Any) -> Any:
+    return (residual_share + CALMEST) * np.sqrt(slope_share + CALMEST)
+
+
+def pooled_law(laws: Array) -> Array:
+    """The slip law of a scene, from those ``(n, 3)`` of equal parts of it."""
+    levels, residuals, slopes = (laws**2).T
+    if 2 * np.count_nonzero(levels) < len(levels):
+        return np.zeros(3)
+    shares = residuals / residuals.mean(), slopes / slopes.mean()
+    return np.sqrt(
+        [np.mean(levels * _pattern(1, 1) / _pattern(*shares)), residuals.mean(), slopes.mean()]
+    )
+
+
+def _freedom_if_smooth(scaled: Array, used: Array, signs: Array, left: Array, was: bool) -> float:
+    """The long-wave power of white ``scaled`` residuals; or 0 if they are white indeed."""
+    signs, left = ((values * used).astype(np.float32) for values in (signs, left))
+    long_signs = _blurred(signs, LONG_WAVES)
+    freedom = max(np.sum(long_signs * _blurred(left, LONG_WAVES)), 0.05 * np.sum(long_signs**2))
+    white = np.sum(scaled**2) / max(np.sum(signs * left), 1.0)
+    smooth = np.sum(_blurred(scaled, LONG_WAVES) ** 2) / freedom
+    # Chance must not start a channel slipping, nor make it flicker.
+    chance = 0.0 if was else 3 * np.sqrt(2 * SMOOTH_AREA / used.sum())
+    return float(freedom) if smooth > (SMOOTH + chance) * white else 0.0
+
+
+def _squeeze(motion: Array, tracked: Array) -> float:
+    """The rms relative change of area where the motion is ``tracked``."""
+    (xy, xx), (yy, yx) = (np.gradient(component.astype(np.float32)) for component in motion)
+    change = (1 + xx) * (1 + yy) - xy * yx - 1
+    return float(np.sqrt(np.sum(change**2, where=tracked) / max(tracked.sum(), 1)))
 
 
 class Reweighter:
@@ -43,23 +81,46 @@ class Reweighter:
 
     Attributes:
         slip: ``(k, h, w)``: the variance that stands for ``first``'s noise, if it is larger.
-        slipping: ``(k,)``: the channels that have one.
+        law: ``(k, 3)``: each channel's `Model.slip_law`; what ``given`` leaves unset is learned.
         inliers: ``(2, k, h, w)``: 1 for ordinary values, and less for outliers.
     """
 
-    def __init__(self, scene: Scene, model: Model) -> None:
+    def __init__(self, scene: Scene, model: Model, given: Array) -> None:
         self._scene, self._model = scene, model
+        self._is_free = np.isnan(given[:, 0]) & model.slip
+        self.law = np.where(self._is_free[:, None], 0.0, given)
         self.slip = np.zeros((scene.channels, *scene.window), np.float32)
-        self.slipping = np.zeros(scene.channels, bool)
         self.inliers = np.ones((2, *self.slip.shape), np.float32)
+        self._caution = 1.0
+        # Flat parts, such as dry land under a radar, match under any motion and so tell nothing.
+        pair = np.stack([scene.first, scene.second])
+        steps = [np.abs(np.diff(pair, axis=a, append=pair.take([-2], a))) for a in (2, 3)]
+        self._textured = np.any(steps[0] + steps[1] > FLAT * scene.contrast[:, None, None], axis=0)
+
+    @property
+    def learns(self) -> bool:
+        """Whether `update` needs a solved probe."""
+        return bool(self._is_free.any())
+
+    @property
+    def slipping(self) -> Array:
+        """Which channels have a slip."""
+        return (self.law[:, 0] > 0) & self._model.slip
 
     def update(self, hessian: GaussNewton, residual: Array, probe: Probe) -> float:
         """Adapt to the MAP's ``residual`` ``(2, k, h, w)``; returns the largest relative change."""
         energy, changes = hessian.energy, [0.0]
+        if not (self._model.slip or self._model.robust):
+            return 0.0
         both = self._scene.seen_in_both(hessian.motion)
+        if self.learns and self.slipping.any():
+            squeeze = _squeeze(
+                self._scene.crop(hessian.motion), np.any(both & self._textured, axis=0)
+            )
+            self._caution = max(self._caution * np.clip(squeeze / MOST_SQUEEZE, 0.5, 2.0) ** 2, 1.0)
         for c, noise in enumerate(energy.parameters.noise):
             errors = residual[:, c].astype(np.float32)
-            used = both[c] & (self.inliers[0, c] > 0.5)
+            used = both[c] & self._textured[c] & (self.inliers[0, c] > 0.5)
             if used.sum() < 2 * SMOOTH_AREA:
                 continue
             weights = energy.weights[:, c]
@@ -73,10 +134,10 @@ class Reweighter:
 
     def slip_in_pixels(self) -> float:
         """The shift that would leave residuals as large as the slip: a mean over the channels."""
-        return float(np.mean(np.sqrt(self.slip.mean(axis=(1, 2))) / self._scene.contrast))
+        return float(np.mean(np.sqrt(self.slip).mean(axis=(1, 2)) / self._scene.contrast))
 
     def _fit_gain(self, c: int, error: Array, warped: Array, weight: Array) -> float:
-        """Correct ``first`` and ``error`` if a gain and an offset explain most of its long waves."""
+        """Correct ``first`` and ``error`` if a gain and an offset explain its long waves."""
         level = np.average(warped, weights=weight)
         centred = warped - level
         offset = np.average(error, weights=weight)
@@ -96,23 +157,29 @@ class Reweighter:
     def _fit_slip(
         self, c: int, error: Array, used: Array, hessian: GaussNewton, probe: Probe
     ) -> float:
-        signs, left = ((a[0, c] * used).astype(np.float32) for a in (probe.signs, probe.left))
-        long_signs = _blurred(signs, LONG_WAVES)
-        freedom = max(np.sum(long_signs * _blurred(left, LONG_WAVES)), 0.05 * np.sum(long_signs**2))
-        scaled = np.sqrt(hessian.energy.first_weight[c]) * error * used
-        white = np.sum(scaled**2) / max(np.sum(signs * left), 1.0)
-        smooth = np.sum(_blurred(scaled, LONG_WAVES) ** 2) / freedom
-        # Chance must not start a channel slipping, nor make it flicker.
-        chance = 0.0 if self.slipping[c] else 3 * np.sqrt(2 * SMOOTH_AREA / used.sum())
-        was, self.slipping[c] = self.slipping[c], smooth > (SMOOTH + chance) * white
-        if not self.slipping[c]:
+        was, law = bool(self.slip[c].any()), self.law[c]
+        steepness = (hessian.slopes[0, c] ** 2 + hessian.slopes[1, c] ** 2).astype(np.float32)
+        freedom = 0.0
+        if self._is_free[c]:
+            scaled = np.sqrt(hessian.energy.first_weight[c]) * error * used
+            freedom = _freedom_if_smooth(scaled, used, probe.signs[0, c], probe.left[0, c], was)
+            law[:] = (
+                bool(freedom),
+                np.sqrt(np.mean(error[used] ** 2)),
+                np.sqrt(steepness[used].mean()),
+            )
+        if not law[0]:
             self.slip[c] = 0.0
             return float(was)
-        steepness = np.sum(hessian.slopes[:, c] ** 2, axis=0, dtype=np.float32)
-        pattern = _local_share(error**2, used)**RESIDUAL_POWER * _local_share(steepness, used)**CONTRAST_POWER
-        level = np.sum(_blurred(error * used / np.sqrt(pattern), LONG_WAVES) ** 2) / freedom
-        change = abs(np.log(level * pattern[used] / self.slip[c][used]).mean()) / 2 if was else 1.0
-        self.slip[c] = level * pattern
+        pattern = _pattern(
+            _local_share(error**2, used, law[1]), _local_share(steepness, used, law[2])
+        )
+        if freedom:
+            power = np.sum(_blurred(error * used / np.sqrt(pattern), LONG_WAVES) ** 2)
+            law[0] = np.sqrt(self._caution * power / freedom)
+        fresh = law[0] ** 2 * pattern
+        change = abs(np.log(fresh[used] / self.slip[c][used]).mean()) / 2 if was else 1.0
+        self.slip[c] = fresh
         return float(change)
 
     def _find_outliers(self, c: int, errors: Array, both: Array, noise: float) -> float:
@@ -124,7 +191,10 @@ class Reweighter:
                 self.inliers[1, c] = 1.0
                 continue
             squares = error**2 / np.maximum(self.slip[c], noise**2)
-            usual = max(np.median(squares[mask]) / 0.455, 1e-3)  # the median of a chi-square
+            # The median and the mean fourth root of a chi-square both ignore a few wild values.
+            typical = np.median(squares[mask & self._textured[c]]) / 0.455
+            nearby = (_blurred(mask * np.sqrt(np.sqrt(squares)), COMPANY) / 0.822) ** 4
+            usual = np.maximum(nearby, max(typical, 1e-3))
             excess = squares * mask / (OUTLIER**2 * usual)
             self.inliers[stack, c] = np.where(
                 excess > 1, 1 / (OUTLIER**2 * np.maximum(excess, 1)), 1

@@ -122,7 +122,7 @@ def _counts_passes(time: xr.DataArray) -> bool:
 
 def _duration(time: xr.DataArray) -> np.timedelta64 | None:
     if time.dtype.kind == "m":
-        return np.timedelta64(time.to_numpy()[()], "ns")
+        return np.timedelta64(int(time.to_numpy().astype("m8[us]").astype(int)), "us")
     unit = units_of(time).partition(" since")[0]
     seconds = _SECONDS.get(unit) or _SECONDS.get(unit.removesuffix("s"))
     if time.dtype.kind not in "iuf" or not seconds or not np.isfinite(time):

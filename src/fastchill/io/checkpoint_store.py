@@ -5,12 +5,10 @@ import threading
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from fastchill.arrays import Array
 from fastchill.errors import CheckpointError
 from fastchill.io.checkpoint_format import CheckpointFile
-from fastchill.io.files import PathLike, check_writable, explained, replacing
+from fastchill.io.files import PathLike, acquired, check_writable, explained, replacing
 from fastchill.sampling.chain import Chain
 from fastchill.sampling.store import Store
 
@@ -27,22 +25,18 @@ class CheckpointStore(Store):
     def __init__(self, path: PathLike, identity: dict[str, Any], interval: float) -> None:
         self.path, self._identity, self.interval = path, identity, interval
         target = Path(os.path.realpath(path))
-        # The system drops the lock when its holder dies, however that happens.
-        self._lock = FileLock(target.with_name(f".{target.name}.lock"))
+        self._lock_path = target.with_name(f".{target.name}.lock")
         self._aside = target.with_name(f".{target.name}.part")
         self._saving = threading.Lock()
         self.saved: CheckpointFile | None = None
 
     def __enter__(self) -> "CheckpointStore":
         check_writable(self.path)
-        with explained(self.path):
-            try:
-                self._lock.acquire(blocking=False)
-            except Timeout:
-                raise CheckpointError(
-                    f"The checkpoint {self.path} is in use by another run. Wait for that run, "
-                    "stop it, or choose another path."
-                ) from None
+        in_use = CheckpointError(
+            f"The checkpoint {self.path} is in use by another run. Wait for that run, stop it, or "
+            "choose another path."
+        )
+        self._lock = acquired(self._lock_path, in_use)
         try:
             if os.path.exists(self.path):
                 self._resume()

@@ -9,6 +9,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from filelock import BaseFileLock, FileLock, Timeout
+
 from fastchill.errors import InputError, StorageError
 
 PathLike = str | os.PathLike[str]
@@ -76,7 +78,7 @@ def replacing(path: PathLike, aside: Path | None = None) -> Iterator[BinaryIO]:
         if target.exists() and not target.is_file():
             raise OSError("it is not a regular file")
         try:
-            with open(aside, "wb") as file:
+            with open(aside, "w+b") as file:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
@@ -99,7 +101,7 @@ def write_text(path: PathLike, text: str) -> None:
 
 
 def read_text(path: PathLike, largest: int) -> str:
-    """Text as editors and spreadsheets save it, of at most ``largest`` bytes, with plain line ends."""
+    """Text as editors and spreadsheets save it, up to ``largest`` bytes, with plain line ends."""
     try:
         with open(path, "rb") as file:
             data = file.read(largest + 1)
@@ -113,3 +115,14 @@ def read_text(path: PathLike, largest: int) -> str:
     except UnicodeDecodeError:
         text = data.decode("cp1252", "replace")
     return re.sub("\r\n?", "\n", text).rstrip("\x1a")
+
+
+def acquired(lock: Path, when_taken: InputError) -> BaseFileLock:
+    """The lock at that path, held. The system drops it when its holder dies, however that is."""
+    held = FileLock(lock)
+    with explained(lock.parent):
+        try:
+            held.acquire(blocking=False)
+        except Timeout:
+            raise when_taken from None
+    return held

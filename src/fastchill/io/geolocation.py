@@ -62,8 +62,6 @@ def _projected_positions(image: xr.DataArray) -> tuple[Array, Array] | None:
     )
     found = np.array(pyproj.Transformer.from_crs(crs, target, always_xy=True).transform(*grids))
     found[:, ~np.isfinite(found).all(axis=0)] = np.nan
-    if np.isnan(found).all():
-        raise InputError("No pixel of this grid lies on the Earth; check its grid mapping or crop.")
     return found[0], found[1]
 
 

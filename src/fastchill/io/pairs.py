@@ -61,6 +61,14 @@ class Reader:
             raise InputError(f"time picks image {first} twice; choose two different times.")
         return first, second
 
+    def check_grids(self, indices: Sequence[int]) -> None:
+        """Raise unless those frames can be read and share the grid of the others."""
+        for frame in (self.frames[index] for index in indices):
+            if frame.problem:
+                raise InputError(frame.problem)
+            for item in frame.fields:
+                check_same_grid(self.lead.fields[0].data, item.data, item.origin)
+
     def template(self, index: int | None = None) -> xr.DataArray:
         """The coordinates of frame ``index``, or of the first that can be read."""
         return (self.lead if index is None else self.frames[index]).template(self.window())
@@ -68,8 +76,7 @@ class Reader:
     def image(self, index: int, part: Window = WHOLE) -> xr.DataArray:
         """Read frame ``index``, or a ``part`` of it."""
         frame, window = self.frames[index], self.window(part)
-        for item in frame.fields:
-            check_same_grid(self.lead.fields[0].data, item.data, item.origin)
+        self.check_grids([index])
         image = frame.read(window)
         if self._masks is not None:
             mask = self._masks[index if len(self._masks) == len(self.frames) else 0]
@@ -77,10 +84,12 @@ class Reader:
             image.data[:, (ignored != 0).any(axis=0)] = np.nan
         return image
 
-    def pair(self, indices: tuple[int, int], part: Window = WHOLE) -> tuple[xr.DataArray, ...]:
+    def pair(
+        self, indices: tuple[int, int], part: Window = WHOLE
+    ) -> tuple[xr.DataArray, xr.DataArray]:
         """Read two frames, if a run on them fits in memory."""
         check_fits(self.shape[0], len(self._rows[part[0]]), len(self._columns[part[1]]))
-        return tuple(self.image(index, part) for index in indices)
+        return self.image(indices[0], part), self.image(indices[1], part)
 
 
 def read(
@@ -108,8 +117,7 @@ def read(
     if not sources:
         raise InputError("Nothing to read; give a file, a Dataset or a DataArray.")
     reader = Reader(Series(sources), var, select, crop, mask)
-    first, second = reader.pair(reader.indices(time))
-    return first, second
+    return reader.pair(reader.indices(time))
 
 
 def labelled_image(source: xr.DataArray | xr.Dataset) -> xr.DataArray:

@@ -132,3 +132,18 @@ def _numbers_within(values: Array, bounds: list[float], pascals: float | None) -
     # Where both readings exist, as for 700 on an axis in Pa, hPa is what people mean.
     in_hectopascals = within(100.0 / pascals) if pascals else np.zeros(0, int)
     return in_hectopascals if in_hectopascals.size else within(1.0)
+
+
+def in_turn(variable: xr.DataArray, select: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """One selection for each level that ``select`` lists, with commas, as a list or as ``all``."""
+    choices = [dict(select)]
+    for key, wanted in select.items():
+        axis = axis_for(variable, key)
+        if axis is None or axes.role(variable[axis]) != "level":
+            continue
+        if isinstance(wanted, str):
+            values = np.atleast_1d(variable[axis]) * ((axes.pascals(variable[axis]) or 100.0) / 100)
+            wanted = values.tolist() if wanted == "all" else wanted.split(",")
+        if isinstance(wanted, list):
+            choices = [{**select, key: value} for value in dict.fromkeys(wanted)]
+    return choices

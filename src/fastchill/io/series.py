@@ -111,8 +111,6 @@ class Frame:
 
     def read(self, window: Window = WHOLE) -> xr.DataArray:
         """The images ``(channel, rows, columns)`` on ``window``, with their coordinates."""
-        if self.problem:
-            raise InputError(self.problem)
         template, stacks = self.template(window), [f.values(window) for f in self.fields]
         labels = [
             pair for f, s in zip(self.fields, stacks, strict=True) for pair in f.labels(len(s))

@@ -43,9 +43,38 @@ def dot(first: Array, second: Array) -> float:
 
 @njit(parallel=True, **OPTIONS)
 def add_scaled(base: Array, scale: float, step: Array, out: Array) -> None:
-    """``out = base + scale * step``. ``out`` may be either input."""
-    for i in prange(out.size):
-        out[i] = base[i] + scale * step[i]
+    """``out = base + scale * step``. ``out`` may be ``base``."""
+    for index in prange(_block_count(out)):
+        b, s, o = _block(base, index), _block(step, index), _block(out, index)
+        # A loop that may read what it writes under another name is not vectorised.
+        if b.ctypes.data == o.ctypes.data:
+            for i in range(o.size):
+                o[i] += scale * s[i]
+        else:
+            for i in range(o.size):
+                o[i] = b[i] + scale * s[i]
+
+
+@njit(parallel=True, **OPTIONS)
+def add_then_dot(vector: Array, scale: float, step: Array, other: Array) -> float:
+    """``vector += scale * step``; returns the new ``vector . other``."""
+    parts = np.empty(_block_count(vector))
+    for index in prange(parts.size):
+        v, s, o = _block(vector, index), _block(step, index), _block(other, index)
+        total = 0.0
+        for i in range(v.size):
+            v[i] += scale * s[i]
+            total += v[i] * o[i]
+        parts[index] = total
+    return _total(parts)
+
+
+@njit(parallel=True, **OPTIONS)
+def advance(solution: Array, length: float, direction: Array, keep: float, fresh: Array) -> None:
+    """``solution += length * direction``, then ``direction = keep * direction + fresh``."""
+    for i in prange(solution.size):
+        solution[i] += length * direction[i]
+        direction[i] = keep * direction[i] + fresh[i]
 
 
 @njit(parallel=True, **OPTIONS)

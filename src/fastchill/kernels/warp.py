@@ -192,6 +192,17 @@ def _locate(motion: Array, i: int, count: int) -> tuple[Array, Array]:
 
 
 @njit(**SERIAL)
+def _any_channel(values: Array, i: int) -> Array:
+    """Where row ``i`` is not zero in every channel. Gaps need no work."""
+    found = np.zeros(values.shape[2], np.bool_)
+    for c in range(len(values)):
+        row = values[c, i]
+        for j in range(row.size):
+            found[j] |= row[j] != 0.0
+    return found
+
+
+@njit(**SERIAL)
 def _interpolate(
     haloed: Array, channel: int, cell: Array, fraction: Array, value: Array, sx: Array, sy: Array
 ) -> None:
@@ -239,7 +250,12 @@ def warp_misfit(
     for i in prange(height):
         cell, fraction = _locate(motion, i, width)
         energy, ahead = 0.0, (np.int64(i) + 1) * motion.shape[2]
+        seen = _any_channel(weight, np.int64(i))
         for j in range(width):
+            if not seen[j]:
+                for c in range(channels):
+                    pull[c, i, j] = 0.0
+                continue
             tx, ty = fraction[0, j], fraction[1, j]
             wx, wy, sy = _weights(tx), _weights(ty), _slopes(ty)
             at = cell[1, j] * stride + cell[0, j]
@@ -284,7 +300,12 @@ def linear_misfit(
     stride, plane = haloed.shape[2], haloed.shape[1] * haloed.shape[2]
     for i in prange(height):
         cell, fraction = _locate(motion, i, width)
+        seen = _any_channel(weight, np.int64(i))
         for j in range(width):
+            if not seen[j]:
+                for c in range(channels):
+                    pull[c, i, j] = 0.0
+                continue
             wx, wy = _weights(fraction[0, j]), _weights(fraction[1, j])
             at = cell[1, j] * stride + cell[0, j]
             for c in range(channels):
@@ -313,10 +334,11 @@ def _spread_row(values: Array, motion: Array, i: int, top: int, bottom: int, hal
     channels, height, width = values.shape
     stride, plane = haloed.shape[2], haloed.shape[1] * haloed.shape[2]
     cell, fraction = _locate(motion, i, width)
+    seen = _any_channel(values, i)
     # Neighbours' taps overlap, which stalls store forwarding; so take every fourth of a run.
     for step in range((width + 31) // 32 * 32):
         j = np.uintp((step & ~31) + (step & 7) * 4 + ((step & 31) >> 3))
-        if j >= width:
+        if j >= width or not seen[j]:
             continue
         row = np.int64(cell[1, j])
         wx, wy = _weights(fraction[0, j]), _weights(fraction[1, j])

@@ -119,6 +119,7 @@ class Units:
             parameters.scale[fields] / np.append(1.0, spread),
             parameters.hurst[fields],
             parameters.noise[self.usable] / spread,
+            parameters.slip_law[self.usable] / spread[:, None],
         )
 
     def from_engine(self, parameters: Parameters) -> Parameters:
@@ -128,6 +129,7 @@ class Units:
         restored.scale[fields] = parameters.scale * np.append(1.0, spread)
         restored.hurst[fields] = parameters.hurst
         restored.noise[self.usable] = parameters.noise * spread
+        restored.slip_law[self.usable] = parameters.slip_law * spread[:, None]
         return restored
 
 
@@ -137,7 +139,7 @@ def _varies(stack: Array) -> Array:
 
 
 def without_spikes(stack: Array) -> Array:
-    """``stack`` with NaN at single pixels that no pattern explains; they would spoil every scale."""
+    """``stack`` with NaN at single pixels that no pattern explains, which spoil every scale."""
     out, middle, spread = stack.copy(), np.empty(stack.shape[1:]), np.empty(stack.shape[1:])
     for image in (image for image in out if np.isfinite(image).any()):
         low, centre, high = np.nanpercentile(image, [5, 50, 95])

@@ -1,7 +1,7 @@
 """The model's parameters."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,8 @@ class Model:
             ``"finite-difference"``. It changes the gradient that moves chains, not the energy.
         discount_gaps: Trust ``first`` less where it lands on nothing seen in ``second``.
         slip: Trust ``first`` less where smooth residuals show that tracers are not conserved.
+        slip_law: For each channel, the slip's level, rms residual and rms slope, in the images'
+            units; a level of 0 means no slip. Take it from an earlier result, or leave it out.
         robust: Set outliers aside, and allow a change of gain and offset between the images.
     """
 
@@ -46,6 +48,7 @@ class Model:
     jacobian: str = "spline"
     discount_gaps: bool = False
     slip: bool = False
+    slip_law: Sequence[Sequence[float] | None] | None = None
     robust: bool = False
 
     def __post_init__(self) -> None:
@@ -58,6 +61,8 @@ class Model:
             else:
                 value = _checked(name, value)
             object.__setattr__(self, name, value)
+        if self.slip_law is not None:
+            object.__setattr__(self, "slip_law", _checked_law(self.slip_law))
         one_of("boundary", self.boundary, ("open", "periodic", "periodic-x"))
         one_of("jacobian", self.jacobian, ("spline", "finite-difference"))
         for name in SWITCHES:
@@ -92,6 +97,17 @@ class Model:
         return replace(cls(motion, 1.0, image, -1.0, noise, "periodic"), **fields)
 
 
+def _checked_law(laws: Any) -> tuple[tuple[float, ...] | None, ...]:
+    if not isinstance(laws, list | tuple) or any(
+        law is not None and np.shape(law) != (3,) for law in laws
+    ):
+        raise InputError(f"slip_law must hold three numbers for each channel; got {laws!r}.")
+    return tuple(
+        None if law is None else tuple(real_number("slip_law", value, 0.0) for value in law)
+        for law in laws
+    )
+
+
 def _checked(name: str, value: Any) -> float | None:
     if value is None:
         return None
@@ -105,19 +121,25 @@ class Parameters:
     """A `Model`'s numbers as arrays, NaN where unset.
 
     ``scale`` and ``hurst`` ``(1 + k,)`` hold the motion's value and then each channel's.
-    ``noise`` is ``(k,)``.
+    ``noise`` is ``(k,)`` and ``slip_law`` ``(k, 3)``.
     """
 
     scale: Array
     hurst: Array
     noise: Array
+    slip_law: Array
 
     @classmethod
     def of(cls, model: Model, channels: int) -> "Parameters":
         """Spread ``model`` over ``channels`` channels."""
         scale, hurst, noise = (_per_channel(model, name, channels) for name in CHANNEL_FIELDS)
         motion = np.array([model.motion_scale, model.motion_hurst], dtype=float)
-        return cls(np.append(motion[0], scale), np.append(motion[1], hurst), noise)
+        laws = [law or [np.nan] * 3 for law in model.slip_law or [None] * channels]
+        if len(laws) != channels:
+            raise InputError(
+                f"slip_law is for {len(laws)} channel(s), not {channels}; leave it out."
+            )
+        return cls(np.append(motion[0], scale), np.append(motion[1], hurst), noise, np.array(laws))
 
     @classmethod
     def unset(cls, channels: int) -> "Parameters":
@@ -126,12 +148,12 @@ class Parameters:
 
     @property
     def complete(self) -> bool:
-        """Whether nothing is left to learn."""
+        """Whether every number of the base energy is set."""
         return not np.isnan(np.concatenate([self.scale, self.hurst, self.noise])).any()
 
     def filled_from(self, other: "Parameters") -> "Parameters":
         """These values where set, and ``other``'s elsewhere."""
-        pairs = (self.scale, other.scale), (self.hurst, other.hurst), (self.noise, other.noise)
+        pairs = zip(astuple(self), astuple(other), strict=True)
         return Parameters(*(np.where(np.isnan(mine), theirs, mine) for mine, theirs in pairs))
 
     def written_into(self, model: Model) -> Model:
@@ -140,8 +162,10 @@ class Parameters:
             [None if np.isnan(value) else float(value) for value in values]
             for values in (self.scale, self.hurst, self.noise)
         )
+        laws = [None if np.isnan(law).any() else law.tolist() for law in self.slip_law]
         return replace(
             model,
+            slip_law=laws if any(laws) else None,
             motion_scale=scale[0],
             motion_hurst=hurst[0],
             image_scale=scale[1:],

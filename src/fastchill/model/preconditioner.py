@@ -22,9 +22,10 @@ from fastchill.arrays import Array
 from fastchill.kernels import multilevel
 from fastchill.model.fbm import FbmFields
 from fastchill.model.hessian import GaussNewton
-from fastchill.model.transfer import halvings
+from fastchill.model.transfer import halvings, packed_halvings
 
 FIT_WAVENUMBERS = 24  # per axis
+SMALL_LEVEL = 64 * 64  # pixels; from here down, one call does every level
 
 
 class _Scratch(threading.local):
@@ -50,46 +51,48 @@ class Multilevel:
             local[[0, 1, -1]] *= 0.5
             local *= 0.5 if level > 1 else 1.0
         stiffness = _fit_prior(hessian.energy.prior, grid)
-        self._gains = []
+        gains = []
         for level, local in enumerate(data):
             gain = _inverse(stiffness[level], local)
             if level:
                 gain -= _inverse(stiffness[level - 1], local)
-            self._gains.append(gain * (local[0].size / data[0][0].size))
-        self._scratch = _Scratch([gain[:-1].shape for gain in self._gains[1:]])
+            gains.append(gain * (local[0].size / data[0][0].size))
+        # Reading the two finest gains is most of the cost, and single precision halves it.
+        self._fine, self._coarse = np.array(gains[:2], np.float32), gains[2:]
+        self._large = sum(gain[0].size > SMALL_LEVEL for gain in self._coarse)
+        small = self._coarse[self._large :]
+        flat = np.concatenate([gain.ravel() for gain in small])
+        self._small = (flat, *packed_halvings(small[0].shape[1:]))
+        self._scratch = _Scratch([gain[:-1].shape for gain in self._coarse])
 
     def apply(self, gradient: Array, out: Array) -> None:
         """Multiply by ``M``."""
-        down = self._scratch.down
-        multilevel.blur(gradient, down[0])
-        finer = gradient
-        for transfer, coarser in zip(self._transfers, down[1:], strict=True):
-            transfer.restrict(finer, coarser)
-            finer = coarser
-        for gain, source, target in zip(self._gains[1:], down, self._scratch.up, strict=True):
-            multilevel.apply_gain(gain, source, False, target)
-        self._sum_levels(out)
-        multilevel.apply_gain(self._gains[0], gradient, True, out)
+        down, up, large = self._scratch.down, self._scratch.up, self._large
+        for level in range(large + 1):
+            self._transfers[level].restrict(down[level - 1] if level else gradient, down[level])
+        multilevel.small_cycle(down[large], *self._small, up[large])
+        for level in reversed(range(large)):
+            multilevel.apply_gain(self._coarse[level], down[level], False, up[level])
+            self._transfers[level + 1].add_prolonged(up[level + 1], up[level])
+        multilevel.finish(gradient, self._fine, up[0], self._transfers[0].up, out)
 
     def draw(self, generator: np.random.Generator, out: Array) -> None:
         """Write a draw of covariance ``M``."""
-        down = self._scratch.down
-        for root, noise, target in zip(self._roots[1:], down, self._scratch.up, strict=True):
-            multilevel.apply_gain(root, generator.standard_normal(out=noise), False, target)
-        self._sum_levels(out)
-        multilevel.apply_gain(self._roots[0], generator.standard_normal(out=down[0]), True, out)
-
-    def _sum_levels(self, out: Array) -> None:
+        work, roots = np.empty_like(out), self._roots
+        multilevel.apply_gain(roots[1], generator.standard_normal(out=out), False, work)
+        multilevel.blur(work, out)
+        multilevel.apply_gain(roots[0], generator.standard_normal(out=work), True, out)
         up = self._scratch.up
-        multilevel.blur(up[0], out)
+        for root, noise, target in zip(roots[2:], self._scratch.down, up, strict=True):
+            multilevel.apply_gain(root, generator.standard_normal(out=noise), False, target)
         for transfer, (finer, coarser) in reversed(
-            list(zip(self._transfers, pairwise([out, *up[1:]]), strict=True))
+            list(zip(self._transfers, pairwise([out, *up]), strict=True))
         ):
             transfer.add_prolonged(coarser, finer)
 
     @cached_property
     def _roots(self) -> list[Array]:
-        return [_square_root(gain) for gain in self._gains]
+        return [_square_root(gain.astype(float)) for gain in (*self._fine, *self._coarse)]
 
 
 def _inverse(prior: Array, data: Array) -> Array:

@@ -37,15 +37,15 @@ class Transfer:
     def __init__(self, fine: tuple[int, int]) -> None:
         self.coarse = ((fine[0] + 1) // 2, (fine[1] + 1) // 2)
         rows, columns = _tables(fine[0], self.coarse[0]), _tables(fine[1], self.coarse[1])
-        self._up, self._down = (*rows[0], *columns[0]), (*rows[1], *columns[1])
+        self.up, self.down = (*rows[0], *columns[0]), (*rows[1], *columns[1])
 
     def add_prolonged(self, coarse: Array, out: Array) -> None:
         """Add ``P coarse`` to ``out``."""
-        multilevel.transfer(coarse, *self._up, True, out)
+        multilevel.transfer(coarse, self.up, True, out)
 
     def restrict(self, fine: Array, out: Array) -> None:
         """Write ``P' fine``."""
-        multilevel.transfer(fine, *self._down, False, out)
+        multilevel.transfer(fine, self.down, False, out)
 
     def average(self, fine: Array) -> Array:
         """The mean of ``fine`` under each coarse point's bump."""
@@ -62,3 +62,15 @@ def halvings(grid: tuple[int, int]) -> tuple[Transfer, ...]:
         return ()
     transfer = Transfer(grid)
     return (transfer, *halvings(transfer.coarse))
+
+
+@lru_cache(maxsize=32)
+def packed_halvings(grid: tuple[int, int]) -> tuple[Array, Array, Array, Array]:
+    """The shapes and tables of `halvings`, as `multilevel.small_cycle` takes them."""
+    transfers = halvings(grid)
+    parts = [part for transfer in transfers for part in (*transfer.down, *transfer.up)]
+    starts = np.cumsum([0, *(index.size for index in parts[::2])])
+    layout = [(start, *index.shape) for start, index in zip(starts, parts[::2], strict=False)]
+    index, weight = (np.concatenate([part.ravel() for part in parts[n::2]]) for n in (0, 1))
+    shapes = np.array([grid, *(transfer.coarse for transfer in transfers)])
+    return shapes, index, weight, np.reshape(layout, (-1, 2, 2, 3))

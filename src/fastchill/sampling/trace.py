@@ -11,7 +11,7 @@ CAPACITY = 1024
 
 @dataclass
 class Trace:
-    """Every ``stride``-th row offered. When full it drops every other one and doubles the stride."""
+    """Every ``stride``-th row offered. When full it drops half and doubles the stride."""
 
     buffer: Array
     offered: int = 0

@@ -1,0 +1,91 @@
+"""What a batch has finished: the tiles saved beside its output, and the output itself."""
+
+import json
+import os
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fastchill.arrays import Array
+from fastchill.batch.tiles import BLEND, blended, gridded, overlap, widened
+from fastchill.errors import InputError
+from fastchill.io.files import PathLike, acquired, output_folder, replacing
+from fastchill.io.formats import reading
+from fastchill.io.series import Window
+from fastchill.result_file import BATCH_FORMAT, VERSION
+
+OWN_FILES = ("*.tile.nc", "*.part", ".*.part", "lock")
+
+
+class Parts(ExitStack):
+    """The folder ``OUTPUT.parts``, locked. Its files are named by a hash of all they depend on."""
+
+    def __init__(self, output: PathLike) -> None:
+        super().__init__()
+        self._output, self._folder = output, Path(f"{os.path.realpath(output)}.parts")
+        self.aside = self._folder / "output.part"
+        self.earlier: dict[str, tuple[xr.Dataset, dict[str, Any]]] = {}
+
+    def __enter__(self) -> "Parts":
+        in_use = InputError(f"Another run is writing {self._output}; wait for it, or stop it.")
+        self.callback(acquired(output_folder(self._folder) / "lock", in_use).release)
+        with suppress(InputError), reading(self._output):  # any other file is simply replaced
+            old = self.enter_context(xr.open_dataset(self._output, engine="h5netcdf", cache=False))
+            if (old.attrs.get("format"), old.attrs.get("format_version")) == (
+                BATCH_FORMAT,
+                VERSION,
+            ):
+                for place in np.argwhere(old.status.to_numpy() == 0):
+                    pair = old.isel(dict(zip(old.status.dims, place, strict=True)))
+                    record = json.loads(pair.record.item())
+                    self.earlier[record["key"]] = pair, record
+        return self
+
+    def _path(self, key: str, index: int) -> Path:
+        return self._folder / f"{key}-{index}.tile.nc"
+
+    def attributes(self, key: str, index: int) -> dict[str, Any] | None:
+        """A tile's attributes, if it is saved and whole."""
+        with suppress(InputError), self.tile(key, index) as tile:
+            return dict(tile.attrs)
+        return None
+
+    def tile(self, key: str, index: int) -> xr.Dataset:
+        """A saved tile, opened."""
+        with reading(self._path(key, index)):
+            return xr.open_dataset(self._path(key, index), engine="h5netcdf", cache=False)
+
+    def on(
+        self, key: str, core: Window, cores: Sequence[Window], shape: Sequence[int]
+    ) -> dict[str, Array]:
+        """A finished pair's gridded variables on one of its ``cores``."""
+        if key in self.earlier:
+            with reading(self._output):
+                return {
+                    n: v[..., *core].to_numpy() for n, v in gridded(self.earlier[key][0]).items()
+                }
+        with ExitStack() as stack:
+            near = [
+                i for i, other in enumerate(cores) if overlap(widened(other, BLEND, shape), core)
+            ]
+            opened = [(cores[i], stack.enter_context(self.tile(key, i))) for i in near]
+            if len(opened) == 1:
+                return {name: values.to_numpy() for name, values in gridded(opened[0][1]).items()}
+            return blended(core, opened, shape)
+
+    def save(self, key: str, index: int, data: bytes) -> None:
+        """Keep a tile."""
+        with replacing(self._path(key, index)) as file:
+            file.write(data)
+
+    def clear(self, everything: bool = True) -> None:
+        """Remove the folder, once the output holds all that it did, or if it holds nothing."""
+        if everything or not any(self._folder.glob(OWN_FILES[0])):
+            with suppress(OSError):
+                for path in [path for pattern in OWN_FILES for path in self._folder.glob(pattern)]:
+                    path.unlink(missing_ok=True)
+                self._folder.rmdir()

@@ -1,0 +1,281 @@
+"""Running every pair of a series, or one pair in tiles, and doing only what is missing."""
+
+import hashlib
+import json
+import os
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fastchill.batch import output, tiles
+from fastchill.batch.cluster import InProcess, executor
+from fastchill.batch.parts import Parts
+from fastchill.batch.scene import SceneRun
+from fastchill.batch.tasks import Pair, Source, close_inputs
+from fastchill.checks import whole_number
+from fastchill.diagnostics import Diagnostics
+from fastchill.driver import Job
+from fastchill.errors import FastchillWarning, InputError
+from fastchill.io import cf, selection
+from fastchill.io.files import PathLike, check_writable
+from fastchill.io.geometry import Geometry, bare_grid
+from fastchill.io.series import is_path
+from fastchill.limits import check_fits
+from fastchill.model.parameters import Model, Parameters
+from fastchill.progress import Progress
+from fastchill.result_file import FORMAT
+from fastchill.settings import Settings
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of one pair.
+
+    Attributes:
+        name: Its times and level, for people.
+        status: ``"done"``; ``"blank"`` if an image shows nothing; or ``"failed"``.
+        message: Why it is missing, or what needs attention; empty if all is well.
+        computed: Whether this call worked on it.
+    """
+
+    name: str
+    status: str
+    message: str = ""
+    computed: bool = False
+
+
+@dataclass(frozen=True)
+class _Found:
+    outcome: Outcome
+    key: str = ""
+    attrs: dict[str, Any] | None = None
+
+
+def run_batch(
+    inputs: Any, output: PathLike, *, reuse_model: bool = False, **options: Any
+) -> list[Outcome]:
+    """Estimate every consecutive pair on every chosen level, into one netCDF file.
+
+    Calling it again does only what is missing. A pair that cannot be done is marked missing.
+
+    Args:
+        inputs: A file, Dataset or DataArray, or a list of them.
+        output: The file to write. Until it is whole, work is kept in ``OUTPUT.parts``.
+        reuse_model: Learn from each level's first pair, and use that model for the others.
+        options: ``var``, ``select``, ``crop`` and ``mask`` as for `read`, where a list in
+            ``select``, or ``"all"``, does each level in turn. ``tile``: work in overlapping tiles
+            of about this side. ``workers``: on a local Dask cluster. ``scheduler``: on the Dask
+            cluster at this address. And those of `estimate`, but for checkpoints.
+
+    Returns:
+        Each pair's `Outcome`, by time and then by level.
+    """
+    sources = inputs if isinstance(inputs, list | tuple) else [inputs]
+    check_writable(output, filter(is_path, sources))
+    outcomes = Batch(sources, **options).every(output, reuse_model)
+    if notes := [f"{outcome.name}: {outcome.message}" for outcome in outcomes if outcome.message]:
+        warnings.warn("\n".join(notes), FastchillWarning, stacklevel=2)
+    return outcomes
+
+
+class Batch:
+    """Inputs and options, checked. `run_batch` documents them."""
+
+    def __init__(
+        self,
+        inputs: Sequence[Any],
+        *,
+        var: Any = None,
+        select: Mapping[str, Any] | None = None,
+        crop: Any = None,
+        mask: Any = None,
+        interval: Any = None,
+        pixel_size: Any = None,
+        first_guess: Any = None,
+        tile: int | None = None,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        model: Model | None = None,
+        threads: int | None = None,
+        calibration: Any = None,
+        progress: bool | None = None,
+        **settings: Any,
+    ) -> None:
+        self._tile = None if tile is None else whole_number("tile", tile, tiles.SMALLEST_TILE)
+        self._cluster, self._progress = (workers, scheduler), progress
+        checked = Settings.checked(**settings)
+        files = tuple(map(_absolute, inputs))
+        source = Source(
+            files, var, {}, crop, _absolute(mask), interval, pixel_size, _absolute(first_guess)
+        )
+        series = source.series()
+        lead = series.fields[series.names([var] if isinstance(var, str) else var)[0]][0].data
+        self._sources = [
+            replace(source, select=one) for one in selection.in_turn(lead, select or {})
+        ]
+        self.readers = [one.reader() for one in self._sources]
+        self._shape = self.readers[0].shape
+        sides = (
+            min(n, (self._tile or n) + 2 * (tiles.BLEND + tiles.CONTEXT)) for n in self._shape[1:]
+        )
+        check_fits(self._shape[0], *sides)
+        self._cores = tiles.cores(self._shape[1:], self._tile)
+        self._grid = bare_grid(self.readers[0].template())
+        self._job = Job(checked, None, threads)
+        self._calibration = calibration
+        self.use_model(model)
+
+    def use_model(self, model: Model | None) -> None:
+        """Set the model. Tiles have edges, so in tiles it is always open."""
+        job = replace(self._job, model=model, calibration=self._calibration)
+        model = job.model or Model.recommended(boundary=Geometry(self._grid).boundary)
+        Parameters.of(model, self._shape[0])
+        self._job = replace(
+            job, model=replace(model, boundary="open") if len(self._cores) > 1 else model
+        )
+
+    @contextmanager
+    def _working(self, path: PathLike, pairs: int) -> Iterator[None]:
+        with ExitStack() as stack:
+            stack.callback(close_inputs)
+            self._parts = stack.enter_context(Parts(path))
+            stack.callback(self._parts.clear, everything=False)
+            self._executor: InProcess = stack.enter_context(executor(*self._cluster))
+            self._bar = stack.enter_context(closing(Progress(self._progress)))
+            self._bar.count(
+                pairs * len(self._cores), "estimating", "tile" if self._tile else "pair"
+            )
+            yield
+            self._parts.clear()
+
+    def one(self, indices: tuple[int, int], path: PathLike) -> Diagnostics:
+        """Write one pair as an ordinary result."""
+        with self._working(path, 1):
+            found = self._pair(0, indices, None)
+            if found.attrs is None:
+                raise InputError(found.outcome.message)
+            times = tuple(self.readers[0].frames[index].time for index in indices)
+            is_dated = not isinstance(times[0], np.timedelta64 | None)
+            self._write(
+                path,
+                cf.dataset({}, self._grid, times if is_dated else None, found.attrs),
+                [found],
+                (),
+            )
+        return Diagnostics.from_record(json.loads(found.attrs["diagnostics"]))
+
+    def every(self, path: PathLike, reuse_model: bool) -> list[Outcome]:
+        """Write every consecutive pair."""
+        frames = self.readers[0].frames
+        places = list(np.ndindex(len(frames) - 1, len(self.readers)))
+        found: dict[tuple[int, ...], _Found] = {}
+        models: dict[int, Model] = {}
+        with self._working(path, len(places)):
+            for time, level in places if reuse_model else ():
+                if level not in models:
+                    found[time, level] = first = self._pair(level, (time, time + 1), None)
+                    if first.attrs:
+                        models[level] = Model(**json.loads(first.attrs["model"]))
+            rest = [place for place in places if place not in found]
+
+            def run(place: tuple[int, ...]) -> _Found:
+                return self._pair(place[1], (place[0], place[0] + 1), models.get(place[1]))
+
+            found |= zip(rest, self._side_by_side(run, rest), strict=True)
+            pairs = [found[place] for place in places]
+            if not (example := next((pair.attrs for pair in pairs if pair.attrs), None)):
+                raise InputError(f"No pair could be done. The first: {pairs[0].outcome.message}")
+            records = [
+                {
+                    "key": p.key,
+                    "message": p.outcome.message,
+                    "attrs": {k: p.attrs[k] for k in output.OWN_ATTRIBUTES} if p.attrs else {},
+                }
+                for p in pairs
+            ]
+            statuses, times = [p.outcome.status for p in pairs], [frame.time for frame in frames]
+            frame = output.batch_frame(
+                self._grid, times, self._levels(), statuses, records, example
+            )
+            self._write(path, frame, pairs, frame.status.dims)
+        return [pair.outcome for pair in pairs]
+
+    def _side_by_side(self, run: Any, places: list[tuple[int, ...]]) -> list[_Found]:
+        """Keep enough pairs under way to fill the cluster. Their threads only wait for it."""
+        if self._executor.slots == 1:
+            return list(map(run, places))
+        pool = ThreadPoolExecutor(-(-self._executor.slots // len(self._cores)) + 1)
+        try:
+            return list(pool.map(run, places))
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _levels(self) -> xr.DataArray | None:
+        levels = [Geometry(bare_grid(reader.template())).level for reader in self.readers]
+        if (lead := levels[0]) is None:
+            return None
+        values = np.array([np.asarray(level) for level in levels])
+        return xr.DataArray(values, dims=[lead.name], name=lead.name, attrs=lead.attrs)
+
+    def _pair(self, level: int, indices: tuple[int, int], model: Model | None) -> _Found:
+        frames, source = self.readers[level].frames, self._sources[level]
+        moments = [
+            f"frame {i}" if frames[i].time is None else str(frames[i].time)[:19] for i in indices
+        ]
+        name = " to ".join(moments) + "".join(
+            f", {key} {value}" for key, value in source.select.items()
+        )
+        job = replace(self._job, model=model or self._job.model)
+        pair = Pair(source, indices, job, self._executor.sharers)
+        scene = SceneRun(pair, self._shape, self._cores, self._executor)
+        try:
+            self.readers[level].check_grids(indices)
+            if (content := scene.survey()) is None:
+                self._bar.advance(len(self._cores))
+                return _Found(Outcome(name, "blank", "an image is blank or wholly missing."))
+            identity = [content, self._cores, job.settings, job.model, job.calibration]
+            key = hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
+            if key in self._parts.earlier:
+                self._bar.advance(len(self._cores))
+                old, record = self._parts.earlier[key]
+                return _Found(
+                    Outcome(name, "done", record["message"]),
+                    key,
+                    old.attrs | record["attrs"] | {"format": FORMAT},
+                )
+            attrs, computed = scene.complete(self._parts, key, self._bar.advance)
+        except InputError as error:
+            return _Found(Outcome(name, "failed", str(error)))
+        each = [Diagnostics.from_record(json.loads(tile["diagnostics"])) for tile in attrs]
+        overall = each[0] if len(each) == 1 else Diagnostics.of_tiles(each)
+        outcome = Outcome(name, "done", "; ".join(overall.problems), computed)
+        return _Found(outcome, key, attrs[0] | {"diagnostics": json.dumps(asdict(overall))})
+
+    def _write(self, path: PathLike, frame: xr.Dataset, pairs: Sequence[_Found], axes: Any) -> None:
+        self._bar.stage("writing")
+        parts, shape = self._parts, self._shape[1:]
+        key = next(pair.key for pair in pairs if pair.attrs)
+        with ExitStack() as stack:
+            example = (
+                parts.earlier[key][0]
+                if key in parts.earlier
+                else stack.enter_context(parts.tile(key, 0))
+            )
+            target = stack.enter_context(
+                output.open_for_filling(path, frame, self._grid, example, axes, parts.aside)
+            )
+            for place, pair in zip(np.ndindex(*(frame.sizes[a] for a in axes)), pairs, strict=True):
+                for core in self._cores if pair.attrs else ():
+                    for name, values in parts.on(pair.key, core, self._cores, shape).items():
+                        target[name][(*place, ..., *core)] = values
+
+
+def _absolute(source: Any) -> Any:
+    """Workers may run in another folder."""
+    return os.path.abspath(source) if is_path(source) and os.path.exists(source) else source

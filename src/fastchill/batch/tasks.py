@@ -1,0 +1,220 @@
+"""The pieces of work that a worker does. Each reads only its own window of the input."""
+
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from secrets import token_hex
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+from fastchill import assembly
+from fastchill.arrays import Array
+from fastchill.batch import tiles
+from fastchill.checkpoint import fingerprint
+from fastchill.diagnostics import Diagnostics
+from fastchill.driver import Job
+from fastchill.inference.reweighting import pooled_law
+from fastchill.io.geometry import EARTH_WINDS, Geometry, bare_grid
+from fastchill.io.netcdf import netcdf_bytes
+from fastchill.io.pairs import Reader
+from fastchill.io.series import Series, Window
+from fastchill.kernels.policy import allowed_threads
+from fastchill.model.observations import Units, as_stacks
+from fastchill.model.parameters import Model, Parameters
+from fastchill.reference import first_guess_on
+from fastchill.result import Result
+from fastchill.sampling.moments import mean_length
+from fastchill.settings import Settings
+
+LEAST_SEEN = 16  # pixels in each image, below which a tile counts as empty
+COARSE_CHAINS = 16
+_opened: dict[str, Series] = {}
+_opening = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a batch's images come from: all that a worker needs to open them by itself."""
+
+    inputs: tuple[Any, ...]
+    var: Any
+    select: Mapping[str, Any]
+    crop: Any
+    mask: Any
+    interval: Any
+    pixel_size: Any
+    first_guess: Any
+    token: str = field(default_factory=token_hex)
+
+    def series(self) -> Series:
+        """The inputs, opened once in each process."""
+        with _opening:
+            if self.token not in _opened:
+                _opened.clear()
+                _opened[self.token] = Series(self.inputs, tolerant=True)
+            return _opened[self.token]
+
+    def reader(self) -> Reader:
+        """The chosen frames."""
+        return Reader(self.series(), self.var, self.select, self.crop, self.mask)
+
+
+def close_inputs() -> None:
+    """Let go of the files that this process has open."""
+    with _opening:
+        _opened.clear()
+
+
+class Survey(NamedTuple):
+    """What a tile's core holds: a hash, its share seen in both images, and sums over blocks."""
+
+    key: str
+    seen: float
+    varies: bool
+    totals: Array
+    counts: Array
+
+
+class Coarse(NamedTuple):
+    """The motion of the whole scene in blocks of ``factor`` pixels, in fine pixels."""
+
+    factor: int
+    displacement: Array
+    covariance: Array | None
+
+    def on(self, window: Window, values: Array) -> Array:
+        """``values`` ``(..., blocks, blocks)`` at the pixels of ``window``."""
+        points = (np.mgrid[window] + 0.5) / self.factor - 0.5
+        planes = values.reshape(-1, *values.shape[-2:])
+        fine = [ndimage.map_coordinates(p, points, order=1, mode="nearest") for p in planes]
+        return np.reshape(fine, (*values.shape[:-2], *points.shape[1:]))
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Two frames of a ``source``, and the ``job`` to do on them. ``sharers`` tasks share a host."""
+
+    source: Source
+    indices: tuple[int, int]
+    job: Job
+    sharers: int = 1
+
+    def _job(self, **changes: Any) -> Job:
+        threads = self.job.threads or max(allowed_threads() // self.sharers, 1)
+        return replace(self.job, threads=threads, **changes)
+
+    def _read(self, window: Window) -> tuple[Array, Array, Geometry, Array | None]:
+        source, reader = self.source, self.source.reader()
+        images = reader.pair(self.indices, window)
+        geometry = Geometry.of(images[0], images[1], source.interval, source.pixel_size)
+        first, second = (
+            np.where(np.isfinite(image) & ~geometry.off_earth, image, np.nan) for image in images
+        )
+        guess = None
+        if source.first_guess is not None and not geometry.off_earth.all():
+            if geometry.wind_names == EARTH_WINDS and not isinstance(
+                source.first_guess, np.ndarray
+            ):
+                guess = first_guess_on(source.first_guess, geometry)
+            else:  # nothing but its shape says where it lies
+                whole = Geometry(bare_grid(reader.template()))
+                guess = first_guess_on(source.first_guess, whole)[:, *window].copy()
+        return first, second, geometry, guess
+
+    def survey(self, core: Window, factor: int) -> Survey:
+        """Look at ``core``, in blocks of ``factor`` pixels that are aligned with the scene's."""
+        first, second, geometry, guess = self._read(core)
+        pair, seen = np.stack([first, second]), np.isfinite([first, second])
+        sums = [np.where(seen, pair, 0.0), seen.astype(float)]
+        for axis, part in enumerate(core, 2):
+            starts = np.unique(np.arange(part.start, part.stop) // factor, return_index=True)[1]
+            sums = [np.add.reduceat(values, starts, axis) for values in sums]
+        about: list[Any] = [
+            geometry.times,
+            geometry.interval,
+            geometry.pixel_size,
+            geometry.channels,
+        ]
+        hashed = [pair, *geometry.grid.coords.values(), *([] if guess is None else [guess])]
+        about += [fingerprint(np.asarray(a, float)) for a in hashed if a.dtype.kind in "iuf"]
+        varies = (
+            seen.any(axis=1).sum(axis=(1, 2)).min() >= LEAST_SEEN
+            and Units.of(first, second).usable.any()
+        )
+        return Survey(repr(about), float(seen.all(axis=0).mean()), bool(varies), *sums)
+
+    def coarse(self, means: Array, factor: int, with_errors: bool) -> Coarse:
+        """Track the scene's block ``means`` ``(2, k, h, w)``."""
+        settings = Settings.checked("laplace" if with_errors else "map", 1.0, COARSE_CHAINS, 1)
+        empty = xr.DataArray(means[0, 0], dims=("y", "x"))
+        job = self._job(settings=settings, model=None, calibration=None)
+        found = job.run(*as_stacks(means[0], means[1]), Geometry(empty))
+        covariance = None if found.covariance is None else factor**2 * found.covariance
+        return Coarse(factor, factor * found.displacement, covariance)
+
+    def _window(self, core: Window, coarse: Coarse | None, shape: Sequence[int]) -> Window:
+        if coarse is None:
+            return core
+        reach = np.abs(
+            coarse.on(tiles.widened(core, tiles.BLEND, shape), coarse.displacement)
+        ).max()
+        longest = max(part.stop - part.start for part in core)
+        return tiles.widened(core, tiles.BLEND + tiles.CONTEXT + int(min(reach, longest)), shape)
+
+    def learned(self, core: Window, coarse: Coarse, shape: Sequence[int]) -> Model:
+        """The model that the tile around ``core`` would choose for itself."""
+        window = self._window(core, coarse, shape)
+        job = self._job(settings=Settings.checked("map", 1.0, map_evaluations=0), calibration=None)
+        return job.run(*self._read(window), coarse.on(window, coarse.displacement)).model
+
+    def tile(
+        self, index: int, core: Window, is_empty: bool, coarse: Coarse | None, shape: Sequence[int]
+    ) -> bytes:
+        """The netCDF file of the result on ``core`` and its blending margin."""
+        kept = tiles.widened(core, tiles.BLEND, shape)
+        window = kept if is_empty else self._window(core, coarse, shape)
+        first, second, geometry, guess = self._read(window)
+        job = self._job(settings=replace(self.job.settings, seed=self.job.settings.seed + index))
+        hint = None if coarse is None else coarse.on(window, coarse.displacement)
+        if is_empty and coarse:
+            result = _filled(job, first, second, geometry, coarse, window)
+        else:
+            result = job.run(first, second, geometry, guess, hint)
+        part = dict(zip(geometry.grid.dims, tiles.within(kept, window), strict=True))
+        return bytes(netcdf_bytes(result.to_xarray().isel(part)))
+
+
+def _filled(
+    job: Job, first: Array, second: Array, geometry: Geometry, coarse: Coarse, window: Window
+) -> Result:
+    """A tile that shows nothing takes the coarse motion, and its errors."""
+    motion = coarse.on(window, coarse.displacement)
+    found = assembly.blank_fields(first, second, motion, job.model or Model(), job.settings)
+    if coarse.covariance is not None:
+        found["covariance"] = coarse.on(window, coarse.covariance)
+        found["expected_error"] = mean_length(found["covariance"])
+    channels = tuple(range(len(first)))
+    found["diagnostics"] = Diagnostics(True, (), map_converged=True, dropped_channels=channels)
+    return job.finished(found, geometry)
+
+
+def pooled(models: Sequence[Model], channels: int) -> Model:
+    """One model for a scene, from those of some of its tiles."""
+    parts = [Parameters.of(model, channels) for model in models]
+    shared = Parameters.unset(channels)
+    for group in range(channels + 1):
+        if not (known := [part for part in parts if not np.isnan(part.scale[group])]):
+            continue
+        scale, hurst = (np.array([getattr(p, n)[group] for p in known]) for n in ("scale", "hurst"))
+        # Amplitudes are averaged at the wavenumber that decides them, so that exponents may differ.
+        wavenumber = 1.0 if group else 0.25
+        shared.hurst[group] = hurst.mean()
+        shared.scale[group] = np.sqrt(np.mean((scale * wavenumber ** (hurst.mean() - hurst)) ** 2))
+        if group:
+            shared.noise[group - 1] = np.sqrt(np.mean([p.noise[group - 1] ** 2 for p in known]))
+            laws = np.array([p.slip_law[group - 1] for p in known])
+            shared.slip_law[group - 1] = pooled_law(laws) if np.isfinite(laws).all() else np.nan
+    return shared.written_into(models[0])

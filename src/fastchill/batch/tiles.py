@@ -1,0 +1,96 @@
+"""Cutting a scene into overlapping tiles, and blending what they find."""
+
+from collections.abc import Sequence
+from itertools import pairwise, product
+
+import numpy as np
+import xarray as xr
+
+from fastchill.arrays import Array
+from fastchill.io.series import Window
+
+BLEND = 16  # pixels on each side of a border, over which one tile fades into the next
+CONTEXT = 24  # pixels beyond those, which a tile sees but does not speak for
+SMALLEST_TILE = 2 * BLEND
+
+
+def cores(shape: Sequence[int], tile: int | None) -> list[Window]:
+    """Equal parts of at most ``tile`` pixels a side, row by row. They do not overlap."""
+    axes = []
+    for size in shape:
+        count = 1 if tile is None else -(-size // tile)
+        axes.append(
+            [slice(*ends) for ends in pairwise(size * i // count for i in range(count + 1))]
+        )
+    return list(product(axes[0], axes[1]))
+
+
+def widened(core: Window, by: int, shape: Sequence[int]) -> Window:
+    """``core`` and ``by`` more pixels on each side, within the scene."""
+    rows, columns = (
+        slice(max(part.start - by, 0), min(part.stop + by, size))
+        for part, size in zip(core, shape, strict=True)
+    )
+    return rows, columns
+
+
+def within(part: Window, frame: Window) -> Window:
+    """What ``part`` has in common with ``frame``, counted from the corner of ``frame``."""
+    rows, columns = (
+        slice(max(p.start - f.start, 0), max(min(p.stop, f.stop) - f.start, 0))
+        for p, f in zip(part, frame, strict=True)
+    )
+    return rows, columns
+
+
+def overlap(one: Window, other: Window) -> bool:
+    """Whether two windows share a pixel."""
+    return all(a.start < b.stop and b.start < a.stop for a, b in zip(one, other, strict=True))
+
+
+def _fade(core: Window, target: Window) -> Array:
+    """A weight on ``target`` that is 1 well inside ``core`` and 0 well outside."""
+    ramps = []
+    for own, part in zip(core, target, strict=True):
+        at = np.arange(part.start, part.stop) + 0.5
+        inside = np.minimum(at - own.start, own.stop - at)
+        ramps.append(np.sin(np.pi / 4 * np.clip(1 + inside / BLEND, 0, 2)) ** 2)
+    return np.outer(ramps[0], ramps[1])
+
+
+def blended(
+    target: Window, parts: Sequence[tuple[Window, xr.Dataset]], shape: Sequence[int]
+) -> dict[str, Array]:
+    """Each gridded variable on the core ``target``, from the tiles that reach it.
+
+    Neighbours saw the same pixels, so their errors are not independent: error bars are averaged
+    like the vectors, and do not shrink. A tile that is less sure counts for less.
+    """
+    size = tuple(part.stop - part.start for part in target)
+    totals: dict[str, Array] = {}
+    weights: dict[str, Array] = {}
+    for core, tile in parts:
+        reach = widened(core, BLEND, shape)
+        source, place = within(target, reach), within(reach, target)
+        fade = _fade(core, target)[place]
+        if "expected_error" in tile:
+            fade = fade / tile.expected_error[source].to_numpy()
+        for name, variable in gridded(tile).items():
+            values = variable[..., *source].to_numpy()
+            total = totals.setdefault(name, np.zeros((*values.shape[:-2], *size), values.dtype))
+            if values.dtype.kind == "f":
+                weight = np.nan_to_num(fade) * np.isfinite(values)
+                total[..., *place] += weight * np.nan_to_num(values)
+                weights.setdefault(name, np.zeros(total.shape))[..., *place] += weight
+            elif core == target:
+                total[...] = values
+    for name, weight in weights.items():
+        totals[name] /= np.where(weight > 0, weight, np.nan)
+    return totals
+
+
+def gridded(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
+    """The variables of a result that have a value at each pixel."""
+    return {
+        str(name): variable for name, variable in dataset.data_vars.items() if variable.ndim > 1
+    }
