@@ -2,18 +2,38 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-check bench-compare peers
+.PHONY: demo test lint bench bench-smoke bench-compare bench-publish peers
 
 demo: .venv/.base
 	$(BIN)/fastchill demo
 
-test: .venv/.test
+test: .venv/.dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+bench: .venv/.dev
+	$(BIN)/python scripts/bench.py record
+
+bench-smoke: .venv/.dev
+	$(BIN)/python scripts/bench.py smoke
+
+# Fails if NEW is slower than BASE by a quarter in any benchmark that matches ONLY.
+BASE ?= HEAD~1
+NEW ?= HEAD
+ONLY ?= .
+bench-compare: .venv/.dev
+	$(BIN)/python scripts/bench.py compare '$(BASE)' '$(NEW)' --bench '$(ONLY)'
+
+bench-publish: .venv/.dev
+	$(BIN)/asv publish
+
+CASE ?= ../shared/cases/fbm-gaps.npz
+peers: .venv/.peers
+	$(BIN)/python scripts/peers.py '$(CASE)'
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

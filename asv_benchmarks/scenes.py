@@ -1,14 +1,29 @@
-"""The scene that benchmarks share."""
+"""The scenes and parameter grids that benchmarks share."""
+
+import os
+from dataclasses import replace
 
 import numpy as np
 
 import fastchill as fc
 from fastchill.evaluation.simulation import simulate
+from fastchill.kernels.policy import allowed_threads
 
-MODEL = fc.Model(0.1, 1.0, 0.4, 0.5, 0.03, boundary="periodic")
+OPEN = fc.Model(0.1, 1.0, 0.4, 0.5, 0.03)
+PERIODIC = replace(OPEN, boundary="periodic")
+THREADS = sorted({1, allowed_threads()})
 
 
-def scene_and_state(size, channels):
-    """A periodic scene with a quarter missing, and its true state."""
-    scene = simulate(MODEL, (channels, size, size), missing=0.25, seed=0)
-    return scene, np.concatenate([scene.displacement, scene.image])
+def grid(*axes):
+    """Every combination; or, for a smoke test, the first value on each axis."""
+    is_smoke = os.environ.get("FASTCHILL_BENCH_SMOKE")
+    return [list(axis[:1] if is_smoke else axis) for axis in axes]
+
+
+def scene(size, channels=3, model=PERIODIC):
+    """A scene from the model with a quarter missing."""
+    return simulate(model, (channels, size, size), missing=0.25, seed=0)
+
+
+def true_state(case):
+    return np.concatenate([case.displacement, case.image])

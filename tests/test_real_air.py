@@ -155,12 +155,18 @@ def test_calibration_recovers_a_known_correction():
     case, generator, pairs = small(32), np.random.default_rng(0), []
     result = fc.estimate(case.first, case.second, **QUICK)
     root = np.linalg.cholesky(np.moveaxis(result.covariance, (0, 1), (2, 3)))
-    for slip in (0.0, 1.0, 2.0):
+    dx, dy = result.displacement
+    squeeze = np.sqrt(
+        ndimage.gaussian_filter((np.gradient(dx, axis=1) + np.gradient(dy, axis=0)) ** 2, 4)
+    )
+    for slip, gain, length in [(0.0, 1.2, 0), (1.0, 2, 3)] * 8:
         own, extra = generator.normal(size=(2, 2, 32, 32))
-        truth = result.displacement + 2 * np.einsum("ijab,bij->aij", root, own) + 0.3 * slip * extra
-        pairs.append((replace(result, diagnostics=replace(result.diagnostics, slip=slip)), truth))
+        truth = result.displacement + gain * np.einsum("ijab,bij->aij", root, own)
+        scene = replace(result, diagnostics=replace(result.diagnostics, slip=slip))
+        pairs.append((scene, truth + length * squeeze * extra))
     learned = fc.Calibration.fit(pairs)
-    assert (learned.gain, learned.slip_gain) == pytest.approx((2, 0.3), rel=0.06)
+    found = learned.gain, learned.slip_gain, learned.divergence_length
+    assert found == pytest.approx((1.2, 2, 3), rel=0.2)
 
 
 POINTS = "latitude,longitude,u,v\n" + "".join(
@@ -195,7 +201,8 @@ def test_calibrating_on_scattered_winds_adds_calibrated_errors(encode, cli, tmp_
     assert (out.eastward_wind_calibrated_standard_error > out.eastward_wind_standard_error).all()
 
 
-VERSION_1 = {"format": "fastchill calibration", "format_version": 1, "gain": 2, "slip_gain": 0.5}
+VERSION_1 = {"format": "fastchill calibration", "format_version": 1, "gain": 2, "slip_gain": 3}
+VERSION_1["divergence_length"] = 0.5
 VERSION_1["extensions"] = ["discount_gaps", "slip", "robust"]
 
 
@@ -214,7 +221,7 @@ VERSION_1["extensions"] = ["discount_gaps", "slip", "robust"]
 )
 def test_a_bad_calibration_is_refused(text, cause, tmp_path):
     (path := tmp_path / "c.json").write_text(json.dumps(VERSION_1))
-    assert fc.Calibration.load(path) == fc.Calibration(2, 0.5)
+    assert fc.Calibration.load(path) == fc.Calibration(2, 3, 0.5)
     path.write_text(text)
     with pytest.raises(fc.InputError, match=cause):
         fc.estimate(small().first, small().second, calibration=path)

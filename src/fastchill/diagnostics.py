@@ -82,7 +82,9 @@ class Diagnostics:
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Diagnostics":
         """From its fields as JSON keeps them."""
-        lists = {key: tuple(record[key]) for key in ("problems", "dropped_channels")}
+        lists: dict[str, Any] = {
+            key: tuple(record[key]) for key in ("problems", "dropped_channels")
+        }
         return cls(**record | lists)
 
     @classmethod

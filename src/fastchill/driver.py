@@ -100,7 +100,7 @@ class Job:
             mean, moments = scene.crop(mode.state), None
             if digest.histories:
                 mean = mean + self.settings.spread_factor * digest.pool.mean
-                moments = digest.pool.covariance()
+                moments = digest.pool.covariance() * digest.pool.predictive_factor()
             elif self.settings.method == "local-laplace":
                 bar.stage("inverting neighbourhoods")
                 moments = local_moments(mode)

@@ -1,5 +1,6 @@
-"""Refusing, before any work, a scene that cannot fit in memory."""
+"""Staying within memory, and refusing before any work a scene that cannot."""
 
+import ctypes
 import math
 import os
 from contextlib import suppress
@@ -8,7 +9,8 @@ from pathlib import Path
 from fastchill.errors import InputError
 
 # Peak use of a default run, per pixel of the image; docs/speed.md has the measurement.
-BYTES_PER_PIXEL_AND_FIELD = 330
+BYTES_PER_PIXEL_AND_FIELD = 320
+LARGE_STATE = 4_000_000  # values
 CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -36,3 +38,10 @@ def check_fits(channels: int, height: int, width: int) -> None:
             f"{needed / 1e9:,.0f} GB of memory, and {limit / 1e9:,.1f} GB are available. Take a "
             "part with --crop, fewer variables with --var, or work in pieces with --tile 512."
         )
+
+
+def release_memory(state_size: int) -> None:
+    """On a large scene, have glibc hand freed planes back; it would hoard a sixth of the peak."""
+    if state_size > LARGE_STATE:
+        with suppress(AttributeError, OSError, TypeError):
+            ctypes.CDLL(None).malloc_trim(0)

@@ -44,7 +44,8 @@ class OnDask(InProcess):
     def each(
         self, task: Callable[..., Any], arguments: Iterable[tuple[Any, ...]]
     ) -> Iterator[tuple[Any, Any]]:
-        waiting, running = iter(arguments), {}
+        waiting = iter(arguments)
+        running: dict[Any, tuple[Any, ...]] = {}
         finishing = self._distributed.as_completed(loop=self._client.loop)
         try:
             while True:

@@ -70,7 +70,7 @@ def calibrate(options: Namespace) -> None:
             unseen = np.nan
         rows.append([name, scores["standard"], scores["expected"], scores["calibrated"], unseen])
     print(markdown_table(["Case", "True error", "Expected", "Calibrated", "Left out"], rows))
-    print(f"Wrote {options.output}: gain {learned.gain:.3g}, slip_gain {learned.slip_gain:.3g}")
+    print(f"Wrote {options.output}")
 
 
 def scoreboard(options: Namespace) -> None:

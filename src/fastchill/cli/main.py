@@ -39,6 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", FastchillWarning)
             module, _, name = options.handler.partition(":")
             return getattr(import_module(f"fastchill.cli.{module}"), name)(options) or 0
+    except BrokenPipeError:  # whoever read the output has stopped
+        return 128 + signal.SIGPIPE
     except (InputError, OSError) as error:
         _say(f"error: {error}")
         return 1

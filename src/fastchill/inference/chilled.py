@@ -8,6 +8,7 @@ import numpy as np
 from fastchill.arrays import Array
 from fastchill.inference.laplace import limit_draw
 from fastchill.inference.mode import Mode
+from fastchill.limits import release_memory
 from fastchill.model.fbm import FbmFields
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.preconditioner import Multilevel
@@ -46,7 +47,7 @@ class ChilledSampler:
         self._hessian = GaussNewton(mode.energy, mode.state)
         self._multilevel = Multilevel(self._hessian)
         self._exact = mode.energy.with_finite_differences if finite_differences else mode.energy
-        self._target = Target(self._energy, self._preconditioner(), settings.temperature)
+        self._scaling = self._preconditioner()
         self._transition = transition_for(settings)
         self._lowest = mode.energy(mode.state, np.empty_like(mode.state))
         # A golden-ratio lattice spreads the monitored pixels over the image.
@@ -54,6 +55,11 @@ class ChilledSampler:
         across = (np.arange(MONITORED_PIXELS) * 0.618034 + 0.5) % 1
         height, width = self._scene.window
         self._monitored = (along * height).astype(int), (across * width).astype(int)
+
+    @property
+    def _target(self) -> Target:
+        """Not stored: it refers back to this sampler, which would then outlive its run."""
+        return Target(self._energy, self._scaling, self.settings.temperature)
 
     def _preconditioner(self) -> Preconditioner:
         if self.settings.preconditioner == "multilevel":
@@ -84,7 +90,8 @@ class ChilledSampler:
         if self.settings.start == "map":
             return self._mode.state.copy(), True
         draw, solved = self._limit_draw(generator)
-        return self._mode.state + self.settings.spread_factor * draw, solved
+        draw *= self.settings.spread_factor
+        return np.add(draw, self._mode.state, out=draw), solved
 
     def tuned_step(self) -> tuple[StepSize, int]:
         """The step with which all chains begin, and the operator count spent to find it."""
@@ -127,6 +134,7 @@ class ChilledSampler:
             except Stopped:
                 chain.generator.bit_generator.state = saved
                 return
+            release_memory(self._mode.state.size)
             after_each()
 
     def _independent_step(self, chain: Chain, keep: Keep) -> None:
@@ -163,7 +171,8 @@ class ChilledSampler:
     def _scaled(self, point: Point) -> tuple[Array, float]:
         """The deviation from the MAP and the energy above it, as at temperature 1."""
         crop, settings = self._scene.crop, self.settings
-        deviation = (crop(point.position) - crop(self._mode.state)) / settings.spread_factor
+        deviation = crop(point.position) - crop(self._mode.state)
+        deviation /= settings.spread_factor
         return deviation, (point.energy - self._lowest) / settings.temperature
 
     def _trace_row(self, deviation: Array, energy: float) -> Array:

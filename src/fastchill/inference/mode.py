@@ -11,6 +11,7 @@ from fastchill.inference.lbfgs import Descent, minimise
 from fastchill.inference.learning import NOISE_FLOOR, USUAL_HURST, Learner
 from fastchill.inference.probe import Probe
 from fastchill.inference.reweighting import Reweighter
+from fastchill.limits import release_memory
 from fastchill.model.energy import Energy
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.parameters import Model, Parameters
@@ -142,6 +143,7 @@ class _Finder:
             # What still creeps after many rounds is what the data hardly decide.
             settled = change < SETTLED * (1 + done / 4)
             del hessian, residual, energy
+            probe.forget()
         self.search.learning_rounds, self.search.learning_settled = done * learns, bool(settled)
         self.search.slip = reweighter.slip_in_pixels()
         return self._energy(scene, replace(parameters, slip_law=reweighter.law), state, reweighter)
@@ -151,7 +153,7 @@ class _Finder:
         lowest = np.inf
         while limit > 0:
             self._report("finishing the MAP")
-            descent, _ = self._descend(energy, state, tolerance, min(RESTART_EVERY, limit))
+            descent = self._descend(energy, state, tolerance, min(RESTART_EVERY, limit))[0]
             self.search.map_converged = bool(descent.excess <= tolerance * state.size)
             if self.search.map_converged or not descent.energy < lowest:
                 return
@@ -175,6 +177,7 @@ class _Finder:
         limit: int = ROUND_EVALUATIONS,
     ) -> tuple[Descent, Multilevel]:
         preconditioner = Multilevel(GaussNewton(energy, state))
+        release_memory(state.size)
         descent = minimise(energy, preconditioner.apply, state, tolerance * state.size, limit)
         self.search.operator_count += descent.evaluations
         return descent, preconditioner

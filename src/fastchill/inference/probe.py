@@ -31,6 +31,10 @@ class Probe:
         self.signs = (2 * bits - 1).astype(np.int8)
         self.response = np.zeros(scene.shape)
 
+    def forget(self) -> None:
+        """Free all but the warm start."""
+        self.pull = self.left = np.zeros(0)
+
     def solve(self, hessian: GaussNewton, preconditioner: Multilevel, tolerance: float) -> int:
         """Fit the noise under ``hessian``, to an energy ``tolerance``. Returns its cost."""
         self.pull = np.zeros(self.response.shape)

@@ -21,6 +21,7 @@ from fastchill.model.scene import Scene
 
 LONG_WAVES = 1.4  # pixels: the Gaussian that keeps the waves at which slip is measured
 NEIGHBOURHOOD = 5.0  # pixels: the Gaussian over which its size is averaged
+RESIDUAL_POWER = 1.125  # above 1, as the fit hides part of a large residual in the motion
 CALMEST = 0.05  # no place is trusted above this share of the mean variance
 SMOOTH = 1.5  # long-wave power, over that of white noise, from which residuals count as slip
 OUTLIER = 4.0  # standard deviations
@@ -43,7 +44,7 @@ def _local_share(squares: Array, used: Array, usual: float) -> Array:
 
 
 def _pattern(residual_share: Any, slope_share: Any) -> Any:
-    return (residual_share + CALMEST) * np.sqrt(slope_share + CALMEST)
+    return (residual_share + CALMEST) ** RESIDUAL_POWER * np.sqrt(slope_share + CALMEST)
 
 
 def pooled_law(laws: Array) -> Array:

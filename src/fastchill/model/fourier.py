@@ -18,7 +18,9 @@ _planner_lock = threading.Lock()
 
 def fast_size(least: int) -> int:
     """The smallest length from ``least`` up that FFTW handles well without measuring."""
-    return min(odd << (-(-least // odd) - 1).bit_length() for odd in (1, 5, 7, 25))
+    # Factors of 3 are slow in FFTW's unmeasured plans, which long rows make up for in memory.
+    odd_parts = (1, 5, 7, 25) if least <= 1024 else (1, 3, 5, 7, 15, 25, 35)
+    return min(odd << (-(-least // odd) - 1).bit_length() for odd in odd_parts)
 
 
 def _block_length(transforms: int, length: int) -> int:

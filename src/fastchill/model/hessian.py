@@ -12,7 +12,7 @@ class GaussNewton:
 
     def __init__(self, energy: Energy, state: Array) -> None:
         self.energy, self.scene = energy, energy.scene
-        self.motion = state[:2].copy()
+        self.motion = state[:2]  # not a copy: the state must stay as it is while this is in use
         self.warped, self.slopes = self.scene.splines.warp(state[2:], self.motion)
 
     def __call__(self, change: Array, out: Array) -> None:

@@ -51,14 +51,17 @@ class Multilevel:
             local[[0, 1, -1]] *= 0.5
             local *= 0.5 if level > 1 else 1.0
         stiffness = _fit_prior(hessian.energy.prior, grid)
-        gains = []
-        for level, local in enumerate(data):
+        # Reading the two finest gains is most of the cost, and single precision halves it.
+        self._fine, self._coarse = np.empty((2, *data[0].shape), np.float32), []
+        for level in range(len(data)):
+            local = data.pop(0)
             gain = _inverse(stiffness[level], local)
             if level:
                 gain -= _inverse(stiffness[level - 1], local)
-            gains.append(gain * (local[0].size / data[0][0].size))
-        # Reading the two finest gains is most of the cost, and single precision halves it.
-        self._fine, self._coarse = np.array(gains[:2], np.float32), gains[2:]
+            if level < 2:
+                self._fine[level] = gain
+            else:
+                self._coarse.append(gain * (local[0].size / np.prod(grid)))
         self._large = sum(gain[0].size > SMALL_LEVEL for gain in self._coarse)
         small = self._coarse[self._large :]
         flat = np.concatenate([gain.ravel() for gain in small])
@@ -92,7 +95,7 @@ class Multilevel:
 
     @cached_property
     def _roots(self) -> list[Array]:
-        return [_square_root(gain.astype(float)) for gain in (*self._fine, *self._coarse)]
+        return [_square_root(gain) for gain in (*self._fine, *self._coarse)]
 
 
 def _inverse(prior: Array, data: Array) -> Array:
@@ -109,7 +112,7 @@ def _inverse(prior: Array, data: Array) -> Array:
 def _square_root(gain: Array) -> Array:
     """The symmetric square root at each pixel."""
     out = np.sqrt(np.maximum(gain, 0.0))
-    xx, yy, xy = gain[0], gain[1], gain[-1]
+    xx, yy, xy = (gain[plane].astype(float) for plane in (0, 1, -1))
     area = np.sqrt(np.maximum(xx * yy - xy * xy, 0.0))
     norm = np.sqrt(np.maximum(xx + yy + 2.0 * area, np.finfo(float).tiny))
     out[0], out[1], out[-1] = (xx + area) / norm, (yy + area) / norm, xy / norm

@@ -8,6 +8,8 @@ from scipy.special import ellipe
 from fastchill.arrays import Array
 from fastchill.kernels.moments import accumulate
 
+MOST_WIDENING = 1.2  # with fewer draws than this stands for, errors are only rough anyway
+
 
 @dataclass
 class Moments:
@@ -60,6 +62,15 @@ class Pool:
         if chains == 1:
             return self._within * self._draws / max(self._draws - 1, 1)
         return self._within / chains + self._means.squares / (chains - 1)
+
+    def predictive_factor(self) -> float:
+        """By how much to widen `covariance`, so that its ellipses hold what they claim.
+
+        Against a covariance from ``n`` draws, an error's squared distance has a mean that is
+        ``(n - 1) / (n - 4)`` times too large (Hotelling). ``n`` is read off the Monte Carlo error.
+        """
+        error = self.monte_carlo_error() or 0.0
+        return 1 / (1 - min(12 * error**2, 1 - 1 / MOST_WIDENING)) if np.isfinite(error) else 1.0
 
     def monte_carlo_error(self) -> float | None:
         """The rms relative standard error of the first two fields' spread, between chains."""

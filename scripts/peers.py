@@ -1,0 +1,235 @@
+"""fastchill beside its peers, in one run on the same cores: ``make peers``.
+
+Usage: peers.py CASE.npz [SECTION ...]. Without that file a simulated scene stands in for it.
+Contestants take turns, and each figure is a median, so that a noisy machine treats all alike.
+"""
+
+import sys
+import tempfile
+import time
+import timeit
+import warnings
+from functools import cache, partial
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax_energy import jax_energy
+from scipy import ndimage
+
+import fastchill as fc
+from fastchill.evaluation.cases import read_case, simulated_case
+from fastchill.evaluation.simulation import simulate
+from fastchill.inference.laplace import limit_draw
+from fastchill.inference.mode import find_mode
+from fastchill.io.checkpoint_store import CheckpointStore
+from fastchill.model.energy import Energy
+from fastchill.model.hessian import GaussNewton
+from fastchill.model.observations import Units
+from fastchill.model.parameters import Parameters
+from fastchill.model.preconditioner import Multilevel
+from fastchill.model.scene import Scene
+from fastchill.model.weights import data_weights
+from fastchill.sampling.moments import mean_length
+from fastchill.settings import Settings
+
+MODEL = fc.Model(0.1, 1.0, 0.4, 0.5, 0.03, "periodic")
+BLACKJAX_SECONDS = 150
+PATH = Path(sys.argv[1] if len(sys.argv) > 1 else "")
+CASE = read_case([PATH]) if PATH.is_file() else simulated_case(128)
+PAIR = np.asarray(CASE.first), np.asarray(CASE.second)
+
+
+def in_turns(*calls, rounds=9):
+    """Median seconds per call. Each turn lasts a tenth of a second or one call."""
+    counts = [max(int(0.1 / min(timeit.repeat(call, number=1, repeat=2))), 1) for call in calls]
+    turns = list(zip(calls, counts, strict=True))
+    return np.median([[timeit.timeit(c, number=n) / n for c, n in turns] for _ in range(rounds)], 0)
+
+
+@cache
+def gradients(size):
+    """Calls for one gradient by fastchill and by JAX, and for fastchill's FFTs alone."""
+    case, parameters = simulate(MODEL, (3, size, size), missing=0.25), Parameters.of(MODEL, 3)
+    state, scene = (
+        np.concatenate([case.displacement, case.image]),
+        Scene(case.first, case.second, "periodic"),
+    )
+    energy = Energy(scene, parameters, data_weights(scene, MODEL, parameters, state))
+    ours = partial(fc.Posterior(case.first, case.second, MODEL).energy_and_gradient, state)
+    peer, on_device = jax.jit(jax.value_and_grad(jax_energy(energy))), jax.numpy.asarray(state)
+    np.testing.assert_allclose(ours()[1], peer(on_device)[1], atol=1e-6)
+    floor = partial(energy.prior.precision.apply, state, np.empty_like(state))
+    return ours, lambda: jax.block_until_ready(peer(on_device)), floor
+
+
+def gradient():
+    for size in (128, 512):
+        ours, theirs, floor = 1e3 * in_turns(*gradients(size), rounds=21)
+        print(
+            f"Gradient, {size} x {size} x 3: {ours:.2f} ms; JAX {theirs:.1f} ms, {theirs / ours:.1f}x; "
+            f"FFTs alone {floor:.2f} ms"
+        )
+
+
+def whole_run():
+    runs = [partial(fc.estimate, *PAIR, threads=threads) for threads in (2, 1)]
+    two, one, peer = in_turns(*runs, gradients(128)[1], rounds=5)
+    maps = np.array([fc.estimate(*PAIR, seed=seed).expected_error for seed in range(4)])
+    noise = np.sqrt(np.mean(maps.var(axis=0, ddof=1) / maps.mean(axis=0) ** 2))
+    print(
+        f"Default run: {two:.2f} s, {two / peer:.0f} JAX gradients; noise between seeds {noise:.1%}"
+    )
+    print(f"Two cores against one: {one / two:.2f}x")
+
+
+def checkpoint():
+    """The time inside the checkpoint's own calls; a difference of two runs would drown in noise."""
+    spent, originals = [], {}
+
+    def timed(call):
+        def wrapper(*arguments):
+            began = time.perf_counter()
+            call(*arguments)
+            spent.append(time.perf_counter() - began)
+
+        return wrapper
+
+    for name in ("begin", "save_chain", "add_sample"):
+        originals[name] = getattr(CheckpointStore, name)
+        setattr(CheckpointStore, name, timed(originals[name]))
+    for options in ({}, {"chains": 2, "draws": 300}):
+        spent.clear()
+        with tempfile.TemporaryDirectory() as folder:
+            run = partial(
+                fc.estimate, *PAIR, checkpoint=Path(folder) / "run.h5", threads=1, **options
+            )
+            total = timeit.timeit(run, number=1)
+        print(f"Checkpoint, {options or 'defaults'}: {sum(spent) / total:.1%} of {total:.1f} s")
+    for name, original in originals.items():
+        setattr(CheckpointStore, name, original)
+
+
+@cache
+def linearised():
+    units, model = Units.of(*PAIR), fc.Model.recommended()
+    scene = Scene(*map(units.standardise, PAIR), "open")
+    mode = find_mode(scene, model, Parameters.unset(scene.channels), Settings.checked())
+    hessian = GaussNewton(mode.energy, mode.state)
+    return mode, hessian, Multilevel(hessian)
+
+
+def motion_draw(seed, tolerance):
+    mode, hessian, preconditioner = linearised()
+    out = np.empty_like(mode.state)
+    solve = limit_draw(hessian, preconditioner, np.random.default_rng(seed), out, tolerance)
+    return mode.energy.scene.crop(out[:2]), solve.applications
+
+
+def draws():
+    needed = []
+    for seed in range(5):
+        exact = motion_draw(seed, 1e-7)[0]
+        for tolerance in np.geomspace(3e-2, 1e-4, 25):
+            draw, count = motion_draw(seed, tolerance)
+            if np.linalg.norm(draw - exact) <= 0.05 * np.linalg.norm(exact):
+                break
+        needed.append(count)
+    print(f"Applications for a draw 5 % from exact: {np.mean(needed):.0f} ({needed})")
+
+
+def error_map(motions):
+    deviations = np.array(motions) - np.mean(motions, axis=0)
+    return mean_length(np.einsum("naij,nbij->abij", deviations, deviations) / (len(motions) - 1))
+
+
+def against_blackjax():
+    """BlackJAX gets the MAP, a Fourier preconditioner and a tuned step for nothing."""
+    import blackjax
+
+    mode, hessian, _ = linearised()
+    scene, energy = mode.energy.scene, jax_energy(mode.energy)
+    converged = error_map([motion_draw(seed, 1e-3)[0] for seed in range(1000, 1300)])
+
+    def distance(errors):
+        return np.sqrt(np.mean((errors / converged - 1) ** 2))
+
+    for chains in range(8, 64, 2):
+        result = fc.estimate(*PAIR, chains=chains)
+        if distance(result.expected_error) <= 0.15:
+            break
+    ours = result.diagnostics.seconds["errors"]
+    print(f"Error map within 15 %: {ours:.2f} s with {chains} chains")
+
+    rows, columns = (
+        2 * np.pi * np.fft.fftfreq(scene.grid[0]),
+        2 * np.pi * np.fft.rfftfreq(scene.grid[1]),
+    )
+    data = scene.crop(hessian.local_precision())[:-1].mean(axis=(1, 2), keepdims=True)
+    root = (mode.energy.prior.precision_at(rows[:, None] ** 2 + columns**2) + data) ** -0.5
+
+    @jax.jit
+    def deviation(white):
+        return jax.numpy.fft.irfft2(root * jax.numpy.fft.rfft2(white), scene.grid)
+
+    def log_density(white):
+        return -energy(mode.state + 1e-3 * deviation(white)) / 1e-6
+
+    @jax.jit
+    def step(key, state, size):
+        return blackjax.hmc(log_density, size, np.ones(mode.state.size), 30).step(key, state)
+
+    keys = (jax.random.key(index) for index in range(10**9))
+    state, size = blackjax.hmc.init(jax.numpy.zeros(scene.shape), log_density), 0.02
+    for index in range(25):
+        state, info = step(next(keys), state, size)
+        size *= np.exp(2 * (float(info.acceptance_rate) - 0.75) / (index + 2) ** 0.6)
+    motions, best, began = [], np.inf, time.perf_counter()
+    while (theirs := time.perf_counter() - began) < BLACKJAX_SECONDS and best > 0.15:
+        state, _ = step(
+            next(keys), state, size * np.random.default_rng(len(motions)).uniform(0.8, 1.2)
+        )
+        motions.append(np.array(scene.crop(deviation(state.position)[:2])))
+        if len(motions) % 20 == 0:
+            best = min(best, distance(error_map(motions)))
+    bound = "more than " if best > 0.15 else ""
+    print(f"BlackJAX HMC: {best:.0%} off after {theirs:.0f} s, {bound}{theirs / ours:.0f}x as long")
+
+
+def optical_flow():
+    import cv2
+    from pysteps.motion.vet import vet
+    from skimage.registration import optical_flow_tvl1
+
+    pair = np.array(PAIR)
+    for image in pair.reshape(-1, *pair.shape[2:]):
+        image[...] = image[*ndimage.distance_transform_edt(np.isnan(image), return_indices=True)[1]]
+    low, span = pair.min(axis=(0, 2, 3), keepdims=True), np.ptp(pair, axis=(0, 2, 3), keepdims=True)
+    channels = ((pair - low) / span).swapaxes(0, 1)
+    dis = cv2.DISOpticalFlow_create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
+    dis.setFinestScale(0)
+    known = fc.estimate(*PAIR, method="map").model
+    peers = {
+        "scikit-image TV-L1": lambda c: optical_flow_tvl1(*c)[::-1],
+        "pysteps VET": lambda c: vet(255 * c, verbose=False),
+        "OpenCV DIS": lambda c: np.moveaxis(dis.calc(*np.uint8(255 * c), None), 2, 0),
+    }
+    calls = {"fastchill MAP, known model": lambda: fc.estimate(*PAIR, known, "map").displacement}
+    calls |= {
+        n: lambda peer=p: np.mean(list(map(peer, channels)), axis=0) for n, p in peers.items()
+    }
+    times = in_turns(*calls.values(), rounds=5)
+    for (name, call), seconds in zip(calls.items(), times, strict=True):
+        error = np.hypot(*(call() - CASE.displacement)).mean()
+        print(f"{name}: {seconds:.3f} s, {seconds / times[0]:.2f} of ours; error {error:.3f} px")
+
+
+SECTIONS = (gradient, whole_run, checkpoint, draws, optical_flow, against_blackjax)
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(f"Scene: {PATH.name if PATH.is_file() else 'simulated'}")
+    for section in SECTIONS:
+        if section.__name__ in sys.argv[2:] or not sys.argv[2:]:
+            section()
+            sys.stdout.flush()
