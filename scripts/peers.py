@@ -66,10 +66,8 @@ def gradients(size):
 def gradient():
     for size in (128, 512):
         ours, theirs, floor = 1e3 * in_turns(*gradients(size), rounds=21)
-        print(
-            f"Gradient, {size} x {size} x 3: {ours:.2f} ms; JAX {theirs:.1f} ms, {theirs / ours:.1f}x; "
-            f"FFTs alone {floor:.2f} ms"
-        )
+        ratio = f"JAX {theirs:.1f} ms, {theirs / ours:.1f}x"
+        print(f"Gradient, {size} x {size} x 3: {ours:.2f} ms; {ratio}; FFTs alone {floor:.2f} ms")
 
 
 def whole_run():

@@ -25,6 +25,5 @@ if __name__ == "__main__":
     for size in map(int, sys.argv[1:]):
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
             seconds, total, own, count = fresh.submit(measure, simulated_case(size)).result()
-        print(
-            f"{size} x {size} x 3: {seconds:.1f} s, {total:.0f} MB ({own:.0f} above idle), {count} applications"
-        )
+        memory = f"{total:.0f} MB ({own:.0f} above idle)"
+        print(f"{size} x {size} x 3: {seconds:.1f} s, {memory}, {count} applications")

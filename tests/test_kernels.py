@@ -139,3 +139,14 @@ def test_restriction_is_the_adjoint_of_prolongation(grid):
     transfer.add_prolonged(coarse, up)
     transfer.restrict(fine, down)
     assert np.vdot(up, fine) == pytest.approx(np.vdot(coarse, down), abs=1e-12)
+
+
+def test_plans_also_run_through_python_if_pyfftw_changes_its_layout(monkeypatch):
+    values, _ = random_warp((2, 12, 10))
+    native, fallback = np.empty((2, *values.shape))
+    plans = Plans(values.shape)
+    assert plans.workers().executes.all()
+    FbmFields(plans, *np.ones((3, 2))).apply(values, native)
+    monkeypatch.setattr("fastchill.model.fourier._native_call", lambda plan: None)
+    FbmFields(Plans(values.shape), *np.ones((3, 2))).apply(values, fallback)
+    np.testing.assert_array_equal(fallback, native)

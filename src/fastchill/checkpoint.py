@@ -56,6 +56,8 @@ def findings(mode: Mode, units: Units) -> tuple[dict[str, Any], dict[str, Array]
 
 def stored_mode(file: CheckpointFile, scene: Scene) -> Mode:
     """The reverse of `findings`."""
+    height, width = file.data.layout["mode/state"].shape[1:]
+    scene.lay_out((height, width))
     scene.first[...] = file.data.read("mode/first")  # with any change of gain taken out
     energy = Energy(
         scene, Parameters(**_arrays(file, "parameters")), file.data.read("mode/weights")

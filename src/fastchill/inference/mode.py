@@ -16,7 +16,7 @@ from fastchill.model.energy import Energy
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.parameters import Model, Parameters
 from fastchill.model.preconditioner import Multilevel
-from fastchill.model.scene import Scene
+from fastchill.model.scene import Scene, grid_for
 from fastchill.model.weights import data_weights
 from fastchill.settings import Settings
 
@@ -25,7 +25,8 @@ SETTLED = 0.02  # relative change of the parameters in a round
 ROUND_EVALUATIONS, ROUND_TOLERANCE = 40, 1e-4  # tolerances are excess energy per unknown
 MODE_TOLERANCE = 5e-3  # and per mode of the motion that the data determine
 # A chain at temperature T sits T / 2 per unknown above the MAP, which must be far more exact.
-FINAL_TOLERANCE, FINEST_TOLERANCE = 1e-10, 1e-14
+CHAIN_TOLERANCE, FINEST_TOLERANCE = 1e-10, 1e-14
+MAP_TOLERANCE = 1e-8  # without chains: a ten-thousandth of a standard deviation
 FINAL_EVALUATIONS, RESTART_EVERY = 20_000, 250
 STARTING_MOTION_SCALE = 0.05
 
@@ -68,7 +69,9 @@ def find_mode(
     else:
         state, scale = finder.expand_coiflets(scene)
     energy = finder.learn(scene, state, scale, given, FINE_ROUNDS)
-    tolerance = np.clip(1e-4 * settings.temperature, FINEST_TOLERANCE, FINAL_TOLERANCE)
+    tolerance = MAP_TOLERANCE
+    if settings.is_markov:
+        tolerance = float(np.clip(1e-4 * settings.temperature, FINEST_TOLERANCE, CHAIN_TOLERANCE))
     limit = FINAL_EVALUATIONS if settings.map_evaluations is None else settings.map_evaluations
     finder.converge(energy, state, tolerance, limit)
     return Mode(energy, state, finder.search)
@@ -94,6 +97,9 @@ class _Finder:
             scene = scenes.pop(0)
             state = pyramid.starting_state(scene, motion)
             scale = self.learn(scene, state, scale, fixed, COARSE_ROUNDS).parameters.scale[0]
+            if scenes[0] is finest:
+                speed = 2 * np.sqrt(2 * np.mean(scene.crop(state[:2]) ** 2))
+                finest.lay_out(grid_for(finest.window, self._model.boundary, speed))
             motion = pyramid.refine_motion(scene, scene.departure(state[:2]), scenes[0])
         return pyramid.starting_state(finest, motion), scale
 
@@ -124,7 +130,9 @@ class _Finder:
             # A few modes of motion must not drown among the image's many.
             tolerance = min(ROUND_TOLERANCE, MODE_TOLERANCE * learner.motion_modes / state.size)
             _, preconditioner = self._descend(energy, state, tolerance)
-            if settled := not (learns or self._model.slip or self._model.robust):
+            if (
+                settled := not (learns or self._model.slip or self._model.robust)
+            ) or done == rounds - 1:
                 break
             hessian = GaussNewton(energy, state)
             if learns:

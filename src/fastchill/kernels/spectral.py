@@ -1,11 +1,12 @@
 """A Fourier multiplier whose pyFFTW plans run on Numba's own threads.
 
 FFTW's threads would fight Numba's spinning ones for the cores, and a serial FFT would leave the
-cores idle. So each worker owns small single-threaded plans, and calls their ``execute`` from
+cores idle. So each worker owns small single-threaded plans, and executes them from
 inside the parallel loop, on blocks that fit its cache. Two real rows share one complex transform.
 
-Complex arrays are passed as float64 views. ``executes`` ``(workers, 4)`` holds the ``id`` of each
-worker's bound ``execute`` methods: rows forward, columns forward, columns back, rows back.
+Complex arrays are passed as float64 views. ``executes`` ``(workers, 4, 4)`` holds each worker's
+plans: rows forward, columns forward, columns back, rows back. Each is the address of a C function
+and its three arguments.
 """
 
 from typing import Any
@@ -23,17 +24,19 @@ Work = tuple[Array, Array, tuple[int, int, int, int], int, int]
 
 
 @intrinsic
-def _call(typing: Any, callable_id: Any) -> Any:
-    """Call a Python object with no arguments. ``execute`` lets go of the GIL while it works."""
-
+def _call_address(typing: Any, function: Any, a: Any, b: Any, c: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        python = context.get_python_api(builder)
-        lock = python.gil_ensure()
-        function = builder.inttoptr(arguments[0], ir.IntType(8).as_pointer())
-        python.decref(python.call_function_objargs(function, ()))
-        python.gil_release(lock)
+        pointer = ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [pointer] * 3).as_pointer()
+        values = [builder.inttoptr(argument, pointer) for argument in arguments[1:]]
+        builder.call(builder.inttoptr(arguments[0], kind), values)
 
-    return types.void(types.uintp), generate
+    return types.void(*[types.uintp] * 4), generate
+
+
+@njit(**SERIAL)
+def _call(plan: Array) -> None:
+    _call_address(plan[0], plan[1], plan[2], plan[3])
 
 
 @njit(**SERIAL)

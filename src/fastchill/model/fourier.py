@@ -1,5 +1,6 @@
 """Fourier multipliers on reused pyFFTW plans."""
 
+import ctypes
 import threading
 from functools import cached_property
 
@@ -10,7 +11,7 @@ import pyfftw
 from fastchill.arrays import Array
 from fastchill.kernels import spectral
 
-BLOCK_POINTS = 9000  # complex values per transform call: input and output fit a core's cache
+BLOCK_POINTS = 18000  # complex values per transform call: input and output fit a core's cache
 LEAST_COLUMNS = 8
 SMALL_FIELD = 2**16  # pixels; below this, sharing a field costs more than it saves
 _planner_lock = threading.Lock()
@@ -34,6 +35,21 @@ def _pitch(length: int) -> int:
     return (length + 2) // 4 * 4 + 2
 
 
+def _native_call(plan: pyfftw.FFTW) -> list[int] | None:
+    """The C function and arguments with which ``plan`` executes: pyFFTW's ``fftw_exe``.
+
+    pyFFTW offers these to Cython only, so they are read from the object, whose fields its
+    ``pyfftw.pxd`` declares. ``None`` means that the four fields that can be checked are elsewhere.
+    """
+    start = object.__basicsize__
+    if type(plan).__basicsize__ < start + 10 * ctypes.sizeof(ctypes.c_size_t):
+        return None
+    _, _, execute, _, _, handle, *arrays = (ctypes.c_size_t * 10).from_address(id(plan) + start)
+    source, target = plan.input_array, plan.output_array
+    is_known = arrays == [id(source), source.ctypes.data, id(target), target.ctypes.data]
+    return [execute, handle, source.ctypes.data, target.ctypes.data] if is_known else None
+
+
 class _Workers:
     """Each worker's plans and buffers, as `spectral.multiply` takes them."""
 
@@ -54,9 +70,9 @@ class _Workers:
             # Measured plans, and wisdom left by other code, would change the bits between runs.
             wisdom = pyfftw.export_wisdom()
             pyfftw.forget_wisdom()
-            self._executes = [
+            self._plans = [
                 [
-                    pyfftw.FFTW(*buffers, (axis,), direction, ("FFTW_ESTIMATE",), 1).execute
+                    pyfftw.FFTW(*buffers, (axis,), direction, ("FFTW_ESTIMATE",), 1)
                     for buffers, axis, direction in (
                         (along[..., :width], 1, "FFTW_FORWARD"),
                         (across[..., :column_block], 0, "FFTW_FORWARD"),
@@ -67,9 +83,15 @@ class _Workers:
                 for along, across in zip(rows, columns, strict=True)
             ]
             pyfftw.import_wisdom(wisdom)
-        self.executes = np.array(
-            [[id(call) for call in calls] for calls in self._executes], np.uintp
-        )
+        self._callbacks: list[object] = []
+        calls = [[_native_call(p) or self._callback(p) for p in plans] for plans in self._plans]
+        self.executes = np.array(calls, np.uintp)
+
+    def _callback(self, plan: pyfftw.FFTW) -> list[int]:
+        """A call that goes through Python, and so waits for the GIL."""
+        function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(lambda *_: plan.execute())
+        self._callbacks.append(function)
+        return [ctypes.cast(function, ctypes.c_void_p).value or 0, 0, 0, 0]
 
 
 class Plans(threading.local):

@@ -8,15 +8,17 @@ from fastchill.model.observations import mean_where_seen, pixel_contrast
 from fastchill.model.spline import Splines
 
 
-def grid_for(window: tuple[int, int], boundary: str) -> tuple[int, int]:
+def grid_for(window: tuple[int, int], boundary: str, speed: float = np.inf) -> tuple[int, int]:
     """The grid whose top-left corner holds the images.
 
     An open scene gets a margin of missing pixels, wider than the largest supported motion, so
-    that opposite edges never meet, and wide enough that the prior hardly ties them together.
+    that opposite edges never meet. The prior still ties them a little. That shows where a fast
+    motion leaves a strip unseen, so the margin grows with the rms ``speed`` in pixels.
     """
     if boundary == "periodic":
         return window
-    height, width = (fast_size(n + max(n // 6 + 8, min(n // 2, 64))) for n in window)
+    slack = int(np.clip(6 * speed, 32, 64))
+    height, width = (fast_size(n + max(n // 6 + 8, min(n // 2, slack))) for n in window)
     return height, window[1] if boundary == "periodic-x" else width
 
 
@@ -33,17 +35,22 @@ class Scene:
     ) -> None:
         self.channels, height, width = first.shape
         self.window = (height, width)
-        self.grid = grid_for(self.window, boundary)
-        self.shape = (2 + self.channels, *self.grid)
         self.seen_first, self.seen_second = ~np.isnan(first), ~np.isnan(second)
         self.first, self.second = np.nan_to_num(first), np.nan_to_num(second)
         both = np.concatenate([first, second], axis=1)
         self.mean = mean_where_seen(both)
         self.spread = np.sqrt(mean_where_seen((both - self.mean[:, None, None]) ** 2))
         self.contrast = pixel_contrast(first, second)
+        self.guess = guess
+        self.lay_out(grid_for(self.window, boundary))
+
+    def lay_out(self, grid: tuple[int, int]) -> None:
+        """Move to another ``grid``, before any energy is built on this scene."""
+        self.grid, self.shape = grid, (2 + self.channels, *grid)
         self.plans = Plans(self.shape)
-        self.splines = Splines(self.channels, self.window, self.grid)
-        self.guess = None if guess is None else self.embed(guess)
+        self.splines = Splines(self.channels, self.window, grid)
+        if self.guess is not None:
+            self.guess = self.embed(self.crop(self.guess))
 
     def relight(self, channel: int, gain: float, offset: float) -> None:
         """Change the gain and offset of one channel of ``first``."""
