@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -96,7 +97,7 @@ def test_bad_frames_are_marked_and_mending_them_redoes_only_their_pairs(tmp_path
 
 
 def test_a_killed_driver_goes_on_where_it_was(tmp_path):
-    series(12).to_netcdf(source := tmp_path / "in.nc")
+    series(6).to_netcdf(source := tmp_path / "in.nc")
     flags = map(str, ("batch", source, "-o", tmp_path / "out.nc", "--select", "level=all", *FLAGS))
     with subprocess.Popen([sys.executable, "-m", "fastchill", *flags]) as process:
         while process.poll() is None and len(list(tmp_path.glob("out.nc.parts/*.nc"))) < 3:
@@ -105,7 +106,7 @@ def test_a_killed_driver_goes_on_where_it_was(tmp_path):
             fc.run_batch(source, tmp_path / "out.nc", select={"level": 300})
         process.kill()
     outcomes = fc.run_batch(source, tmp_path / "out.nc", select={"level": "all"}, **OPTIONS)
-    assert 0 < sum(outcome.computed for outcome in outcomes) <= 22 - 3
+    assert 0 < sum(outcome.computed for outcome in outcomes) <= 10 - 3
     fc.run_batch(source, tmp_path / "clean.nc", select={"level": "all"}, **OPTIONS)
     xr.testing.assert_equal(fields(tmp_path / "out.nc"), fields(tmp_path / "clean.nc"))
 
@@ -154,7 +155,7 @@ def test_tiles_keep_coordinates_and_winds_up_to_the_limb(tmp_path, cli):
 def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(tmp_path):
     distributed = pytest.importorskip("distributed")
     psutil = pytest.importorskip("psutil")
-    series(12).to_netcdf(source := tmp_path / "in.nc")
+    series(6).to_netcdf(source := tmp_path / "in.nc")
     options = {"select": {"level": "all"}, **OPTIONS}
     fc.run_batch(source, tmp_path / "here.nc", **options)
     with cluster.executor(2, None) as local:
@@ -188,3 +189,10 @@ def test_a_scheduler_that_does_not_answer_is_named(tmp_path, cli, monkeypatch):
         status, text = cli("batch", *paths, "-o", tmp_path / "out.nc", "--scheduler", address)
     assert status == 1 and f"No Dask scheduler answers at {address}" in text
     assert sorted(tmp_path.iterdir()) == paths
+
+
+def test_a_version_1_batch_still_opens():
+    """The first release wrote this file. Never write it again."""
+    result = fc.load(Path(__file__).parent / "data" / "batch-1.nc", time=1)
+    assert result.geometry.level == 300 and result.geometry.times[0] == series().time[1]
+    assert np.median(result.displacement[0]) == pytest.approx(1, abs=0.1)

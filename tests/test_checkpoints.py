@@ -141,7 +141,8 @@ def test_samples_are_read_rescaled_or_raw(path):
     draws = np.array(list(samples))
     assert samples.counts == (40,) * 4
     np.testing.assert_allclose(draws.mean(axis=0), result.displacement, atol=1e-6)
-    np.testing.assert_allclose(draws[:, 0].var(axis=0), result.covariance[0, 0], rtol=0.2)
+    widening = result.covariance[0, 0] / draws[:, 0].var(axis=0)  # for the noise of so few draws
+    assert 1 <= widening.min() <= widening.max() < 1.2 * 4 / 3
     raw = samples.displacement(0, 0, rescaled=False)
     np.testing.assert_allclose(
         (raw - result.displacement) / 1e-2, draws[0] - result.displacement, atol=1e-6

@@ -217,3 +217,10 @@ def test_reference_cases_are_accurate_and_honest(shared, name):
     assert error <= 0.55 * min(peers.values())
     assert 0.7 <= result.expected_error.mean() / error <= 1.4
     assert result.diagnostics.converged
+
+
+@pytest.mark.parametrize("size", [8, 32])
+def test_images_of_pure_noise_are_not_trusted(size):
+    with pytest.warns(fc.FastchillWarning, match="no motion makes the images alike"):
+        result = fc.estimate(*np.random.default_rng(0).normal(size=(2, size, size)), **QUICK)
+    assert np.isfinite(result.covariance).all()

@@ -52,7 +52,7 @@ def test_goes_has_no_winds_off_the_disc(run):
     out, text = run("goes16/*.nc", "--crop 100:164,170:266")
     space = out.eastward_wind.isnull()
     assert 0.05 < space.mean() < 0.95 and not out.seen_first.where(space, 0).any()
-    assert "300 s apart" in text
+    assert "300.019 s apart" in text
 
 
 def test_grib_forecast_steps(run):

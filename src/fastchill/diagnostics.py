@@ -8,6 +8,8 @@ from typing import Any
 from fastchill.inference.mode import Search
 from fastchill.sampling.health import Digest
 
+LEAST_LIKENESS = 0.3  # a correlation
+
 
 @dataclass(frozen=True)
 class Diagnostics:
@@ -65,6 +67,8 @@ class Diagnostics:
             problems.insert(0, "the MAP did not converge; allow more map_evaluations or more noise")
         if not search.learning_settled:
             problems.insert(0, "the learned parameters did not settle; set some of them in Model")
+        if search.likeness < LEAST_LIKENESS:
+            problems.insert(0, "no motion makes the images alike; check that they show one scene")
         if not finished:
             problems.insert(0, "the run is unfinished; repeat its command to resume")
         return cls(

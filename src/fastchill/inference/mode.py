@@ -40,6 +40,7 @@ class Search:
     learning_settled: bool = True
     map_converged: bool = False
     slip: float = 0.0
+    likeness: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ def find_mode(
     """
     finder = _Finder(model, report)
     if settings.coarse_to_fine == "pyramid":
-        state, scale = finder.climb_pyramid(scene, hint)
+        state, scale = finder.climb_pyramid(scene, hint, given.complete)
     else:
         state, scale = finder.expand_coiflets(scene)
     energy = finder.learn(scene, state, scale, given, FINE_ROUNDS)
@@ -74,6 +75,7 @@ def find_mode(
         tolerance = float(np.clip(1e-4 * settings.temperature, FINEST_TOLERANCE, CHAIN_TOLERANCE))
     limit = FINAL_EVALUATIONS if settings.map_evaluations is None else settings.map_evaluations
     finder.converge(energy, state, tolerance, limit)
+    finder.search.likeness = pyramid.likeness(scene, state[:2])
     return Mode(energy, state, finder.search)
 
 
@@ -81,7 +83,9 @@ class _Finder:
     def __init__(self, model: Model, report: Callable[[str], None]) -> None:
         self._model, self._report, self.search = model, report, Search()
 
-    def climb_pyramid(self, finest: Scene, hint: Array | None) -> tuple[Array, float]:
+    def climb_pyramid(
+        self, finest: Scene, hint: Array | None, is_known: bool
+    ) -> tuple[Array, float]:
         """A start on ``finest``, and a motion scale, from ever finer copies of the pair."""
         scenes = pyramid.pyramid(finest, self._model.boundary)
         # Coarse images are too small to tell the motion's spectrum, and the user's parameters
@@ -96,7 +100,9 @@ class _Finder:
         while len(scenes) > 1:
             scene = scenes.pop(0)
             state = pyramid.starting_state(scene, motion)
-            scale = self.learn(scene, state, scale, fixed, COARSE_ROUNDS).parameters.scale[0]
+            # The last copy costs most, and what it would learn only starts the learning above.
+            rounds = 1 if is_known and scenes[0] is finest else COARSE_ROUNDS
+            scale = self.learn(scene, state, scale, fixed, rounds).parameters.scale[0]
             if scenes[0] is finest:
                 speed = 2 * np.sqrt(2 * np.mean(scene.crop(state[:2]) ** 2))
                 finest.lay_out(grid_for(finest.window, self._model.boundary, speed))

@@ -28,7 +28,12 @@ class Probe:
     def __init__(self, scene: Scene) -> None:
         # Fixed signs make the rounds a deterministic iteration, and each solve a warm start.
         bits = np.random.default_rng(0).integers(2, size=(2, scene.channels, *scene.window))
-        self.signs = (2 * bits - 1).astype(np.int8)
+        # They turn with the images, so a scene stored south-up learns what it would north-up.
+        for axis, other in ((-2, -1), (-1, -2)):
+            profile = np.sum(scene.second**2, axis=(0, other))
+            if profile @ np.linspace(-1, 1, len(profile)) < 0:
+                bits = np.flip(bits, axis)
+        self.signs = (2 * bits - 1).astype(np.int8, order="C")
         self.response = np.zeros(scene.shape)
 
     def forget(self) -> None:

@@ -141,3 +141,17 @@ def mismatch(scene: Scene, state: Array) -> Array:
     warped, _ = scene.splines.warp(state[2:], state)
     both = scene.seen_in_both(state[:2])
     return np.sqrt(mean_where_seen(np.where(both, (warped - scene.first) ** 2, np.nan), 1.0))
+
+
+def likeness(scene: Scene, motion: Array) -> float:
+    """The best channel's correlation between the images where they overlap under ``motion``.
+
+    Three standard errors are taken off, so that a chance match of a few pixels gives 0.
+    """
+    moved, best = scene.lands_on(scene.second, motion), 0.0
+    for first, second, both in zip(scene.first, moved, scene.seen_in_both(motion), strict=True):
+        a, b = first[both], second[both]
+        if a.size > 1 and (spread := a.std() * b.std()) > 0:
+            correlation = np.mean((a - a.mean()) * (b - b.mean())) / spread
+            best = max(best, correlation - 3 * max(1 - correlation**2, 0.1) / np.sqrt(a.size))
+    return float(best)

@@ -29,6 +29,7 @@ MOST_SQUEEZE = 0.15  # rms change of area; a motion that needs more is imitating
 COMPANY = 2.0  # pixels: an outlier must stand out from the residuals this near, too
 FLAT = 1e-3  # of the rms difference between neighbours
 GAIN_SHARE = 0.5  # of the long-wave residual, that a gain must explain to be believed
+MOST_GAIN, MOST_CAUTION = 3.0, 100.0
 SMOOTH_AREA = 4 * np.pi * LONG_WAVES**2  # pixels per independent value at long waves
 
 
@@ -92,7 +93,7 @@ class Reweighter:
         self.law = np.where(self._is_free[:, None], 0.0, given)
         self.slip = np.zeros((scene.channels, *scene.window), np.float32)
         self.inliers = np.ones((2, *self.slip.shape), np.float32)
-        self._caution = 1.0
+        self._caution, self._gain = 1.0, np.ones(scene.channels)
         # Flat parts, such as dry land under a radar, match under any motion and so tell nothing.
         pair = np.stack([scene.first, scene.second])
         steps = [np.abs(np.diff(pair, axis=a, append=pair.take([-2], a))) for a in (2, 3)]
@@ -118,10 +119,12 @@ class Reweighter:
             squeeze = _squeeze(
                 self._scene.crop(hessian.motion), np.any(both & self._textured, axis=0)
             )
-            self._caution = max(self._caution * np.clip(squeeze / MOST_SQUEEZE, 0.5, 2.0) ** 2, 1.0)
+            step = np.clip(squeeze / MOST_SQUEEZE, 0.5, 2.0) ** 2
+            self._caution = float(np.clip(self._caution * step, 1.0, MOST_CAUTION))
         for c, noise in enumerate(energy.parameters.noise):
             errors = residual[:, c].astype(np.float32)
             used = both[c] & self._textured[c] & (self.inliers[0, c] > 0.5)
+            used &= energy.first_weight[c] > 0
             if used.sum() < 2 * SMOOTH_AREA:
                 continue
             weights = energy.weights[:, c]
@@ -151,6 +154,9 @@ class Reweighter:
             return 0.0
         # The clean image lies between its two sightings, so ``error`` is only part of their gap.
         reach = 1 + np.average(weight, weights=weight > 0)
+        if not 1 / MOST_GAIN < self._gain[c] * (1 + reach * gain) < MOST_GAIN:
+            return 0.0  # images that do not match would be relit until nothing is left of them
+        self._gain[c] *= 1 + reach * gain
         self._scene.relight(c, 1 + reach * gain, reach * (offset - gain * level))
         error -= fitted
         return 1.0
