@@ -180,7 +180,9 @@ POINTS = "latitude,longitude,u,v\n" + "".join(
         str.encode,
         lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
         lambda text: text.replace(",", ";").replace(".", ",").upper().encode("utf-16"),
-        lambda text: f"# sondes\n{text}0,0,99,99\n47,12,,\n\n".replace(",", " , ").encode(),
+        lambda text: f"Sondes, March\n# checked\n{text}0,0,99,99\n47,12,,\n\n".replace(
+            ",", " , "
+        ).encode(),
     ],
 )
 def test_calibrating_on_scattered_winds_adds_calibrated_errors(encode, cli, tmp_path, monkeypatch):
@@ -240,3 +242,13 @@ def test_the_scoreboard_command(cli, tmp_path):
     status, text = cli("scoreboard", tmp_path)
     error = endpoint_error(fc.estimate(case.first, case.second), case.displacement).mean()
     assert status == 0 and f"{error:.3f}" in text.splitlines()[3]
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [("47,12,-999,-999", "that fast"), ("47,12,calm,0", "'calm'"), ("47,12,3,5,1", "5 cells")],
+)
+def test_a_bad_point_is_named_by_its_line(line, cause, tmp_path):
+    (tmp_path / "points.csv").write_text(f"{POINTS}{line}\n")
+    with pytest.raises(fc.InputError, match=f"line 14: .*{cause}"):
+        fc.estimate(on_latitude_longitude(), first_guess=tmp_path / "points.csv")

@@ -17,6 +17,8 @@ LARGEST_FILE = 200_000_000  # bytes
 NEAR_HECTOPASCALS, NEAR_SECONDS = 25.0, 3600.0
 ON_EARTH, IN_PIXELS = ("latitude", "longitude", "u", "v"), ("row", "column", "dx", "dy")
 SYNONYMS = {"lat": "latitude", "lon": "longitude", "eastward_wind": "u", "northward_wind": "v"}
+HEADER = r"^(?!\s*#)(?=.*\b(lat|latitude|row)\b)(?=.*\b(u|eastward_wind|dx)\b).*$"
+FASTEST_WIND = 200.0  # m/s; more is a code for a missing value, or another unit
 EMPTY = ("", "nan", "na", "n/a")
 
 
@@ -35,6 +37,11 @@ def read_points(path: PathLike, geometry: Geometry) -> Array:
         )
     first, second, *vector = map(table.numbers, ON_EARTH if on_earth else IN_PIXELS)
     kept = np.isfinite([first, second, *vector]).all(axis=0) & _is_near(table, geometry)
+    if on_earth and (wild := np.flatnonzero(kept & (np.hypot(*vector) > FASTEST_WIND))).size:
+        raise InputError(
+            f"{path}, line {table.rows[wild[0]][0]}: no wind is that fast. Write m/s, and leave "
+            "missing values empty."
+        )
     places = np.array([first[kept], second[kept]])
     places = _nearest_pixels(places, geometry) if on_earth else np.rint(places)
     inside = ((places >= 0) & (places < np.array(shape)[:, None])).all(axis=0)
@@ -77,7 +84,8 @@ class _Table:
 
     def __init__(self, path: PathLike) -> None:
         self._path, text = path, read_text(path, LARGEST_FILE)
-        top = re.search(r"^(?!\s*(#|sep=)).*\w.*$", text, re.MULTILINE)
+        if top := re.search(HEADER, text, re.MULTILINE | re.IGNORECASE):  # titles above it go
+            text = "\n" * text.count("\n", 0, top.start()) + text[top.start() :]
         separator = max(",;\t", key=(top[0] if top else "").count)
         reader = csv.reader(
             io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True
@@ -86,7 +94,7 @@ class _Table:
             lines = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
         except csv.Error as error:
             raise InputError(f"{path}, line {reader.line_num}: {error}. Mend that line.") from None
-        lines = [(n, row) for n, row in lines if any(row) and not row[0].startswith(("#", "sep="))]
+        lines = [(n, row) for n, row in lines if any(row) and not row[0].startswith("#")]
         self.header = (
             [SYNONYMS.get(name.lower(), name.lower()) for name in lines[0][1]] if lines else []
         )
