@@ -127,6 +127,8 @@ def plot_result(result: Result, path: PathLike | None = None, barbs: bool = Fals
     canvas.show(panels[-1], gaps, "Gaps", cmap=palette, vmin=0, vmax=3, interpolation="nearest")
     keys = [patches.Patch(facecolor=c, edgecolor="0.5", label=text) for text, c in GAPS.items()]
     figure.legend(handles=keys, loc="lower right", ncols=4, frameon=False, title="missing in")
+    for panel in panels:
+        panel.set_anchor("S")
     if geometry.times:
         span = " to ".join(str(time)[:19].replace("T", " ") for time in geometry.times)
         figure.text(0.04, 0.05, span)

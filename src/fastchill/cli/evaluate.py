@@ -107,4 +107,7 @@ def _stand_ins(paths: Sequence[str], quick: bool) -> dict[str, Case]:
         ]
     if len(named) == 2:
         named.append((f"{named[1][0]} with gaps and noise", experiments.degraded(named[1][1])))
-    return {f"{name} (stand-in {number})": case for number, (name, case) in enumerate(named, 1)}
+    return {
+        f"{name} (stand-in {number})": experiments.cropped(case)
+        for number, (name, case) in enumerate(named, 1)
+    }

@@ -12,6 +12,7 @@ from fastchill.evaluation.simulation import Case, with_gaps
 from fastchill.inference.chilled import ChilledSampler
 from fastchill.inference.local_laplace import local_moments, paper_bound
 from fastchill.inference.mode import Mode, find_mode
+from fastchill.model.fourier import fast_size
 from fastchill.model.observations import Units, as_stacks
 from fastchill.model.parameters import Model, Parameters
 from fastchill.model.scene import Scene
@@ -23,6 +24,10 @@ WARM_HMC, CHILLED_HMC = "HMC", "Chilled HMC"
 TEMPERATURES = (1.0, 1e-2, 1e-4, 1e-6)
 HURSTS = (0.0, 0.25, 0.5, 1.0, 1.5)
 SNAPSHOTS = 20
+# The paper sets its data weight by hand. Learned on noise-free images it is so large that no MAP
+# converges, so the noise is this share of the rms difference between neighbouring pixels.
+NOISE = 0.25
+MAP_EVALUATIONS = 5000
 SAMPLERS: dict[str, dict[str, Any]] = {
     "Standard random walk": {"method": "random-walk", "temperature": 1.0, "preconditioner": "none"},
     "Preconditioned random walk": {"method": "random-walk", "temperature": 1.0},
@@ -45,6 +50,16 @@ class Run(NamedTuple):
     true_error: Array
     expected_error: Array
     acceptance: float = np.nan
+
+
+def cropped(case: Case) -> Case:
+    """``case`` cut to sides that FFTW likes; the paper's periodic grid cannot be padded."""
+    height, width = (
+        next(n for n in range(side, 0, -1) if fast_size(n) == n)
+        for side in case.displacement.shape[1:]
+    )
+    arrays = (*as_stacks(case.first, case.second), case.displacement)
+    return Case(*(values[:, :height, :width] for values in arrays))
 
 
 def degraded(case: Case) -> Case:
@@ -73,9 +88,13 @@ class Experiment:
         model, units = Model.paper(), Units.of(first, second)
         scene = Scene(units.standardise(first), units.standardise(second), model.boundary)
         unset = units.to_engine(Parameters.of(model, len(first)))
-        settings = Settings.checked(**paper_settings())
+        unset.noise[:] = NOISE * scene.contrast
+        settings = Settings.checked(**paper_settings(), map_evaluations=MAP_EVALUATIONS)
         converged = find_mode(scene, model, unset, settings)
-        yield "converged", cls(case, converged, temperature)
+        yield (
+            "converged" if converged.search.map_converged else "run to its limit",
+            cls(case, converged, temperature),
+        )
         early = replace(settings, map_evaluations=0)
         stopped = find_mode(scene, model, converged.energy.parameters, early)
         yield "stopped early", cls(case, stopped, temperature)

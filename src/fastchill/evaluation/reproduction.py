@@ -31,7 +31,7 @@ def reproduce(
 ) -> None:
     """Run an experiment on each of three ``cases``, and write the findings into ``folder``."""
     sections = [
-        f"# Endpoint errors in pixels\n\n{budget} gradients a chain; mean of {seeds} seed(s)."
+        f"# Endpoint errors in pixels\n\n{budget} gradients a chain; mean of {seeds} seed(s), one in sweeps."
     ]
     for number, (title, case) in enumerate(cases.items(), 1):
         with warnings.catch_warnings():
@@ -39,8 +39,9 @@ def reproduce(
             ours = estimate(case.first, case.second)
         assert ours.expected_error is not None
         for start, experiment in Experiment.both_starts(case, CHILLED_TEMPERATURES[number - 1]):
-            methods = paper.SAMPLERS | (paper.SWEEPS if number == 1 else {})
-            runs = _chains(experiment, methods, budget, seeds)
+            runs = _chains(experiment, paper.SAMPLERS, budget, seeds)
+            if number == 1:
+                runs |= _chains(experiment, paper.SWEEPS, budget, 1)
             runs[paper.LAPLACE] = [experiment.laplace()]
             runs[paper.DEFAULTS] = [experiment.scored(ours.displacement, ours.expected_error)]
             heading = f"## Experiment {number}: {title}, MAP {start}"
