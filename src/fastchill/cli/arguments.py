@@ -185,6 +185,7 @@ def parser() -> ArgumentParser:
     reproduce = command("reproduce", "evaluate:reproduce", "redo the experiments of the paper")
     reproduce.add_argument("cases", nargs="*", metavar="CASE", help="up to three, or their folder")
     reproduce.add_argument("--quick", action="store_true", help="small scenes and budgets")
+    reproduce.add_argument("--size", type=int, help="longest side; default 128, or 40 with --quick")
     reproduce.add_argument("--seeds", type=int, help="default 3, or 1 with --quick")
     reproduce.add_argument("-o", "--output", default="fastchill-paper", metavar="DIR")
     return top

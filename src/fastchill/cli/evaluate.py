@@ -86,7 +86,8 @@ def scoreboard(options: Namespace) -> None:
 
 def reproduce(options: Namespace) -> None:
     """Redo the paper's experiments."""
-    cases = _stand_ins(options.cases, options.quick)
+    size = whole_number("size", options.size or (40 if options.quick else 128), 8)
+    cases = _stand_ins(options.cases, size)
     seeds = whole_number("seeds", options.seeds or (1 if options.quick else 3), 1)
     folder = output_folder(options.output)
     budget = QUICK_BUDGET if options.quick else PAPER_BUDGET
@@ -94,7 +95,7 @@ def reproduce(options: Namespace) -> None:
     print(f"Wrote tables.md and the figures to {folder}")
 
 
-def _stand_ins(paths: Sequence[str], quick: bool) -> dict[str, Case]:
+def _stand_ins(paths: Sequence[str], size: int) -> dict[str, Case]:
     if len(paths) == 1 and Path(paths[0]).is_dir():
         paths = [f"{paths[0]}/{name}.npz" for name in ("era5-advected", "era5-wind-350")]
     if len(paths) > 3:
@@ -102,12 +103,12 @@ def _stand_ins(paths: Sequence[str], quick: bool) -> dict[str, Case]:
     named = [(Path(path).stem, read_case([path])) for path in paths]
     if not named:
         named = [
-            ("simulated", simulated_case(48 if quick else 128)),
+            ("simulated", simulated_case(size)),
             ("shipped ERA5", shipped_case()),
         ]
     if len(named) == 2:
         named.append((f"{named[1][0]} with gaps and noise", experiments.degraded(named[1][1])))
     return {
-        f"{name} (stand-in {number})": experiments.cropped(case)
+        f"{name} (stand-in {number})": experiments.cropped(case, size)
         for number, (name, case) in enumerate(named, 1)
     }

@@ -27,7 +27,7 @@ SNAPSHOTS = 20
 # The paper sets its data weight by hand. Learned on noise-free images it is so large that no MAP
 # converges, so the noise is this share of the rms difference between neighbouring pixels.
 NOISE = 0.25
-MAP_EVALUATIONS = 5000
+MAP_EVALUATIONS = 10_000
 SAMPLERS: dict[str, dict[str, Any]] = {
     "Standard random walk": {"method": "random-walk", "temperature": 1.0, "preconditioner": "none"},
     "Preconditioned random walk": {"method": "random-walk", "temperature": 1.0},
@@ -52,10 +52,10 @@ class Run(NamedTuple):
     acceptance: float = np.nan
 
 
-def cropped(case: Case) -> Case:
-    """``case`` cut to sides that FFTW likes; the paper's periodic grid cannot be padded."""
+def cropped(case: Case, longest: int) -> Case:
+    """The corner of ``case``, with sides that FFTW likes: a periodic grid cannot be padded."""
     height, width = (
-        next(n for n in range(side, 0, -1) if fast_size(n) == n)
+        next(n for n in range(min(side, longest), 0, -1) if fast_size(n) == n)
         for side in case.displacement.shape[1:]
     )
     arrays = (*as_stacks(case.first, case.second), case.displacement)

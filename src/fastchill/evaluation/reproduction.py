@@ -30,9 +30,8 @@ def reproduce(
     cases: Mapping[str, Case], folder: Path, budget: int, seeds: int, say: Callable[[str], None]
 ) -> None:
     """Run an experiment on each of three ``cases``, and write the findings into ``folder``."""
-    sections = [
-        f"# Endpoint errors in pixels\n\n{budget} gradients a chain; mean of {seeds} seed(s), one in sweeps."
-    ]
+    method = f"{budget} gradients a chain; mean of {seeds} seed(s), and one in the sweeps."
+    sections = ["# Endpoint errors in pixels", method]
     for number, (title, case) in enumerate(cases.items(), 1):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FastchillWarning)
