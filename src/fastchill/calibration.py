@@ -69,8 +69,8 @@ class Calibration:
         def cost(logs: Array) -> float:
             """A gamma likelihood, whose optimum makes the true over the calibrated error 1."""
             total = []
-            for error, *features in points:
-                length = mean_length(_corrected(*features, *np.exp(logs)))
+            for error, covariance, squares, slipping in points:
+                length = mean_length(_corrected(covariance, squares, slipping, *np.exp(logs)))
                 total.append(np.mean(error / length + np.log(length)))
             # With no scene of one kind, its gain follows the other's.
             doubt = (logs[0] - logs[1]) ** 2 + logs[2] ** 2
