@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 if "PYTEST_XDIST_WORKER" in os.environ:
-    # Test workers already fill the cores; idle kernel threads must not spin on them.
+    # Test workers already fill the cores. Scripts run by `python` below use two threads again.
+    os.environ.setdefault("NUMBA_NUM_THREADS", "1")
     os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 from fastchill.cli.main import main
@@ -43,10 +44,10 @@ def python():
     def run(script, *arguments, **environment):
         done = subprocess.run(
             [sys.executable, "-c", script, *map(str, arguments)],
-            env={**os.environ, **environment},
+            env={**os.environ, "NUMBA_NUM_THREADS": "2", **environment},
             capture_output=True,
             text=True,
-            timeout=400,
+            timeout=200,
         )
         assert done.returncode == 0, done.stderr
         return done.stdout

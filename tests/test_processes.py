@@ -136,3 +136,14 @@ print(len(recorder.buffer))
 """
     python(script)
     assert python(script).split()[-1] == "0"
+
+
+def test_two_threads_give_the_result_of_one(python):
+    script = """
+import numpy as np, fastchill as fc
+from fastchill.evaluation.cases import simulated_case
+case = simulated_case(32)
+one, two = (fc.estimate(case.first, case.second, chains=4, threads=n) for n in (1, 2))
+print(np.abs(one.expected_error / two.expected_error - 1).max())
+"""
+    assert float(python(script)) < 1e-3
