@@ -2,12 +2,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-smoke bench-compare bench-publish peers
+.PHONY: demo test test-all lint bench bench-smoke bench-compare bench-publish peers
 
 demo: .venv/.base
 	$(BIN)/fastchill demo
 
 test: .venv/.dev
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m "not slow"
+
+test-all: .venv/.dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4
 
 lint: .venv/.dev

@@ -18,7 +18,7 @@ def warm_up():
 
 
 class Runs:
-    params = grid([64, 128], THREADS)
+    params = grid([32, 128], THREADS)
     param_names = ("size", "threads")
     number, rounds, repeat, warmup_time = 1, 1, (1, 3, 5.0), 0
 
@@ -47,7 +47,7 @@ class Quality:
     """asv takes a rise for a regression, so honesty is the factor by which errors are off."""
 
     def setup_cache(self):
-        case = scene(grid([64, 128])[0][-1], model=OPEN)
+        case = scene(grid([32, 128])[0][-1], model=OPEN)
         result = fc.estimate(case.first, case.second)
         return result.diagnostics.operator_count, fc.score(result, case.displacement)
 

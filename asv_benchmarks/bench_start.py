@@ -1,5 +1,11 @@
 """The cost of starting a process."""
 
+from .scenes import grid
+
+ONE_KERNEL = """
+import numpy, fastchill.kernels.vectors
+fastchill.kernels.vectors.dot(numpy.ones(3), numpy.ones(3))
+"""
 RUN = """
 import numpy, fastchill
 image = numpy.random.default_rng(0).normal(size=(12, 12)).cumsum(0).cumsum(1)
@@ -22,7 +28,7 @@ import os, tempfile
 folder = tempfile.TemporaryDirectory()
 os.environ["NUMBA_CACHE_DIR"] = folder.name
 """
-        return RUN, empty_cache
+        return grid([ONE_KERNEL, RUN])[0][-1], empty_cache
 
     def timeraw_run_from_cache(self):
         return RUN

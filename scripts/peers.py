@@ -4,6 +4,7 @@ Usage: peers.py CASE.npz [SECTION ...]. Without that file a simulated scene stan
 Contestants take turns, and each figure is a median, so that a noisy machine treats all alike.
 """
 
+import os
 import sys
 import tempfile
 import time
@@ -34,7 +35,7 @@ from fastchill.sampling.moments import mean_length
 from fastchill.settings import Settings
 
 MODEL = fc.Model(0.1, 1.0, 0.4, 0.5, 0.03, "periodic")
-BLACKJAX_SECONDS = 150
+BLACKJAX_SECONDS = float(os.environ.get("BLACKJAX_SECONDS", "150"))
 PATH = Path(sys.argv[1] if len(sys.argv) > 1 else "")
 CASE = read_case([PATH]) if PATH.is_file() else simulated_case(128)
 PAIR = np.asarray(CASE.first), np.asarray(CASE.second)

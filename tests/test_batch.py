@@ -96,6 +96,7 @@ def test_bad_frames_are_marked_and_mending_them_redoes_only_their_pairs(tmp_path
     assert "0 kept" in cli("batch", *paths, "-o", out, *FLAGS, "--seed", 1)[1]
 
 
+@pytest.mark.slow
 def test_a_killed_driver_goes_on_where_it_was(tmp_path):
     series(6).to_netcdf(source := tmp_path / "in.nc")
     flags = map(str, ("batch", source, "-o", tmp_path / "out.nc", "--select", "level=all", *FLAGS))
@@ -111,6 +112,7 @@ def test_a_killed_driver_goes_on_where_it_was(tmp_path):
     xr.testing.assert_equal(fields(tmp_path / "out.nc"), fields(tmp_path / "clean.nc"))
 
 
+@pytest.mark.slow
 def test_tiles_agree_with_the_whole_and_leave_no_seam(tmp_path, cli):
     case = simulate(MODEL, (1, 256, 256), missing=0.1, drift=(7, -4))
     np.savez(source := tmp_path / "in.npz", first=case.first, second=case.second)

@@ -207,7 +207,14 @@ def test_the_monte_carlo_error_is_the_scatter_between_seeds():
 
 
 @pytest.mark.parametrize(
-    "name", ["fbm-gaps", "fbm-fast", "era5-advected", "goes-advected", "dns-particles"]
+    "name",
+    [
+        "fbm-gaps",
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("fbm-fast", "era5-advected", "goes-advected", "dns-particles")
+        ),
+    ],
 )
 def test_reference_cases_are_accurate_and_honest(shared, name):
     case = np.load(shared / "cases" / f"{name}.npz")

@@ -62,6 +62,7 @@ def test_chill_names_bad_input(energy, options, cause):
         fc.chill(energy, [0, 0], **options)
 
 
+@pytest.mark.slow
 def test_the_papers_map_needs_only_ratios():
     case = small(missing=0.0)
     models = fc.Model.paper(150, 400, 2), fc.Model.paper(alpha=150 / 400, gamma=2 / 400)

@@ -64,6 +64,7 @@ def test_a_smooth_source_is_taken_for_slip_not_motion():
     assert endpoint_error(again, ours.displacement).mean() < 0.25 * errors[0]
 
 
+@pytest.mark.slow
 def test_ellipses_cover_the_truth_where_seen_and_in_gaps():
     seen, gaps = [], []
     for seed in range(12):
@@ -76,6 +77,7 @@ def test_ellipses_cover_the_truth_where_seen_and_in_gaps():
     assert 0.85 <= np.mean(seen) <= 0.95 and 0.82 <= np.mean(gaps) <= 0.96
 
 
+@pytest.mark.slow
 def test_real_winds_beat_the_peers_rank_well_and_calibrate(shared):
     peers, pairs, ratios = json.loads((shared / "cases/peers.json").read_text()), [], []
     for path in sorted(shared.glob("cases/era5-wind-*.npz")):

@@ -33,6 +33,7 @@ def test_era5_siberia_follows_its_winds(run, shared):
     assert cosine > 0.85 and 0.75 < ratio < 1.25
 
 
+@pytest.mark.slow
 def test_era5_europe_follows_the_geostrophic_wind(run, shared):
     out, _ = run("era5-europe.nc", "--var q --select level=600:700")
     z = xr.load_dataset(shared / "files/era5-europe.nc").z.mean(["time", "level"])
@@ -55,12 +56,14 @@ def test_goes_has_no_winds_off_the_disc(run):
     assert "300.019 s apart" in text
 
 
+@pytest.mark.slow
 def test_grib_forecast_steps(run):
     assert "isobaricInhPa: 1000, 850" in run("ifs-forecast.grib", "--var q", status=1)[1]
     out, text = run("ifs-forecast.grib", "--var q --select level=500")
     assert "21600 s apart" in text and out.eastward_wind.sel(latitude=slice(60, 40)).mean() > 5
 
 
+@pytest.mark.slow
 def test_radar_errors_are_large_where_it_is_dry(run):
     out, text = run("radar/*.nc", "--crop 240:400,200:300")
     wet = out.image[0] > 0.05
