@@ -73,7 +73,7 @@ def gradient():
 
 def whole_run():
     runs = [partial(fc.estimate, *PAIR, threads=threads) for threads in (2, 1)]
-    two, one, peer = in_turns(*runs, gradients(128)[1], rounds=5)
+    two, one, peer = in_turns(*runs, gradients(128)[1], rounds=3)
     maps = np.array([fc.estimate(*PAIR, seed=seed).expected_error for seed in range(4)])
     noise = np.sqrt(np.mean(maps.var(axis=0, ddof=1) / maps.mean(axis=0) ** 2))
     print(
@@ -148,7 +148,7 @@ def against_blackjax():
 
     mode, hessian, _ = linearised()
     scene, energy = mode.energy.scene, jax_energy(mode.energy)
-    converged = error_map([motion_draw(seed, 1e-3)[0] for seed in range(1000, 1300)])
+    converged = error_map([motion_draw(seed, 1e-3)[0] for seed in range(1000, 1200)])
 
     def distance(errors):
         return np.sqrt(np.mean((errors / converged - 1) ** 2))

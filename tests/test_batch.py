@@ -142,6 +142,7 @@ def test_empty_tiles_take_the_coarse_motion_and_are_not_estimated(tmp_path, monk
     assert np.isfinite(result.expected_error).all() and not result.tracked[:, 80:].any()
 
 
+@pytest.mark.slow
 def test_tiles_keep_coordinates_and_winds_up_to_the_limb(tmp_path, cli):
     source = xr.concat([on_projection("geostationary")] * 3, "x", data_vars="minimal")
     source["x"] = ("x", 0.112 + 5.6e-5 * np.arange(96), {"units": "rad"})

@@ -97,6 +97,7 @@ print(*ThreadPoolExecutor(3).map(run, range(3)))
 """
 
 
+@pytest.mark.slow
 def test_threads_are_safe_on_numbas_fallback_layer(python):
     means = python(THREADED, NUMBA_THREADING_LAYER="workqueue").split()
     assert len(set(means)) == 1 and float(means[0]) == pytest.approx(1, abs=0.1)

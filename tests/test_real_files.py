@@ -26,6 +26,7 @@ def agreement(out, u, v):
     return ours @ theirs / np.prod(sizes), sizes[0] / sizes[1]
 
 
+@pytest.mark.slow
 def test_era5_siberia_follows_its_winds(run, shared):
     out, _ = run("era5-siberia.nc", "--var q pv --select level=350")
     truth = xr.load_dataset(shared / "files/era5-siberia.nc").sel(level=350).isel(time=0)
@@ -79,6 +80,7 @@ def test_particle_pictures_are_the_case(shared):
     assert np.corrcoef(np.ravel(pair), np.ravel([case["first"], case["second"]]))[0, 1] > 0.99999
 
 
+@pytest.mark.slow
 def test_ssmis_flags_are_gaps_and_passes_are_not_times(run, shared):
     name = "atmosphere_water_vapor_content"
     assert np.isnan(fc.read(shared / "files/ssmis.nc", var=name)).mean() == pytest.approx(

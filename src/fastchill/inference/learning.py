@@ -6,6 +6,8 @@ squared residuals equal the noise variance times the degrees of freedom left ove
 are traces of the inverse Hessian, which a `Probe` estimates.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.fft import rfft2
 from scipy.optimize import minimize_scalar
@@ -48,14 +50,14 @@ class Learner:
         return np.bincount(self._band, (self._count * values).ravel())
 
     def update(
-        self, old: Parameters, state: Array, scaled: Array, counted: Array, probe: Probe
+        self, old: Parameters, state: Array, scaled: Array, counted: Array, probes: Sequence[Probe]
     ) -> tuple[Parameters, float]:
         """Better parameters, given the MAP ``state``, and the largest relative change made.
 
         ``scaled`` holds the standardised residuals, of which the ``counted`` tell the noise.
         """
         fields = [*self._scene.departure(state[:2]), *state[2:]]
-        noise = self._noise(old.noise, scaled, counted, probe)
+        noise = self._noise(old.noise, scaled, counted, probes[0])
         changes = list(np.abs(np.log(noise / old.noise)))
         scale, hurst = old.scale.copy(), old.hurst.copy()
         for group in np.flatnonzero(
@@ -64,18 +66,22 @@ class Learner:
             precision = self._magnitude ** (2 * hurst[group] + 2) / scale[group] ** 2
             determined = energy = np.zeros_like(self._log_wavenumber)
             for field in (0, 1) if group == 0 else (group + 1,):
-                b, u, f = (
-                    rfft2(v[field], norm="ortho") for v in (probe.pull, probe.response, fields)
-                )
-                determined = determined + self._by_band((b.conj() * u).real)
-                # The mean's share is 1, but its noise cancels that of the longest waves.
-                determined[0] += (b[0, 0] * u[0, 0]).real - 1.0
+                f = rfft2(fields[field], norm="ortho")
                 energy = energy + self._by_band(precision * (f.conj() * f).real)
+                determined = determined + np.mean([self._determined(p, field) for p in probes], 0)
             if group == 0:
                 self.motion_modes = max(determined.sum(), 10.0)
             scale[group], hurst[group], change = self._power_law(group, old, determined, energy)
             changes.append(change)
         return Parameters(scale, hurst, noise, old.slip_law), max(changes)
+
+    def _determined(self, probe: Probe, field: int) -> Array:
+        """How many of a field's modes the data determine, in each band."""
+        b, u = (rfft2(values[field], norm="ortho") for values in (probe.pull, probe.response))
+        counts = self._by_band((b.conj() * u).real)
+        # The mean's share is 1, but its noise cancels that of the longest waves.
+        counts[0] += (b[0, 0] * u[0, 0]).real - 1.0
+        return counts
 
     def _noise(self, old: Array, scaled: Array, counted: Array, probe: Probe) -> Array:
         squares, freedom = (

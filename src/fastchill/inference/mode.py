@@ -29,6 +29,8 @@ CHAIN_TOLERANCE, FINEST_TOLERANCE = 1e-10, 1e-14
 MAP_TOLERANCE = 1e-8  # without chains: a ten-thousandth of a standard deviation
 FINAL_EVALUATIONS, RESTART_EVERY = 20_000, 250
 STARTING_MOTION_SCALE = 0.05
+# A small scene that slips has too few modes of motion for one probe to count them.
+PROBED_PIXELS, MOST_PROBES = 50_000, 8
 
 
 @dataclass
@@ -128,7 +130,8 @@ class _Finder:
             cautious = replace(parameters, noise=np.maximum(parameters.noise, rough.noise))
             self._descend(self._energy(scene, cautious, state), state)
         reweighter = Reweighter(scene, self._model, given.slip_law)
-        learner, probe = Learner(scene, given), Probe(scene)
+        learner, probes = Learner(scene, given), [Probe(scene)]
+        most_probes = int(np.clip(PROBED_PIXELS // np.prod(scene.window), 1, MOST_PROBES))
         learns, done, settled = not given.complete or reweighter.learns, 0, False
         while done < rounds and not settled:
             self._report(f"learning at {scene.window[0]} x {scene.window[1]}")
@@ -141,23 +144,25 @@ class _Finder:
             ) or done == rounds - 1:
                 break
             hessian = GaussNewton(energy, state)
-            if learns:
+            if reweighter.slipping.any() and len(probes) < most_probes:
+                probes += [Probe(scene, seed) for seed in range(1, most_probes)]
+            for probe in probes if learns else ():
                 self.search.operator_count += probe.solve(hessian, preconditioner, tolerance)
             del preconditioner  # on a large scene, memory peaks here
             residual = hessian.residual(state)
-            change = reweighter.update(hessian, residual, probe)
+            change = reweighter.update(hessian, residual, probes[0])
             if learns:
                 counted = (energy.weights == 1) & (reweighter.inliers == 1)
                 counted[0, reweighter.slipping] = False
                 scaled = hessian.weigh(residual)
-                parameters, moved = learner.update(parameters, state, scaled, counted, probe)
+                parameters, moved = learner.update(parameters, state, scaled, counted, probes)
                 change = max(change, moved)
                 del scaled
             done += 1
             # What still creeps after many rounds is what the data hardly decide.
             settled = change < SETTLED * (1 + done / 4)
             del hessian, residual, energy
-            probe.forget()
+            probes[0].forget()
         self.search.learning_rounds, self.search.learning_settled = done * learns, bool(settled)
         self.search.slip = reweighter.slip_in_pixels()
         return self._energy(scene, replace(parameters, slip_law=reweighter.law), state, reweighter)

@@ -25,9 +25,9 @@ class Probe:
     pull: Array
     left: Array
 
-    def __init__(self, scene: Scene) -> None:
+    def __init__(self, scene: Scene, seed: int = 0) -> None:
         # Fixed signs make the rounds a deterministic iteration, and each solve a warm start.
-        bits = np.random.default_rng(0).integers(2, size=(2, scene.channels, *scene.window))
+        bits = np.random.default_rng(seed).integers(2, size=(2, scene.channels, *scene.window))
         # They turn with the images, so a scene stored south-up learns what it would north-up.
         for axis, other in ((-2, -1), (-1, -2)):
             profile = np.sum(scene.second**2, axis=(0, other))

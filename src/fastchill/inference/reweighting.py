@@ -30,6 +30,7 @@ COMPANY = 2.0  # pixels: an outlier must stand out from the residuals this near,
 FLAT = 1e-3  # of the rms difference between neighbours
 GAIN_SHARE = 0.5  # of the long-wave residual, that a gain must explain to be believed
 MOST_GAIN, MOST_CAUTION = 3.0, 100.0
+GAIN_REST = 0.02
 SMOOTH_AREA = 4 * np.pi * LONG_WAVES**2  # pixels per independent value at long waves
 
 
@@ -150,7 +151,9 @@ class Reweighter:
         before, after = (
             np.sum(_blurred(np.sqrt(weight) * e, LONG_WAVES) ** 2) for e in (error, error - fitted)
         )
-        if after >= (1 - GAIN_SHARE) * before:
+        # Once a gain is believed, what is left of it goes too; but slip can imitate that rest.
+        is_refining = self._gain[c] != 1 and not self.slipping[c]
+        if after >= (1 - (GAIN_REST if is_refining else GAIN_SHARE)) * before:
             return 0.0
         # The clean image lies between its two sightings, so ``error`` is only part of their gap.
         reach = 1 + np.average(weight, weights=weight > 0)
