@@ -56,9 +56,9 @@ def smoke():
     asv("run", "--python=same", "--quick", FASTCHILL_BENCH_SMOKE="1")
 
 
-def record():
+def record(*more):
     commit = subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=ROOT, text=True).strip()
-    results = asv("run", "--python=same", f"--set-commit-hash={commit}")
+    results = asv("run", "--python=same", f"--set-commit-hash={commit}", *more)
     for old in (ROOT / "bench_results" / MACHINE).glob("*.json"):
         old.unlink()
     for name, content in results.items():
