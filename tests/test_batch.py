@@ -155,6 +155,7 @@ def test_tiles_keep_coordinates_and_winds_up_to_the_limb(tmp_path, cli):
     assert tiled.eastward_wind.attrs == whole.eastward_wind.attrs
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(tmp_path):
     distributed = pytest.importorskip("distributed")
     psutil = pytest.importorskip("psutil")

@@ -191,6 +191,7 @@ def test_the_score_command(cli, tmp_path):
     assert "(2, 24, 24)" in cli("score", tmp_path / "out.nc", tmp_path / "other.npy")[1]
 
 
+@pytest.mark.slow
 def test_reproduce_writes_every_table_and_figure(cli, tmp_path):
     case = small(20)
     np.savez(

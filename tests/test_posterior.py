@@ -129,6 +129,7 @@ def test_error_bars_match_the_dense_inverse_hessian(options):
         assert np.sqrt(np.mean((ours / theirs - 1) ** 2)) < 0.05
 
 
+@pytest.mark.slow
 def test_ellipses_of_a_given_model_cover_the_truth():
     held = []
     for seed in range(12):

@@ -80,6 +80,7 @@ def test_a_live_run_can_be_inspected_not_shared_and_stops_cleanly(number, start,
 @pytest.mark.parametrize(
     "pool", [ThreadPoolExecutor, partial(ProcessPoolExecutor, mp_context=get_context("spawn"))]
 )
+@pytest.mark.slow
 def test_concurrent_runs_give_the_serial_result(pool):
     run = partial(fc.estimate, small().first, small().second, PERIODIC)
     with pool(2) as workers:
