@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, stats
 
-from fastchill.kernels import fields, moments, prefilter, vectors, warp
+from fastchill.kernels import fields, moments, normals, prefilter, vectors, warp
+from fastchill.model import fourier
 from fastchill.model.fbm import FbmFields
 from fastchill.model.fourier import Plans
 from fastchill.model.spline import Splines
@@ -105,7 +106,7 @@ def test_running_moments_match_numpy_far_from_zero():
     np.testing.assert_allclose(squares[3], (centred[:, 0] * centred[:, 1]).sum(axis=0), atol=1e-7)
 
 
-@pytest.mark.parametrize("grid", [(8, 8), (9, 14), (33, 21), (300, 251)])
+@pytest.mark.parametrize("grid", [(8, 8), (9, 14), (33, 21), (70, 200), (300, 251), (1100, 66)])
 @pytest.mark.parametrize(
     ("operator", "power"),
     [("precision", 1), ("covariance", -1), ("precision_root", 0.5), ("covariance_root", -0.5)],
@@ -145,8 +146,35 @@ def test_plans_also_run_through_python_if_pyfftw_changes_its_layout(monkeypatch)
     values, _ = random_warp((2, 12, 10))
     native, fallback = np.empty((2, *values.shape))
     plans = Plans(values.shape)
-    assert plans.workers().executes.all()
+    assert plans.transforms.calls.all()
     FbmFields(plans, *np.ones((3, 2))).apply(values, native)
     monkeypatch.setattr("fastchill.model.fourier._native_call", lambda plan: None)
-    FbmFields(Plans(values.shape), *np.ones((3, 2))).apply(values, fallback)
+    monkeypatch.setattr(fourier, "_transforms", fourier._Transforms)
+    plans = Plans(values.shape)
+    assert not plans.transforms.calls[:, 1].any()
+    FbmFields(plans, *np.ones((3, 2))).apply(values, fallback)
     np.testing.assert_array_equal(fallback, native)
+
+
+def test_normals_are_box_and_muller_on_splitmix64():
+    def splitmix(z):
+        z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
+        return z ^ z >> 31
+
+    key, out = 2**64 - 12345, np.empty(3001)
+    normals.fill(np.uint64(key), out)
+    bits = [splitmix((key + n * 0x9E3779B97F4A7C15) % 2**64) for n in range(3002)]
+    u, v = np.reshape([((word >> 12) + 0.5) / 2**52 for word in bits], (-1, 2)).T
+    half = np.array([1 - 2 * (word & 1) for word in bits[1::2]])
+    expected = half * np.sqrt(-2 * np.log(u)) * np.exp(1j * np.pi * (v - 0.5))
+    np.testing.assert_allclose(out, expected.view(float)[:-1], rtol=0, atol=1e-14)
+
+
+def test_normals_are_gaussian_and_white():
+    generator = np.random.default_rng(0)
+    a, b = (normals.standard_normal(generator, np.empty(2**18)) for _ in range(2))
+    assert stats.kstest(a, "norm").pvalue > 0.01
+    assert stats.kstest(np.abs(np.fft.rfft(a, norm="ortho")) ** 2, "expon").pvalue > 0.01
+    for x, y in ((a, b), (a[::2] ** 2, a[1::2] ** 2)):
+        assert stats.pearsonr(x, y).pvalue > 0.01

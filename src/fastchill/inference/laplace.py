@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastchill.arrays import Array
+from fastchill.kernels.normals import standard_normal
 from fastchill.inference.conjugate_gradient import Solve, solve
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.preconditioner import Multilevel
@@ -32,9 +33,9 @@ def limit_draw(
         hessian(change, product)
 
     scene = hessian.scene
-    right_side = generator.standard_normal(scene.shape)
+    right_side = standard_normal(generator, np.empty(scene.shape))
     hessian.energy.prior.precision_root.apply(right_side, right_side)
-    noise = generator.standard_normal((2, scene.channels, *scene.window))
+    noise = standard_normal(generator, np.empty((2, scene.channels, *scene.window)))
     hessian.add_transpose(hessian.weigh(noise), right_side)
     out.fill(0.0)
     return solve(operator, preconditioner.apply, right_side, out, tolerance, MOST_ITERATIONS)

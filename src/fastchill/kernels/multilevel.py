@@ -3,142 +3,198 @@
 A 1-D transfer is a pair of tables ``(index, weight)``, each ``(outputs, taps)``. A ``gain`` array
 ``(fields + 1, H, W)`` is a symmetric matrix per pixel: its diagonal, then the entry that couples
 the first two fields.
+
+A *line* is scratch for one row, with a vector of room before it and two after.
 """
 
 import numpy as np
 from numba import njit, prange
 
 from fastchill.arrays import Array
-from fastchill.kernels.policy import OPTIONS, SERIAL
+from fastchill.kernels import simd
+from fastchill.kernels.policy import OPTIONS, helper, inlined
+from fastchill.kernels.simd import LANES, Pointer, Vector, fetch, load, pointer, put, store
 
 Tables = tuple[Array, Array, Array, Array]
 """The index and weight tables along rows, then along columns."""
-GROUP, BAND = 16, 25  # rows in a task; a band also works out one row on each side
+BAND = 40  # most rows in a task; `finish` also works out one row on each side
 
 
-@njit(**SERIAL)
-def _combine_rows(plane: Array, index: Array, weight: Array, out: Array) -> None:
-    """Combine rows three at a time; tables have a multiple of three taps."""
-    for j in range(out.size):
-        out[j] = 0.0
-    for tap in range(0, index.size, 3):
-        a, b, c = plane[index[tap]], plane[index[tap + 1]], plane[index[tap + 2]]
-        wa, wb, wc = weight[tap], weight[tap + 1], weight[tap + 2]
-        for j in range(out.size):
-            out[j] += wa * a[j] + wb * b[j] + wc * c[j]
+@inlined
+def _line_size(width: int) -> int:
+    return (width // LANES + 4) * LANES
 
 
-@njit(**SERIAL)
-def _gather(line: Array, index: Array, weight: Array, start: int, stop: int, out: Array) -> None:
-    for j in range(start, stop):
-        for tap in range(index.shape[1]):
-            out[j] += weight[j, tap] * line[index[j, tap]]
+@inlined
+def _row(fields: Array, f: int, i: int) -> Pointer:
+    return pointer(fields) + (f * fields.shape[1] + i) * fields.shape[2]
 
 
-@njit(**SERIAL)
-def _add_resampled(line: Array, index: Array, weight: Array, out: Array) -> None:
-    """Apply a table along a row. Exact halving and doubling repeat one stencil, and vectorise."""
-    n = out.size
-    if line.size == 2 * n and n > 2:
-        inner = out[1 : n - 1]
-        for j in range(n - 2):
-            ends, sides = line[2 * j] + line[2 * j + 4], line[2 * j + 1] + line[2 * j + 3]
-            inner[j] += 0.125 * ends + 0.5 * sides + 0.75 * line[2 * j + 2]
-        rim = 1
-    elif n == 2 * line.size and n > 4:
-        inner = out[2 : n - 2]
-        for j in range(line.size - 2):
-            inner[2 * j] += 0.125 * (line[j] + line[j + 2]) + 0.75 * line[j + 1]
-            inner[2 * j + 1] += 0.5 * (line[j + 1] + line[j + 2])
-        rim = 2
+@inlined
+def _bands(height: int) -> int:
+    """An even count, which threads share better."""
+    return 2 * -(-height // (2 * BAND))
+
+
+@inlined
+def _band(height: int, band: int) -> tuple[int, int]:
+    return band * height // _bands(height), (band + 1) * height // _bands(height)
+
+
+@inlined
+def _write(target: Pointer, values: Vector, count: int, add: bool) -> None:
+    put(target, load(target, count) + values if add else values, count)
+
+
+@helper
+def _combine_rows(
+    source: Array, f: int, index: Array, weight: Array, i: int, line: Pointer
+) -> None:
+    """Row ``i`` of a transfer along rows. Tables have a multiple of three taps."""
+    width, taps = source.shape[2], index.shape[1]
+    for tap in range(i * taps, (i + 1) * taps, 3):
+        rows, shares = pointer(index) + tap, pointer(weight) + tap
+        a, b, c = _row(source, f, rows[0]), _row(source, f, rows[1]), _row(source, f, rows[2])
+        wa, wb, wc = shares[0], shares[1], shares[2]
+        for j in range(0, width, LANES):
+            n = width - j
+            total = wa * load(a + j, n) + wb * load(b + j, n) + wc * fetch(c + j, n)
+            _write(line + j, total, LANES, tap > i * taps)
+    line[-1], line[width] = line[width - 1], line[0]
+    line[-2] = line[width - 2]
+
+
+@helper
+def _resample(
+    line: Pointer, size: int, index: Array, weight: Array, add: bool, out: Pointer
+) -> None:
+    """Apply a table along a row. Exact halving and doubling repeat one stencil."""
+    outputs, taps = index.shape
+    if size == 2 * outputs:
+        for j in range(0, outputs, LANES):
+            at = line + 2 * j
+            a, b = load(at + -2, LANES), load(at + (LANES - 2), LANES)
+            c, d = load(at, LANES), load(at + LANES, LANES)
+            ends = simd.evens(a + load(at + 2, LANES), b + load(at + (LANES + 2), LANES))
+            total = 0.125 * ends + 0.5 * simd.odds(a + c, b + d) + 0.75 * simd.evens(c, d)
+            _write(out + j, total, outputs - j, add)
+    elif outputs == 2 * size:
+        for j in range(0, size, LANES):
+            here, after = load(line + j, LANES), load(line + (j + 1), LANES)
+            on = 0.125 * (load(line + (j - 1), LANES) + after) + 0.75 * here
+            between, n = 0.5 * (here + after), outputs - 2 * j
+            _write(out + 2 * j, simd.zip_low(on, between), n, add)
+            _write(out + (2 * j + LANES), simd.zip_high(on, between), n - LANES, add)
     else:
-        _gather(line, index, weight, 0, n, out)
-        return
-    _gather(line, index, weight, 0, rim, out)
-    _gather(line, index, weight, n - rim, n, out)
+        columns, shares = pointer(index), pointer(weight)
+        for j in range(outputs):
+            value, tap = out[j] if add else 0.0, j * taps
+            while tap < (j + 1) * taps:
+                value += shares[tap] * line[columns[tap]] + shares[tap + 1] * line[columns[tap + 1]]
+                value += shares[tap + 2] * line[columns[tap + 2]]
+                tap += 3
+            out[j] = value
 
 
-@njit(**SERIAL)
-def _transfer_rows(source: Array, tables: Tables, add: bool, task: int, out: Array) -> None:
-    """One group of rows of one field."""
-    row_index, row_weight, column_index, column_weight = tables
-    _, height, width = out.shape
-    groups = (height + GROUP - 1) // GROUP
-    f, top = task // groups, task % groups * GROUP
-    line = np.empty(source.shape[2])
-    for i in range(top, min(top + GROUP, height)):
-        _combine_rows(source[f], row_index[i], row_weight[i], line)
-        if not add:
-            for j in range(width):
-                out[f, i, j] = 0.0
-        _add_resampled(line, column_index, column_weight, out[f, i])
+@inlined
+def _transfer_row(
+    source: Array, f: int, tables: Tables, i: int, add: bool, line: Pointer, out: Array
+) -> None:
+    _combine_rows(source, f, tables[0], tables[1], i, line)
+    _resample(line, source.shape[2], tables[2], tables[3], add, _row(out, f, i))
 
 
-@njit(**SERIAL)
-def _tasks(out: Array) -> int:
-    return len(out) * ((out.shape[1] + GROUP - 1) // GROUP)
+@helper
+def _transfer_band(
+    source: Array, tables: Tables, add: bool, top: int, bottom: int, work: Array, out: Array
+) -> None:
+    for f in range(len(out)):
+        for i in range(top, bottom):
+            _transfer_row(source, f, tables, i, add, simd.aligned(work) + LANES, out)
 
 
 @njit(parallel=True, **OPTIONS)
+@simd.watched
 def transfer(source: Array, tables: Tables, add: bool, out: Array) -> None:
     """Resample ``source`` ``(fields, H, W)`` into ``out``, or onto it if ``add``."""
     a, b, c, d = tables
-    for task in prange(_tasks(out)):
-        _transfer_rows(source, (a, b, c, d), add, np.int64(task), out)
+    for band in prange(_bands(out.shape[1])):
+        top, bottom = _band(out.shape[1], np.int64(band))
+        work = np.empty(_line_size(source.shape[2]) + LANES)
+        _transfer_band(source, (a, b, c, d), add, top, bottom, work, out)
 
 
-@njit(**SERIAL)
-def _blur_row(plane: Array, i: int, line: Array, out: Array) -> None:
-    """Row ``i`` of ``plane`` under the periodic [1 2 1] x [1 2 1] / 16 filter."""
-    height, width = plane.shape
-    above, centre, below = plane[(i - 1) % height], plane[i], plane[(i + 1) % height]
-    for j in range(width):
-        line[j + 1] = above[j] + 2.0 * centre[j] + below[j]
-    line[0], line[width + 1] = line[width], line[1]
-    for j in range(width):
-        out[j] = 0.0625 * (line[j] + 2.0 * line[j + 1] + line[j + 2])
+@inlined
+def _blur_down(above: Pointer, centre: Pointer, below: Pointer, width: int, line: Pointer) -> None:
+    """The first half of the periodic [1 2 1] x [1 2 1] / 16 filter."""
+    for j in range(0, width, LANES):
+        n = width - j
+        store(line + j, load(above + j, n) + fetch(below + j, n) + 2.0 * load(centre + j, n), LANES)
+    line[-1] = above[width - 1] + below[width - 1] + 2.0 * centre[width - 1]
+    line[width] = above[0] + below[0] + 2.0 * centre[0]
+
+
+@inlined
+def _blur_down_field(source: Array, f: int, i: int, line: Pointer) -> None:
+    _, height, width = source.shape
+    above, below = i - 1 if i else height - 1, i + 1 if i + 1 < height else 0
+    _blur_down(_row(source, f, above), _row(source, f, i), _row(source, f, below), width, line)
+
+
+@inlined
+def _blurred(line: Pointer) -> Vector:
+    """The second half."""
+    return 0.0625 * (load(line + -1, LANES) + load(line + 1, LANES)) + 0.125 * load(line, LANES)
+
+
+@helper
+def _blur_band(source: Array, band: int, work: Array, out: Array) -> None:
+    fields, height, width = out.shape
+    line, (top, bottom) = simd.aligned(work) + LANES, _band(height, band)
+    for f in range(fields):
+        for i in range(top, bottom):
+            _blur_down_field(source, f, i, line)
+            for j in range(0, width, LANES):
+                store(_row(out, f, i) + j, _blurred(line + j), width - j)
 
 
 @njit(parallel=True, **OPTIONS)
+@simd.watched
 def blur(source: Array, out: Array) -> None:
     """Apply the [1 2 1] x [1 2 1] / 16 filter, which is its own transpose."""
-    fields, height, width = out.shape
-    groups = (height + 7) // 8
-    for task in prange(fields * groups):
-        f, top = np.int64(task) // groups, np.int64(task) % groups * 8
-        line = np.empty(width + 2)
-        for i in range(top, min(top + 8, height)):
-            _blur_row(source[f], i, line, out[f, i])
+    for band in prange(_bands(out.shape[1])):
+        _blur_band(source, np.int64(band), np.empty(_line_size(out.shape[2]) + LANES), out)
 
 
-@njit(**SERIAL)
-def _gain_row(gain: Array, source: Array, add: bool, i: int, out: Array) -> None:
-    fields, _, width = out.shape
+@helper
+def _gain_rows(gain: Array, source: Array, add: bool, top: int, bottom: int, out: Array) -> None:
+    fields, size = len(out), (bottom - top) * out.shape[2]
     for f in range(fields):
-        own, values, line = gain[f, i], source[f, i], out[f, i]
-        if f < 2:
-            cross, other = gain[fields, i], source[1 - f, i]
-            for j in range(width):
-                line[j] = own[j] * values[j] + cross[j] * other[j] + (line[j] if add else 0.0)
-        else:
-            for j in range(width):
-                line[j] = own[j] * values[j] + (line[j] if add else 0.0)
+        own, values, target = _row(gain, f, top), _row(source, f, top), _row(out, f, top)
+        cross, other = _row(gain, fields, top), _row(source, 1 - min(f, 1), top)
+        for j in range(0, size, LANES):
+            total = fetch(own + j, size - j) * load(values + j, size - j)
+            if f < 2:
+                total += fetch(cross + j, size - j) * load(other + j, size - j)
+            _write(target + j, total, size - j, add)
 
 
 @njit(parallel=True, **OPTIONS)
+@simd.watched
 def apply_gain(gain: Array, source: Array, add: bool, out: Array) -> None:
     """Write ``gain @ source``, pixel by pixel, into ``out``, or onto it if ``add``."""
-    for i in prange(out.shape[1]):
-        _gain_row(gain, source, add, np.int64(i), out)
+    for band in prange(_bands(out.shape[1])):
+        top, bottom = _band(out.shape[1], np.int64(band))
+        _gain_rows(gain, source, add, top, bottom, out)
 
 
-@njit(**SERIAL)
+@helper
 def _packed(flat: Array, starts: Array, level: int, planes: int, shapes: Array) -> Array:
     height, width = shapes[level]
     return flat[planes * starts[level] : planes * starts[level + 1]].reshape(planes, height, width)
 
 
-@njit(**SERIAL)
+@helper
 def _tables(index: Array, weight: Array, layout: Array) -> Tables:
     """``layout`` ``(2, 3)`` gives each axis's start, outputs and taps."""
     (a, rows, tall), (b, columns, wide) = layout[0], layout[1]
@@ -152,6 +208,7 @@ def _tables(index: Array, weight: Array, layout: Array) -> Tables:
 
 
 @njit(**OPTIONS)
+@simd.watched
 def small_cycle(
     source: Array,
     gains: Array,
@@ -166,68 +223,84 @@ def small_cycle(
     ``gains`` holds every level's, flat. ``layout`` ``(levels - 1, 2, 2, 3)`` finds the tables of
     each restriction and prolongation in ``index`` and ``weight``.
     """
-    fields, starts = len(source), np.zeros(len(shapes) + 1, np.int64)
+    fields, starts = len(source), np.empty(len(shapes) + 1, np.int64)
+    starts[0], top = 0, np.int64(0)
     for level in range(len(shapes)):
         starts[level + 1] = starts[level] + shapes[level, 0] * shapes[level, 1]
     down, up = np.empty(fields * starts[-1]), np.empty(fields * starts[-1])
-    finer = source
+    finer, work = source, np.empty(_line_size(source.shape[2]) + LANES)
     for level in range(1, len(shapes)):
         coarser = _packed(down, starts, level, fields, shapes)
         tables = _tables(index, weight, layout[level - 1, 0])
-        for task in range(_tasks(coarser)):
-            _transfer_rows(finer, tables, np.bool_(False), task, coarser)
+        _transfer_band(finer, tables, np.bool_(False), top, coarser.shape[1], work, coarser)
         finer = coarser
     for level in range(len(shapes) - 1, -1, -1):
         values = _packed(down, starts, level, fields, shapes) if level else source
         total = _packed(up, starts, level, fields, shapes) if level else out
         gain = _packed(gains, starts, level, fields + 1, shapes)
-        for i in range(total.shape[1]):
-            _gain_row(gain, values, np.bool_(False), i, total)
+        _gain_rows(gain, values, np.bool_(False), top, total.shape[1], total)
         if level + 1 < len(shapes):
             coarser = _packed(up, starts, level + 1, fields, shapes)
             tables = _tables(index, weight, layout[level, 1])
-            for task in range(_tasks(total)):
-                _transfer_rows(coarser, tables, np.bool_(True), task, total)
+            _transfer_band(coarser, tables, np.bool_(True), top, total.shape[1], work, total)
 
 
-@njit(**SERIAL)
-def _add_gained(gain: Array, i: int, f: int, values: Array, other: Array, out: Array) -> None:
-    own, cross = gain[f, i], gain[-1, i]
-    if f < 2:
-        for j in range(out.size):
-            out[j] += own[j] * values[j] + cross[j] * other[j]
-    else:
-        for j in range(out.size):
-            out[j] += own[j] * values[j]
-
-
-@njit(**SERIAL)
+@helper
 def _finish_band(
-    source: Array, gains: Array, coarse: Array, tables: Tables, top: int, out: Array
+    source: Array,
+    near: Array,
+    far: Array,
+    coarse: Array,
+    tables: Tables,
+    band: int,
+    work: Array,
+    out: Array,
 ) -> None:
+    """The two motions go together, then each image. A ring keeps three rows of ``far blur``."""
     fields, height, width = out.shape
-    row_index, row_weight, column_index, column_weight = tables
-    ring, blurred = np.empty((fields, 3, width)), np.empty((fields, width))
-    line, coarse_line = np.empty(width + 2), np.empty(coarse.shape[2])
-    for step in range(min(BAND, height - top) + 2):
-        ahead, i = (top + step - 1) % height, top + step - 2
-        for f in range(fields):
-            _blur_row(source[f], ahead, line, blurred[f])
-        for f in range(fields):
-            partner, newest = 1 - min(f, 1), ring[f, step % 3]
-            for j in range(width):
-                newest[j] = 0.0
-            _add_gained(gains[1], ahead, f, blurred[f], blurred[partner], newest)
-            if step >= 2:
-                _blur_row(ring[f], (step - 1) % 3, line, out[f, i])
-                _add_gained(gains[0], i, f, source[f, i], source[partner, i], out[f, i])
-                _combine_rows(coarse[f], row_index[i], row_weight[i], coarse_line)
-                _add_resampled(coarse_line, column_index, column_weight, out[f, i])
+    size, (top, bottom) = _line_size(width), _band(height, band)
+    lines = simd.aligned(work) + LANES
+    ring = lines + 2 * size
+    for last in range(1, fields):
+        first, is_pair = last if last > 1 else 0, last == 1
+        for step in range(bottom - top + 2):
+            ahead, i = (top + step - 1) % height, top + step - 2
+            for f in range(first, last + 1):
+                _blur_down_field(source, f, ahead, lines + (f - first) * size)
+            newest, own = ring + step % 3 * 2 * size, _row(far, first, ahead)
+            second, cross = _row(far, last, ahead), _row(far, fields, ahead)
+            for j in range(0, width, LANES):
+                a, n = _blurred(lines + j), width - j
+                total = fetch(own + j, n) * a
+                if is_pair:
+                    b, coupling = _blurred(lines + (size + j)), fetch(cross + j, n)
+                    store(newest + (size + j), fetch(second + j, n) * b + coupling * a, LANES)
+                    total += coupling * b
+                store(newest + j, total, LANES)
+            if step < 2:
+                continue
+            for f in range(first, last + 1):
+                rows = ring + (f - first) * size
+                above, centre = rows + (step + 1) % 3 * 2 * size, rows + (step + 2) % 3 * 2 * size
+                _blur_down(above, centre, rows + step % 3 * 2 * size, width, lines)
+                own, values, target = _row(near, f, i), _row(source, f, i), _row(out, f, i)
+                cross, other = _row(near, fields, i), _row(source, first + last - f, i)
+                for j in range(0, width, LANES):
+                    n = width - j
+                    total = _blurred(lines + j) + fetch(own + j, n) * load(values + j, n)
+                    if is_pair:
+                        total += fetch(cross + j, n) * load(other + j, n)
+                    put(target + j, total, n)
+                _transfer_row(coarse, f, tables, i, np.bool_(True), lines, out)
 
 
 @njit(parallel=True, **OPTIONS)
-def finish(source: Array, gains: Array, coarse: Array, tables: Tables, out: Array) -> None:
-    """``out = gains[0] source + blur(gains[1] blur(source)) + prolonged coarse``, in one pass."""
+@simd.watched
+def finish(
+    source: Array, near: Array, far: Array, coarse: Array, tables: Tables, out: Array
+) -> None:
+    """``out = near source + blur(far blur(source)) + prolonged coarse``, in one pass."""
     a, b, c, d = tables
-    for band in prange((out.shape[1] + BAND - 1) // BAND):
-        _finish_band(source, gains, coarse, (a, b, c, d), np.int64(band) * BAND, out)
+    for band in prange(_bands(out.shape[1])):
+        work = np.empty(8 * _line_size(out.shape[2]) + LANES)
+        _finish_band(source, near, far, coarse, (a, b, c, d), np.int64(band), work, out)

@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numba
+from numba.extending import register_jitable
 
 
 def _cache_is_writable() -> bool:
@@ -24,6 +25,11 @@ SERIAL: dict[str, Any] = {
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},
 }
 OPTIONS: dict[str, Any] = {**SERIAL, "cache": _cache_is_writable()}
+# For functions that only kernels call: without wrappers for Python, they compile faster.
+# Their vectors are laid out by hand, which reassociation would undo.
+_BY_HAND = {**SERIAL, "fastmath": {"contract", "nsz"}}
+helper: Any = register_jitable(**_BY_HAND)
+inlined: Any = register_jitable(forceinline=True, **_BY_HAND)
 
 _workqueue_lock = threading.RLock()
 

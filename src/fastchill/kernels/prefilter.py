@@ -2,6 +2,9 @@
 
 Coefficients live in a *haloed* array ``(k, H + 3, W + 3)``: grid point ``(i, j)`` is at
 ``[i + 1, j + 1]`` and the rim repeats the opposite edge, so the warp's 4 x 4 taps never wrap.
+
+The recursions forget within `HORIZON` steps. So each task filters a band of rows on its own, while
+that is in its cache, starting from sums over the rows on either side.
 """
 
 import math
@@ -10,123 +13,197 @@ import numpy as np
 from numba import njit, prange
 
 from fastchill.arrays import Array
-from fastchill.kernels.policy import OPTIONS, SERIAL
+from fastchill.kernels import simd
+from fastchill.kernels.policy import OPTIONS, helper, inlined
+from fastchill.kernels.simd import LANES, Pointer, fetch, load, pointer, put, splat, store
 
 POLE = math.sqrt(3.0) - 2.0
 GAIN = -6.0 * POLE
 HORIZON = 28  # POLE ** 28 is below float64 rounding
-STRIP = 64  # columns filtered together; long enough to vectorise
+TALLEST_BAND = 80
 
 
-@njit(**SERIAL)
-def _filter_four_rows(plane: Array, top: int) -> None:
-    """Filter along rows, four at a time to hide the recursion's latency."""
-    n = plane.shape[1] - 3
-    last = plane.shape[0] - 3
-    # Past the last row, repeat it: every lane reads before any writes, so this is harmless.
-    a, b = plane[top, 1 : n + 1], plane[min(top + 1, last), 1 : n + 1]
-    c, d = plane[min(top + 2, last), 1 : n + 1], plane[min(top + 3, last), 1 : n + 1]
-    reach = min(n, HORIZON)
-    wrap = 1.0 / (1.0 - POLE**n) if n < HORIZON else 1.0
-    sa = sb = sc = sd = 0.0
-    for step in range(reach):
-        j = np.uintp(n - reach + step)
-        sa, sb, sc, sd = a[j] + POLE * sa, b[j] + POLE * sb, c[j] + POLE * sc, d[j] + POLE * sd
-    sa, sb, sc, sd = sa * wrap, sb * wrap, sc * wrap, sd * wrap
-    for i in range(n):
-        sa, sb, sc, sd = a[i] + POLE * sa, b[i] + POLE * sb, c[i] + POLE * sc, d[i] + POLE * sd
-        a[i], b[i], c[i], d[i] = sa, sb, sc, sd
-    sa = sb = sc = sd = 0.0
-    for step in range(reach):
-        j = np.uintp(reach - 1 - step)
-        sa, sb, sc, sd = a[j] + POLE * sa, b[j] + POLE * sb, c[j] + POLE * sc, d[j] + POLE * sd
-    sa, sb, sc, sd = sa * wrap, sb * wrap, sc * wrap, sd * wrap
-    for step in range(n):
-        j = np.uintp(n - 1 - step)
-        sa, sb, sc, sd = a[j] + POLE * sa, b[j] + POLE * sb, c[j] + POLE * sc, d[j] + POLE * sd
-        a[j], b[j], c[j], d[j] = sa, sb, sc, sd
+@inlined
+def _bands(height: int) -> int:
+    """An even count, which threads share better. The bits do not depend on the threads."""
+    return 1 if height <= TALLEST_BAND // 2 else 2 * -(-height // (2 * TALLEST_BAND))
 
 
-@njit(**SERIAL)
-def _sweep_columns(plane: Array, left: int, right: int, start: int, step: int) -> None:
-    """One periodic first-order recursion down (``step`` 1) or up (-1) a strip of columns."""
-    n = plane.shape[0] - 3
-    edge = plane[start, left:right]
-    power = 1.0
-    for back in range(1, min(n, HORIZON)):
-        power *= POLE
-        row = plane[start + step * (n - back), left:right]
-        for j in range(edge.size):
-            edge[j] += power * row[j]
-    if n < HORIZON:
-        for j in range(edge.size):
-            edge[j] /= 1.0 - power * POLE
-    for i in range(1, n):
-        before = plane[start + step * (i - 1), left:right]
-        row = plane[start + step * i, left:right]
-        for j in range(row.size):
-            row[j] += POLE * before[j]
+@inlined
+def _bounds(height: int, band: int) -> tuple[int, int]:
+    groups, bands = -(-height // LANES), _bands(height)
+    return band * groups // bands * LANES, min((band + 1) * groups // bands * LANES, height)
 
 
-@njit(**SERIAL)
-def _filter_strip(plane: Array, strip: int) -> tuple[int, int]:
-    """Filter one strip along its columns, halo columns included. Returns its bounds."""
-    left = strip * STRIP
-    right = min(left + STRIP, plane.shape[1])
-    _sweep_columns(plane, left, right, 1, 1)
-    _sweep_columns(plane, left, right, plane.shape[0] - 3, -1)
-    return left, right
+@inlined
+def _pitch(width: int) -> int:
+    """An odd number of cache lines, so that rows do not compete for the same cache sets."""
+    return ((width + 3) // LANES + 1 | 1) * LANES
+
+
+@inlined
+def _work_size(width: int) -> int:
+    return (TALLEST_BAND + LANES + 3) * _pitch(width)
+
+
+@helper
+def _far_sum(
+    plane: Pointer, height: int, stride: int, width: int, i: int, step: int, out: Pointer
+) -> None:
+    """The sum of ``POLE ** n * plane[i + n * step]`` over ``n`` from 0."""
+    for j in range(0, width, LANES):
+        store(out + j, splat(0.0), LANES)
+    for n in range(HORIZON - 4, -1, -4):
+        a, b = (
+            plane + (i + n * step) % height * stride,
+            plane + (i + (n + 1) * step) % height * stride,
+        )
+        c, d = (
+            plane + (i + (n + 2) * step) % height * stride,
+            plane + (i + (n + 3) * step) % height * stride,
+        )
+        for j in range(0, width, LANES):
+            count = width - j
+            value = fetch(c + j, count) + POLE * (fetch(d + j, count) + POLE * load(out + j, LANES))
+            store(out + j, fetch(a + j, count) + POLE * (fetch(b + j, count) + POLE * value), LANES)
+
+
+@helper
+def _filter_columns(
+    plane: Pointer,
+    height: int,
+    stride: int,
+    width: int,
+    top: int,
+    bottom: int,
+    band: Pointer,
+    pitch: int,
+) -> None:
+    """Filter along columns into the rows of ``band``, using one more row on each side of it."""
+    rows = bottom - top
+    _far_sum(plane, height, stride, width, top - 1, -1, band + -pitch)
+    for i in range(rows):
+        source, row = plane + (top + i) * stride, band + i * pitch
+        for j in range(0, width, LANES):
+            store(
+                row + j, fetch(source + j, width - j) + POLE * load(row + (j - pitch), LANES), LANES
+            )
+    below = band + rows * pitch
+    _far_sum(plane, height, stride, width, bottom, 1, below)
+    for j in range(0, width, LANES):
+        both_sides = load(below + j, LANES) + POLE * load(below + (j - pitch), LANES)
+        store(below + j, both_sides * (1 / (1 - POLE**2)), LANES)
+    for i in range(rows - 1, -1, -1):
+        row = band + i * pitch
+        for j in range(0, width, LANES):
+            store(row + j, load(row + j, LANES) + POLE * load(row + (j + pitch), LANES), LANES)
+
+
+@inlined
+def _sweep(line: Pointer, length: int, step: int) -> None:
+    """One periodic recursion over ``length`` vectors, two steps at a time to hide its latency."""
+    value, j = splat(0.0), -HORIZON % length
+    for _ in range(HORIZON):
+        value = load(line + j * step, LANES) + POLE * value
+        j = j + 1 if j + 1 < length else 0
+    for _ in range(length // 2):
+        a, b = load(line, LANES), load(line + step, LANES)
+        store(line, a + POLE * value, LANES)
+        value = (b + POLE * a) + POLE**2 * value
+        store(line + step, value, LANES)
+        line = line + 2 * step
+    if length % 2:
+        store(line, load(line, LANES) + POLE * value, LANES)
+
+
+@helper
+def _filter_rows(rows: Pointer, pitch: int, width: int, line: Pointer) -> None:
+    """Filter `LANES` rows in place, with one row in each lane of ``line``."""
+    for j in range(0, width, 4):
+        columns = simd.gather(rows + j, simd.ramp() * pitch)
+        for n in range(4):
+            store(line + (j + n) * LANES, GAIN**2 * columns[n], LANES)
+    _sweep(line, width, LANES)
+    _sweep(line + (width - 1) * LANES, width, -LANES)
+    for j in range(0, width, LANES):
+        for half in range(0, LANES, 4):
+            pieces = simd.gather(line + (j * LANES + half), simd.ramp() * LANES)
+            for n in range(4):
+                store(rows + ((half + n) * pitch + j), pieces[n], LANES)
+
+
+@inlined
+def _write_haloed(row: Pointer, width: int, out: Pointer) -> None:
+    for j in range(0, width, LANES):
+        put(out + (j + 1), load(row + j, LANES), width - j)
+    out[0], out[width + 1], out[width + 2] = row[width - 1], row[0], row[1]
+
+
+@helper
+def _forward_band(images: Array, task: int, work: Array, out: Array) -> None:
+    channels, height, width = images.shape
+    c, pitch, (top, bottom) = task % channels, _pitch(width), _bounds(height, task // channels)
+    line = simd.aligned(work)
+    band, plane = line + (LANES + 1) * pitch, pointer(out) + c * (height + 3) * (width + 3)
+    _filter_columns(
+        pointer(images) + c * height * width, height, width, width, top, bottom, band, pitch
+    )
+    for i in range(top, bottom):
+        row = band + (i - top) * pitch
+        if i % LANES == 0:
+            _filter_rows(row, pitch, width, line)
+        place = i + 1 if i + 1 < height else 0
+        while place < height + 3:
+            _write_haloed(row, width, plane + place * (width + 3))
+            place += height
 
 
 @njit(parallel=True, **OPTIONS)
+@simd.watched
 def prefilter(images: Array, out: Array) -> None:
     """Write the haloed spline coefficients of ``images`` ``(k, H, W)`` into ``out``."""
     channels, height, width = images.shape
-    groups = (height + 3) // 4
-    for task in prange(channels * groups):
-        channel, top = np.int64(task) // groups, np.int64(task) % groups * 4
-        plane = out[channel]
-        for i in range(top, min(top + 4, height)):
-            source, row = images[channel, i], plane[i + 1, 1:]
-            for j in range(width):
-                row[j] = GAIN * GAIN * source[j]
-        _filter_four_rows(plane, top + 1)
-        for i in range(top + 1, min(top + 4, height) + 1):
-            plane[i, 0] = plane[i, width]
-            plane[i, width + 1] = plane[i, 1]
-            plane[i, width + 2] = plane[i, 2]
-    strips = (width + 2) // STRIP + 1
-    for task in prange(channels * strips):
-        plane = out[np.int64(task) // strips]
-        left, right = _filter_strip(plane, np.int64(task) % strips)
-        for j in range(left, right):
-            plane[0, j] = plane[height, j]
-            plane[height + 1, j] = plane[1, j]
-            plane[height + 2, j] = plane[2, j]
+    for task in prange(channels * _bands(height)):
+        _forward_band(images, np.int64(task), np.empty(_work_size(width)), out)
+
+
+@helper
+def _fold_rim_rows(haloed: Array) -> None:
+    channels, rows, stride = haloed.shape
+    for c in range(channels):
+        head = pointer(haloed) + c * rows * stride
+        tail = head + (rows - 3) * stride
+        for j in range(stride):
+            tail[j] += head[j]
+        for j in range(stride, 3 * stride):
+            head[j] += tail[j]
+
+
+@helper
+def _adjoint_band(haloed: Array, task: int, work: Array, out: Array) -> None:
+    channels, height, width = out.shape
+    c, pitch, (top, bottom) = task % channels, _pitch(width), _bounds(height, task // channels)
+    line, stride = simd.aligned(work), width + 3
+    band, plane = line + (LANES + 1) * pitch, pointer(haloed) + (c * (height + 3) + 1) * stride
+    _filter_columns(plane, height, stride, stride, top, bottom, band, pitch)
+    for i in range(bottom - top):
+        row = band + i * pitch
+        row[width] += row[0]
+        row[1] += row[width + 1]
+        row[2] += row[width + 2]
+    for i in range(top, bottom):
+        row, target = band + ((i - top) * pitch + 1), pointer(out) + (c * height + i) * width
+        if i % LANES == 0:
+            _filter_rows(row, pitch, width, line)
+        for j in range(0, width, LANES):
+            store(target + j, fetch(target + j, width - j) + load(row + j, LANES), width - j)
 
 
 @njit(parallel=True, **OPTIONS)
+@simd.watched
 def add_prefilter_adjoint(haloed: Array, out: Array) -> None:
     """Add the transpose of `prefilter`, applied to ``haloed``, to ``out``. Destroys ``haloed``."""
     channels, height, width = out.shape
-    strips = (width + 2) // STRIP + 1
-    for task in prange(channels * strips):
-        plane, strip = haloed[np.int64(task) // strips], np.int64(task) % strips
-        for j in range(strip * STRIP, min((strip + 1) * STRIP, width + 3)):
-            plane[height, j] += plane[0, j]
-            plane[1, j] += plane[height + 1, j]
-            plane[2, j] += plane[height + 2, j]
-        _filter_strip(plane, strip)
-    groups = (height + 3) // 4
-    for task in prange(channels * groups):
-        channel, top = np.int64(task) // groups, np.int64(task) % groups * 4
-        plane = haloed[channel]
-        for i in range(top + 1, min(top + 4, height) + 1):
-            plane[i, width] += plane[i, 0]
-            plane[i, 1] += plane[i, width + 1]
-            plane[i, 2] += plane[i, width + 2]
-        _filter_four_rows(plane, top + 1)
-        for i in range(top, min(top + 4, height)):
-            target, row = out[channel, i], plane[i + 1, 1:]
-            for j in range(width):
-                target[j] += GAIN * GAIN * row[j]
+    _fold_rim_rows(haloed)
+    for task in prange(channels * _bands(height)):
+        _adjoint_band(haloed, np.int64(task), np.empty(_work_size(width)), out)

@@ -1,204 +1,228 @@
 """A Fourier multiplier whose pyFFTW plans run on Numba's own threads.
 
 FFTW's threads would fight Numba's spinning ones for the cores, and a serial FFT would leave the
-cores idle. So each worker owns small single-threaded plans, and executes them from
-inside the parallel loop, on blocks that fit its cache. Two real rows share one complex transform.
+cores idle. So small single-threaded plans are executed from inside the parallel loop, on blocks
+that fit a core's cache.
 
-Complex arrays are passed as float64 views. ``executes`` ``(workers, 4, 4)`` holds each worker's
-plans: rows forward, columns forward, columns back, rows back. Each is the address of a C function
-and its three arguments.
+A real row of even length ``W`` is transformed where it lies, as ``M = W / 2`` complex numbers.
+With ``Z`` that transform, ``E = Z(k) + conj Z(M - k)`` and ``O = Z(k) - conj Z(M - k)``, the row's
+own is
+
+    2 X(k) = E + t O,     2 X(k + M) = E - t O,     t = -i exp(-2 pi i k / W).
+
+The column pass works out both for ``k`` up to ``M / 2``, filters them, and goes back.
+
+Complex arrays are passed as float64 views.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import njit, prange, types
-from numba.extending import intrinsic
+from numba import njit, prange
 
 from fastchill.arrays import Array
-from fastchill.kernels.policy import OPTIONS, SERIAL
+from fastchill.kernels import simd
+from fastchill.kernels.policy import OPTIONS, helper, inlined
+from fastchill.kernels.simd import LANES, Pointer, Vector, load, pointer, store
 
-Work = tuple[Array, Array, tuple[int, int, int, int], int, int]
-"""A worker's buffer and executes, the block sizes, its place in its team and the team's size."""
-
-
-@intrinsic
-def _call_address(typing: Any, function: Any, a: Any, b: Any, c: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = ir.IntType(8).as_pointer()
-        kind = ir.FunctionType(ir.VoidType(), [pointer] * 3).as_pointer()
-        values = [builder.inttoptr(argument, pointer) for argument in arguments[1:]]
-        builder.call(builder.inttoptr(arguments[0], kind), values)
-
-    return types.void(*[types.uintp] * 4), generate
+ROWS, ROWS_BACK, ROW, ROW_BACK, COLUMNS, COLUMNS_BACK = range(6)
+AHEAD = 8  # rows; the processor does not foresee a walk down columns
 
 
-@njit(**SERIAL)
-def _call(plan: Array) -> None:
-    _call_address(plan[0], plan[1], plan[2], plan[3])
+class Layout(NamedTuple):
+    """The blocks of one grid, in float64 values."""
+
+    rows: int  # in a block of rows
+    span: int  # of a block of columns, which is transformed beside its mirror image
+    lead: int  # padding before column 0, which makes the last block end at M / 2
+    pitch: int  # of a block of columns and its mirror image
 
 
-@njit(**SERIAL)
-def _pack(upper: Array, lower: Array, centre: float, out: Array) -> None:
-    for j in range(upper.size):
-        out[2 * j], out[2 * j + 1] = upper[j] - centre, lower[j] - centre
+@inlined
+def _execute(plans: Array, which: int, source: Pointer, target: Pointer) -> None:
+    simd.call_address(plans[which, 0], plans[which, 1], source, target)
 
 
-@njit(**SERIAL)
-def _unpack(packed: Array, upper: Array, lower: Array) -> None:
-    for j in range(lower.size):
-        lower[j] = packed[2 * j + 1]
-    for j in range(upper.size):
-        upper[j] = packed[2 * j]
+@inlined
+def _share(total: int, member: int, members: int) -> range:
+    """The items that fall to one ``member`` of a team."""
+    return range(member * total // members, (member + 1) * total // members)
 
 
-@njit(**SERIAL)
-def _separate(packed: Array, width: int, upper: Array, lower: Array) -> None:
-    """Twice the half spectra of two real rows, from ``Z = A + iB``: ``2A = Z(q) + conj Z(-q)``."""
-    packed[2 * width], packed[2 * width + 1] = packed[0], packed[1]
-    for j in range(width // 2 + 1):
-        k = np.uintp(2 * (width - j))
-        a, b, c, d = packed[2 * j], packed[2 * j + 1], packed[k], packed[k + np.uintp(1)]
-        upper[2 * j], upper[2 * j + 1] = a + c, b - d
-        lower[2 * j], lower[2 * j + 1] = b + d, c - a
-
-
-@njit(**SERIAL)
-def _join(upper: Array, lower: Array, width: int, packed: Array) -> None:
-    """The spectrum of ``upper + i lower``, from their half spectra."""
-    for j in range(width // 2 + 1):
-        k = np.uintp(2 * (width - j))
-        packed[k] = upper[2 * j] + lower[2 * j + 1]
-        packed[k + np.uintp(1)] = lower[2 * j] - upper[2 * j + 1]
-    for j in range(width // 2 + 1):
-        packed[2 * j] = upper[2 * j] - lower[2 * j + 1]
-        packed[2 * j + 1] = upper[2 * j + 1] + lower[2 * j]
-
-
-@njit(**SERIAL)
-def _copy(source: Array, target: Array) -> None:
-    for j in range(min(source.size, target.size)):
-        target[j] = source[j]
-
-
-@njit(**SERIAL)
-def _filter(spectrum: Array, symbol: Array, mirrored: Array, out: Array) -> float:
-    energy = 0.0
-    for j in range(symbol.size):
-        real, imaginary = spectrum[2 * j], spectrum[2 * j + 1]
-        energy += mirrored[j] * symbol[j] * (real * real + imaginary * imaginary)
-        out[2 * j], out[2 * j + 1] = symbol[j] * real, symbol[j] * imaginary
-    return energy
-
-
-@njit(**SERIAL)
-def _share(total: int, block: int, member: int, members: int) -> range:
-    """The starts of the blocks that fall to one ``member`` of a team."""
-    blocks, index = (total + block - 1) // block, np.int64(member)
-    return range(index * blocks // members * block, (index + 1) * blocks // members * block, block)
-
-
-@njit(**SERIAL)
-def _halves(buffer: Array, rows: int, pitch: int) -> tuple[Array, Array]:
-    both = buffer[: 2 * rows * pitch].reshape(2, rows, pitch)
-    return both[0], both[1]
-
-
-@njit(**SERIAL)
-def _rows_forward(field: Array, centre: float, work: Work, middle: Array) -> None:
-    buffer, executes, (block, pitch, _, _), member, members = work
-    height, width = field.shape
-    source, target = _halves(buffer, block, pitch)
-    for start in _share((height + 1) // 2, block, member, members):
-        count = min(block, (height + 1) // 2 - start)
-        for pair in range(count):
-            i = 2 * (start + pair)
-            _pack(field[i], field[min(i + 1, height - 1)], centre, source[pair])
-        _call(executes[0])
-        for pair in range(count):
-            i = 2 * (start + pair)
-            _separate(target[pair], width, middle[i], middle[i + 1])
-
-
-@njit(**SERIAL)
-def _filter_columns(
-    symbol: Array, mirrored: Array, work: Work, middle: Array, energies: Array
+@helper
+def _transform_rows(
+    field: Array, middle: Array, plans: Array, layout: Layout, member: int, members: int, back: int
 ) -> None:
-    buffer, executes, (_, _, block, pitch), member, members = work
-    height, total = len(middle) - 1, symbol.shape[1]
-    source, target = _halves(buffer, height, pitch)
-    for start in _share(total, block, member, members):
-        stop = min(start + block, total)
-        for i in range(height):
-            _copy(middle[i, 2 * start : 2 * stop], source[i])
-        _call(executes[1])
-        for i in range(height):
-            factors = symbol[min(i, height - i), start:stop]
-            energies[start // block] += _filter(target[i], factors, mirrored[start:stop], source[i])
-        _call(executes[2])
-        for i in range(height):
-            _copy(target[i], middle[i, 2 * start : 2 * stop])
+    height, width = field.shape
+    for block in _share(-(-height // layout.rows), member, members):
+        top, bottom = block * layout.rows, min((block + 1) * layout.rows, height)
+        plan, step = (ROWS, layout.rows) if bottom - top == layout.rows else (ROW, 1)
+        for i in range(top, bottom, step):
+            values = pointer(field) + i * width
+            spectra = pointer(middle) + (i * middle.shape[1] + layout.lead)
+            if back:
+                _execute(plans, plan + 1, spectra, values)
+            else:
+                _execute(plans, plan, values, spectra)
 
 
-@njit(**SERIAL)
-def _rows_back(middle: Array, work: Work, out: Array) -> None:
-    buffer, executes, (block, pitch, _, _), member, members = work
-    height, width = out.shape
-    source, target = _halves(buffer, block, pitch)
-    for start in _share((height + 1) // 2, block, member, members):
-        count = min(block, (height + 1) // 2 - start)
-        for pair in range(count):
-            i = 2 * (start + pair)
-            _join(middle[i], middle[min(i + 1, height - 1)], width, source[pair])
-        _call(executes[3])
-        for pair in range(count):
-            i = 2 * (start + pair)
-            _unpack(target[pair], out[i], out[min(i + 1, height - 1)])
+@inlined
+def _turned(values: Vector, real: Vector, imaginary: Vector) -> Vector:
+    """A complex product. ``real`` repeats each real part; ``imaginary`` holds ``-b, b``."""
+    return real * values + imaginary * simd.swapped(values, values)
+
+
+@inlined
+def _mirror_conjugate(values: Vector) -> Vector:
+    return simd.mirrored(values, 0.0 - values)
+
+
+@helper
+def _untangle(
+    middle: Array, width: int, turns: Array, layout: Layout, block: int, out: Pointer
+) -> None:
+    span, start = layout.span, block * layout.span - layout.lead
+    real, imaginary = pointer(turns[0]) + block * span, pointer(turns[1]) + block * span
+    for i in range(len(middle)):
+        row, target = pointer(middle) + (i * middle.shape[1] + layout.lead), out + i * layout.pitch
+        if block == 0:
+            row[width], row[width + 1] = row[0], row[1]
+        for j in range(0, span, LANES):
+            left, right = row + (start + j), row + (width + 2 - LANES - start - j)
+            simd.prefetch(left + AHEAD * middle.shape[1])
+            simd.prefetch(right + AHEAD * middle.shape[1])
+            a, b = load(left, LANES), _mirror_conjugate(load(right, LANES))
+            odd = _turned(a - b, load(real + j, LANES), load(imaginary + j, LANES))
+            store(target + j, (a + b) + odd, LANES)
+            store(target + (span + j), (a + b) - odd, LANES)
+
+
+@helper
+def _tangle(
+    source: Pointer, width: int, turns: Array, layout: Layout, block: int, middle: Array
+) -> None:
+    span, start = layout.span, block * layout.span - layout.lead
+    real, imaginary = pointer(turns[0]) + block * span, pointer(turns[1]) + block * span
+    for i in range(len(middle)):
+        row, both = pointer(middle) + (i * middle.shape[1] + layout.lead), source + i * layout.pitch
+        for j in range(0, span, LANES):
+            a, b = load(both + j, LANES), load(both + (span + j), LANES)
+            odd = _turned(a - b, load(real + j, LANES), 0.0 - load(imaginary + j, LANES))
+            store(row + (start + j), (a + b) + odd, LANES)
+            store(row + (width + 2 - LANES - start - j), _mirror_conjugate((a + b) - odd), LANES)
+        if block == 0:  # rounding must not build up in the padding, nor a NaN stay there
+            for j in range(layout.lead):
+                row[j - layout.lead] = row[width + 2 + j] = 0.0
+
+
+@helper
+def _filter(spectra: Pointer, height: int, symbol: Array, counts: Array, layout: Layout) -> float:
+    """Scale a block of columns in place, and return its energy."""
+    energy, span = simd.splat(0.0), layout.span
+    for i in range(height):
+        row, factors = spectra + i * layout.pitch, pointer(symbol) + min(i, height - i) * span
+        for j in range(0, span, LANES):
+            a, b = load(row + j, LANES), load(row + (span + j), LANES)
+            both = load(factors + j, LANES)
+            low, high = a * simd.zip_low(both, both), b * simd.zip_high(both, both)
+            energy += load(pointer(counts) + j, LANES) * (a * low + b * high)
+            store(row + j, low, LANES)
+            store(row + (span + j), high, LANES)
+    return simd.total(energy)
+
+
+@helper
+def _filter_columns(
+    middle: Array,
+    width: int,
+    centre: float,
+    symbol: Array,
+    turns: Array,
+    plans: Array,
+    layout: Layout,
+    buffer: Array,
+    member: int,
+    members: int,
+    energies: Array,
+) -> None:
+    height, span = len(middle), layout.span
+    columns = pointer(buffer)
+    spectra = columns + height * layout.pitch
+    for block in _share(len(symbol), member, members):
+        _untangle(middle, width, turns, layout, block, columns)
+        _execute(plans, COLUMNS, columns, spectra)
+        if block == 0:
+            spectra[layout.lead] -= 2.0 * height * width * centre
+        counts = turns[2, block * span :]
+        energies[block] = _filter(spectra, height, symbol[block], counts, layout)
+        _execute(plans, COLUMNS_BACK, spectra, columns)
+        _tangle(columns, width, turns, layout, block, middle)
 
 
 @njit(parallel=True, **OPTIONS)
+@simd.watched
 def multiply(
     fields: Array,
     centre: Array,
     symbol: Array,
-    mirrored: Array,
+    turns: Array,
+    plans: Array,
+    sizes: tuple[int, int, int, int],
     buffers: Array,
-    executes: Array,
-    blocks: tuple[int, int, int, int],
     middle: Array,
     out: Array,
-) -> Array:
+) -> float:
     """Write ``IDFT(2 symbol DFT(fields - centre))``, unnormalised, into ``out`` ``(n, H, W)``.
 
-    ``symbol`` is ``(n, H // 2 + 1, W // 2 + 1)``, and ``mirrored`` says how many columns each of
-    its own stands for. ``buffers`` has a row per worker, with its plans' input and then their
-    output. ``blocks`` gives the length and pitch of a block of rows, then of columns. ``middle``
-    ``(teams, H + 1, ...)`` holds half spectra: with one per worker each takes whole fields, and
-    with just one they share each field.
+    ``symbol`` ``(n, blocks, H // 2 + 1, span)`` alternates between four columns ``k`` and their
+    ``k + M``. ``turns`` holds ``t`` as `_turned` takes it, then how often each ``k`` counts.
+    ``plans`` holds a C function and its plan for `ROWS` and so on, and ``sizes`` is a `Layout`.
+    ``buffers`` has a row per worker. With a ``middle`` plane per worker they take whole fields
+    while those go round; they share the others.
 
-    Returns ``4 symbol |DFT|^2`` summed by block: positive terms, which keep the digits that a dot
+    Returns the sum of ``4 symbol |DFT|^2``: positive terms, which keep the digits that a dot
     product on the grid would cancel.
     """
-    count, workers = len(fields), len(buffers)
-    energies = np.empty((count, (symbol.shape[2] + blocks[2] - 1) // blocks[2]))
-    energies.fill(0.0)
-    if len(middle) == workers:
-        for w in prange(workers):
-            work = (buffers[w], executes[w], blocks, np.int64(0), np.int64(1))
-            for f in _share(count, 1, w, workers):
-                _rows_forward(fields[f], centre[f], work, middle[w])
-                _filter_columns(symbol[f], mirrored, work, middle[w], energies[f])
-                _rows_back(middle[w], work, out[f])
-        return energies
-    for f in range(count):
-        for stage in range(3):
-            for w in prange(workers):
-                work = (buffers[w], executes[w], blocks, np.int64(w), workers)
-                if stage == 0:
-                    _rows_forward(fields[f], centre[f], work, middle[0])
-                elif stage == 1:
-                    _filter_columns(symbol[f], mirrored, work, middle[0], energies[f])
+    count, workers, width = len(fields), len(buffers), fields.shape[2]
+    rows, span, lead, pitch = sizes
+    energies = np.empty((count, symbol.shape[1]))
+    whole = count // workers * workers if len(middle) >= workers else 0
+    # Step 0 takes the whole fields through all three stages; each later step is one stage of one.
+    for step in range(0 if whole else 1, 1 + 3 * (count - whole)):
+        for worker in prange(workers):
+            w, layout = np.int64(worker), Layout(rows, span, lead, pitch)
+            if step == 0:
+                stages, own, member, members = _share(3 * whole, w, workers), w, 0, 1
+            else:
+                stages, own, member, members = (
+                    range(3 * whole + step - 1, 3 * whole + step),
+                    0,
+                    w,
+                    workers,
+                )
+            for stage in stages:
+                f = stage // 3
+                if stage % 3 == 1:
+                    _filter_columns(
+                        middle[own],
+                        width,
+                        centre[f],
+                        symbol[f],
+                        turns,
+                        plans,
+                        layout,
+                        buffers[w],
+                        member,
+                        members,
+                        energies[f],
+                    )
                 else:
-                    _rows_back(middle[0], work, out[f])
-    return energies
+                    field = out[f] if stage % 3 else fields[f]
+                    _transform_rows(field, middle[own], plans, layout, member, members, stage % 3)
+    return _total(energies)
+
+
+@helper
+def _total(parts: Array) -> float:
+    """Not summed in `multiply`, where the threads would decide the order."""
+    return parts.sum()

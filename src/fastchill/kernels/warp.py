@@ -2,233 +2,168 @@
 
 Each kernel takes haloed spline coefficients ``(k, H + 3, W + 3)`` and a displacement, the first
 two planes of ``motion`` ``(n, H, W)``, and works on the grid's top-left ``(h, w)`` pixels.
-Landing points are found afresh row by row, which is cheaper than fetching them from memory.
-
-A row of four taps is one SIMD vector. LLVM does not find that form by itself, hence the
-intrinsics; they stay in this file because Numba's cache does not watch other files.
+Landing points are found afresh each time, which is cheaper than fetching them from memory.
 """
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import njit, prange, types
-from numba.extending import intrinsic, models, register_model
+from numba import njit, prange
 
 from fastchill.arrays import Array
-from fastchill.kernels.policy import OPTIONS, SERIAL
+from fastchill.kernels import simd
+from fastchill.kernels.policy import OPTIONS, helper, inlined
+from fastchill.kernels.simd import LANES, Pointer, Vector, fetch, pointer, put, splat, store
 
 FARTHEST = 1e9  # landing points beyond this many pixels count as NaN
-Quad = Any  # four float64 in one register; exists only in compiled code
-_VECTOR, _INT = ir.VectorType(ir.DoubleType(), 4), ir.IntType(32)
-_CONTRACT = ("contract", "nsz")
+RUN = 24  # vectors of pixels that the scatter takes together
+Taps = tuple[Vector, Vector, Vector, Vector]
 
 
-class _QuadType(types.Type):
-    """Not a tuple, which LLVM would take apart at every loop edge."""
-
-
-@register_model(_QuadType)
-class _QuadModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
-
-
-_QUAD = _QuadType("fastchill.quad")
-
-
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, to: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.bitcast(builder.gep(data, [arguments[1]]), to.as_pointer())
-
-
-def _is_plain(array: Any) -> bool:
-    return array.dtype == types.float64 and array.layout == "C"
-
-
-@intrinsic
-def _quad(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.Constant(_VECTOR, ir.Undefined)
-        for lane, value in enumerate(arguments):
-            vector = builder.insert_element(vector, value, _INT(lane))
-        return vector
-
-    return _QUAD(*[types.float64] * 4), generate
-
-
-@intrinsic
-def _lane(typing: Any, quad: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.extract_element(*arguments)
-
-    return types.float64(_QUAD, types.intp), generate
-
-
-@intrinsic
-def _load(typing: Any, array: Any, offset: Any) -> Any:
-    """The four values from flat index ``offset`` on."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments, _VECTOR), align=8)
-
-    return (_QUAD(array, types.intp), generate) if _is_plain(array) else None
-
-
-@intrinsic
-def _store(typing: Any, array: Any, offset: Any, quad: Any) -> Any:
-    """The reverse of `_load`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments, _VECTOR)
-        builder.store(arguments[2], address, align=8)
-
-    return (types.void(array, types.intp, _QUAD), generate) if _is_plain(array) else None
-
-
-@intrinsic
-def _prefetch(typing: Any, array: Any, offset: Any) -> Any:
-    """Hint that flat index ``offset`` is wanted soon. Reads nothing, so any offset is safe.
-
-    Rows are too short for the processor to see the next one coming.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments, ir.IntType(8))
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
-        prefetch = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-        builder.call(prefetch, [address, _INT(0), _INT(2), _INT(1)])
-
-    return types.void(array, types.intp), generate
-
-
-@intrinsic
-def _multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """``a * b + c``, lane by lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        product = builder.fmul(*arguments[:2], flags=_CONTRACT)
-        return builder.fadd(product, arguments[2], flags=_CONTRACT)
-
-    return _QUAD(_QUAD, _QUAD, _QUAD), generate
-
-
-@intrinsic
-def _dot(typing: Any, a: Any, b: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        product = builder.fmul(*arguments)
-        low, high = (
-            builder.shuffle_vector(product, product, ir.Constant(ir.VectorType(_INT, 2), lanes))
-            for lanes in ([0, 1], [2, 3])
-        )
-        pair = builder.fadd(low, high)
-        return builder.fadd(*(builder.extract_element(pair, _INT(lane)) for lane in range(2)))
-
-    return types.float64(_QUAD, _QUAD), generate
-
-
-@njit(**SERIAL)
-def _zero() -> Quad:
-    return _quad(0.0, 0.0, 0.0, 0.0)
-
-
-@njit(**SERIAL)
-def _scale_add(scale: float, a: Quad, b: Quad) -> Quad:
-    return _multiply_add(_quad(scale, scale, scale, scale), a, b)
-
-
-@njit(**SERIAL)
-def _weights(t: float) -> Quad:
+@inlined
+def _weights(t: Vector) -> Taps:
     """The cubic B-spline at the four taps around fraction ``t``."""
-    weights = _scale_add(t, _quad(-1 / 6, 0.5, -0.5, 1 / 6), _quad(0.5, -1.0, 0.5, 0.0))
-    weights = _scale_add(t, weights, _quad(-0.5, 0.0, 0.5, 0.0))
-    return _scale_add(t, weights, _quad(1 / 6, 2 / 3, 1 / 6, 0.0))
-
-
-@njit(**SERIAL)
-def _slopes(t: float) -> Quad:
-    """The derivative of `_weights`."""
-    slopes = _scale_add(t, _quad(-0.5, 1.5, -1.5, 0.5), _quad(1.0, -2.0, 1.0, 0.0))
-    return _scale_add(t, slopes, _quad(-0.5, 0.0, 0.5, 0.0))
-
-
-@njit(**SERIAL)
-def _blend(weights: Quad, rows: tuple[Quad, Quad, Quad, Quad]) -> Quad:
-    total = _scale_add(_lane(weights, 0), rows[0], _zero())
-    total = _scale_add(_lane(weights, 1), rows[1], total)
-    total = _scale_add(_lane(weights, 2), rows[2], total)
-    return _scale_add(_lane(weights, 3), rows[3], total)
-
-
-@njit(inline="always", **SERIAL)
-def _taps(haloed: Array, at: int, stride: int) -> tuple[Quad, Quad, Quad, Quad]:
+    u = 1.0 - t
+    tt, uu = t * t, u * u
     return (
-        _load(haloed, at),
-        _load(haloed, at + stride),
-        _load(haloed, at + 2 * stride),
-        _load(haloed, at + 3 * stride),
+        uu * u * (1 / 6),
+        tt * (0.5 * t - 1.0) + 2 / 3,
+        uu * (0.5 * u - 1.0) + 2 / 3,
+        tt * t * (1 / 6),
     )
 
 
-@njit(**SERIAL)
-def _wrap(position: float, period: int) -> tuple[int, float]:
+@inlined
+def _slopes(t: Vector) -> Taps:
+    """The derivative of `_weights`."""
+    u = 1.0 - t
+    return -0.5 * (u * u), t * (1.5 * t - 2.0), u * (2.0 - 1.5 * u), 0.5 * (t * t)
+
+
+@inlined
+def _blend(weights: Taps, taps: Taps) -> Vector:
+    return weights[0] * taps[0] + weights[1] * taps[1] + weights[2] * taps[2] + weights[3] * taps[3]
+
+
+@inlined
+def _wrap(position: Vector, period: int) -> tuple[Vector, Vector]:
     """A cell that always lies on the grid, and the fraction: NaN if ``position`` is absurd."""
-    is_sane = abs(position) < FARTHEST
-    whole = np.floor(position) if is_sane else 0.0
-    wrapped = whole - period * np.floor((whole + 0.5) / period)
-    return np.int32(min(max(wrapped, 0.0), period - 1.0)), position - whole if is_sane else np.nan
+    square, limit = position * position, splat(FARTHEST**2)
+    whole = simd.where_less(square, limit, simd.floor(position), splat(0.0))
+    cell = whole - period * simd.floor((whole + 0.5) * (1.0 / period))
+    return cell, simd.where_less(square, limit, position - whole, splat(np.nan))
 
 
-@njit(**SERIAL)
-def _locate(motion: Array, i: int, count: int) -> tuple[Array, Array]:
-    """For row ``i``: the column and row of each pixel's first tap, and its place in that cell."""
-    cell, fraction = np.empty((2, count), np.uint32), np.empty((2, count))
-    dx, dy = motion[0, i], motion[1, i]
-    for j in range(count):
-        cell[0, j], fraction[0, j] = _wrap(j + dx[j], motion.shape[2])
-    for j in range(count):
-        cell[1, j], fraction[1, j] = _wrap(i + dy[j], motion.shape[1])
-    return cell, fraction
+@inlined
+def _landing(motion: Array, i: int, j: int, count: int) -> tuple[Vector, Vector, Vector, Vector]:
+    """From pixel ``(i, j)`` on: the first tap's flat offset and row, and the place in its cell."""
+    _, height, width = motion.shape
+    dx = pointer(motion) + (i * width + j)
+    column, tx = _wrap(fetch(dx, count) + (simd.ramp() + j), width)
+    row, ty = _wrap(fetch(dx + height * width, count) + i, height)
+    return row * (width + 3) + column, row, tx, ty
 
 
-@njit(**SERIAL)
-def _any_channel(values: Array, i: int) -> Array:
-    """Where row ``i`` is not zero in every channel. Gaps need no work."""
-    found = np.zeros(values.shape[2], np.bool_)
-    for c in range(len(values)):
-        row = values[c, i]
-        for j in range(row.size):
-            found[j] |= row[j] != 0.0
+@inlined
+def _any_channel(values: Array, at: int, count: int) -> int:
+    """A bit for each pixel that is not zero in every channel. Gaps need no work."""
+    found, area = 0, values.shape[1] * values.shape[2]
+    while at < values.size:
+        found |= simd.nonzero(fetch(pointer(values) + at, count))
+        at += area
     return found
 
 
-@njit(**SERIAL)
+@inlined
 def _interpolate(
-    haloed: Array, channel: int, cell: Array, fraction: Array, value: Array, sx: Array, sy: Array
-) -> None:
-    """One channel's value and slopes along a row of landing points."""
-    stride = haloed.shape[2]
-    origin = channel * haloed.shape[1] * stride
-    for j in range(cell.shape[1]):
-        tx, ty = fraction[0, j], fraction[1, j]
-        taps = _taps(haloed, origin + cell[1, j] * stride + cell[0, j], stride)
-        wx, line = _weights(tx), _blend(_weights(ty), taps)
-        value[j] = _dot(wx, line)
-        sx[j] = _dot(_slopes(tx), line)
-        sy[j] = _dot(wx, _blend(_slopes(ty), taps))
+    plane: Pointer, stride: int, corner: Vector, tx: Vector, ty: Vector
+) -> tuple[Vector, Vector, Vector]:
+    """The spline's value, and its slopes along columns and rows."""
+    wx, sx, wy = _weights(tx), _slopes(tx), _weights(ty)
+    simd.prefetch(plane + (np.int64(simd.first(corner)) + 5 * stride))
+    a, b = simd.gather(plane, corner), simd.gather(plane + stride, corner)
+    c, d = simd.gather(plane + 2 * stride, corner), simd.gather(plane + 3 * stride, corner)
+    lines = _blend(wx, a), _blend(wx, b), _blend(wx, c), _blend(wx, d)
+    rises = _blend(sx, a), _blend(sx, b), _blend(sx, c), _blend(sx, d)
+    return _blend(wy, lines), _blend(wy, rises), _blend(_slopes(ty), lines)
+
+
+@helper
+def _warp_row(haloed: Array, motion: Array, i: int, values: Array, slopes: Array) -> None:
+    channels, height, width = values.shape
+    _, rows, stride = haloed.shape
+    for j in range(0, width, LANES):
+        count = width - j
+        corner, _, tx, ty = _landing(motion, i, j, count)
+        for c in range(channels):
+            at = (c * height + i) * width + j
+            value, sx, sy = _interpolate(
+                pointer(haloed) + c * rows * stride, stride, corner, tx, ty
+            )
+            put(pointer(values) + at, value, count)
+            put(pointer(slopes) + at, sx, count)
+            put(pointer(slopes) + (at + values.size), sy, count)
 
 
 @njit(parallel=True, **OPTIONS)
+@simd.watched
 def warp(haloed: Array, motion: Array, values: Array, slopes: Array) -> None:
     """Write the warped ``values`` ``(k, h, w)`` and their derivatives ``(2, k, h, w)``."""
-    channels, height, width = values.shape
-    for i in prange(height):
-        cell, fraction = _locate(motion, i, width)
+    for i in prange(values.shape[1]):
+        _warp_row(haloed, motion, np.int64(i), values, slopes)
+
+
+@inlined
+def _clear(values: Array, at: int, count: int) -> None:
+    while at < values.size:
+        put(pointer(values) + at, splat(0.0), count)
+        at += values.shape[1] * values.shape[2]
+
+
+@inlined
+def _add_to_motion(out: Array, i: int, j: int, along: Vector, across: Vector, count: int) -> None:
+    dx = pointer(out) + (i * out.shape[2] + j)
+    dy = dx + out.shape[1] * out.shape[2]
+    store(dx, fetch(dx, count) + along, count)
+    store(dy, fetch(dy, count) + across, count)
+
+
+@helper
+def _misfit_row(
+    haloed: Array,
+    motion: Array,
+    first: Array,
+    precision: Array,
+    weight: Array,
+    i: int,
+    pull: Array,
+    gradient: Array,
+) -> float:
+    channels, height, width = first.shape
+    _, rows, stride = haloed.shape
+    energy = splat(0.0)
+    for j in range(0, width, LANES):
+        at, count = i * width + j, width - j
+        if not _any_channel(weight, at, count):
+            _clear(pull, at, count)
+            continue
+        corner, _, tx, ty = _landing(motion, i, j, count)
+        along = across = splat(0.0)
         for c in range(channels):
-            _interpolate(haloed, c, cell, fraction, values[c, i], slopes[0, c, i], slopes[1, c, i])
+            value, sx, sy = _interpolate(
+                pointer(haloed) + c * rows * stride, stride, corner, tx, ty
+            )
+            residual = value - fetch(pointer(first) + at, count)
+            force = pointer(precision)[c] * fetch(pointer(weight) + at, count) * residual
+            put(pointer(pull) + at, force, count)
+            energy += force * residual
+            along += force * sx
+            across += force * sy
+            at += height * width
+        _add_to_motion(gradient, i, j, along, across, count)
+    return 0.5 * simd.total(energy)
 
 
 @njit(parallel=True, **OPTIONS)
+@simd.watched
 def warp_misfit(
     haloed: Array,
     motion: Array,
@@ -244,47 +179,49 @@ def warp_misfit(
     Writes ``pull = precision * weight * (warp - first)`` and each row's energy, and adds to
     ``gradient[:2]``. ``precision`` is per channel and ``weight`` per value.
     """
-    channels, height, width = first.shape
-    stride, plane = haloed.shape[2], haloed.shape[1] * haloed.shape[2]
-    area = motion.shape[1] * motion.shape[2]
-    for i in prange(height):
-        cell, fraction = _locate(motion, i, width)
-        energy, ahead = 0.0, (np.int64(i) + 1) * motion.shape[2]
-        seen = _any_channel(weight, np.int64(i))
-        for j in range(width):
-            if not seen[j]:
-                for c in range(channels):
-                    pull[c, i, j] = 0.0
-                continue
-            tx, ty = fraction[0, j], fraction[1, j]
-            wx, wy, sy = _weights(tx), _weights(ty), _slopes(ty)
-            at = cell[1, j] * stride + cell[0, j]
-            along = across = _zero()
-            for c in range(channels):
-                taps = _taps(haloed, at + c * plane, stride)
-                line = _blend(wy, taps)
-                residual = _dot(wx, line) - first[c, i, j]
-                force = precision[c] * weight[c, i, j] * residual
-                pull[c, i, j] = force
-                energy += force * residual
-                along = _scale_add(force, line, along)
-                across = _scale_add(force, _blend(sy, taps), across)
-            gradient[0, i, j] += _dot(_slopes(tx), along)
-            gradient[1, i, j] += _dot(wx, across)
-            if j % 8 == 0:
-                for c in range(channels):
-                    below = (c * height + np.int64(i) + 1) * width + j
-                    _prefetch(haloed, at + c * plane + 5 * stride)
-                    _prefetch(first, below)
-                    _prefetch(weight, below)
-                    _prefetch(pull, below)
-                for axis in range(2):
-                    _prefetch(motion, axis * area + ahead + j)
-                    _prefetch(gradient, axis * area + ahead + j)
-        row_energy[i] = 0.5 * energy
+    for i in prange(first.shape[1]):
+        row = np.int64(i)
+        row_energy[i] = _misfit_row(haloed, motion, first, precision, weight, row, pull, gradient)
+
+
+@helper
+def _linear_row(
+    haloed: Array,
+    motion: Array,
+    slopes: Array,
+    precision: Array,
+    weight: Array,
+    change: Array,
+    i: int,
+    pull: Array,
+    out: Array,
+) -> None:
+    channels, height, width = pull.shape
+    _, rows, stride = haloed.shape
+    dx = pointer(change) + i * change.shape[2]
+    dy = dx + change.shape[1] * change.shape[2]
+    for j in range(0, width, LANES):
+        at, count = i * width + j, width - j
+        if not _any_channel(weight, at, count):
+            _clear(pull, at, count)
+            continue
+        corner, _, tx, ty = _landing(motion, i, j, count)
+        along = across = splat(0.0)
+        for c in range(channels):
+            value, _, _ = _interpolate(pointer(haloed) + c * rows * stride, stride, corner, tx, ty)
+            sx = fetch(pointer(slopes) + at, count)
+            sy = fetch(pointer(slopes) + (at + pull.size), count)
+            moved = value + sx * fetch(dx + j, count) + sy * fetch(dy + j, count)
+            force = pointer(precision)[c] * fetch(pointer(weight) + at, count) * moved
+            put(pointer(pull) + at, force, count)
+            along += force * sx
+            across += force * sy
+            at += height * width
+        _add_to_motion(out, i, j, along, across, count)
 
 
 @njit(parallel=True, **OPTIONS)
+@simd.watched
 def linear_misfit(
     haloed: Array,
     motion: Array,
@@ -296,96 +233,111 @@ def linear_misfit(
     out: Array,
 ) -> None:
     """`warp_misfit` linearised: ``haloed`` and ``change[:2]`` are changes of image and motion."""
-    channels, height, width = pull.shape
-    stride, plane = haloed.shape[2], haloed.shape[1] * haloed.shape[2]
-    for i in prange(height):
-        cell, fraction = _locate(motion, i, width)
-        seen = _any_channel(weight, np.int64(i))
-        for j in range(width):
-            if not seen[j]:
-                for c in range(channels):
-                    pull[c, i, j] = 0.0
+    for i in prange(pull.shape[1]):
+        _linear_row(haloed, motion, slopes, precision, weight, change, np.int64(i), pull, out)
+
+
+@helper
+def _reach(motion: Array, i: int, width: int) -> tuple[float, float]:
+    """Bounds on the first and last rows of coefficients that row ``i`` lands on."""
+    lowest, highest = splat(np.inf), splat(0.0)
+    for j in range(0, width, LANES):
+        _, row, _, _ = _landing(motion, i, j, width - j)
+        lowest = simd.where_less(row, lowest, row, lowest)
+        highest = simd.where_less(highest, row, row, highest)
+    return simd.least(lowest), 3.0 - simd.least(0.0 - highest)
+
+
+@helper
+def _spread_run(
+    values: Array, table: Pointer, vectors: int, top: int, bottom: int, haloed: Array
+) -> None:
+    """Scatter the pixels that `_spread_band` has put in ``table``."""
+    _, rows, stride = haloed.shape
+    area, size = values.shape[1] * values.shape[2], values.size
+    # Neighbours' taps overlap, which stalls store forwarding; so take one pixel of each vector.
+    for lane in range(LANES):
+        for vector in range(vectors):
+            pixel = table + (vector * LANES * 8 + lane)
+            at, corner, t = np.int64(pixel[0]), np.int64(pixel[LANES]), pixel[2 * LANES]
+            a, b, c, d = pixel[3 * LANES], pixel[4 * LANES], pixel[5 * LANES], pixel[6 * LANES]
+            wx = t * simd.quad(-1 / 6, 0.5, -0.5, 1 / 6) + simd.quad(0.5, -1.0, 0.5, 0.0)
+            wx = (t * wx + simd.quad(-0.5, 0.0, 0.5, 0.0)) * t + simd.quad(1 / 6, 2 / 3, 1 / 6, 0.0)
+            taps = pointer(haloed) + corner
+            if top * stride <= corner < (bottom - 3) * stride:
+                while at < size:
+                    spread = pointer(values)[at] * wx
+                    simd.add_quad(taps, a * spread)
+                    simd.add_quad(taps + stride, b * spread)
+                    simd.add_quad(taps + 2 * stride, c * spread)
+                    simd.add_quad(taps + 3 * stride, d * spread)
+                    at, taps = at + area, taps + rows * stride
                 continue
-            wx, wy = _weights(fraction[0, j]), _weights(fraction[1, j])
-            at = cell[1, j] * stride + cell[0, j]
-            for c in range(channels):
-                pull[c, i, j] = _dot(wx, _blend(wy, _taps(haloed, at + c * plane, stride)))
-            if j % 8 == 0:
-                for c in range(channels):
-                    here = (c * height + np.int64(i)) * width + j
-                    _prefetch(haloed, at + c * plane + 5 * stride)
-                    _prefetch(slopes, here)
-                    _prefetch(slopes, here + pull.size)
-                    _prefetch(weight, here)
-                    _prefetch(pull, here + width)
-        for c in range(channels):
-            line, sx, sy, level = pull[c, i], slopes[0, c, i], slopes[1, c, i], precision[c]
-            for j in range(width):
-                moved = line[j] + sx[j] * change[0, i, j] + sy[j] * change[1, i, j]
-                line[j] = level * weight[c, i, j] * moved
-            for axis in range(2):
-                for j in range(width):
-                    out[axis, i, j] += slopes[axis, c, i, j] * line[j]
-
-
-@njit(**SERIAL)
-def _spread_row(values: Array, motion: Array, i: int, top: int, bottom: int, haloed: Array) -> None:
-    """Scatter row ``i`` of ``values`` onto rows ``top .. bottom - 1`` of ``haloed``."""
-    channels, height, width = values.shape
-    stride, plane = haloed.shape[2], haloed.shape[1] * haloed.shape[2]
-    cell, fraction = _locate(motion, i, width)
-    seen = _any_channel(values, i)
-    # Neighbours' taps overlap, which stalls store forwarding; so take every fourth of a run.
-    for step in range((width + 31) // 32 * 32):
-        j = np.uintp((step & ~31) + (step & 7) * 4 + ((step & 31) >> 3))
-        if j >= width or not seen[j]:
-            continue
-        row = np.int64(cell[1, j])
-        wx, wy = _weights(fraction[0, j]), _weights(fraction[1, j])
-        corner = row * stride + cell[0, j]
-        if step % 8 == 0:
-            for c in range(channels):
-                _prefetch(values, (c * height + i + 1) * width + step)
-                _prefetch(haloed, c * plane + (row + 5) * stride + step)
-        if top <= row and row + 3 < bottom:
-            for c in range(channels):
-                at = corner + c * plane
-                spread, taps = _scale_add(values[c, i, j], wx, _zero()), _taps(haloed, at, stride)
+            while at < size:
                 for tap in range(4):
-                    _store(haloed, at + tap * stride, _scale_add(_lane(wy, tap), spread, taps[tap]))
-        else:
-            for tap in range(max(top - row, 0), min(bottom - row, 4)):
-                for c in range(channels):
-                    at = corner + c * plane + tap * stride
-                    spread = _scale_add(values[c, i, j], wx, _zero())
-                    _store(haloed, at, _scale_add(_lane(wy, tap), spread, _load(haloed, at)))
+                    if top * stride <= corner + tap * stride < bottom * stride:
+                        share = pixel[(3 + tap) * LANES] * pointer(values)[at]
+                        simd.add_quad(taps + tap * stride, share * wx)
+                at, taps = at + area, taps + rows * stride
+
+
+@helper
+def _spread_band(
+    values: Array, motion: Array, reach: Array, top: int, bottom: int, work: Array, haloed: Array
+) -> None:
+    """Write rows ``top .. bottom - 1`` of ``haloed``."""
+    channels, height, width = values.shape
+    _, rows, stride = haloed.shape
+    for c in range(channels):
+        band = pointer(haloed) + (c * rows + top) * stride
+        for j in range((bottom - top) * stride):
+            band[j] = 0.0
+    table, vectors = simd.aligned(work), 0
+    for i in range(height):
+        if reach[i, 1] < top or reach[i, 0] >= bottom:
+            continue
+        for j in range(0, width, LANES):
+            at, count = i * width + j, width - j
+            if not _any_channel(values, at, count):
+                continue
+            corner, _, tx, ty = _landing(motion, i, j, count)
+            below = np.int64(simd.first(corner)) + 5 * stride
+            while below < haloed.size:
+                simd.prefetch(pointer(haloed) + below)
+                below += rows * stride
+            entry, wy = table + vectors * LANES * 8, _weights(ty)
+            # Lanes past the row's end point past the values' end.
+            places = simd.where_less(
+                simd.ramp(), splat(count), simd.ramp() + at, splat(values.size)
+            )
+            store(entry, places, LANES)
+            store(entry + LANES, corner, LANES)
+            store(entry + 2 * LANES, tx, LANES)
+            for tap in range(4):
+                store(entry + (3 + tap) * LANES, wy[tap], LANES)
+            vectors += 1
+            if vectors == RUN:
+                _spread_run(values, table, vectors, top, bottom, haloed)
+                vectors = 0
+        _spread_run(values, table, vectors, top, bottom, haloed)
+        vectors = 0
 
 
 @njit(parallel=True, **OPTIONS)
+@simd.watched
 def scatter(values: Array, motion: Array, bands: int, haloed: Array) -> None:
     """The adjoint of `warp`: spread ``values`` ``(k, h, w)`` onto ``haloed``, overwriting it.
 
     Each thread owns a band of output rows and visits the pixels that reach it, so there is no
     race and no buffer per thread.
     """
-    channels, height, width = values.shape
-    reach = np.empty((height, 2), np.int32)
+    _, height, width = values.shape
+    reach = np.empty((height, 2))
     for i in prange(height):
-        lowest, highest = np.int32(motion.shape[1]), np.int32(0)
-        for j in range(width):
-            landed, _ = _wrap(i + motion[1, i, j], motion.shape[1])
-            lowest, highest = min(lowest, landed), max(highest, landed)
-        reach[i, 0], reach[i, 1] = lowest, highest + 3
+        reach[i, 0], reach[i, 1] = _reach(motion, np.int64(i), width)
     for band in prange(bands):
         # Few pixels land in an open scene's margin, so it all goes to the last band.
         top, bottom = np.int64(band) * height // bands, (np.int64(band) + 1) * height // bands
         if bottom == height:
             bottom = haloed.shape[1]
-        for c in range(channels):
-            for row in range(top, bottom):
-                line = haloed[c, row]
-                for j in range(line.size):
-                    line[j] = 0.0
-        for row in range(height):
-            if reach[row, 1] >= top and reach[row, 0] < bottom:
-                _spread_row(values, motion, row, top, bottom, haloed)
+        _spread_band(values, motion, reach, top, bottom, np.empty((8 * RUN + 1) * LANES), haloed)

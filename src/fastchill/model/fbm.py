@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from fastchill.arrays import Array
+from fastchill.kernels.normals import standard_normal
 from fastchill.model.fourier import Multiplier, Plans
 
 
@@ -60,5 +61,5 @@ class FbmFields:
 
     def draw(self, generator: np.random.Generator, out: Array) -> None:
         """Write a zero-mean draw."""
-        generator.standard_normal(out=out)
+        standard_normal(generator, out)
         self.covariance_root.apply(out, out)

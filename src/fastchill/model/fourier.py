@@ -2,7 +2,8 @@
 
 import ctypes
 import threading
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numba
 import numpy as np
@@ -10,8 +11,10 @@ import pyfftw
 
 from fastchill.arrays import Array
 from fastchill.kernels import spectral
+from fastchill.kernels.simd import LANES
 
-BLOCK_POINTS = 18000  # complex values per transform call: input and output fit a core's cache
+
+BLOCK_POINTS = 4096  # complex values per transform call: input and output fit a core's cache
 LEAST_COLUMNS = 8
 SMALL_FIELD = 2**16  # pixels; below this, sharing a field costs more than it saves
 _planner_lock = threading.Lock()
@@ -24,19 +27,13 @@ def fast_size(least: int) -> int:
     return min(odd << (-(-least // odd) - 1).bit_length() for odd in odd_parts)
 
 
-def _block_length(transforms: int, length: int) -> int:
-    """Transforms per block. The count of blocks is a power of two, which threads share evenly."""
-    blocks = 1 << (transforms * length // BLOCK_POINTS).bit_length()
-    return -(-transforms // blocks)
-
-
-def _pitch(length: int) -> int:
-    """Room for ``length`` + 1 values. Power-of-two pitches share cache sets, and cost threefold."""
-    return (length + 2) // 4 * 4 + 2
+def _odd_lines(values: int) -> int:
+    """An odd number of cache lines. Power-of-two pitches share cache sets, and cost threefold."""
+    return (-(-values // LANES) | 1) * LANES
 
 
 def _native_call(plan: pyfftw.FFTW) -> list[int] | None:
-    """The C function and arguments with which ``plan`` executes: pyFFTW's ``fftw_exe``.
+    """The C function that executes ``plan`` on any arrays, and its handle: pyFFTW's ``fftw_exe``.
 
     pyFFTW offers these to Cython only, so they are read from the object, whose fields its
     ``pyfftw.pxd`` declares. ``None`` means that the four fields that can be checked are elsewhere.
@@ -47,65 +44,95 @@ def _native_call(plan: pyfftw.FFTW) -> list[int] | None:
     _, _, execute, _, _, handle, *arrays = (ctypes.c_size_t * 10).from_address(id(plan) + start)
     source, target = plan.input_array, plan.output_array
     is_known = arrays == [id(source), source.ctypes.data, id(target), target.ctypes.data]
-    return [execute, handle, source.ctypes.data, target.ctypes.data] if is_known else None
+    return [execute, handle] if is_known else None
 
 
-class _Workers:
-    """Each worker's plans and buffers, as `spectral.multiply` takes them."""
+def _through_python(plan: pyfftw.FFTW) -> Any:
+    """A C function that copies through the plan's own arrays, and so waits for its turn."""
+    lock = threading.Lock()
 
-    def __init__(self, shape: tuple[int, ...], threads: int) -> None:
-        count, height, width = shape
-        row_pairs, half_columns = (height + 1) // 2, width // 2 + 1
-        row_block = _block_length(row_pairs, width)
-        column_block = max(_block_length(half_columns, height), LEAST_COLUMNS)
-        is_small = height * width < SMALL_FIELD
-        workers = min(threads, count if is_small else -(-row_pairs // row_block))
-        shapes = (2, row_block, _pitch(width)), (2, height, _pitch(column_block))
-        buffer = pyfftw.zeros_aligned((workers, max(np.prod(s) for s in shapes)), complex)
-        rows, columns = (buffer[:, : np.prod(s)].reshape(workers, *s) for s in shapes)
-        self.buffers = buffer.view(float)
-        self.middle = np.zeros((workers if is_small else 1, height + 1, 2 * _pitch(half_columns)))
-        self.blocks = (row_block, 2 * shapes[0][2], column_block, 2 * shapes[1][2])
+    def view(address: int, like: Array) -> Array:
+        memory = (ctypes.c_char * (len(like) * like.strides[0])).from_address(address)
+        return np.ndarray(like.shape, complex, memory, strides=like.strides)
+
+    def execute(_: int, source: int, target: int) -> None:
+        with lock:
+            plan.input_array[...] = view(source, plan.input_array)
+            plan.execute()
+            view(target, plan.output_array)[...] = plan.output_array
+
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(execute)
+
+
+class _Transforms:
+    """The plans and tables for a grid of even width, as `spectral.multiply` takes them."""
+
+    def __init__(self, height: int, width: int) -> None:
+        half = width // 2
+        vectors = -(-(half // 2 + 1) // 4)  # of four columns
+        blocks = -(-vectors // max(BLOCK_POINTS // (8 * height), LEAST_COLUMNS // 4))
+        span = -(-vectors // blocks) * LANES
+        self.blocks, lead = blocks, blocks * span - 2 * (half // 2 + 1)
+        rows = min(1 << max(BLOCK_POINTS // half, 1).bit_length() - 1, height)
+        self.layout = (rows, span, lead, _odd_lines(2 * span))
+        self.middle_shape = (height, _odd_lines(width + 2 + 2 * lead))
+        self.columns = k = np.arange(-lead // 2, half // 2 + 1)
+        turn = -1j * np.exp(-2j * np.pi * k / width)
+        counts = (k >= 0) * np.where((k == 0) | (2 * k == half), 1.0, 2.0)
+        pairs = [(turn.real, turn.real), (-turn.imag, turn.imag), (counts, counts)]
+        self.turns = np.array([np.stack(pair, axis=1).ravel() for pair in pairs])
+        self._plans = self._plan(half)
+        self._callbacks = [_through_python(plan) for plan in self._plans]
+        calls = [
+            _native_call(plan) or [ctypes.cast(callback, ctypes.c_void_p).value, 0]
+            for plan, callback in zip(self._plans, self._callbacks, strict=True)
+        ]
+        self.calls = np.array(calls, np.uintp)
+
+    def _plan(self, half: int) -> list[pyfftw.FFTW]:
+        (rows, span, _, pitch), (height, middle_pitch) = self.layout, self.middle_shape
+
+        def block(count: int, length: int, stride: int) -> Array:
+            return pyfftw.zeros_aligned((count, stride // 2), complex)[:, :length]
+
+        pairs = [(block(n, half, 2 * half), block(n, half, middle_pitch), 1) for n in (rows, 1)]
+        pairs.append((block(height, span, pitch), block(height, span, pitch), 0))
         with _planner_lock:
             # Measured plans, and wisdom left by other code, would change the bits between runs.
             wisdom = pyfftw.export_wisdom()
             pyfftw.forget_wisdom()
-            self._plans = [
-                [
-                    pyfftw.FFTW(*buffers, (axis,), direction, ("FFTW_ESTIMATE",), 1)
-                    for buffers, axis, direction in (
-                        (along[..., :width], 1, "FFTW_FORWARD"),
-                        (across[..., :column_block], 0, "FFTW_FORWARD"),
-                        (across[..., :column_block], 0, "FFTW_BACKWARD"),
-                        (along[..., :width], 1, "FFTW_BACKWARD"),
-                    )
-                ]
-                for along, across in zip(rows, columns, strict=True)
+            plans = [
+                pyfftw.FFTW(source, target, (axis,), direction, ("FFTW_ESTIMATE",), 1)
+                for a, b, axis in pairs
+                for source, target, direction in ((a, b, "FFTW_FORWARD"), (b, a, "FFTW_BACKWARD"))
             ]
             pyfftw.import_wisdom(wisdom)
-        self._callbacks: list[object] = []
-        calls = [[_native_call(p) or self._callback(p) for p in plans] for plans in self._plans]
-        self.executes = np.array(calls, np.uintp)
+        return plans
 
-    def _callback(self, plan: pyfftw.FFTW) -> list[int]:
-        """A call that goes through Python, and so waits for the GIL."""
-        function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(lambda *_: plan.execute())
-        self._callbacks.append(function)
-        return [ctypes.cast(function, ctypes.c_void_p).value or 0, 0, 0, 0]
+
+_transforms = lru_cache(maxsize=32)(_Transforms)
 
 
 class Plans(threading.local):
-    """The transforms of a stack of ``shape`` ``(fields, H, W)``, made once in each thread."""
+    """The transforms of a stack of ``shape`` ``(fields, H, W)``, with buffers for each thread."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.shape = shape
-        self._by_threads: dict[int, _Workers] = {}
+        # An odd width is doubled, with zeros between the values.
+        self.even_width = shape[2] << shape[2] % 2
+        self.transforms = _transforms(shape[1], self.even_width)
+        self._by_threads: dict[int, tuple[Array, Array]] = {}
 
-    def workers(self) -> _Workers:
-        """The plans for the calling thread's share of the cores."""
+    def buffers(self) -> tuple[Array, Array]:
+        """Room for blocks of columns and for half spectra, for this thread's share of the cores."""
         threads = numba.get_num_threads()
         if threads not in self._by_threads:
-            self._by_threads = {threads: _Workers(self.shape, threads)}
+            (count, height, width), transforms = self.shape, self.transforms
+            is_small = height * width < SMALL_FIELD
+            workers = min(threads, count if is_small else transforms.blocks)
+            columns = pyfftw.zeros_aligned((workers, 2 * height * transforms.layout[3]), n=64)
+            planes = (workers if is_small else 1, *transforms.middle_shape)
+            self._by_threads = {threads: (columns, pyfftw.zeros_aligned(planes, n=64))}
         return self._by_threads[threads]
 
     @cached_property
@@ -122,22 +149,31 @@ class Multiplier:
     """
 
     def __init__(self, plans: Plans, symbol: Array) -> None:
-        self._plans = plans
-        self._symbol = symbol / (2 * np.prod(plans.shape[1:]))
-        self._origin = np.zeros(len(symbol))
+        self._plans, self._origin = plans, np.zeros(len(symbol))
+        (_, height, width), transforms = plans.shape, plans.transforms
+        k = transforms.columns.reshape(-1, 1, 4)
+        wanted = (k + [[0], [plans.even_width // 2]]).reshape(transforms.blocks, -1) % width
+        by_block = symbol[..., np.minimum(wanted, width - wanted)].swapaxes(1, 2)
+        self._symbol = np.divide(by_block, 2 * height * plans.even_width, order="C")
 
     def apply(self, fields: Array, out: Array, centre: Array | None = None) -> float:
         """Write the operator applied to ``f = fields - centre``; return ``f . out / 2``."""
-        workers = self._plans.workers()
-        energies = spectral.multiply(
-            fields,
-            self._origin if centre is None else centre,
-            self._symbol,
-            self._plans.mirrored,
-            workers.buffers,
-            workers.executes,
-            workers.blocks,
-            workers.middle,
-            out,
-        )
-        return 0.25 * float(energies.sum())
+        centre = self._origin if centre is None else centre
+        # FFTW's vector code needs 16-byte alignment, which a view into other data may lack.
+        if self._plans.shape[2] % 2 == 0 and _is_aligned(fields) and _is_aligned(out):
+            return self._multiply(fields, centre, out)
+        work = pyfftw.zeros_aligned((*fields.shape[:2], self._plans.even_width))
+        values = work[..., :: work.shape[2] // fields.shape[2]]
+        np.subtract(fields, centre[:, None, None], out=values)
+        energy = self._multiply(work, self._origin, work)
+        out[...] = values
+        return energy
+
+    def _multiply(self, fields: Array, centre: Array, out: Array) -> float:
+        transforms = self._plans.transforms
+        tables = self._symbol, transforms.turns, transforms.calls, transforms.layout
+        return 0.25 * spectral.multiply(fields, centre, *tables, *self._plans.buffers(), out)
+
+
+def _is_aligned(values: Array) -> bool:
+    return bool(pyfftw.is_byte_aligned(values, 16))

@@ -19,6 +19,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from fastchill.arrays import Array
+from fastchill.kernels.normals import standard_normal
 from fastchill.kernels import multilevel
 from fastchill.model.fbm import FbmFields
 from fastchill.model.hessian import GaussNewton
@@ -52,7 +53,7 @@ class Multilevel:
             local *= 0.5 if level > 1 else 1.0
         stiffness = _fit_prior(hessian.energy.prior, grid)
         # Reading the two finest gains is most of the cost, and single precision halves it.
-        self._fine, self._coarse = np.empty((2, *data[0].shape), np.float32), []
+        self._fine, self._coarse = list(np.empty((2, *data[0].shape), np.float32)), []
         for level in range(len(data)):
             local = data.pop(0)
             gain = _inverse(stiffness[level], local)
@@ -77,17 +78,17 @@ class Multilevel:
         for level in reversed(range(large)):
             multilevel.apply_gain(self._coarse[level], down[level], False, up[level])
             self._transfers[level + 1].add_prolonged(up[level + 1], up[level])
-        multilevel.finish(gradient, self._fine, up[0], self._transfers[0].up, out)
+        multilevel.finish(gradient, *self._fine, up[0], self._transfers[0].up, out)
 
     def draw(self, generator: np.random.Generator, out: Array) -> None:
         """Write a draw of covariance ``M``."""
         work, roots = np.empty_like(out), self._roots
-        multilevel.apply_gain(roots[1], generator.standard_normal(out=out), False, work)
+        multilevel.apply_gain(roots[1], standard_normal(generator, out), False, work)
         multilevel.blur(work, out)
-        multilevel.apply_gain(roots[0], generator.standard_normal(out=work), True, out)
+        multilevel.apply_gain(roots[0], standard_normal(generator, work), True, out)
         up = self._scratch.up
         for root, noise, target in zip(roots[2:], self._scratch.down, up, strict=True):
-            multilevel.apply_gain(root, generator.standard_normal(out=noise), False, target)
+            multilevel.apply_gain(root, standard_normal(generator, noise), False, target)
         for transfer, (finer, coarser) in reversed(
             list(zip(self._transfers, pairwise([out, *up]), strict=True))
         ):

@@ -1,0 +1,333 @@
+"""Raw pointers and short vectors for compiled code.
+
+On rows of a few hundred values, Numba's views and LLVM's guesses about aliasing cost more than the
+arithmetic. So the hot loops step through pointers, `LANES` values at a time. LLVM maps a `Vector`
+onto whatever registers the processor has. Vectors take ``+``, ``-`` and ``*``, with each other and
+with numbers, and pointers take ``+`` and ``[]``.
+
+A pointer does not keep its array alive. Take pointers only of a function's own arguments.
+"""
+
+import operator
+import zlib
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from llvmlite import ir
+from numba import types
+from numba.core.cgutils import get_or_insert_function
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from fastchill.kernels.policy import inlined
+
+LANES = 8
+AHEAD = 256  # values
+Vector = Any  # `LANES` float64 values
+Quad = Any  # four of them
+Pointer = Any
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_INT, _DOUBLE = ir.IntType(32), ir.DoubleType()
+_DIGEST = zlib.crc32(Path(__file__).read_bytes())
+
+
+def watched(kernel: _Function) -> _Function:
+    """Tie a kernel's cache entry to this file too; Numba watches only the kernel's own."""
+    kernel.__qualname__ += f"_{_DIGEST:08x}"
+    return kernel
+
+
+class _VectorType(types.Type):
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        super().__init__(f"fastchill.vector{lanes}")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, ir.VectorType(_DOUBLE, kind.lanes))
+
+
+_VECTOR, _QUAD = _VectorType(LANES), _VectorType(4)
+
+
+def _emitting(emit: Callable[..., Any]) -> Any:
+    """An intrinsic's code generator, from ``emit(builder, *arguments)``."""
+    return lambda context, builder, signature, arguments: emit(builder, *arguments)
+
+
+def _constant(kind: Any, values: Iterable[Any]) -> Any:
+    listed = list(values)
+    return ir.Constant(ir.VectorType(kind, len(listed)), listed)
+
+
+def _shuffle(builder: Any, a: Any, b: Any, lanes: Iterable[int]) -> Any:
+    return builder.shuffle_vector(a, b, _constant(_INT, lanes))
+
+
+def _splat(builder: Any, value: Any, lanes: int = LANES) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
+    return _shuffle(builder, builder.insert_element(empty, value, _INT(0)), empty, [0] * lanes)
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def _define_arithmetic(operation: Any, instruction: str) -> None:
+    def result_type(a: Any, b: Any) -> Any:
+        return next((kind for kind in (a, b) if isinstance(kind, _VectorType)), None)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = signature.return_type.lanes
+        operands = (
+            value
+            if isinstance(kind, _VectorType)
+            else _splat(builder, context.cast(builder, value, kind, types.float64), lanes)
+            for value, kind in zip(arguments, signature.args, strict=True)
+        )
+        return getattr(builder, instruction)(*operands)
+
+    type_callable(operation)(lambda context: result_type)
+    for kinds in ((_VectorType,) * 2, (_VectorType, types.Number), (types.Number, _VectorType)):
+        lower_builtin(operation, *kinds)(generate)
+
+
+for _name in ("add", "sub", "mul"):
+    _define_arithmetic(getattr(operator, _name), f"f{_name}")
+    _define_arithmetic(getattr(operator, f"i{_name}"), f"f{_name}")
+
+
+@type_callable(operator.add)
+def _pointer_sum_type(context: Any) -> Any:
+    return lambda a, b: a if isinstance(a, types.CPointer) and b == types.intp else None
+
+
+@lower_builtin(operator.add, types.CPointer, types.Integer)
+def _pointer_sum(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.gep(arguments[0], [arguments[1]], inbounds=True)
+
+
+@intrinsic
+def pointer(typing: Any, array: Any) -> Any:
+    """To the first value of a C-contiguous array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.make_array(array)(context, builder, arguments[0]).data
+
+    return (types.CPointer(array.dtype)(array), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def aligned(typing: Any, array: Any) -> Any:
+    """To the first value that starts a cache line; allocate `LANES` values to spare."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data, word = context.make_array(array)(context, builder, arguments[0]).data, ir.IntType(64)
+        skipped = builder.and_(builder.neg(builder.ptrtoint(data, word)), word(8 * LANES - 1))
+        return builder.gep(data, [builder.lshr(skipped, word(3))], inbounds=True)
+
+    return (types.CPointer(array.dtype)(array), generate) if array.dtype == types.float64 else None
+
+
+def _as_vectors(builder: Any, address: Any, element: Any, lanes: int = LANES) -> Any:
+    return builder.bitcast(address, ir.VectorType(element, lanes).as_pointer())
+
+
+def _first_lanes(builder: Any, count: Any) -> Any:
+    return builder.icmp_signed("<", _constant(count.type, range(LANES)), _splat(builder, count))
+
+
+def _is_full(builder: Any, count: Any) -> Any:
+    return builder.if_else(builder.icmp_signed(">=", count, count.type(LANES)), likely=True)
+
+
+@intrinsic
+def load(typing: Any, source: Any, count: Any) -> Any:
+    """Up to ``count`` float64 or float32 values; the other lanes are zero."""
+    bits = source.dtype.bitwidth
+
+    def emit(builder: Any, address: Any, count: Any) -> Any:
+        kind = ir.VectorType(_DOUBLE if bits == 64 else ir.FloatType(), LANES)
+        address = _as_vectors(builder, address, kind.element)
+        with _is_full(builder, count) as (full, partial):
+            with full:
+                whole = builder.load(address, align=bits // 8), builder.block
+            with partial:
+                rest = _INT(bits // 8), _first_lanes(builder, count), kind(None)
+                name = f"llvm.masked.load.v{LANES}f{bits}.p0"
+                some = _call(builder, name, kind, address, *rest), builder.block
+        value = builder.phi(kind)
+        value.add_incoming(*whole)
+        value.add_incoming(*some)
+        return value if bits == 64 else builder.fpext(value, ir.VectorType(_DOUBLE, LANES))
+
+    return _VECTOR(source, types.intp), _emitting(emit)
+
+
+@intrinsic
+def store(typing: Any, target: Any, vector: Any, count: Any) -> Any:
+    """Write up to ``count`` lanes."""
+
+    def emit(builder: Any, address: Any, vector: Any, count: Any) -> None:
+        address = _as_vectors(builder, address, _DOUBLE)
+        with _is_full(builder, count) as (full, partial):
+            with full:
+                builder.store(vector, address, align=8)
+            with partial:
+                name, mask = f"llvm.masked.store.v{LANES}f64.p0", _first_lanes(builder, count)
+                _call(builder, name, ir.VoidType(), vector, address, _INT(8), mask)
+
+    return types.void(types.CPointer(types.float64), _VECTOR, types.intp), _emitting(emit)
+
+
+@intrinsic
+def gather(typing: Any, source: Any, offsets: Any) -> Any:
+    """Four vectors: lane ``n`` of vector ``t`` is ``source[offsets[n] + t]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        starts = builder.fptosi(arguments[1], ir.VectorType(ir.IntType(64), LANES))
+        # Seeing through the base, LLVM would keep every address of a loop on the stack.
+        kind = ir.FunctionType(arguments[0].type, [arguments[0].type])
+        base, quads = builder.asm(kind, "", "=r,0", arguments[:1], side_effect=False), []
+        for lane in range(LANES):
+            address = builder.gep(base, [builder.extract_element(starts, _INT(lane))])
+            quads.append(builder.load(_as_vectors(builder, address, _DOUBLE, 4), align=8))
+        a, b, c, d = (_shuffle(builder, quads[n], quads[n + 2], range(8)) for n in (0, 1, 4, 5))
+        even, odd = (0, 8, 2, 10, 4, 12, 6, 14), (1, 9, 3, 11, 5, 13, 7, 15)
+        pairs = [(_shuffle(builder, a, b, n), _shuffle(builder, c, d, n)) for n in (even, odd)]
+        halves = (0, 1, 4, 5, 8, 9, 12, 13), (2, 3, 6, 7, 10, 11, 14, 15)
+        taps = [_shuffle(builder, *pair, half) for half in halves for pair in pairs]
+        return context.make_tuple(builder, signature.return_type, taps)
+
+    return types.UniTuple(_VECTOR, 4)(types.CPointer(types.float64), _VECTOR), generate
+
+
+@intrinsic
+def quad(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Four numbers as a `Quad`."""
+
+    def emit(builder: Any, *values: Any) -> Any:
+        vector = _constant(_DOUBLE, [0.0] * 4)
+        for lane, value in enumerate(values):
+            vector = builder.insert_element(vector, value, _INT(lane))
+        return vector
+
+    return _QUAD(*[types.float64] * 4), _emitting(emit)
+
+
+@intrinsic
+def add_quad(typing: Any, target: Any, values: Any) -> Any:
+    """``target[:4] += values``."""
+
+    def emit(builder: Any, address: Any, values: Any) -> None:
+        address = _as_vectors(builder, address, _DOUBLE, 4)
+        builder.store(builder.fadd(builder.load(address, align=8), values), address, align=8)
+
+    return types.void(types.CPointer(types.float64), _QUAD), _emitting(emit)
+
+
+@intrinsic
+def prefetch(typing: Any, source: Any) -> Any:
+    """Hint that ``source`` is wanted soon. Reads nothing, so any address is safe."""
+
+    def emit(builder: Any, address: Any) -> None:
+        address = builder.bitcast(address, ir.IntType(8).as_pointer())
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(2), _INT(1))
+
+    return types.void(source), _emitting(emit)
+
+
+@inlined
+def fetch(source: Pointer, count: int) -> Vector:
+    """`load` from an array that is read in order. The processor loses track of many such."""
+    prefetch(source + AHEAD)
+    return load(source, count)
+
+
+@inlined
+def put(target: Pointer, vector: Vector, count: int) -> None:
+    """`store` to an array that is written in order."""
+    prefetch(target + AHEAD)
+    store(target, vector, count)
+
+
+@intrinsic
+def call_address(typing: Any, function: Any, handle: Any, source: Any, target: Any) -> Any:
+    """Call the C function ``void f(handle, source, target)`` at an address."""
+
+    def emit(builder: Any, function: Any, handle: Any, source: Any, target: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [source.type] * 3).as_pointer()
+        values = builder.inttoptr(handle, source.type), source, target
+        builder.call(builder.inttoptr(function, kind), values)
+
+    return types.void(types.uintp, types.uintp, source, source), _emitting(emit)
+
+
+@intrinsic
+def splat(typing: Any, value: Any) -> Any:
+    """``value`` in every lane."""
+    return _VECTOR(types.float64), _emitting(_splat)
+
+
+@intrinsic
+def ramp(typing: Any) -> Any:
+    """0, 1, 2 and so on."""
+    return _VECTOR(), _emitting(lambda builder: _constant(_DOUBLE, map(float, range(LANES))))
+
+
+@intrinsic
+def floor(typing: Any, vector: Any) -> Any:
+    """Round each lane down."""
+    name = f"llvm.floor.v{LANES}f64"
+    return _VECTOR(_VECTOR), _emitting(lambda builder, v: _call(builder, name, v.type, v))
+
+
+@intrinsic
+def where_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """``then`` where ``a < b``; ``otherwise`` elsewhere, and where either is NaN."""
+
+    def emit(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+
+    return _VECTOR(*[_VECTOR] * 4), _emitting(emit)
+
+
+@intrinsic
+def nonzero(typing: Any, vector: Any) -> Any:
+    """A bit for each lane that is not zero."""
+
+    def emit(builder: Any, vector: Any) -> Any:
+        flags = builder.fcmp_unordered("!=", vector, vector.type(None))
+        return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), ir.IntType(64))
+
+    return types.int64(_VECTOR), _emitting(emit)
+
+
+def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
+    def emit(builder: Any, vector: Any) -> Any:
+        for distance in (4, 2, 1):
+            partners = _shuffle(builder, vector, vector, (n ^ distance for n in range(LANES)))
+            vector = combine(builder, vector, partners)
+        return builder.extract_element(vector, _INT(0))
+
+    return intrinsic(lambda typing, vector: (types.float64(_VECTOR), _emitting(emit)))
+
+
+def _permutation(*lanes: int) -> Any:
+    """``f(a, b)``, which picks these ``lanes`` of ``a`` followed by ``b``."""
+    generate = _emitting(lambda builder, a, b: _shuffle(builder, a, b, lanes))
+    return intrinsic(lambda typing, a, b: (_VECTOR(_VECTOR, _VECTOR), generate))
+
+
+first = _reduction(lambda builder, a, b: a)
+total = _reduction(lambda builder, a, b: builder.fadd(a, b))
+least = _reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+evens, odds = _permutation(*range(0, 16, 2)), _permutation(*range(1, 16, 2))
+zip_low = _permutation(0, 8, 1, 9, 2, 10, 3, 11)
+zip_high = _permutation(4, 12, 5, 13, 6, 14, 7, 15)
+# Taking the lanes as four complex numbers:
+swapped = _permutation(1, 8, 3, 10, 5, 12, 7, 14)  # the first's imaginary part, the second's real
+mirrored = _permutation(6, 15, 4, 13, 2, 11, 0, 9)  # reversed; real parts from the first
