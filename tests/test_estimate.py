@@ -68,6 +68,13 @@ def test_motion_of_a_sixth_of_the_image_is_found(drift):
     assert np.median(endpoint_error(result, case.displacement)) < 0.25
 
 
+def test_the_base_model_is_not_led_astray_where_the_motion_leaves_the_image():
+    model = fc.Model(0.08, 1.0, 0.5, 0.5, 0.02)
+    case = simulate(model, (2, 56, 56), missing=0.25, drift=(7, -4), seed=0)
+    result = fc.estimate(case.first, case.second, model, "map")
+    assert endpoint_error(result, case.displacement).mean() < 0.2  # a false minimum gives 1.1
+
+
 def test_the_coiflet_expansion_reaches_the_same_mode():
     case = small(32)
     modes = [

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fastchill.arrays import Array
-from fastchill.kernels.normals import standard_normal
 from fastchill.inference.conjugate_gradient import Solve, solve
+from fastchill.kernels.normals import standard_normal
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.preconditioner import Multilevel
 

@@ -26,7 +26,7 @@ ROUND_EVALUATIONS, ROUND_TOLERANCE = 40, 1e-4  # tolerances are excess energy pe
 MODE_TOLERANCE = 5e-3  # and per mode of the motion that the data determine
 # A chain at temperature T sits T / 2 per unknown above the MAP, which must be far more exact.
 CHAIN_TOLERANCE, FINEST_TOLERANCE = 1e-10, 1e-14
-MAP_TOLERANCE = 1e-8  # without chains: a ten-thousandth of a standard deviation
+MAP_TOLERANCE = 1e-6  # without chains: a thousandth of a standard deviation
 FINAL_EVALUATIONS, RESTART_EVERY = 20_000, 250
 STARTING_MOTION_SCALE = 0.05
 # A small scene that slips has too few modes of motion for one probe to count them.
@@ -66,11 +66,18 @@ def find_mode(
 
     ``hint`` ``(2, h, w)`` is a rough motion to start from.
     """
-    finder = _Finder(model, report)
+    finder = _Finder(model, report, Search())
     if settings.coarse_to_fine == "pyramid":
-        state, scale = finder.climb_pyramid(scene, hint, given.complete)
+        # Values that land on nothing seen pull a rough motion astray, whatever the model.
+        guide = _Finder(replace(model, discount_gaps=True), report, finder.search)
+        state, scale = guide.climb_pyramid(scene, hint, given.complete)
+        guide.approach(scene, state, scale, given)
+        if not model.discount_gaps:
+            guide.learn(scene, state, scale, given, 1)
+            finder.fit_image(scene, state, scale, given)
     else:
         state, scale = finder.expand_coiflets(scene)
+        finder.approach(scene, state, scale, given)
     energy = finder.learn(scene, state, scale, given, FINE_ROUNDS)
     tolerance = MAP_TOLERANCE
     if settings.is_markov:
@@ -82,8 +89,8 @@ def find_mode(
 
 
 class _Finder:
-    def __init__(self, model: Model, report: Callable[[str], None]) -> None:
-        self._model, self._report, self.search = model, report, Search()
+    def __init__(self, model: Model, report: Callable[[str], None], search: Search) -> None:
+        self._model, self._report, self.search = model, report, search
 
     def climb_pyramid(
         self, finest: Scene, hint: Array | None, is_known: bool
@@ -119,16 +126,18 @@ class _Finder:
         self.search.operator_count += coiflet.expand(self._energy(scene, rough, state), state)
         return pyramid.starting_state(scene, scene.departure(state[:2])), STARTING_MOTION_SCALE
 
+    def approach(self, scene: Scene, state: Array, scale: float, given: Parameters) -> None:
+        """Descend with more noise than is given; full trust would lock in a start's errors."""
+        rough = _rough_parameters(scene, state, scale)
+        if np.any(given.noise < rough.noise):
+            cautious = replace(given.filled_from(rough), noise=np.fmax(given.noise, rough.noise))
+            self._descend(self._energy(scene, cautious, state), state)
+
     def learn(
         self, scene: Scene, state: Array, motion_scale: float, given: Parameters, rounds: int
     ) -> Energy:
         """Alternate short descents of ``state`` with updates of the unset parameters."""
-        rough = _rough_parameters(scene, state, motion_scale)
-        parameters = given.filled_from(rough)
-        if np.any(given.noise < rough.noise):
-            # Trusting the data fully from a rough start would lock its errors in.
-            cautious = replace(parameters, noise=np.maximum(parameters.noise, rough.noise))
-            self._descend(self._energy(scene, cautious, state), state)
+        parameters = given.filled_from(_rough_parameters(scene, state, motion_scale))
         reweighter = Reweighter(scene, self._model, given.slip_law)
         learner, probes = Learner(scene, given), [Probe(scene)]
         most_probes = int(np.clip(PROBED_PIXELS // np.prod(scene.window), 1, MOST_PROBES))
@@ -167,6 +176,14 @@ class _Finder:
         self.search.slip = reweighter.slip_in_pixels()
         return self._energy(scene, replace(parameters, slip_law=reweighter.law), state, reweighter)
 
+    def fit_image(self, scene: Scene, state: Array, scale: float, given: Parameters) -> None:
+        """Hold the motion while the image's gaps and margin take what ``first`` shows of them.
+
+        Left free, it would rather bend to reach a lookalike, and stay in that false minimum.
+        """
+        parameters = given.filled_from(_rough_parameters(scene, state, scale))
+        self._descend(self._energy(scene, parameters, state), state, holds_motion=True)
+
     def converge(self, energy: Energy, state: Array, tolerance: float, limit: int) -> None:
         """Descend to ``tolerance``, renewing the preconditioner now and then."""
         lowest = np.inf
@@ -194,10 +211,17 @@ class _Finder:
         state: Array,
         tolerance: float = ROUND_TOLERANCE,
         limit: int = ROUND_EVALUATIONS,
+        holds_motion: bool = False,
     ) -> tuple[Descent, Multilevel]:
         preconditioner = Multilevel(GaussNewton(energy, state))
         release_memory(state.size)
-        descent = minimise(energy, preconditioner.apply, state, tolerance * state.size, limit)
+
+        def precondition(gradient: Array, out: Array) -> None:
+            preconditioner.apply(gradient, out)
+            if holds_motion:
+                out[:2] = 0.0
+
+        descent = minimise(energy, precondition, state, tolerance * state.size, limit)
         self.search.operator_count += descent.evaluations
         return descent, preconditioner
 

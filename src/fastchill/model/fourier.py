@@ -13,7 +13,6 @@ from fastchill.arrays import Array
 from fastchill.kernels import spectral
 from fastchill.kernels.simd import LANES
 
-
 BLOCK_POINTS = 4096  # complex values per transform call: input and output fit a core's cache
 LEAST_COLUMNS = 8
 SMALL_FIELD = 2**16  # pixels; below this, sharing a field costs more than it saves
@@ -53,7 +52,7 @@ def _through_python(plan: pyfftw.FFTW) -> Any:
 
     def view(address: int, like: Array) -> Array:
         memory = (ctypes.c_char * (len(like) * like.strides[0])).from_address(address)
-        return np.ndarray(like.shape, complex, memory, strides=like.strides)
+        return np.ndarray(like.shape, complex, memoryview(memory), strides=like.strides)
 
     def execute(_: int, source: int, target: int) -> None:
         with lock:
@@ -84,7 +83,7 @@ class _Transforms:
         self._plans = self._plan(half)
         self._callbacks = [_through_python(plan) for plan in self._plans]
         calls = [
-            _native_call(plan) or [ctypes.cast(callback, ctypes.c_void_p).value, 0]
+            _native_call(plan) or [ctypes.cast(callback, ctypes.c_void_p).value or 0, 0]
             for plan, callback in zip(self._plans, self._callbacks, strict=True)
         ]
         self.calls = np.array(calls, np.uintp)
@@ -152,7 +151,7 @@ class Multiplier:
         self._plans, self._origin = plans, np.zeros(len(symbol))
         (_, height, width), transforms = plans.shape, plans.transforms
         k = transforms.columns.reshape(-1, 1, 4)
-        wanted = (k + [[0], [plans.even_width // 2]]).reshape(transforms.blocks, -1) % width
+        wanted = np.hstack([k, k + plans.even_width // 2]).reshape(transforms.blocks, -1) % width
         by_block = symbol[..., np.minimum(wanted, width - wanted)].swapaxes(1, 2)
         self._symbol = np.divide(by_block, 2 * height * plans.even_width, order="C")
 

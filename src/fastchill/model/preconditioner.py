@@ -19,8 +19,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 from fastchill.arrays import Array
-from fastchill.kernels.normals import standard_normal
 from fastchill.kernels import multilevel
+from fastchill.kernels.normals import standard_normal
 from fastchill.model.fbm import FbmFields
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.transfer import halvings, packed_halvings
