@@ -62,6 +62,8 @@ def finished_chains(
     pool = ThreadPoolExecutor(workers, "fastchill-chain")
     pending: deque[Future[Chain]] = deque()
     try:
+        # The consumer's kernels must not wake a team, which would spin on the chains' cores.
+        numba.set_num_threads(1 if ahead else threads)
         for index in range(settings.chains):
             pending.append(pool.submit(run, index))
             if len(pending) > ahead:
@@ -69,6 +71,7 @@ def finished_chains(
         while pending:
             yield pending.popleft().result()
     finally:
+        numba.set_num_threads(threads)
         sampler.stop.set()
         pool.shutdown(cancel_futures=True)
         for future in pending:

@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
 from typing import Any
 
 import numba
@@ -40,6 +41,7 @@ def allowed_threads() -> int:
     return min(cores or 1, numba.config.NUMBA_NUM_THREADS)
 
 
+@cache
 def kernels_are_thread_safe() -> bool:
     """Whether two Python threads may be inside parallel kernels at once."""
     numba.get_num_threads()  # starts the threading layer

@@ -4,7 +4,8 @@ Coefficients live in a *haloed* array ``(k, H + 3, W + 3)``: grid point ``(i, j)
 ``[i + 1, j + 1]`` and the rim repeats the opposite edge, so the warp's 4 x 4 taps never wrap.
 
 The recursions forget within `HORIZON` steps. So each task filters a band of rows on its own, while
-that is in its cache, starting from sums over the rows on either side.
+that is in its cache, starting from sums over the rows on either side. Those sums are taken first, by
+the task that owns their rows, so cores exchange two rows and not sixty.
 """
 
 import math
@@ -47,21 +48,15 @@ def _work_size(width: int) -> int:
 
 
 @helper
-def _far_sum(
-    plane: Pointer, height: int, stride: int, width: int, i: int, step: int, out: Pointer
-) -> None:
+def _far_sum(plane: Pointer, height: int, width: int, i: int, step: int, out: Pointer) -> None:
     """The sum of ``POLE ** n * plane[i + n * step]`` over ``n`` from 0."""
     for j in range(0, width, LANES):
         store(out + j, splat(0.0), LANES)
     for n in range(HORIZON - 4, -1, -4):
-        a, b = (
-            plane + (i + n * step) % height * stride,
-            plane + (i + (n + 1) * step) % height * stride,
-        )
-        c, d = (
-            plane + (i + (n + 2) * step) % height * stride,
-            plane + (i + (n + 3) * step) % height * stride,
-        )
+        a = plane + (i + n * step) % height * width
+        b = plane + (i + (n + 1) * step) % height * width
+        c = plane + (i + (n + 2) * step) % height * width
+        d = plane + (i + (n + 3) * step) % height * width
         for j in range(0, width, LANES):
             count = width - j
             value = fetch(c + j, count) + POLE * (fetch(d + j, count) + POLE * load(out + j, LANES))
@@ -69,30 +64,39 @@ def _far_sum(
 
 
 @helper
+def _edge_sums(planes: Array, skipped: int, height: int, task: int, edges: Array) -> None:
+    """The sums that the bands below and above this task's start from. ``skipped`` rows are rim."""
+    channels, rows, width = planes.shape
+    plane = pointer(planes) + (task % channels * rows + skipped) * width
+    (top, bottom), tasks = _bounds(height, task // channels), len(edges)
+    _far_sum(plane, height, width, bottom - 1, -1, _edge(edges, (task + channels) % tasks, 0))
+    _far_sum(plane, height, width, top, 1, _edge(edges, (task - channels) % tasks, 1))
+
+
+@inlined
+def _edge(edges: Array, task: int, side: int) -> Pointer:
+    return pointer(edges) + (2 * task + side) * edges.shape[2]
+
+
+@helper
 def _filter_columns(
-    plane: Pointer,
-    height: int,
-    stride: int,
+    source: Pointer,
+    rows: int,
     width: int,
-    top: int,
-    bottom: int,
+    above: Pointer,
+    beyond: Pointer,
     band: Pointer,
     pitch: int,
 ) -> None:
-    """Filter along columns into the rows of ``band``, using one more row on each side of it."""
-    rows = bottom - top
-    _far_sum(plane, height, stride, width, top - 1, -1, band + -pitch)
+    """Filter along columns into the rows of ``band``, using one more row after them."""
     for i in range(rows):
-        source, row = plane + (top + i) * stride, band + i * pitch
+        row = band + i * pitch
         for j in range(0, width, LANES):
-            store(
-                row + j, fetch(source + j, width - j) + POLE * load(row + (j - pitch), LANES), LANES
-            )
-    below = band + rows * pitch
-    _far_sum(plane, height, stride, width, bottom, 1, below)
+            store(row + j, fetch(source + j, width - j) + POLE * load(above + j, LANES), LANES)
+        source, above = source + width, row
     for j in range(0, width, LANES):
-        both_sides = load(below + j, LANES) + POLE * load(below + (j - pitch), LANES)
-        store(below + j, both_sides * (1 / (1 - POLE**2)), LANES)
+        both_sides = load(beyond + j, LANES) + POLE * load(above + j, LANES)
+        store(above + (pitch + j), both_sides * (1 / (1 - POLE**2)), LANES)
     for i in range(rows - 1, -1, -1):
         row = band + i * pitch
         for j in range(0, width, LANES):
@@ -140,14 +144,17 @@ def _write_haloed(row: Pointer, width: int, out: Pointer) -> None:
 
 
 @helper
-def _forward_band(images: Array, task: int, work: Array, out: Array) -> None:
+def _forward_band(images: Array, edges: Array, task: int, work: Array, out: Array) -> None:
     channels, height, width = images.shape
     c, pitch, (top, bottom) = task % channels, _pitch(width), _bounds(height, task // channels)
     line = simd.aligned(work)
     band, plane = line + (LANES + 1) * pitch, pointer(out) + c * (height + 3) * (width + 3)
-    _filter_columns(
-        pointer(images) + c * height * width, height, width, width, top, bottom, band, pitch
+    source, above, below = (
+        pointer(images) + (c * height + top) * width,
+        _edge(edges, task, 0),
+        _edge(edges, task, 1),
     )
+    _filter_columns(source, bottom - top, width, above, below, band, pitch)
     for i in range(top, bottom):
         row = band + (i - top) * pitch
         if i % LANES == 0:
@@ -163,8 +170,11 @@ def _forward_band(images: Array, task: int, work: Array, out: Array) -> None:
 def prefilter(images: Array, out: Array) -> None:
     """Write the haloed spline coefficients of ``images`` ``(k, H, W)`` into ``out``."""
     channels, height, width = images.shape
-    for task in prange(channels * _bands(height)):
-        _forward_band(images, np.int64(task), np.empty(_work_size(width)), out)
+    edges = np.empty((channels * _bands(height), 2, _pitch(width)))
+    for task in prange(len(edges)):
+        _edge_sums(images, np.int64(0), height, np.int64(task), edges)
+    for task in prange(len(edges)):
+        _forward_band(images, edges, np.int64(task), np.empty(_work_size(width)), out)
 
 
 @helper
@@ -180,12 +190,13 @@ def _fold_rim_rows(haloed: Array) -> None:
 
 
 @helper
-def _adjoint_band(haloed: Array, task: int, work: Array, out: Array) -> None:
+def _adjoint_band(haloed: Array, edges: Array, task: int, work: Array, out: Array) -> None:
     channels, height, width = out.shape
     c, pitch, (top, bottom) = task % channels, _pitch(width), _bounds(height, task // channels)
     line, stride = simd.aligned(work), width + 3
     band, plane = line + (LANES + 1) * pitch, pointer(haloed) + (c * (height + 3) + 1) * stride
-    _filter_columns(plane, height, stride, stride, top, bottom, band, pitch)
+    above, below = _edge(edges, task, 0), _edge(edges, task, 1)
+    _filter_columns(plane + top * stride, bottom - top, stride, above, below, band, pitch)
     for i in range(bottom - top):
         row = band + i * pitch
         row[width] += row[0]
@@ -205,5 +216,8 @@ def add_prefilter_adjoint(haloed: Array, out: Array) -> None:
     """Add the transpose of `prefilter`, applied to ``haloed``, to ``out``. Destroys ``haloed``."""
     channels, height, width = out.shape
     _fold_rim_rows(haloed)
-    for task in prange(channels * _bands(height)):
-        _adjoint_band(haloed, np.int64(task), np.empty(_work_size(width)), out)
+    edges = np.empty((channels * _bands(height), 2, _pitch(width)))
+    for task in prange(len(edges)):
+        _edge_sums(haloed, np.int64(1), height, np.int64(task), edges)
+    for task in prange(len(edges)):
+        _adjoint_band(haloed, edges, np.int64(task), np.empty(_work_size(width)), out)

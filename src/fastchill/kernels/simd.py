@@ -219,14 +219,30 @@ def quad(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 
 @intrinsic
-def add_quad(typing: Any, target: Any, values: Any) -> Any:
-    """``target[:4] += values``."""
+def add_quads(typing: Any, target: Any, stride: Any, quads: Any) -> Any:
+    """Add each of a tuple of ``quads`` to four values, from ``target`` on and ``stride`` apart."""
 
-    def emit(builder: Any, address: Any, values: Any) -> None:
-        address = _as_vectors(builder, address, _DOUBLE, 4)
-        builder.store(builder.fadd(builder.load(address, align=8), values), address, align=8)
+    def emit(builder: Any, address: Any, stride: Any, values: Any) -> None:
+        steps = (builder.mul(stride, stride.type(n)) for n in range(len(quads)))
+        places = [_as_vectors(builder, builder.gep(address, [n]), _DOUBLE, 4) for n in steps]
+        # All loads come first: one that follows a store 4 kB away would wait for it.
+        for n, old in enumerate([builder.load(place, align=8) for place in places]):
+            builder.store(builder.fadd(old, builder.extract_value(values, n)), places[n], align=8)
 
-    return types.void(types.CPointer(types.float64), _QUAD), _emitting(emit)
+    return types.void(types.CPointer(types.float64), types.intp, quads), _emitting(emit)
+
+
+@intrinsic
+def align_stack(typing: Any) -> Any:
+    """Make the calling function align its stack, so that no spilled vector straddles two lines."""
+
+    def emit(builder: Any) -> None:
+        with builder.goto_entry_block():
+            slot = builder.alloca(_DOUBLE)
+        slot.align = 8 * LANES
+        builder.asm(ir.FunctionType(ir.VoidType(), [slot.type]), "", "r", [slot], side_effect=True)
+
+    return types.void(), _emitting(emit)
 
 
 @intrinsic

@@ -177,8 +177,8 @@ def multiply(
     ``symbol`` ``(n, blocks, H // 2 + 1, span)`` alternates between four columns ``k`` and their
     ``k + M``. ``turns`` holds ``t`` as `_turned` takes it, then how often each ``k`` counts.
     ``plans`` holds a C function and its plan for `ROWS` and so on, and ``sizes`` is a `Layout`.
-    ``buffers`` has a row per worker. With a ``middle`` plane per worker they take whole fields
-    while those go round; they share the others.
+    ``buffers`` has a row per worker. With a ``middle`` plane per worker they take whole fields;
+    with a single one they share each field.
 
     Returns the sum of ``4 symbol |DFT|^2``: positive terms, which keep the digits that a dot
     product on the grid would cancel.
@@ -186,20 +186,16 @@ def multiply(
     count, workers, width = len(fields), len(buffers), fields.shape[2]
     rows, span, lead, pitch = sizes
     energies = np.empty((count, symbol.shape[1]))
-    whole = count // workers * workers if len(middle) >= workers else 0
-    # Step 0 takes the whole fields through all three stages; each later step is one stage of one.
-    for step in range(0 if whole else 1, 1 + 3 * (count - whole)):
+    is_shared = len(middle) < workers
+    # Sharing workers meet after each of a field's three stages.
+    for step in range(3 * count if is_shared else 1):
         for worker in prange(workers):
             w, layout = np.int64(worker), Layout(rows, span, lead, pitch)
-            if step == 0:
-                stages, own, member, members = _share(3 * whole, w, workers), w, 0, 1
+            if is_shared:
+                stages, own, member, members = range(step, step + 1), 0, w, workers
             else:
-                stages, own, member, members = (
-                    range(3 * whole + step - 1, 3 * whole + step),
-                    0,
-                    w,
-                    workers,
-                )
+                mine = _share(count, w, workers)
+                stages, own, member, members = range(3 * mine.start, 3 * mine.stop), w, 0, 1
             for stage in stages:
                 f = stage // 3
                 if stage % 3 == 1:

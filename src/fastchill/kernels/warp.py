@@ -73,17 +73,24 @@ def _any_channel(values: Array, at: int, count: int) -> int:
 
 
 @inlined
+def _along_row(row: Pointer, corner: Vector, weights: Taps, slopes: Taps) -> tuple[Vector, Vector]:
+    taps = simd.gather(row, corner)
+    return _blend(weights, taps), _blend(slopes, taps)
+
+
+@inlined
 def _interpolate(
     plane: Pointer, stride: int, corner: Vector, tx: Vector, ty: Vector
 ) -> tuple[Vector, Vector, Vector]:
     """The spline's value, and its slopes along columns and rows."""
-    wx, sx, wy = _weights(tx), _slopes(tx), _weights(ty)
+    wx, sx, wy, sy = _weights(tx), _slopes(tx), _weights(ty), _slopes(ty)
     simd.prefetch(plane + (np.int64(simd.first(corner)) + 5 * stride))
-    a, b = simd.gather(plane, corner), simd.gather(plane + stride, corner)
-    c, d = simd.gather(plane + 2 * stride, corner), simd.gather(plane + 3 * stride, corner)
-    lines = _blend(wx, a), _blend(wx, b), _blend(wx, c), _blend(wx, d)
-    rises = _blend(sx, a), _blend(sx, b), _blend(sx, c), _blend(sx, d)
-    return _blend(wy, lines), _blend(wy, rises), _blend(_slopes(ty), lines)
+    # One row at a time: all sixteen taps would not fit the registers.
+    a, da = _along_row(plane, corner, wx, sx)
+    b, db = _along_row(plane + stride, corner, wx, sx)
+    c, dc = _along_row(plane + 2 * stride, corner, wx, sx)
+    d, dd = _along_row(plane + 3 * stride, corner, wx, sx)
+    return _blend(wy, (a, b, c, d)), _blend(wy, (da, db, dc, dd)), _blend(sy, (a, b, c, d))
 
 
 @helper
@@ -139,6 +146,7 @@ def _misfit_row(
 ) -> float:
     channels, height, width = first.shape
     _, rows, stride = haloed.shape
+    simd.align_stack()
     energy = splat(0.0)
     for j in range(0, width, LANES):
         at, count = i * width + j, width - j
@@ -198,6 +206,7 @@ def _linear_row(
 ) -> None:
     channels, height, width = pull.shape
     _, rows, stride = haloed.shape
+    simd.align_stack()
     dx = pointer(change) + i * change.shape[2]
     dy = dx + change.shape[1] * change.shape[2]
     for j in range(0, width, LANES):
@@ -249,12 +258,19 @@ def _reach(motion: Array, i: int, width: int) -> tuple[float, float]:
 
 
 @helper
-def _spread_run(
-    values: Array, table: Pointer, vectors: int, top: int, bottom: int, haloed: Array
+def _spread_channels(
+    values: Array,
+    channels: range,
+    table: Pointer,
+    vectors: int,
+    top: int,
+    bottom: int,
+    haloed: Array,
 ) -> None:
-    """Scatter the pixels that `_spread_band` has put in ``table``."""
     _, rows, stride = haloed.shape
-    area, size = values.shape[1] * values.shape[2], values.size
+    area = values.shape[1] * values.shape[2]
+    source, size = pointer(values) + channels.start * area, len(channels) * area
+    planes = pointer(haloed) + channels.start * rows * stride
     # Neighbours' taps overlap, which stalls store forwarding; so take one pixel of each vector.
     for lane in range(LANES):
         for vector in range(vectors):
@@ -263,22 +279,30 @@ def _spread_run(
             a, b, c, d = pixel[3 * LANES], pixel[4 * LANES], pixel[5 * LANES], pixel[6 * LANES]
             wx = t * simd.quad(-1 / 6, 0.5, -0.5, 1 / 6) + simd.quad(0.5, -1.0, 0.5, 0.0)
             wx = (t * wx + simd.quad(-0.5, 0.0, 0.5, 0.0)) * t + simd.quad(1 / 6, 2 / 3, 1 / 6, 0.0)
-            taps = pointer(haloed) + corner
+            taps = planes + corner
             if top * stride <= corner < (bottom - 3) * stride:
                 while at < size:
-                    spread = pointer(values)[at] * wx
-                    simd.add_quad(taps, a * spread)
-                    simd.add_quad(taps + stride, b * spread)
-                    simd.add_quad(taps + 2 * stride, c * spread)
-                    simd.add_quad(taps + 3 * stride, d * spread)
+                    spread = source[at] * wx
+                    simd.add_quads(taps, stride, (a * spread, b * spread, c * spread, d * spread))
                     at, taps = at + area, taps + rows * stride
                 continue
             while at < size:
                 for tap in range(4):
                     if top * stride <= corner + tap * stride < bottom * stride:
-                        share = pixel[(3 + tap) * LANES] * pointer(values)[at]
-                        simd.add_quad(taps + tap * stride, share * wx)
+                        share = pixel[(3 + tap) * LANES] * source[at]
+                        simd.add_quads(taps + tap * stride, 0, (share * wx,))
                 at, taps = at + area, taps + rows * stride
+
+
+@helper
+def _spread_run(
+    values: Array, table: Pointer, vectors: int, top: int, bottom: int, haloed: Array
+) -> None:
+    """Scatter the pixels that `_spread_band` has put in ``table``."""
+    # Near a multiple of 256 values, every channel's rows compete for the same cache sets.
+    together = 1 if (haloed.shape[2] + 16) % 256 < 32 else len(values)
+    for c in range(0, len(values), together):
+        _spread_channels(values, range(c, c + together), table, vectors, top, bottom, haloed)
 
 
 @helper
@@ -292,6 +316,7 @@ def _spread_band(
         band = pointer(haloed) + (c * rows + top) * stride
         for j in range((bottom - top) * stride):
             band[j] = 0.0
+    simd.align_stack()
     table, vectors = simd.aligned(work), 0
     for i in range(height):
         if reach[i, 1] < top or reach[i, 0] >= bottom:

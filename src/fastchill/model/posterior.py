@@ -1,5 +1,6 @@
 """The public face of the energy."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ class Posterior:
     def energy_and_gradient(self, state: Any) -> tuple[float, Array]:
         """The energy and its gradient, in float64, at ``state`` of `shape` or flattened."""
         state = np.require(state, np.float64, ["C", "A", "W", "E"])
-        if state.shape not in (self.shape, (np.prod(self.shape),)):
+        if state.shape not in (self.shape, (math.prod(self.shape),)):
             raise InputError(
                 f"state has shape {state.shape}; stack [d, x] into this posterior's shape, "
                 f"{self.shape}."
