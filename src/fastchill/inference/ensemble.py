@@ -54,17 +54,21 @@ def finished_chains(
                 saved_at, unsaved = time.monotonic(), False
 
         sampler.run(chain, keep, after_each)
-        if unsaved:
-            store.save_chain(chain)
+        if unsaved:  # the next chain need not wait for the disk
+            saves.append(saver.submit(store.save_chain, chain))
         return chain
 
     # Chains run off the main thread, so a signal never lands inside an update.
     pool = ThreadPoolExecutor(workers, "fastchill-chain")
+    saver = ThreadPoolExecutor(1, "fastchill-save")
     pending: deque[Future[Chain]] = deque()
+    saves: deque[Future[None]] = deque()
     try:
         # The consumer's kernels must not wake a team, which would spin on the chains' cores.
         numba.set_num_threads(1 if ahead else threads)
         for index in range(settings.chains):
+            while len(saves) > workers:
+                saves.popleft().result()
             pending.append(pool.submit(run, index))
             if len(pending) > ahead:
                 yield pending.popleft().result()
@@ -74,6 +78,7 @@ def finished_chains(
         numba.set_num_threads(threads)
         sampler.stop.set()
         pool.shutdown(cancel_futures=True)
-        for future in pending:
+        saver.shutdown()
+        for future in (*pending, *saves):
             if not future.cancelled():
                 future.result()  # a failed save must not pass for a clean stop
