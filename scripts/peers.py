@@ -23,7 +23,6 @@ from fastchill.evaluation.cases import read_case, simulated_case
 from fastchill.evaluation.simulation import simulate
 from fastchill.inference.laplace import limit_draw
 from fastchill.inference.mode import find_mode
-from fastchill.io.checkpoint_store import CheckpointStore
 from fastchill.model.energy import Energy
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.observations import Units
@@ -73,7 +72,7 @@ def gradient():
 
 def whole_run():
     runs = [partial(fc.estimate, *PAIR, threads=threads) for threads in (2, 1)]
-    two, one, peer = in_turns(*runs, gradients(128)[1], rounds=3)
+    two, one, peer = in_turns(*runs, gradients(128)[1], rounds=7)
     maps = np.array([fc.estimate(*PAIR, seed=seed).expected_error for seed in range(4)])
     noise = np.sqrt(np.mean(maps.var(axis=0, ddof=1) / maps.mean(axis=0) ** 2))
     print(
@@ -83,30 +82,16 @@ def whole_run():
 
 
 def checkpoint():
-    """The time inside the checkpoint's own calls; a difference of two runs would drown in noise."""
-    spent, originals = [], {}
+    """Saves overlap the chains, so their cost is the difference between whole runs."""
 
-    def timed(call):
-        def wrapper(*arguments):
-            began = time.perf_counter()
-            call(*arguments)
-            spent.append(time.perf_counter() - began)
-
-        return wrapper
-
-    for name in ("begin", "save_chain", "add_sample"):
-        originals[name] = getattr(CheckpointStore, name)
-        setattr(CheckpointStore, name, timed(originals[name]))
-    for options in ({}, {"chains": 2, "draws": 300}):
-        spent.clear()
+    def saved(**options):
         with tempfile.TemporaryDirectory() as folder:
-            run = partial(
-                fc.estimate, *PAIR, checkpoint=Path(folder) / "run.h5", threads=1, **options
-            )
-            total = timeit.timeit(run, number=1)
-        print(f"Checkpoint, {options or 'defaults'}: {sum(spent) / total:.1%} of {total:.1f} s")
-    for name, original in originals.items():
-        setattr(CheckpointStore, name, original)
+            fc.estimate(*PAIR, checkpoint=Path(folder) / "run.h5", **options)
+
+    for options in ({}, {"chains": 2, "draws": 300}):
+        calls = (partial(call, **options) for call in (partial(fc.estimate, *PAIR), saved))
+        plain, kept = in_turns(*calls, rounds=7)
+        print(f"Checkpoint, {options or 'defaults'}: {kept / plain - 1:+.1%} on {plain:.1f} s")
 
 
 @cache
@@ -214,6 +199,8 @@ def optical_flow():
         "OpenCV DIS": lambda c: np.moveaxis(dis.calc(*np.uint8(255 * c), None), 2, 0),
     }
     calls = {"fastchill MAP, known model": lambda: fc.estimate(*PAIR, known, "map").displacement}
+    base = fc.estimate(*PAIR, fc.Model(), "map").model
+    calls["fastchill MAP, known base model"] = lambda: fc.estimate(*PAIR, base, "map").displacement
     calls |= {
         n: lambda peer=p: np.mean(list(map(peer, channels)), axis=0) for n, p in peers.items()
     }
