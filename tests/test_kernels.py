@@ -1,10 +1,13 @@
 """Each kernel against SciPy or NumPy."""
 
+import zlib
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import ndimage, stats
 
-from fastchill.kernels import fields, moments, normals, prefilter, vectors, warp
+from fastchill.kernels import fields, moments, multilevel, normals, prefilter, simd, vectors, warp
 from fastchill.model import fourier
 from fastchill.model.fbm import FbmFields
 from fastchill.model.fourier import Plans
@@ -86,6 +89,39 @@ def test_centred_differences_match_scipy():
     fields.centred_differences(images, out)
     expected = [ndimage.correlate1d(images, [-0.5, 0, 0.5], axis, mode="wrap") for axis in (2, 1)]
     np.testing.assert_allclose(out, expected, atol=1e-15)
+
+
+@pytest.mark.parametrize("shape", [(5, 40), (33, 7)])
+def test_smoothing_matches_scipy(shape):
+    values = np.random.default_rng(0).random(shape, np.float32)
+    taps, out = np.float32([1, 2, 3, 4, 5, 6, 7, 6, 5, 4, 3, 2, 1]), np.empty_like(values)
+    fields.smooth(values, taps, out)
+    expected = ndimage.correlate(values, np.outer(taps, taps), mode="constant")
+    np.testing.assert_allclose(out, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("level", [0, 1])
+def test_gains_are_differences_of_dense_inverses(level):
+    slopes = np.random.default_rng(0).normal(size=(4, 5, 3, 3))
+    dense = slopes @ slopes.swapaxes(2, 3) * [[1, 1, 0], [1, 1, 0], [0, 0, 1]]
+    entries, priors = ([0, 1, 2, 0], [0, 1, 2, 1]), np.array([[3.0, 3.0, 5.0], [0.5, 0.5, 2.0]])
+    data = np.moveaxis(dense[..., *entries], 2, 0).copy()
+    multilevel.to_gain(data, priors, level)
+    finer, own = (np.linalg.inv(dense + np.diag(priors[n])) for n in (0, level))
+    np.testing.assert_allclose(np.moveaxis(data, 0, 2), (own - level * finer)[..., *entries])
+
+
+def test_a_level_that_adds_no_prior_variance_has_no_gain_at_all():
+    data = np.random.default_rng(0).random((4, 9, 9)) + np.reshape([1, 1, 0, 0], (4, 1, 1))
+    multilevel.to_gain(data, np.full((2, 3), 0.3), 1)
+    assert not data.any()
+
+
+def test_a_kernel_s_cache_entry_is_named_after_the_vector_code():
+    digest = zlib.crc32(Path(simd.__file__).read_bytes())
+    cached = Path(warp.scatter.stats.cache_path)
+    Splines(1, (8, 8), (8, 8)).scatter(*random_warp((1, 8, 8)))
+    assert list(cached.glob(f"warp.scatter_{digest:08x}-*.nbi"))
 
 
 def test_leapfrog_kicks_then_drifts_and_reports_the_kinetic_gain():

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastchill.arrays import Array
 from fastchill.inference.conjugate_gradient import Operator
-from fastchill.kernels.vectors import add_scaled, add_then_dot, dot
+from fastchill.kernels.vectors import add_scaled, add_then_dot, dot, scaled
 from fastchill.sampling.interfaces import EnergyFunction
 
 MEMORY = 4
@@ -66,8 +66,8 @@ def minimise(
         step, change = history.popleft()[:2] if len(history) == MEMORY else np.empty((2, x.size))
         add_scaled(trial, -1.0, x, step)
         add_scaled(trial_gradient, -1.0, gradient, change)
-        x[:], energy = trial, reached
-        gradient, trial_gradient = trial_gradient, gradient
+        scaled(trial, 1.0, x)
+        energy, gradient, trial_gradient = reached, trial_gradient, gradient
         curvature = dot(step, change)
         if curvature > 0.0:
             history.append(_Pair(step, change, curvature))
@@ -90,7 +90,7 @@ def _direction(
     Returns its product with ``gradient``.
     """
     rest = work.ravel()
-    np.multiply(gradient, scale, out=rest)
+    scaled(gradient, scale, rest)
     weights, product = [], dot(history[-1].step, rest) if history else 0.0
     for index in reversed(range(len(history))):
         weight = product / history[index].curvature

@@ -11,10 +11,10 @@ where contrast is, since sharp features are the ones that grow and decay.
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from fastchill.arrays import Array
 from fastchill.inference.probe import Probe
+from fastchill.kernels.fields import smooth
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.parameters import Model
 from fastchill.model.scene import Scene
@@ -35,13 +35,17 @@ SMOOTH_AREA = 4 * np.pi * LONG_WAVES**2  # pixels per independent value at long 
 
 
 def _blurred(values: Array, width: float) -> Array:
-    return np.asarray(ndimage.gaussian_filter(values, width, mode="constant", truncate=3.0))
+    reach = round(3 * width)
+    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    out = np.empty(values.shape, np.float32)
+    smooth(np.ascontiguousarray(values, np.float32), (taps / taps.sum()).astype(np.float32), out)
+    return out
 
 
 def _local_share(squares: Array, used: Array, usual: float) -> Array:
     """The mean of the ``used`` squares around each pixel, over their ``usual`` root squared."""
     shares = squares * used / max(usual, 1e-12) ** 2
-    total, support = (_blurred(a.astype(np.float32), NEIGHBOURHOOD) for a in (shares, used))
+    total, support = (_blurred(a, NEIGHBOURHOOD) for a in (shares, used))
     return (total + 1e-2) / (support + 1e-2)
 
 
@@ -66,10 +70,10 @@ def _freedom_if_smooth(scaled: Array, used: Array, signs: Array, left: Array, wa
     long_signs = _blurred(signs, LONG_WAVES)
     freedom = max(np.sum(long_signs * _blurred(left, LONG_WAVES)), 0.05 * np.sum(long_signs**2))
     white = np.sum(scaled**2) / max(np.sum(signs * left), 1.0)
-    smooth = np.sum(_blurred(scaled, LONG_WAVES) ** 2) / freedom
+    long_waves = np.sum(_blurred(scaled, LONG_WAVES) ** 2) / freedom
     # Chance must not start a channel slipping, nor make it flicker.
     chance = 0.0 if was else 3 * np.sqrt(2 * SMOOTH_AREA / used.sum())
-    return float(freedom) if smooth > (SMOOTH + chance) * white else 0.0
+    return float(freedom) if long_waves > (SMOOTH + chance) * white else 0.0
 
 
 def _squeeze(motion: Array, tracked: Array) -> float:
@@ -203,7 +207,7 @@ class Reweighter:
             squares = error**2 / np.maximum(self.slip[c], noise**2)
             # The median and the mean fourth root of a chi-square both ignore a few wild values.
             typical = np.median(squares[mask & self._textured[c]]) / 0.455
-            nearby = (_blurred(mask * np.sqrt(np.sqrt(squares)), COMPANY) / 0.822) ** 4
+            nearby = np.square(_blurred(mask * np.sqrt(np.sqrt(squares)), COMPANY) / 0.822) ** 2
             usual = np.maximum(nearby, max(typical, 1e-3))
             excess = squares * mask / (OUTLIER**2 * usual)
             self.inliers[stack, c] = np.where(

@@ -4,7 +4,7 @@ import numpy as np
 from numba import njit, prange
 
 from fastchill.arrays import Array
-from fastchill.kernels.policy import OPTIONS
+from fastchill.kernels.policy import OPTIONS, helper
 
 
 @njit(parallel=True, **OPTIONS)
@@ -48,3 +48,23 @@ def add_weighted(images: Array, precision: Array, weight: Array, out: Array) -> 
             level = precision[c]
             for j in range(width):
                 out[c, i, j] += level * weight[c, i, j] * images[c, i, j]
+
+
+@njit(parallel=True, **OPTIONS)
+def smooth(values: Array, taps: Array, out: Array) -> None:
+    """Filter ``(h, w)`` values along both axes with symmetric ``taps``; beyond the edges lies 0."""
+    (height, width), reach = values.shape, len(taps) // 2
+    for row in prange(height):
+        i, line = np.int64(row), np.zeros(width + 2 * reach, values.dtype)
+        for source in range(max(i - reach, 0), min(i + reach + 1, height)):
+            _add_multiple(taps[source - i + reach], values[source], line[reach : reach + width])
+        for j in range(width):
+            out[i, j] = 0.0
+        for tap in range(len(taps)):
+            _add_multiple(taps[tap], line[tap : tap + width], out[i])
+
+
+@helper
+def _add_multiple(factor: float, source: Array, target: Array) -> None:
+    for j in range(len(target)):
+        target[j] += factor * source[j]

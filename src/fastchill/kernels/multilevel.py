@@ -166,6 +166,38 @@ def blur(source: Array, out: Array) -> None:
         _blur_band(source, np.int64(band), np.empty(_line_size(out.shape[2]) + LANES), out)
 
 
+@inlined
+def _inverse(prior: float, xx: float, yy: float, xy: float) -> tuple[float, float, float]:
+    scale = 1.0 / (max(xx * yy - xy * xy, 0.0) + prior * (xx + yy + prior))
+    return (yy + prior) * scale, (xx + prior) * scale, -xy * scale
+
+
+@njit(parallel=True, **OPTIONS)
+def to_gain(data: Array, priors: Array, level: int) -> None:
+    """Replace ``data``, a matrix per pixel, by the inverse of ``diag(priors[level]) + data``, less
+    that for the level before, if there is one."""
+    planes, height, width = data.shape
+    own, finer = priors[level], priors[max(level - 1, 0)]
+    # The difference is formed as a product. Subtracting would leave round-off of either sign
+    # where the two priors are close, and a gain must have a square root.
+    for i in prange(height):
+        for j in range(width):
+            xx, yy, xy = data[0, i, j], data[1, i, j], data[planes - 1, i, j]
+            a = _inverse(own[0], xx, yy, xy)
+            if level:
+                b, drop = _inverse(finer[0], xx, yy, xy), finer[0] - own[0]
+                a = (
+                    drop * (a[0] * b[0] + a[2] * b[2]),
+                    drop * (a[1] * b[1] + a[2] * b[2]),
+                    drop * (a[0] * b[2] + a[2] * b[1]),
+                )
+            data[0, i, j], data[1, i, j], data[planes - 1, i, j] = a
+        for f in range(2, planes - 1):
+            row, p, q = data[f, i], own[f], finer[f]
+            for j in range(width):
+                row[j] = ((q - p) / (row[j] + q) if level else 1.0) / (row[j] + p)
+
+
 @helper
 def _gain_rows(gain: Array, source: Array, add: bool, top: int, bottom: int, out: Array) -> None:
     fields, size = len(out), (bottom - top) * out.shape[2]

@@ -56,6 +56,13 @@ def add_scaled(base: Array, scale: float, step: Array, out: Array) -> None:
 
 
 @njit(parallel=True, **OPTIONS)
+def scaled(vector: Array, scale: float, out: Array) -> None:
+    """``out = scale * vector``."""
+    for i in prange(out.size):
+        out[i] = scale * vector[i]
+
+
+@njit(parallel=True, **OPTIONS)
 def add_then_dot(vector: Array, scale: float, step: Array, other: Array) -> float:
     """``vector += scale * step``; returns the new ``vector . other``."""
     parts = np.empty(_block_count(vector))

@@ -55,14 +55,12 @@ class Multilevel:
         # Reading the two finest gains is most of the cost, and single precision halves it.
         self._fine, self._coarse = list(np.empty((2, *data[0].shape), np.float32)), []
         for level in range(len(data)):
-            local = data.pop(0)
-            gain = _inverse(stiffness[level], local)
-            if level:
-                gain -= _inverse(stiffness[level - 1], local)
+            gain = data.pop(0)
+            multilevel.to_gain(gain, stiffness, level)
             if level < 2:
                 self._fine[level] = gain
             else:
-                self._coarse.append(gain * (local[0].size / np.prod(grid)))
+                self._coarse.append(gain * (gain[0].size / np.prod(grid)))
         self._large = sum(gain[0].size > SMALL_LEVEL for gain in self._coarse)
         small = self._coarse[self._large :]
         flat = np.concatenate([gain.ravel() for gain in small])
@@ -97,17 +95,6 @@ class Multilevel:
     @cached_property
     def _roots(self) -> list[Array]:
         return [_square_root(gain) for gain in (*self._fine, *self._coarse)]
-
-
-def _inverse(prior: Array, data: Array) -> Array:
-    """Invert ``diag(prior) + data`` at each pixel, in the layout of `kernels.multilevel`."""
-    out = np.empty_like(data)
-    out[2:-1] = 1.0 / (data[2:-1] + prior[2:, None, None])
-    xx, yy, xy = data[0], data[1], data[-1]
-    determinant = np.maximum(xx * yy - xy * xy, 0.0) + prior[0] * (xx + yy + prior[0])
-    out[0], out[1] = (yy + prior[0]) / determinant, (xx + prior[0]) / determinant
-    out[-1] = -xy / determinant
-    return out
 
 
 def _square_root(gain: Array) -> Array:
@@ -148,4 +135,4 @@ def _fit_prior(prior: FbmFields, grid: tuple[int, int]) -> Array:
         gains = nnls(design / norms, np.ones(len(design)), maxiter=1000)[0] / norms
         gains[0] = max(gains[0], 1.0 / precision.max())
         variances.append(np.cumsum(np.append(gains, 1.0 / precision[0, 0])))
-    return 1.0 / np.array(variances).T
+    return np.ascontiguousarray(1.0 / np.array(variances).T)

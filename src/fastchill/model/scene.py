@@ -73,9 +73,15 @@ class Scene:
     def lands_on(self, mask: Array, displacement: Array) -> Array:
         """``mask`` ``(..., h, w)`` at the pixel nearest to ``p + d(p)``; false in the margin."""
         shift = np.nan_to_num(self.crop(displacement), posinf=0.0, neginf=0.0)
-        rows = np.rint(np.arange(self.window[0])[:, None] + shift[1]) % self.grid[0]
-        columns = np.rint(np.arange(self.window[1]) + shift[0]) % self.grid[1]
-        return self.embed(mask)[..., rows.astype(np.intp), columns.astype(np.intp)]
+        rows, columns = (
+            landing - size * np.floor(landing / size)  # several times faster than ``%``
+            for landing, size in (
+                (np.rint(np.arange(self.window[0])[:, None] + shift[1]), self.grid[0]),
+                (np.rint(np.arange(self.window[1]) + shift[0]), self.grid[1]),
+            )
+        )
+        flat = self.embed(mask).reshape(*mask.shape[:-2], -1)
+        return flat.take((rows * self.grid[1] + columns).astype(np.intp), axis=-1, mode="clip")
 
     def seen_in_both(self, displacement: Array) -> Array:
         """The values of ``first``, ``(k, h, w)``, that are seen and land on a seen value."""
