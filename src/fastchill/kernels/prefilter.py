@@ -4,8 +4,8 @@ Coefficients live in a *haloed* array ``(k, H + 3, W + 3)``: grid point ``(i, j)
 ``[i + 1, j + 1]`` and the rim repeats the opposite edge, so the warp's 4 x 4 taps never wrap.
 
 The recursions forget within `HORIZON` steps. So each task filters a band of rows on its own, while
-that is in its cache, starting from sums over the rows on either side. Those sums are taken first, by
-the task that owns their rows, so cores exchange two rows and not sixty.
+that is in its cache, starting from sums over the rows on either side. Those sums are taken first,
+by the task that owns their rows, so cores exchange two rows and not sixty.
 """
 
 import math
