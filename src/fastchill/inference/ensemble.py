@@ -4,6 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
 
 import numba
 import numpy as np
@@ -79,6 +80,7 @@ def finished_chains(
         sampler.stop.set()
         pool.shutdown(cancel_futures=True)
         saver.shutdown()
-        for future in (*pending, *saves):
+        unfinished: list[Future[Any]] = [*pending, *saves]
+        for future in unfinished:
             if not future.cancelled():
                 future.result()  # a failed save must not pass for a clean stop
