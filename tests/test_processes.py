@@ -129,7 +129,6 @@ print("numba" in sys.modules)
     assert python(script).split()[-1] == "False"
 
 
-@pytest.mark.slow
 def test_a_second_start_compiles_nothing(python):
     script = f"""
 from numba.core import event
