@@ -109,6 +109,8 @@ def test_gauss_newton_is_the_hessian_where_residuals_vanish_and_is_well_precondi
     for draw in draws:
         preconditioner.draw(generator, draw)
     np.testing.assert_allclose(draws.var(axis=0).ravel(), np.diag(inverse), rtol=0.12)
+    motion = np.diag(inverse).reshape(state.shape)[:2]
+    np.testing.assert_allclose(preconditioner.motion_variance, motion.sum(axis=0), rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -127,6 +129,25 @@ def test_error_bars_match_the_dense_inverse_hessian(options):
     motion = np.sqrt([result.covariance[0, 0], result.covariance[1, 1]])
     for ours, theirs in ((motion, exact[:2]), (result.image_error / np.sqrt(2 / np.pi), exact[2:])):
         assert np.sqrt(np.mean((ours / theirs - 1) ** 2)) < 0.05
+
+
+def test_the_control_variate_lowers_the_noise_of_few_chains_and_adds_no_bias():
+    case = small(32, channels=2)
+
+    def spread(**options):
+        result = fc.estimate(case.first, case.second, PERIODIC, **options)
+        widening = result.image_error.mean()  # shared with the covariance, and not controlled
+        return np.trace(result.covariance) / widening**2
+
+    converged = spread(method="laplace", chains=2, draws=400)
+    # Independent draws are the best that 16 plain samples can do, and have no control.
+    controlled, plain = (
+        np.array([spread(chains=16, draws=1, seed=seed, method=method) for seed in range(8)])
+        / converged
+        for method in ("hmc", "laplace")
+    )
+    assert controlled.var(axis=0).mean() < 0.65 * plain.var(axis=0).mean()
+    assert controlled.mean() == pytest.approx(plain.mean(), rel=0.05)
 
 
 @pytest.mark.slow

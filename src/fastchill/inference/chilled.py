@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -136,6 +137,20 @@ class ChilledSampler:
                 return
             release_memory(self._mode.state.size)
             after_each()
+        if self._scaling is self._multilevel and chain.position is not None:
+            with suppress(Stopped):
+                chain.control = self._control(point or self._target.point(chain.position))
+
+    def _control(self, point: Point) -> Array:
+        """The relative excess of ``deviation . acceleration`` over its mean, for the motion.
+
+        That mean is the temperature times the diagonal of ``M``, by Stein's identity. As ``M`` is
+        near the inverse Hessian, the product is near the squared deviation.
+        """
+        crop = self._scene.crop
+        deviation = crop(point.position[:2]) - crop(self._mode.state[:2])
+        product = np.einsum("aij,aij->ij", deviation, crop(point.acceleration[:2]))
+        return product / (self.settings.temperature * crop(self._multilevel.motion_variance)) - 1
 
     def _independent_step(self, chain: Chain, keep: Keep) -> None:
         before = self._counter.calls

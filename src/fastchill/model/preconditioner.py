@@ -16,6 +16,7 @@ from functools import cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
+from scipy.ndimage import correlate1d
 from scipy.optimize import nnls
 
 from fastchill.arrays import Array
@@ -23,7 +24,7 @@ from fastchill.kernels import multilevel
 from fastchill.kernels.normals import standard_normal
 from fastchill.model.fbm import FbmFields
 from fastchill.model.hessian import GaussNewton
-from fastchill.model.transfer import halvings, packed_halvings
+from fastchill.model.transfer import halvings, packed_halvings, squared_bumps
 
 FIT_WAVENUMBERS = 24  # per axis
 SMALL_LEVEL = 64 * 64  # pixels; from here down, one call does every level
@@ -91,6 +92,17 @@ class Multilevel:
             list(zip(self._transfers, pairwise([out, *up]), strict=True))
         ):
             transfer.add_prolonged(coarser, finer)
+
+    @cached_property
+    def motion_variance(self) -> Array:
+        """The diagonal of ``M``, summed over the motion's two components: ``(H, W)``."""
+        finest, total = (gain[0].astype(float) + gain[1] for gain in self._fine)
+        for axis in (0, 1):
+            total = correlate1d(total, np.array([1, 4, 1]) / 16, axis, mode="wrap")
+        total += finest
+        for gain, (rows, columns) in zip(self._coarse, squared_bumps(total.shape), strict=True):
+            total += rows @ ((gain[0] + gain[1]) @ columns.T)
+        return total
 
     @cached_property
     def _roots(self) -> list[Array]:

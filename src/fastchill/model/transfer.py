@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
+from scipy import sparse
 
 from fastchill.arrays import Array
 from fastchill.kernels import multilevel
@@ -74,3 +75,16 @@ def packed_halvings(grid: tuple[int, int]) -> tuple[Array, Array, Array, Array]:
     index, weight = (np.concatenate([part.ravel() for part in parts[n::2]]) for n in (0, 1))
     shapes = np.array([grid, *(transfer.coarse for transfer in transfers)])
     return shapes, index, weight, np.reshape(layout, (-1, 2, 2, 3))
+
+
+@lru_cache(maxsize=32)
+def squared_bumps(grid: tuple[int, int]) -> list[list[sparse.csr_array]]:
+    """For each of `halvings` and each axis, the squared weights from that level up to ``grid``."""
+    bumps, levels = [sparse.csr_array(sparse.identity(size)) for size in grid], []
+    for transfer in halvings(grid):
+        for axis, coarse in enumerate(transfer.coarse):
+            index, weight = transfer.up[2 * axis : 2 * axis + 2]
+            places = np.indices(index.shape)[0].ravel(), index.ravel()
+            bumps[axis] @= sparse.csr_array((weight.ravel(), places), (len(index), coarse))
+        levels.append([bump.power(2) for bump in bumps])
+    return levels

@@ -40,7 +40,8 @@ class Tally:
 class Chain:
     """One chain. ``position`` is ``None`` before it starts, and for independent draws.
 
-    The trace's first row is the point from which the kept draws set out.
+    The trace's first row is the point from which the kept draws set out. ``control`` is the
+    `Pool`'s control variate; it follows from the last position, and is not saved.
     """
 
     index: int
@@ -50,6 +51,7 @@ class Chain:
     position: Array | None = None
     trace: Trace = field(default_factory=lambda: Trace.empty(TRACE_COLUMNS))
     tally: Tally = field(default_factory=Tally)
+    control: Array | None = None
 
 
 def generator_for(seed: int, *stream: int) -> np.random.Generator:

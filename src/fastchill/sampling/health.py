@@ -56,7 +56,7 @@ class Digest:
     def add(self, chain: Chain) -> None:
         """Take in ``chain``, if it has a draw."""
         if chain.moments.count:
-            self.pool.add(chain.moments)
+            self.pool.add(chain.moments, chain.control)
             self.histories.append(History.of(chain))
 
     @property

@@ -9,6 +9,7 @@ from fastchill.arrays import Array
 from fastchill.kernels.moments import accumulate
 
 MOST_WIDENING = 1.2  # with fewer draws than this stands for, errors are only rough anyway
+MOST_CONTROL = 0.8  # a perfect control has the weight 1, and could then divide by zero
 
 
 @dataclass
@@ -31,20 +32,28 @@ class Moments:
 
 
 class Pool:
-    """The moments of independent chains, combined."""
+    """The moments of independent chains, combined.
+
+    Chains may bring a control variate: a map ``(h, w)`` of known mean 0, which rises and falls with
+    the chance excess of their squared motion. Where it runs high, the covariance is scaled down.
+    """
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self._means = Moments.empty(shape)
         self._within = np.zeros_like(self._means.squares)
         self._power_sums = np.zeros((2, *shape[1:]))
-        self._draws = 0
+        self._control_sums = np.zeros((2, *shape[1:]))
+        self._draws, self._control_squares = 0, 0.0
 
-    def add(self, chain: Moments) -> None:
+    def add(self, chain: Moments, control: Array | None = None) -> None:
         """Take in one chain. The order of chains decides the last bits."""
         self._means.add(chain.mean)
         self._within += chain.squares / chain.count
         power = np.sum(chain.squares[:2] / chain.count + chain.mean[:2] ** 2, axis=0)
         self._power_sums += (power, power**2)
+        if control is not None:
+            self._control_sums += (control, control * power)
+            self._control_squares += float(np.mean(control**2))
         self._draws += chain.count
 
     @property
@@ -61,25 +70,55 @@ class Pool:
         chains = self._means.count
         if chains == 1:
             return self._within * self._draws / max(self._draws - 1, 1)
-        return self._within / chains + self._means.squares / (chains - 1)
+        out = self._within / chains + self._means.squares / (chains - 1)
+        if weight := self._regression()[0]:
+            # A ratio keeps the matrices positive, and at the best weight has no bias of order 1/n.
+            out[[0, 1, -1]] /= 1 + weight * np.maximum(self._control_sums[0] / chains, -1.0)
+        return out
 
     def predictive_factor(self) -> float:
         """By how much to widen `covariance`, so that its ellipses hold what they claim.
 
         Against a covariance from ``n`` draws, an error's squared distance has a mean that is
-        ``(n - 1) / (n - 4)`` times too large (Hotelling). ``n`` is read off the Monte Carlo error.
+        ``(n - 1) / (n - 4)`` times too large (Hotelling). ``n`` is read off the scatter of chains.
+        Two thirds of that excess come from the ellipse's shape, which the control leaves alone.
         """
-        error = self.monte_carlo_error() or 0.0
-        return 1 / (1 - min(12 * error**2, 1 - 1 / MOST_WIDENING)) if np.isfinite(error) else 1.0
+        if self._means.count == 1 or not np.isfinite(scatter := self._scatter()):
+            return 1.0
+        excess = scatter * (3 - self._regression()[1])
+        return 1 / (1 - min(excess, 1 - 1 / MOST_WIDENING))
 
     def monte_carlo_error(self) -> float | None:
         """The rms relative standard error of the first two fields' spread, between chains."""
-        chains = self._means.count
-        if chains == 1:
+        if self._means.count == 1:
             return None
+        return 0.5 * float(np.sqrt(self._scatter() * (1 - self._regression()[1])))
+
+    def _scatter(self) -> float:
+        """The relative variance of the chains' mean squared motion."""
+        chains = self._means.count
         mean, square = self._power_sums / chains
         with np.errstate(invalid="ignore", divide="ignore"):
-            return 0.5 * float(np.sqrt(np.mean(np.abs(square / mean**2 - 1)) / (chains - 1)))
+            return float(np.mean(np.abs(square / mean**2 - 1)) / (chains - 1))
+
+    def _regression(self) -> tuple[float, float]:
+        """The control's best weight over all pixels, and the share of `_scatter` that it removes.
+
+        A control that strays further from 0 than its variance explains, as in chains that are off
+        their target, loses its weight.
+        """
+        chains = self._means.count
+        control, product = self._control_sums / chains
+        with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+            shared = np.mean(product * chains / self._power_sums[0] - control) / (chains - 1)
+            strayed = np.mean(control**2)
+            weight = shared / max(
+                strayed, (self._control_squares / chains - strayed) / (chains - 1)
+            )
+        if not 0 < weight < np.inf:
+            return 0.0, 0.0
+        weight = min(float(weight), MOST_CONTROL)
+        return weight, min(weight * float(shared) / self._scatter(), MOST_CONTROL)
 
 
 def mean_length(covariance: Array) -> Array:
