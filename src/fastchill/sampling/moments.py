@@ -112,9 +112,8 @@ class Pool:
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             shared = np.mean(product * chains / self._power_sums[0] - control) / (chains - 1)
             strayed = np.mean(control**2)
-            weight = shared / max(
-                strayed, (self._control_squares / chains - strayed) / (chains - 1)
-            )
+            variance = (self._control_squares / chains - strayed) / (chains - 1)
+            weight = shared / max(strayed, variance)
         if not 0 < weight < np.inf:
             return 0.0, 0.0
         weight = min(float(weight), MOST_CONTROL)
