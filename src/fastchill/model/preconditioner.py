@@ -54,12 +54,13 @@ class Multilevel:
             local *= 0.5 if level > 1 else 1.0
         stiffness = _fit_prior(hessian.energy.prior, grid)
         # Reading the two finest gains is most of the cost, and single precision halves it.
-        self._fine, self._coarse = list(np.empty((2, *data[0].shape), np.float32)), []
+        self._fine: list[Array] = []
+        self._coarse: list[Array] = []
         for level in range(len(data)):
             gain = data.pop(0)
             multilevel.to_gain(gain, stiffness, level)
             if level < 2:
-                self._fine[level] = gain
+                self._fine.append(gain.astype(np.float32))
             else:
                 self._coarse.append(gain * (gain[0].size / np.prod(grid)))
         self._large = sum(gain[0].size > SMALL_LEVEL for gain in self._coarse)
