@@ -84,13 +84,13 @@ def whole_run():
 def checkpoint():
     """Saves overlap the chains, so their cost is the difference between whole runs."""
 
-    def saved(**options):
-        with tempfile.TemporaryDirectory() as folder:
-            fc.estimate(*PAIR, checkpoint=Path(folder) / "run.h5", **options)
+    def saved(folder, **options):
+        fc.estimate(*PAIR, checkpoint=Path(tempfile.mkdtemp(dir=folder)) / "run.h5", **options)
 
-    for options in ({}, {"chains": 2, "draws": 300}):
-        calls = (partial(call, **options) for call in (partial(fc.estimate, *PAIR), saved))
-        plain, kept = in_turns(*calls, rounds=7)
+    for options in ({}, {"chains": 2, "draws": 300}, {"chains": 2, "draws": 300, "thin": 0}):
+        with tempfile.TemporaryDirectory() as folder:
+            calls = partial(fc.estimate, *PAIR, **options), partial(saved, folder, **options)
+            plain, kept = in_turns(*calls, rounds=7)
         print(f"Checkpoint, {options or 'defaults'}: {kept / plain - 1:+.1%} on {plain:.1f} s")
 
 
