@@ -12,6 +12,7 @@ import timeit
 import warnings
 from functools import cache, partial
 from pathlib import Path
+from unittest.mock import patch
 
 import jax
 import numpy as np
@@ -23,6 +24,8 @@ from fastchill.evaluation.cases import read_case, simulated_case
 from fastchill.evaluation.simulation import simulate
 from fastchill.inference.laplace import limit_draw
 from fastchill.inference.mode import find_mode
+from fastchill.io.checkpoint_store import CheckpointStore
+from fastchill.kernels.policy import allowed_threads
 from fastchill.model.energy import Energy
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.observations import Units
@@ -82,16 +85,32 @@ def whole_run():
 
 
 def checkpoint():
-    """Saves overlap the chains, so their cost is the difference between whole runs."""
+    """The store's share of the cores' time. Whole runs differ by more than that from noise alone.
 
-    def saved(folder, **options):
-        fc.estimate(*PAIR, checkpoint=Path(tempfile.mkdtemp(dir=folder)) / "run.h5", **options)
+    Waits for the disk overlap the chains, and are not counted.
+    """
+    spent = []
 
-    for options in ({}, {"chains": 2, "draws": 300}, {"chains": 2, "draws": 300, "thin": 0}):
+    def timed(method):
+        def call(*arguments):
+            began = time.thread_time()
+            method(*arguments)
+            spent.append(time.thread_time() - began)
+
+        return call
+
+    def share(options):
+        spent.clear()
         with tempfile.TemporaryDirectory() as folder:
-            calls = partial(fc.estimate, *PAIR, **options), partial(saved, folder, **options)
-            plain, kept = in_turns(*calls, rounds=7)
-        print(f"Checkpoint, {options or 'defaults'}: {kept / plain - 1:+.1%} on {plain:.1f} s")
+            began = time.perf_counter()
+            fc.estimate(*PAIR, checkpoint=Path(folder) / "run.h5", **options)
+            return sum(spent) / (time.perf_counter() - began) / allowed_threads()
+
+    names = ("begin", "save_chain", "add_sample")
+    with patch.multiple(CheckpointStore, **{n: timed(getattr(CheckpointStore, n)) for n in names}):
+        for options in ({}, {"chains": 2, "draws": 300}, {"chains": 2, "draws": 300, "thin": 0}):
+            median = np.median([share(options) for _ in range(5)])
+            print(f"Checkpoint, {options or 'defaults'}: {median:.1%} of the run")
 
 
 @cache
@@ -139,11 +158,13 @@ def against_blackjax():
         return np.sqrt(np.mean((errors / converged - 1) ** 2))
 
     for chains in range(8, 64, 2):
-        result = fc.estimate(*PAIR, chains=chains)
-        if distance(result.expected_error) <= 0.15:
+        if distance(fc.estimate(*PAIR, chains=chains).expected_error) <= 0.15:
             break
-    ours = result.diagnostics.seconds["errors"]
-    print(f"Error map within 15 %: {ours:.2f} s with {chains} chains")
+
+    def our_seconds():
+        return [fc.estimate(*PAIR, chains=chains).diagnostics.seconds["errors"] for _ in range(5)]
+
+    before = our_seconds()
 
     rows, columns = (
         2 * np.pi * np.fft.fftfreq(scene.grid[0]),
@@ -176,6 +197,8 @@ def against_blackjax():
         motions.append(np.array(scene.crop(deviation(state.position)[:2])))
         if len(motions) % 20 == 0:
             best = min(best, distance(error_map(motions)))
+    ours = np.median(before + our_seconds())
+    print(f"Error map within 15 %: {ours:.2f} s with {chains} chains")
     bound = "more than " if best > 0.15 else ""
     print(f"BlackJAX HMC: {best:.0%} off after {theirs:.0f} s, {bound}{theirs / ours:.0f}x as long")
 
