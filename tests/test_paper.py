@@ -48,6 +48,15 @@ def test_moments_match_quadrature_and_tend_to_laplace(temperature):
     assert chilled.covariance[0, 0] == pytest.approx(variance, rel=0.12)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_trial_steps_that_overflow_pass_in_silence():
+    def steep(x):
+        return np.cosh(100 * x[0]), 100 * np.sinh(100 * x)
+
+    chilled = fc.chill(steep, [0.01], chains=2, draws=500)
+    assert chilled.covariance[0, 0] == pytest.approx(1e-4, rel=0.3)
+
+
 @pytest.mark.parametrize(
     ("energy", "options", "cause"),
     [

@@ -1,6 +1,7 @@
 """The recommended model, first guesses and calibration."""
 
 import json
+import warnings
 from dataclasses import replace
 from functools import cache
 
@@ -111,6 +112,21 @@ def test_a_first_guess_is_the_priors_mean():
         fc.estimate(first, second, method="map", first_guess=g) for g in (truth + 0.3, None)
     )
     assert endpoint_error(guided, truth).mean() < min(0.05, endpoint_error(alone, truth).mean() / 5)
+
+
+def test_an_earlier_result_as_first_guess_warns_of_its_error_bars(tmp_path, recwarn):
+    def warns(guess, method="laplace"):
+        recwarn.clear()
+        fc.estimate(scene, method=method, chains=2, first_guess=guess)
+        return any("earlier result" in str(warning.message) for warning in recwarn)
+
+    warnings.simplefilter("always", fc.FastchillWarning)
+    scene = on_latitude_longitude().assign_coords(level=((), 350, {"units": "hPa"}))
+    result = fc.estimate(scene, method="map")
+    result.save(tmp_path / "result.nc")
+    forecast().to_netcdf(tmp_path / "forecast.nc")
+    assert all(map(warns, (result, result.to_xarray(), tmp_path / "result.nc")))
+    assert not warns(tmp_path / "forecast.nc") and not warns(result, "map")
 
 
 def forecast(**coordinates):

@@ -89,7 +89,9 @@ def chill(
     shape = np.shape(start)
 
     def energy(position: Array, gradient: Array) -> float:
-        value, slope = energy_and_gradient(position.reshape(shape).copy())
+        # Trial steps may overshoot by far. They are refused, so their overflow is no fault.
+        with np.errstate(over="ignore", invalid="ignore"):
+            value, slope = energy_and_gradient(position.reshape(shape).copy())
         if np.size(slope) != gradient.size:
             raise InputError(f"The gradient has shape {np.shape(slope)}; it must be {shape}.")
         gradient[:] = np.ravel(slope)

@@ -9,7 +9,7 @@ from fastchill.errors import FastchillWarning
 from fastchill.inputs import located_stacks
 from fastchill.io.files import PathLike
 from fastchill.model.parameters import Model
-from fastchill.reference import first_guess_on
+from fastchill.reference import first_guess_on, warn_of_own_guess
 from fastchill.result import Result
 from fastchill.settings import Settings
 
@@ -62,7 +62,7 @@ def estimate(
         interval: Seconds between the images, or text such as ``"5min"``; overrules their times.
         pixel_size: Metres per pixel, or per column and per row; overrules the coordinates.
         first_guess: The prior's mean motion: pixels ``(2, h, w)``, an earlier result, or a file or
-            Dataset with winds.
+            Dataset with winds. An earlier result makes the error bars too small.
         calibration: A `Calibration`, or its file; adds ``calibrated_error`` to the result.
         checkpoint_every: Seconds between saves of a running chain.
         thin: Store every ``thin``-th draw in ``result.samples``, or none if 0. The default is 1
@@ -104,6 +104,7 @@ def estimate(
     job = Job(settings, model, threads, calibration, checkpoint, checkpoint_every, progress)
     first, second, geometry = located_stacks(first, second, interval, pixel_size)
     guess = None if first_guess is None else first_guess_on(first_guess, geometry)
+    warn_of_own_guess(first_guess, settings.method)
     result = job.run(first, second, geometry, guess)
     warn_of(result.diagnostics, len(first))
     return result

@@ -1,21 +1,25 @@
 """Motion from elsewhere, brought onto a scene's grid: a first guess, or a reference to score by."""
 
+import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import xarray as xr
 from scipy import ndimage
 from scipy.interpolate import RegularGridInterpolator
 
 from fastchill.arrays import Array
-from fastchill.errors import InputError
+from fastchill.errors import FastchillWarning, InputError
 from fastchill.io import axes, geolocation, selection
 from fastchill.io.geometry import EARTH_WINDS, Geometry, bare_grid
 from fastchill.io.pairs import Reader, check_same_grid
 from fastchill.io.points import read_points
 from fastchill.io.series import Series, is_path
 from fastchill.result import Result
+from fastchill.result_file import FORMAT
 
 TRAJECTORY_STEPS = 12
 
@@ -34,6 +38,22 @@ def first_guess_on(source: Any, geometry: Geometry) -> Array:
         raise InputError("The first guess moves further than the image is wide; check its units.")
     nearest = ndimage.distance_transform_edt(unknown, return_distances=False, return_indices=True)
     return np.ascontiguousarray(guess[:, *nearest])
+
+
+def warn_of_own_guess(source: Any, method: str) -> None:
+    """An earlier result is wrong where the images are blind, so they cannot tell how wrong."""
+    stamp = source.attrs.get("format") if isinstance(source, xr.Dataset) else None
+    if is_path(source):
+        with suppress(OSError), h5py.File(source) as file:
+            stamp = file.attrs.get("format")
+    is_result = isinstance(source, Result) or (isinstance(stamp, str) and stamp == FORMAT)
+    if is_result and method != "map":
+        message = (
+            "The first guess is an earlier result. The error bars leave out the errors that the "
+            "two share, and may be several times too small. For error bars, give no first guess "
+            "or an independent one, such as a forecast."
+        )
+        warnings.warn(message, FastchillWarning, stacklevel=3)
 
 
 def motion_on(source: Any, geometry: Geometry, name: str = "The reference") -> Array:

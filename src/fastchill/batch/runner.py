@@ -29,6 +29,7 @@ from fastchill.io.series import is_path
 from fastchill.limits import check_fits
 from fastchill.model.parameters import Model, Parameters
 from fastchill.progress import Progress
+from fastchill.reference import warn_of_own_guess
 from fastchill.result_file import FORMAT
 from fastchill.settings import Settings
 
@@ -110,6 +111,7 @@ class Batch:
         self._tile = None if tile is None else whole_number("tile", tile, tiles.SMALLEST_TILE)
         self._cluster, self._progress = (workers, scheduler), progress
         checked = Settings.checked(**settings)
+        warn_of_own_guess(first_guess, checked.method)
         files = tuple(map(_absolute, inputs))
         source = Source(
             files, var, {}, crop, _absolute(mask), interval, pixel_size, _absolute(first_guess)
