@@ -11,7 +11,6 @@ from fastchill.model.hessian import GaussNewton
 from fastchill.model.parameters import Parameters
 from fastchill.model.preconditioner import Multilevel
 from fastchill.model.scene import Scene
-from fastchill.model.weights import data_weights
 from fastchill.sampling.hamiltonian import trajectory
 from fastchill.sampling.moments import Moments
 from fastchill.sampling.transitions import Target
@@ -28,7 +27,7 @@ class _Operators:
         numba.set_num_threads(threads)
         case, parameters = scene(size, channels), Parameters.of(PERIODIC, channels)
         self.state, self.scene = true_state(case), Scene(case.first, case.second, "periodic")
-        weights = data_weights(self.scene, PERIODIC, parameters, self.state)
+        weights = np.array([self.scene.seen_first, self.scene.seen_second], np.float32)
         self.energy = Energy(self.scene, parameters, weights)
         self.posterior = fc.Posterior(case.first, case.second, PERIODIC)
         self.out, self.splines = np.empty_like(self.state), self.scene.splines

@@ -24,17 +24,16 @@ from fastchill.evaluation.cases import read_case, simulated_case
 from fastchill.evaluation.simulation import simulate
 from fastchill.inference.laplace import limit_draw
 from fastchill.inference.mode import find_mode
-from fastchill.io.checkpoint_store import CheckpointStore
 from fastchill.kernels.policy import allowed_threads
-from fastchill.model.energy import Energy
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.observations import Units
 from fastchill.model.parameters import Parameters
 from fastchill.model.preconditioner import Multilevel
 from fastchill.model.scene import Scene
-from fastchill.model.weights import data_weights
+from fastchill.model.terms import Terms
 from fastchill.sampling.moments import mean_length
 from fastchill.settings import Settings
+from fastchill.storage.checkpoint_store import CheckpointStore
 
 MODEL = fc.Model(0.1, 1.0, 0.4, 0.5, 0.03, "periodic")
 BLACKJAX_SECONDS = float(os.environ.get("BLACKJAX_SECONDS", "150"))
@@ -58,7 +57,7 @@ def gradients(size):
         np.concatenate([case.displacement, case.image]),
         Scene(case.first, case.second, "periodic"),
     )
-    energy = Energy(scene, parameters, data_weights(scene, MODEL, parameters, state))
+    energy = Terms(scene, MODEL, parameters.slip_law).energy(parameters, state)
     ours = partial(fc.Posterior(case.first, case.second, MODEL).energy_and_gradient, state)
     peer, on_device = jax.jit(jax.value_and_grad(jax_energy(energy))), jax.numpy.asarray(state)
     np.testing.assert_allclose(ours()[1], peer(on_device)[1], atol=1e-6)

@@ -80,3 +80,8 @@ def on_projection(kind, two_dimensional=False):
     }
     made = dataset(("y", "x"), coordinates, *motion, seconds, grid_mapping="crs")
     return made.assign(crs=((), 0, MAPPINGS[kind]))
+
+
+POINTS = "latitude,longitude,u,v\n" + "".join(
+    f"{47 + i / 4},{12 + i / 3:.2f},12.5,-7.25\n" for i in range(12)
+)

@@ -7,17 +7,16 @@ from fastchill.errors import FastchillWarning, InputError
 
 if TYPE_CHECKING:
     from fastchill.batch.runner import run_batch
-    from fastchill.calibration import Calibration
-    from fastchill.checkpoint import Checkpoint
     from fastchill.chilling import chill
     from fastchill.estimation import estimate
     from fastchill.evaluation.criteria import score
-    from fastchill.io.pairs import read
     from fastchill.model.parameters import Model
     from fastchill.model.posterior import Posterior
     from fastchill.nowcasting import pysteps_ensemble, pysteps_motion
-    from fastchill.result import Result
-    from fastchill.result_file import load
+    from fastchill.readers.pairs import read
+    from fastchill.references.calibration import Calibration
+    from fastchill.results.checkpoint import Checkpoint
+    from fastchill.results.result import Result, load
     from fastchill.settings import paper_settings
 
 __version__ = "0.1.0"
@@ -42,20 +41,20 @@ __all__ = [
 
 # Loaded on first use, so that `fastchill --help` does not wait for Numba.
 _HOMES = {
-    "run_batch": "batch.runner",
-    "score": "evaluation.criteria",
-    "paper_settings": "settings",
-    "chill": "chilling",
-    "Calibration": "calibration",
-    "Checkpoint": "checkpoint",
+    "Calibration": "references.calibration",
+    "Checkpoint": "results.checkpoint",
     "Model": "model.parameters",
     "Posterior": "model.posterior",
-    "Result": "result",
+    "Result": "results.result",
+    "chill": "chilling",
     "estimate": "estimation",
-    "load": "result_file",
+    "load": "results.result",
+    "paper_settings": "settings",
     "pysteps_ensemble": "nowcasting",
     "pysteps_motion": "nowcasting",
-    "read": "io.pairs",
+    "read": "readers.pairs",
+    "run_batch": "batch.runner",
+    "score": "evaluation.criteria",
 }
 
 

@@ -3,13 +3,11 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
-from fastchill.arrays import Array
-from fastchill.checks import one_of
 from fastchill.errors import FastchillWarning, InputError
 from fastchill.kernels.policy import kernel_threads
 from fastchill.sampling import convergence
@@ -20,6 +18,8 @@ from fastchill.sampling.health import MOST_R_HAT
 from fastchill.sampling.interfaces import Dense, Identity
 from fastchill.sampling.transitions import Target
 from fastchill.settings import MARKOV_DEFAULTS, Settings
+from fastchill.support.checks import one_of
+from fastchill.support.types import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +55,8 @@ class Chilled:
 
 
 def chill(
-    energy_and_gradient: Callable[[Array], tuple[float, Any]],
-    start: Any,
+    energy_and_gradient: Callable[[Array], tuple[float, ArrayLike]],
+    start: ArrayLike,
     *,
     temperature: float = 1e-6,
     method: str = "hmc",
@@ -65,7 +65,7 @@ def chill(
     warmup: int = 200,
     leapfrog_steps: int | None = None,
     target_acceptance: float | None = None,
-    preconditioner: Any = None,
+    preconditioner: ArrayLike | None = None,
     seed: int = 0,
 ) -> Chilled:
     """Sample ``exp(-energy / temperature)`` from the minimum below ``start``, and rescale.
@@ -74,16 +74,9 @@ def chill(
     approximation, with no Hessian formed. ``preconditioner`` is a rough covariance ``(n, n)``.
     The other arguments are those of `estimate`.
     """
-    settings = Settings.checked(
-        one_of("method", method, MARKOV_DEFAULTS),
-        temperature,
-        chains,
-        draws,
-        seed,
-        warmup,
-        leapfrog_steps=leapfrog_steps,
-        target_acceptance=target_acceptance,
-    )
+    one_of("method", method, MARKOV_DEFAULTS)
+    # Here those two names stand for arrays, not for the settings of `estimate`.
+    settings = Settings.among(locals() | {"preconditioner": "none", "start": "map"})
     if draws < 4:
         raise InputError(f"draws must be 4 or more, to judge convergence; got {draws}.")
     shape = np.shape(start)

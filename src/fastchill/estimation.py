@@ -1,22 +1,22 @@
 """`estimate`: from two images to a result."""
 
 import warnings
-from typing import Any
 
-from fastchill.diagnostics import Diagnostics
-from fastchill.driver import Job
+from fastchill.driver.inputs import located_stacks
+from fastchill.driver.job import Job
 from fastchill.errors import FastchillWarning
-from fastchill.inputs import located_stacks
-from fastchill.io.files import PathLike
 from fastchill.model.parameters import Model
-from fastchill.reference import first_guess_on, warn_of_own_guess
-from fastchill.result import Result
+from fastchill.references.calibration import Calibration, as_calibration
+from fastchill.references.motion import first_guess_on, warn_of_own_guess
+from fastchill.results.diagnostics import Diagnostics
+from fastchill.results.result import Result
 from fastchill.settings import Settings
+from fastchill.support.types import Interval, PathLike, PixelSize, Source
 
 
 def estimate(
-    first: Any,
-    second: Any = None,
+    first: Source,
+    second: Source = None,
     model: Model | None = None,
     method: str = "hmc",
     temperature: float = 1e-6,
@@ -27,10 +27,10 @@ def estimate(
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     *,
-    interval: Any = None,
-    pixel_size: Any = None,
-    first_guess: Any = None,
-    calibration: Any = None,
+    interval: Interval = None,
+    pixel_size: PixelSize = None,
+    first_guess: Source = None,
+    calibration: Calibration | PathLike | None = None,
     checkpoint_every: float = 60.0,
     thin: int | None = None,
     warmup: int = 0,
@@ -84,24 +84,17 @@ def estimate(
     Warns:
         FastchillWarning: The run has not converged, or a channel shows nothing.
     """
-    settings = Settings.checked(
-        method,
-        temperature,
-        chains,
-        draws,
-        seed,
-        warmup,
-        step,
-        leapfrog_steps,
-        target_acceptance,
-        preconditioner,
-        preconditioner_hurst,
-        start,
-        coarse_to_fine,
-        map_evaluations,
-        int(checkpoint is not None) if thin is None else thin,
+    thin = int(checkpoint is not None) if thin is None else thin
+    settings = Settings.among(locals())
+    job = Job(
+        settings,
+        model,
+        threads,
+        as_calibration(calibration),
+        checkpoint,
+        checkpoint_every,
+        progress,
     )
-    job = Job(settings, model, threads, calibration, checkpoint, checkpoint_every, progress)
     first, second, geometry = located_stacks(first, second, interval, pixel_size)
     guess = None if first_guess is None else first_guess_on(first_guess, geometry)
     warn_of_own_guess(first_guess, settings.method)

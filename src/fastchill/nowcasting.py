@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from fastchill.arrays import Array
-from fastchill.checks import whole_number
 from fastchill.errors import InputError
 from fastchill.estimation import estimate
-from fastchill.result import Result
+from fastchill.results.result import Result
+from fastchill.support.checks import whole_number
+from fastchill.support.types import Array, Record, Source
 
 
-def _last_two(images: Any, options: dict[str, Any]) -> Result:
+def _last_two(images: Source, options: Record) -> Result:
     if np.ndim(images) != 3 or len(images) < 2:
         raise InputError(
             f"images must be (times, h, w), two times or more; got {np.shape(images)}."
@@ -20,7 +20,7 @@ def _last_two(images: Any, options: dict[str, Any]) -> Result:
     return estimate(images[-2], images[-1], **options)
 
 
-def pysteps_motion(images: Any, **options: Any) -> Array:
+def pysteps_motion(images: Source, **options: Any) -> Array:
     """The motion ``(2, h, w)`` between the last two ``images``, in pixels per time step.
 
     ``options`` go to `estimate`; ``method`` defaults to ``"map"``, as no errors are returned.
@@ -28,7 +28,7 @@ def pysteps_motion(images: Any, **options: Any) -> Array:
     return _last_two(images, {"method": "map", **options}).displacement
 
 
-def pysteps_ensemble(images: Any, members: int = 24, **options: Any) -> Array:
+def pysteps_ensemble(images: Source, members: int = 24, **options: Any) -> Array:
     """``members`` independent posterior draws of that motion: ``(members, 2, h, w)``."""
     count = whole_number("members", members, 2)
     result = _last_two(

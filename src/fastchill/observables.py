@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fastchill.arrays import Array
-from fastchill.checks import real_number
 from fastchill.errors import InputError
+from fastchill.support.checks import real_number
+from fastchill.support.types import Array
 
 __all__ = ["Uncertainty", "divergence", "pixel", "region_mean", "vorticity"]
 Observable = Callable[[Array], Any]
@@ -23,7 +24,7 @@ def pixel(row: int, column: int) -> Observable:
     return lambda displacement: displacement[:, row, column]
 
 
-def region_mean(region: Any) -> Observable:
+def region_mean(region: ArrayLike) -> Observable:
     """The mean vector where the boolean array ``region`` ``(h, w)`` is true."""
     inside = np.asarray(region, bool)
     if not inside.any():

@@ -1,10 +1,12 @@
 """How a run is carried out, checked once. `fastchill.estimate` documents each field."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
-from fastchill.checks import one_of, real_number, whole_number
 from fastchill.errors import InputError
+from fastchill.support.checks import one_of, real_number, whole_number
 
 # Per Markov method: default draws per chain, leapfrog steps and target acceptance.
 MARKOV_DEFAULTS = {"hmc": (2, 4, 0.8), "mala": (12, 1, 0.6), "random-walk": (100, 1, 0.25)}
@@ -14,79 +16,62 @@ PRECONDITIONERS = ("multilevel", "fbm", "none")
 STARTS = ("limit", "map")
 COARSE_TO_FINE = ("pyramid", "coiflet")
 DEFAULT_CHAINS = 32
+_CHECKS: dict[str, Callable[[str, object], object]] = {
+    **dict.fromkeys(("chains", "draws", "leapfrog_steps"), partial(whole_number, least=1)),
+    **dict.fromkeys(("seed", "warmup", "map_evaluations", "thin"), partial(whole_number, least=0)),
+    "temperature": partial(real_number, low=0.0, high=1.0, above=True),
+    "step": partial(real_number, low=0.0, above=True),
+    "target_acceptance": partial(real_number, low=0.01, high=0.99),
+    "preconditioner": partial(one_of, choices=PRECONDITIONERS),
+    "preconditioner_hurst": partial(real_number, low=-1.0, high=4.0),
+    "start": partial(one_of, choices=STARTS),
+    "coarse_to_fine": partial(one_of, choices=COARSE_TO_FINE),
+}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Settings:
     """Every setting that affects a result. Build it with `checked`."""
 
     method: str
-    temperature: float
+    temperature: float = 1e-6
     chains: int
     draws: int
-    seed: int
-    warmup: int
-    step: float | None
+    seed: int = 0
+    warmup: int = 0
+    step: float | None = None
     leapfrog_steps: int
     target_acceptance: float
-    preconditioner: str
-    preconditioner_hurst: float
-    start: str
-    coarse_to_fine: str
-    map_evaluations: int | None
-    thin: int
+    preconditioner: str = "multilevel"
+    preconditioner_hurst: float = 0.5
+    start: str = "limit"
+    coarse_to_fine: str = "pyramid"
+    map_evaluations: int | None = None
+    thin: int = 0
 
     @classmethod
-    def checked(
-        cls,
-        method: Any = "hmc",
-        temperature: Any = 1e-6,
-        chains: Any = None,
-        draws: Any = None,
-        seed: Any = 0,
-        warmup: Any = 0,
-        step: Any = None,
-        leapfrog_steps: Any = None,
-        target_acceptance: Any = None,
-        preconditioner: Any = "multilevel",
-        preconditioner_hurst: Any = 0.5,
-        start: Any = "limit",
-        coarse_to_fine: Any = "pyramid",
-        map_evaluations: Any = None,
-        thin: Any = 0,
-    ) -> "Settings":
-        """Check each value, and replace ``None`` by the method's default."""
+    def checked(cls, method: str = "hmc", **given: Any) -> "Settings":
+        """Check each value. Those left out, and any count that is ``None``, take the default."""
         defaults = MARKOV_DEFAULTS.get(one_of("method", method, METHODS), MARKOV_DEFAULTS["hmc"])
-        draws, steps, acceptance = (
-            default if value is None else value
-            for value, default in zip(
-                (draws, leapfrog_steps, target_acceptance), defaults, strict=True
-            )
-        )
-        settings = cls(
-            method,
-            real_number("temperature", temperature, 0.0, 1.0, above=True),
-            whole_number("chains", DEFAULT_CHAINS if chains is None else chains, 1),
-            whole_number("draws", draws, 1),
-            whole_number("seed", seed, 0),
-            whole_number("warmup", warmup, 0),
-            None if step is None else real_number("step", step, 0.0, above=True),
-            whole_number("leapfrog_steps", steps, 1),
-            real_number("target_acceptance", acceptance, 0.01, 0.99),
-            one_of("preconditioner", preconditioner, PRECONDITIONERS),
-            real_number("preconditioner_hurst", preconditioner_hurst, -1.0, 4.0),
-            one_of("start", start, STARTS),
-            one_of("coarse_to_fine", coarse_to_fine, COARSE_TO_FINE),
-            None
-            if map_evaluations is None
-            else whole_number("map_evaluations", map_evaluations, 0),
-            whole_number("thin", thin, 0),
-        )
+        names = ("chains", "draws", "leapfrog_steps", "target_acceptance")
+        for name, default in zip(names, (DEFAULT_CHAINS, *defaults), strict=True):
+            given[name] = default if given.get(name) is None else given[name]
+        for name, value in given.items():
+            if name in _CHECKS and not (value is None and name in ("step", "map_evaluations")):
+                given[name] = _CHECKS[name](name, value)
+        settings = cls(method=method, **given)
         if method in SAMPLING_METHODS and settings.chains * settings.draws < 2:
             raise InputError("One draw has no spread; raise chains or draws.")
         if method in ("mala", "random-walk") and settings.leapfrog_steps != 1:
             raise InputError(f"{method} takes one step per draw; use hmc with leapfrog_steps.")
         return settings
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> "Settings":
+        """From those of a function's ``arguments`` that are settings."""
+        return cls.checked(
+            **{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments}
+        )
 
     @property
     def is_markov(self) -> bool:

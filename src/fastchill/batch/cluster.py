@@ -5,12 +5,13 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import islice
+from types import ModuleType
 from typing import Any
 
-from fastchill.checks import whole_number
 from fastchill.errors import InputError
-from fastchill.optional import require
+from fastchill.support.checks import require, whole_number
 
 PATIENCE = 5  # seconds for a scheduler to answer
 WORKER_PATIENCE = 60  # and for its first worker to appear
@@ -34,7 +35,7 @@ class InProcess:
 class OnDask(InProcess):
     """Runs tasks through a Dask client, which repeats those of a worker that dies."""
 
-    def __init__(self, distributed: Any, client: Any) -> None:
+    def __init__(self, distributed: ModuleType, client: Any) -> None:
         self._distributed, self._client = distributed, client
         hosts: Counter[str] = Counter()
         for address, threads in client.nthreads().items():
@@ -51,7 +52,8 @@ class OnDask(InProcess):
             while True:
                 # Only so many at a time, or finished results would pile up on the workers.
                 for one in islice(waiting, self.slots + 1 - len(running)):
-                    future = self._client.submit(_call, _Opaque(task, one), pure=False)
+                    # Given the arguments, Dask would search them for its own collections.
+                    future = self._client.submit(partial(task, *one), pure=False)
                     running[future] = one
                     finishing.add(future)
                 if not running:
@@ -66,17 +68,6 @@ class OnDask(InProcess):
             raise ConnectionError(
                 "The Dask cluster went away; repeat the command to resume."
             ) from None
-
-
-class _Opaque:
-    """Keeps Dask from taking a task's arguments apart in search of its own collections."""
-
-    def __init__(self, task: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        self.task, self.arguments = task, arguments
-
-
-def _call(opaque: _Opaque) -> Any:
-    return opaque.task(*opaque.arguments)
 
 
 @contextmanager

@@ -1,19 +1,20 @@
 """Writing results piece by piece, so that no process holds more than a tile of them."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from pathlib import Path
 
 import h5netcdf
 import numpy as np
 import xarray as xr
 
 from fastchill.batch.tiles import gridded
-from fastchill.io import cf
-from fastchill.io.files import PathLike, replacing
-from fastchill.io.netcdf import netcdf_bytes
-from fastchill.result_file import BATCH_FORMAT
+from fastchill.geo import cf
+from fastchill.storage.files import replacing
+from fastchill.storage.netcdf import netcdf_bytes
+from fastchill.storage.result_format import BATCH_FORMAT
+from fastchill.support.types import Array, PathLike, Record, Time
 
 STATUSES = ("done", "blank", "failed")
 OWN_ATTRIBUTES = ("model", "settings", "diagnostics", "geometry")  # that differ between pairs
@@ -26,9 +27,9 @@ def open_for_filling(
     frame: xr.Dataset,
     grid: xr.DataArray,
     example: xr.Dataset,
-    axes: Sequence[str],
-    aside: Any,
-) -> Iterator[Mapping[str, Any]]:
+    axes: Sequence[Hashable],
+    aside: Path,
+) -> Iterator[Mapping[str, h5netcdf.Variable]]:
     """Write ``frame``, and yield room for the gridded variables of ``example`` along ``axes``."""
     auxiliary = " ".join(str(name) for name in frame.coords if name not in frame.dims)
     frame = frame.reset_coords()  # the variables that name them are not there yet
@@ -56,11 +57,11 @@ def open_for_filling(
 
 def batch_frame(
     grid: xr.DataArray,
-    times: Sequence[Any],
+    times: Sequence[Time],
     levels: xr.DataArray | None,
     statuses: Sequence[str],
-    records: Sequence[dict[str, Any]],
-    attrs: dict[str, Any],
+    records: Sequence[Record],
+    attrs: Record,
 ) -> xr.Dataset:
     """A batch's file less its gridded variables. Pairs are listed by time and then by level."""
     shared = {key: value for key, value in attrs.items() if key not in OWN_ATTRIBUTES}
@@ -87,7 +88,7 @@ def batch_frame(
     return frame
 
 
-def _without_holes(times: Sequence[Any]) -> Any:
+def _without_holes(times: Sequence[Time]) -> Array | None:
     """The frames' dates, if they have any. An unreadable frame is placed evenly among the rest."""
     known = [i for i, time in enumerate(times) if not isinstance(time, np.timedelta64 | None)]
     if len(known) < 2:

@@ -5,18 +5,16 @@ import os
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from fastchill.arrays import Array
 from fastchill.batch.tiles import BLEND, blended, gridded, overlap, widened
 from fastchill.errors import InputError
-from fastchill.io.files import PathLike, acquired, output_folder, replacing
-from fastchill.io.formats import reading
-from fastchill.io.series import Window
-from fastchill.result_file import BATCH_FORMAT, VERSION
+from fastchill.storage.files import acquired, output_folder, replacing
+from fastchill.storage.netcdf import reading
+from fastchill.storage.result_format import BATCH_FORMAT, VERSION
+from fastchill.support.types import Array, PathLike, Record, Window
 
 OWN_FILES = ("*.tile.nc", "*.part", ".*.part", "lock")
 
@@ -28,7 +26,7 @@ class Parts(ExitStack):
         super().__init__()
         self._output, self._folder = output, Path(f"{os.path.realpath(output)}.parts")
         self.aside = self._folder / "output.part"
-        self.earlier: dict[str, tuple[xr.Dataset, dict[str, Any]]] = {}
+        self.earlier: dict[str, tuple[xr.Dataset, Record]] = {}
 
     def __enter__(self) -> "Parts":
         in_use = InputError(f"Another run is writing {self._output}; wait for it, or stop it.")
@@ -48,7 +46,7 @@ class Parts(ExitStack):
     def _path(self, key: str, index: int) -> Path:
         return self._folder / f"{key}-{index}.tile.nc"
 
-    def attributes(self, key: str, index: int) -> dict[str, Any] | None:
+    def attributes(self, key: str, index: int) -> Record | None:
         """A tile's attributes, if it is saved and whole."""
         with suppress(InputError), self.tile(key, index) as tile:
             return dict(tile.attrs)

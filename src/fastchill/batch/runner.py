@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict, dataclass, replace
@@ -17,21 +17,27 @@ from fastchill.batch import output, tiles
 from fastchill.batch.cluster import InProcess, executor
 from fastchill.batch.parts import Parts
 from fastchill.batch.scene import SceneRun
-from fastchill.batch.tasks import Pair, Source, close_inputs
-from fastchill.checks import whole_number
-from fastchill.diagnostics import Diagnostics
-from fastchill.driver import Job
+from fastchill.batch.tasks import Inputs, Pair, close_inputs
+from fastchill.driver.job import Job
 from fastchill.errors import FastchillWarning, InputError
-from fastchill.io import cf, selection
-from fastchill.io.files import PathLike, check_writable
-from fastchill.io.geometry import Geometry, bare_grid
-from fastchill.io.series import is_path
-from fastchill.limits import check_fits
+from fastchill.geo import cf
+from fastchill.geo.geometry import Geometry
+from fastchill.geo.grids import bare_grid
 from fastchill.model.parameters import Model, Parameters
-from fastchill.progress import Progress
-from fastchill.reference import warn_of_own_guess
-from fastchill.result_file import FORMAT
+from fastchill.readers import selection
+from fastchill.readers.discovery import is_path
+from fastchill.references.calibration import Calibration, as_calibration
+from fastchill.references.motion import warn_of_own_guess
+from fastchill.results.diagnostics import Diagnostics
 from fastchill.settings import Settings
+from fastchill.storage.files import check_writable
+from fastchill.storage.result_format import FORMAT
+from fastchill.support.checks import whole_number
+from fastchill.support.limits import check_fits
+from fastchill.support.progress import Progress
+from fastchill.support.types import PathLike, Record, Selection, Source
+
+READING = ("var", "crop", "mask", "interval", "pixel_size", "first_guess")
 
 
 @dataclass(frozen=True)
@@ -55,11 +61,11 @@ class Outcome:
 class _Found:
     outcome: Outcome
     key: str = ""
-    attrs: dict[str, Any] | None = None
+    attrs: Record | None = None
 
 
 def run_batch(
-    inputs: Any, output: PathLike, *, reuse_model: bool = False, **options: Any
+    inputs: Source, output: PathLike, *, reuse_model: bool = False, **options: Any
 ) -> list[Outcome]:
     """Estimate every consecutive pair on every chosen level, into one netCDF file.
 
@@ -90,32 +96,25 @@ class Batch:
 
     def __init__(
         self,
-        inputs: Sequence[Any],
+        inputs: Sequence[Source],
         *,
-        var: Any = None,
-        select: Mapping[str, Any] | None = None,
-        crop: Any = None,
-        mask: Any = None,
-        interval: Any = None,
-        pixel_size: Any = None,
-        first_guess: Any = None,
+        select: Selection | None = None,
         tile: int | None = None,
         workers: int | None = None,
         scheduler: str | None = None,
         model: Model | None = None,
         threads: int | None = None,
-        calibration: Any = None,
+        calibration: Calibration | PathLike | None = None,
         progress: bool | None = None,
         **settings: Any,
     ) -> None:
         self._tile = None if tile is None else whole_number("tile", tile, tiles.SMALLEST_TILE)
         self._cluster, self._progress = (workers, scheduler), progress
-        checked = Settings.checked(**settings)
-        warn_of_own_guess(first_guess, checked.method)
-        files = tuple(map(_absolute, inputs))
-        source = Source(
-            files, var, {}, crop, _absolute(mask), interval, pixel_size, _absolute(first_guess)
-        )
+        reading = {name: settings.pop(name, None) for name in READING}
+        reading |= {name: _absolute(reading[name]) for name in ("mask", "first_guess")}
+        source = Inputs(tuple(map(_absolute, inputs)), **reading)
+        checked, var = Settings.checked(**settings), source.var
+        warn_of_own_guess(source.first_guess, checked.method)
         series = source.series()
         lead = series.fields[series.names([var] if isinstance(var, str) else var)[0]][0].data
         self._sources = [
@@ -130,7 +129,7 @@ class Batch:
         self._cores = tiles.cores(self._shape[1:], self._tile)
         self._grid = bare_grid(self.readers[0].template())
         self._job = Job(checked, None, threads)
-        self._calibration = calibration
+        self._calibration = as_calibration(calibration)
         self.use_model(model)
 
     def use_model(self, model: Model | None) -> None:
@@ -208,7 +207,9 @@ class Batch:
             self._write(path, frame, pairs, frame.status.dims)
         return [pair.outcome for pair in pairs]
 
-    def _side_by_side(self, run: Any, places: list[tuple[int, ...]]) -> list[_Found]:
+    def _side_by_side(
+        self, run: Callable[[tuple[int, ...]], _Found], places: list[tuple[int, ...]]
+    ) -> list[_Found]:
         """Keep enough pairs under way to fill the cluster. Their threads only wait for it."""
         if self._executor.slots == 1:
             return list(map(run, places))
@@ -259,7 +260,9 @@ class Batch:
         outcome = Outcome(name, "done", "; ".join(overall.problems), computed)
         return _Found(outcome, key, attrs[0] | {"diagnostics": json.dumps(asdict(overall))})
 
-    def _write(self, path: PathLike, frame: xr.Dataset, pairs: Sequence[_Found], axes: Any) -> None:
+    def _write(
+        self, path: PathLike, frame: xr.Dataset, pairs: Sequence[_Found], axes: Sequence[Hashable]
+    ) -> None:
         self._bar.stage("writing")
         parts, shape = self._parts, self._shape[1:]
         key = next(pair.key for pair in pairs if pair.attrs)
@@ -278,6 +281,6 @@ class Batch:
                         target[name][(*place, ..., *core)] = values
 
 
-def _absolute(source: Any) -> Any:
+def _absolute(source: Source) -> Source:
     """Workers may run in another folder."""
     return os.path.abspath(source) if is_path(source) and os.path.exists(source) else source

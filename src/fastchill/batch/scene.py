@@ -2,16 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from fastchill.batch.cluster import InProcess
 from fastchill.batch.parts import Parts
 from fastchill.batch.tasks import Coarse, Pair, pooled
-from fastchill.io.series import Window
 from fastchill.model.observations import SMALLEST_SIDE
 from fastchill.model.parameters import Parameters
+from fastchill.support.types import Record, Window
 
 COARSE_SIDE = 256
 LEARNING_TILES = 8
@@ -49,7 +48,7 @@ class SceneRun:
 
     def complete(
         self, parts: Parts, key: str, advanced: Callable[[int], None]
-    ) -> tuple[list[dict[str, Any]], bool]:
+    ) -> tuple[list[Record], bool]:
         """Do the tiles that ``parts`` lacks. Returns all tiles' attributes, and if any was new."""
         count = len(self._cores)
         missing = [index for index in range(count) if parts.attributes(key, index) is None]

@@ -1,7 +1,7 @@
 """The pieces of work that a worker does. Each reads only its own window of the input."""
 
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from secrets import token_hex
 from typing import Any, NamedTuple
@@ -10,24 +10,25 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
-from fastchill import assembly
-from fastchill.arrays import Array
 from fastchill.batch import tiles
-from fastchill.checkpoint import fingerprint
-from fastchill.diagnostics import Diagnostics
-from fastchill.driver import Job
-from fastchill.inference.reweighting import pooled_law
-from fastchill.io.geometry import EARTH_WINDS, Geometry, bare_grid
-from fastchill.io.netcdf import netcdf_bytes
-from fastchill.io.pairs import Reader
-from fastchill.io.series import Series, Window
+from fastchill.driver import assembly
+from fastchill.driver.job import Job
+from fastchill.geo.geometry import EARTH_WINDS, Geometry
+from fastchill.geo.grids import bare_grid
 from fastchill.kernels.policy import allowed_threads
 from fastchill.model.observations import Units, as_stacks
 from fastchill.model.parameters import Model, Parameters
-from fastchill.reference import first_guess_on
-from fastchill.result import Result
+from fastchill.model.terms.slip import pooled_law
+from fastchill.readers.pairs import Reader
+from fastchill.readers.series import Series
+from fastchill.references.motion import first_guess_on
+from fastchill.results.checkpoint import fingerprint
+from fastchill.results.diagnostics import Diagnostics
+from fastchill.results.result import Result
 from fastchill.sampling.moments import mean_length
 from fastchill.settings import Settings
+from fastchill.storage.netcdf import netcdf_bytes
+from fastchill.support.types import Array, Crop, Interval, PixelSize, Selection, Source, Window
 
 LEAST_SEEN = 16  # pixels in each image, below which a tile counts as empty
 COARSE_CHAINS = 16
@@ -36,17 +37,17 @@ _opening = threading.Lock()
 
 
 @dataclass(frozen=True)
-class Source:
+class Inputs:
     """Where a batch's images come from: all that a worker needs to open them by itself."""
 
-    inputs: tuple[Any, ...]
-    var: Any
-    select: Mapping[str, Any]
-    crop: Any
-    mask: Any
-    interval: Any
-    pixel_size: Any
-    first_guess: Any
+    inputs: tuple[Source, ...]
+    var: str | Sequence[str] | None
+    crop: Crop
+    mask: Source
+    interval: Interval
+    pixel_size: PixelSize
+    first_guess: Source
+    select: Selection = field(default_factory=dict)
     token: str = field(default_factory=token_hex)
 
     def series(self) -> Series:
@@ -97,7 +98,7 @@ class Coarse(NamedTuple):
 class Pair:
     """Two frames of a ``source``, and the ``job`` to do on them. ``sharers`` tasks share a host."""
 
-    source: Source
+    source: Inputs
     indices: tuple[int, int]
     job: Job
     sharers: int = 1
@@ -132,7 +133,7 @@ class Pair:
         for axis, part in enumerate(core, 2):
             starts = np.unique(np.arange(part.start, part.stop) // factor, return_index=True)[1]
             sums = [np.add.reduceat(values, starts, axis) for values in sums]
-        about: list[Any] = [
+        about: list[object] = [
             geometry.times,
             geometry.interval,
             geometry.pixel_size,
@@ -148,7 +149,9 @@ class Pair:
 
     def coarse(self, means: Array, factor: int, with_errors: bool) -> Coarse:
         """Track the scene's block ``means`` ``(2, k, h, w)``."""
-        settings = Settings.checked("laplace" if with_errors else "map", 1.0, COARSE_CHAINS, 1)
+        settings = Settings.checked(
+            "laplace" if with_errors else "map", chains=COARSE_CHAINS, draws=1
+        )
         empty = xr.DataArray(means[0, 0], dims=("y", "x"))
         job = self._job(settings=settings, model=None, calibration=None)
         found = job.run(*as_stacks(means[0], means[1]), Geometry(empty))
@@ -167,7 +170,7 @@ class Pair:
     def learned(self, core: Window, coarse: Coarse, shape: Sequence[int]) -> Model:
         """The model that the tile around ``core`` would choose for itself."""
         window = self._window(core, coarse, shape)
-        job = self._job(settings=Settings.checked("map", 1.0, map_evaluations=0), calibration=None)
+        job = self._job(settings=Settings.checked("map", map_evaluations=0), calibration=None)
         return job.run(*self._read(window), coarse.on(window, coarse.displacement)).model
 
     def tile(

@@ -6,8 +6,7 @@ from itertools import pairwise, product
 import numpy as np
 import xarray as xr
 
-from fastchill.arrays import Array
-from fastchill.io.series import Window
+from fastchill.support.types import Array, Window
 
 BLEND = 16  # pixels on each side of a border, over which one tile fades into the next
 CONTEXT = 24  # pixels beyond those, which a tile sees but does not speak for

@@ -1,6 +1,6 @@
 """Every command's flags. This module imports nothing heavy, so ``--help`` is instant."""
 
-from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, _ActionsContainer
 from typing import Any
 
 from fastchill import __version__
@@ -49,7 +49,7 @@ KNOWLEDGE: dict[str, tuple[type, str]] = {
 }
 
 
-def _add_flags(group: Any, flags: dict[str, tuple[type, str]]) -> None:
+def _add_flags(group: _ActionsContainer, flags: dict[str, tuple[type, str]]) -> None:
     for name, (kind, text) in flags.items():
         style: dict[str, Any] = {"type": float, "nargs": "+"} if kind is list else {"type": kind}
         group.add_argument(f"--{name.replace('_', '-')}", help=text, **style)

@@ -7,7 +7,7 @@ import numpy as np
 from fastchill.estimation import estimate
 from fastchill.evaluation.cases import shipped_case, simulated_case
 from fastchill.evaluation.criteria import score
-from fastchill.io.files import output_folder
+from fastchill.storage.files import output_folder
 
 
 def demo(options: Namespace) -> None:

@@ -7,8 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from fastchill.calibration import Calibration
-from fastchill.checks import whole_number
 from fastchill.cli.run import chosen_model, chosen_settings, given, reader_for
 from fastchill.errors import FastchillWarning, InputError
 from fastchill.estimation import estimate
@@ -17,10 +15,12 @@ from fastchill.evaluation.cases import case_from, read_case, shipped_case, simul
 from fastchill.evaluation.scoreboard import entries, scoreboard_table
 from fastchill.evaluation.simulation import Case
 from fastchill.evaluation.tables import markdown_table
-from fastchill.io.files import check_outputs, output_folder
 from fastchill.model.parameters import Model
-from fastchill.reference import motion_on
-from fastchill.result_file import load
+from fastchill.references.calibration import Calibration
+from fastchill.references.motion import motion_on
+from fastchill.results.result import load
+from fastchill.storage.files import check_outputs, output_folder
+from fastchill.support.checks import whole_number
 
 QUICK_BUDGET, PAPER_BUDGET = 200, 1000
 

@@ -6,7 +6,6 @@ import threading
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
 
 from fastchill.cli.arguments import parser
 from fastchill.errors import FastchillWarning, InputError
@@ -24,7 +23,7 @@ def _say(text: str) -> None:
     print(f"fastchill: {text}", file=sys.stderr)
 
 
-def _show_warning(message: Warning | str, *details: Any, **named: Any) -> None:
+def _show_warning(message: Warning | str, *details: object, **named: object) -> None:
     _say(f"warning: {message}")
 
 

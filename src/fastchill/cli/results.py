@@ -3,9 +3,9 @@
 from argparse import Namespace
 from pathlib import Path
 
-from fastchill.checkpoint import Checkpoint
-from fastchill.io.files import check_outputs
-from fastchill.result_file import load
+from fastchill.results.checkpoint import Checkpoint
+from fastchill.results.result import load
+from fastchill.storage.files import check_outputs
 
 
 def inspect(options: Namespace) -> None:

@@ -5,7 +5,6 @@ from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,17 +12,18 @@ from fastchill.batch.runner import Batch
 from fastchill.cli.arguments import KNOWLEDGE, MODEL, PAPER, SAMPLING, SAVING
 from fastchill.errors import InputError
 from fastchill.estimation import estimate, warn_of
-from fastchill.io.files import check_outputs
-from fastchill.io.geometry import Geometry, bare_grid
-from fastchill.io.pairs import Reader
-from fastchill.io.series import Series
+from fastchill.geo.geometry import Geometry
+from fastchill.geo.grids import bare_grid
 from fastchill.model.parameters import Model
-from fastchill.result import Result
-from fastchill.result_file import load
+from fastchill.readers.pairs import Reader
+from fastchill.readers.series import Series
+from fastchill.results.result import Result, load
 from fastchill.settings import paper_settings
+from fastchill.storage.files import check_outputs
+from fastchill.support.types import Record
 
 
-def given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
+def given(options: Namespace, names: Iterable[str]) -> Record:
     """The flags among ``names`` that the user set."""
     return {name: value for name in names if (value := getattr(options, name, None)) is not None}
 
@@ -56,7 +56,7 @@ def chosen_model(options: Namespace, reader: Reader) -> Model:
     return replace(presets.get(options.model) or load(options.model).model, **given(options, MODEL))
 
 
-def chosen_settings(options: Namespace) -> dict[str, Any]:
+def chosen_settings(options: Namespace) -> Record:
     """The other arguments of `estimate`."""
     preset = paper_settings(options.method or "hmc") if options.model == "paper" else {}
     names = (*SAMPLING, *SAVING, *KNOWLEDGE, "interval", "pixel_size", "progress")
@@ -73,7 +73,7 @@ def run(options: Namespace) -> None:
     """Estimate, save and summarise."""
     check_outputs(given(options, ("output", "plot", "checkpoint")).values(), files_read(options))
     if options.plot:
-        from fastchill.plot import picture_format
+        from fastchill.outputs.plot import picture_format
 
         picture_format(options.plot)
     reader = reader_for(options.inputs, options)
@@ -102,7 +102,7 @@ def run(options: Namespace) -> None:
     print("Wrote", " and ".join(given(options, ("output", "plot")).values()))
 
 
-def _batch_arguments(options: Namespace) -> dict[str, Any]:
+def _batch_arguments(options: Namespace) -> Record:
     names = ("var", "crop", "mask", "tile", "workers", "scheduler")
     return {"select": selections(options), **given(options, names), **chosen_settings(options)}
 

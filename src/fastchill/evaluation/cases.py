@@ -1,16 +1,15 @@
 """Pairs whose motion is known: case files, files that hold winds, and the demo's scenes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from importlib import resources
-from typing import Any
 
 from fastchill.evaluation.simulation import Case, simulate
-from fastchill.io.files import PathLike
-from fastchill.io.geometry import Geometry
-from fastchill.io.pairs import Reader
-from fastchill.io.series import Series
+from fastchill.geo.geometry import Geometry
 from fastchill.model.parameters import Model
-from fastchill.reference import motion_in, motion_on
+from fastchill.readers.pairs import Reader
+from fastchill.readers.series import Series
+from fastchill.references.motion import motion_in, motion_on
+from fastchill.support.types import Interval, PathLike, PixelSize, Selection, Source
 
 
 def simulated_case(size: int = 96, seed: int = 0) -> Case:
@@ -28,7 +27,7 @@ def shipped_case() -> Case:
 def read_case(
     paths: Sequence[PathLike],
     var: Sequence[str] | None = None,
-    select: Mapping[str, Any] | None = None,
+    select: Selection | None = None,
     time: Sequence[int] | None = None,
 ) -> Case:
     """A pair, read as by `fastchill.read`, and the motion that its files give as true."""
@@ -38,9 +37,9 @@ def read_case(
 def case_from(
     reader: Reader,
     time: Sequence[int] | None,
-    reference: Any = None,
-    interval: Any = None,
-    pixel_size: Any = None,
+    reference: Source = None,
+    interval: Interval = None,
+    pixel_size: PixelSize = None,
 ) -> Case:
     """A pair of ``reader``'s, with the motion of ``reference`` or else of its own files."""
     first, second = reader.pair(reader.indices(time))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fastchill.arrays import Array
 from fastchill.errors import InputError
-from fastchill.result import Result
+from fastchill.results.result import Result
+from fastchill.support.types import Array
 
 CRITERIA = ("standard", "1-weighted", "2-weighted", "masked", "sparse", "sparse masked")
 KEPT_SHARES = (1.0, 0.75, 0.5, 0.25, 0.1)

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fastchill.arrays import Array
 from fastchill.evaluation.criteria import endpoint_criteria, seen_twice
 from fastchill.evaluation.simulation import Case, with_gaps
 from fastchill.inference.chilled import ChilledSampler
@@ -18,6 +17,7 @@ from fastchill.model.parameters import Model, Parameters
 from fastchill.model.scene import Scene
 from fastchill.sampling.moments import mean_length, motion_covariance
 from fastchill.settings import Settings, paper_settings
+from fastchill.support.types import Array, Record
 
 LAPLACE, DEFAULTS = "Laplace (local)", "fastchill defaults"
 WARM_HMC, CHILLED_HMC = "HMC", "Chilled HMC"
@@ -28,7 +28,7 @@ SNAPSHOTS = 20
 # converges, so the noise is this share of the rms difference between neighbouring pixels.
 NOISE = 0.25
 MAP_EVALUATIONS = 10_000
-SAMPLERS: dict[str, dict[str, Any]] = {
+SAMPLERS: dict[str, Record] = {
     "Standard random walk": {"method": "random-walk", "temperature": 1.0, "preconditioner": "none"},
     "Preconditioned random walk": {"method": "random-walk", "temperature": 1.0},
     "MALA": {"method": "mala", "temperature": 1.0},
@@ -36,7 +36,7 @@ SAMPLERS: dict[str, dict[str, Any]] = {
     "Chilled MALA": {"method": "mala"},
     CHILLED_HMC: {"method": "hmc"},
 }
-SWEEPS: dict[str, dict[str, Any]] = {
+SWEEPS: dict[str, Record] = {
     **{f"temperature {value:g}": {"temperature": value} for value in TEMPERATURES},
     **{f"H = {value:g}": {"preconditioner_hurst": value} for value in HURSTS},
 }
@@ -111,7 +111,7 @@ class Experiment:
         bound = paper_bound(motion_covariance(local_moments(self.mode)))
         return self.scored(self.mode.state[:2], bound)
 
-    def chain(self, options: dict[str, Any], budget: int, seed: int) -> Run:
+    def chain(self, options: Record, budget: int, seed: int) -> Run:
         """One chain. Its step keeps adapting, in place of the paper's tuning by hand."""
         options = {
             **paper_settings(options.get("method", "hmc")),

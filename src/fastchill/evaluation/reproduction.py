@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -16,9 +15,10 @@ from fastchill.evaluation.criteria import CRITERIA
 from fastchill.evaluation.experiments import Experiment, Run
 from fastchill.evaluation.simulation import Case
 from fastchill.evaluation.tables import markdown_table
-from fastchill.io.files import write_text
 from fastchill.kernels.policy import allowed_threads, kernel_threads
-from fastchill.plot import save_figure
+from fastchill.outputs.plot import save_figure
+from fastchill.storage.files import write_text
+from fastchill.support.types import Array, Record
 
 CHILLED_TEMPERATURES = (1e-6, 1e-2, 1e-4)  # the paper's, for experiments 1 to 3
 METHODS = (paper.LAPLACE, *paper.SAMPLERS, paper.DEFAULTS)
@@ -53,9 +53,9 @@ def reproduce(
 
 
 def _chains(
-    experiment: Experiment, methods: Mapping[str, Any], budget: int, seeds: int
+    experiment: Experiment, methods: Mapping[str, Record], budget: int, seeds: int
 ) -> dict[str, list[Run]]:
-    def run(options: dict[str, Any], seed: int) -> Run:
+    def run(options: Record, seed: int) -> Run:
         with kernel_threads(1):
             return experiment.chain(options, budget, seed)
 
@@ -67,7 +67,7 @@ def _chains(
         pool.shutdown(cancel_futures=True)
 
 
-def _curve(runs: Sequence[Run], criterion: str) -> Any:
+def _curve(runs: Sequence[Run], criterion: str) -> Array:
     return np.mean([[step[criterion] for step in run.criteria] for run in runs], axis=0)
 
 

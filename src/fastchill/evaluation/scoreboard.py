@@ -3,17 +3,17 @@
 import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fastchill.calibration import Calibration
 from fastchill.errors import InputError
 from fastchill.evaluation.cases import read_case
 from fastchill.evaluation.criteria import score
 from fastchill.evaluation.simulation import Case
 from fastchill.evaluation.tables import markdown_table
-from fastchill.result import Result
+from fastchill.references.calibration import Calibration
+from fastchill.results.result import Result
 
 EXACT, WINDS, FURTHER, HELD_OUT = "exact motion", "real winds", "further winds", "held out"
 # Group, files, variables, level and first time. The held-out pairs chose no constant of the model.
@@ -64,7 +64,7 @@ def scoreboard_table(runs: Sequence[tuple[Entry, Result]]) -> str:
 
     A pair's calibration is learned from the other pairs of its group.
     """
-    rows: list[list[Any]] = []
+    rows: list[list[object]] = []
     for group in dict.fromkeys(entry.group for entry, _ in runs):
         members = [(entry, result) for entry, result in runs if entry.group == group]
         figures = []

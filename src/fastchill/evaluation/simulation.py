@@ -1,13 +1,12 @@
 """Scenes drawn from the model. NumPy and SciPy make them, so they can test the kernels."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from fastchill.arrays import Array
 from fastchill.model.parameters import Model, Parameters
+from fastchill.support.types import Array, Source
 
 GAP_WIDTH = 3.0  # pixels; the smoothing that shapes simulated clouds
 
@@ -16,8 +15,8 @@ GAP_WIDTH = 3.0  # pixels; the smoothing that shapes simulated clouds
 class Case:
     """A pair ``(k, h, w)`` with its true ``displacement`` and, if known, clean second ``image``."""
 
-    first: Any
-    second: Any
+    first: Source
+    second: Source
     displacement: Array
     image: Array | None = None
 

@@ -1,16 +1,15 @@
 """Tables that read well in a terminal and in Markdown."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, float):
         return "-" if value != value else f"{value:.3f}"
     return "-" if value is None else str(value).replace("|", "\\|")
 
 
-def markdown_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """``rows`` under ``header``, with aligned columns; ``None`` and NaN show as a dash."""
     cells = [list(header), *([_cell(value) for value in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]

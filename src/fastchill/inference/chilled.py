@@ -6,10 +6,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from fastchill.arrays import Array
 from fastchill.inference.laplace import limit_draw
 from fastchill.inference.mode import Mode
-from fastchill.limits import release_memory
 from fastchill.model.fbm import FbmFields
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.preconditioner import Multilevel
@@ -20,6 +18,8 @@ from fastchill.sampling.interfaces import Identity, Preconditioner
 from fastchill.sampling.moments import Moments
 from fastchill.sampling.transitions import Outcome, Point, Target
 from fastchill.settings import Settings
+from fastchill.support.limits import release_memory
+from fastchill.support.types import Array
 
 PILOT_STREAM, CHAIN_STREAM = 0, 1
 PILOT_GRADIENTS, LEAST_PILOT_ROUNDS = 40, 10

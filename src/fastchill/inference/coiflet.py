@@ -3,11 +3,11 @@
 import numpy as np
 import pywt
 
-from fastchill.arrays import Array
 from fastchill.inference.lbfgs import minimise
 from fastchill.model.energy import Energy
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.preconditioner import Multilevel
+from fastchill.support.types import Array
 
 WAVELET = "coif5"  # ten vanishing moments
 IMAGE_LEAD = 1  # octaves by which the images' expansion is finer than the motion's

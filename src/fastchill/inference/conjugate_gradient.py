@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastchill.arrays import Array
 from fastchill.kernels.vectors import add_scaled, advance, dot
+from fastchill.support.types import Array
 
 Operator = Callable[[Array, Array], None]
 

@@ -9,12 +9,12 @@ from typing import Any
 import numba
 import numpy as np
 
-from fastchill.arrays import Array
 from fastchill.inference.chilled import ChilledSampler
 from fastchill.kernels.policy import kernels_are_thread_safe
 from fastchill.sampling.adaptation import StepSize
 from fastchill.sampling.chain import Chain
 from fastchill.sampling.store import Store
+from fastchill.support.types import Array
 
 # Chains side by side scale best, but each holds some twenty states. Past this many values over
 # all workers, the remaining threads go to the kernels instead.

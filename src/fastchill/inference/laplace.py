@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastchill.arrays import Array
 from fastchill.inference.conjugate_gradient import Solve, solve
 from fastchill.kernels.normals import standard_normal
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.preconditioner import Multilevel
+from fastchill.support.types import Array
 
 # Stopping early makes errors too small: the widest modes are the last to arrive.
 TOLERANCE = 3e-3

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastchill.arrays import Array
 from fastchill.inference.conjugate_gradient import Operator
 from fastchill.kernels.vectors import add_scaled, add_then_dot, dot, scaled
 from fastchill.sampling.interfaces import EnergyFunction
+from fastchill.support.types import Array
 
 MEMORY = 4
 RESCALE_EVERY = 8  # measuring the preconditioner's scale costs one more application of it

@@ -12,10 +12,10 @@ import numpy as np
 from scipy.fft import rfft2
 from scipy.optimize import minimize_scalar
 
-from fastchill.arrays import Array
 from fastchill.inference.probe import Probe
 from fastchill.model.parameters import Parameters
 from fastchill.model.scene import Scene
+from fastchill.support.types import Array
 
 BANDS_PER_OCTAVE = 8
 LARGEST_FACTOR = 3.0  # by which one round may change an amplitude

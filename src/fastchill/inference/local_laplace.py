@@ -6,10 +6,10 @@ small by construction.
 
 import numpy as np
 
-from fastchill.arrays import Array
 from fastchill.inference.mode import Mode
 from fastchill.kernels.local_laplace import local_covariance
 from fastchill.model.hessian import GaussNewton
+from fastchill.support.types import Array
 
 
 def local_moments(mode: Mode) -> Array:

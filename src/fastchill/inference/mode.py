@@ -1,24 +1,23 @@
 """Finding the MAP, and learning the parameters on the way."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastchill.arrays import Array
 from fastchill.inference import coiflet, pyramid
 from fastchill.inference.lbfgs import Descent, minimise
 from fastchill.inference.learning import NOISE_FLOOR, USUAL_HURST, Learner
 from fastchill.inference.probe import Probe
-from fastchill.inference.reweighting import Reweighter
-from fastchill.limits import release_memory
 from fastchill.model.energy import Energy
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.parameters import Model, Parameters
 from fastchill.model.preconditioner import Multilevel
 from fastchill.model.scene import Scene, grid_for
-from fastchill.model.weights import data_weights
+from fastchill.model.terms import Terms
 from fastchill.settings import Settings
+from fastchill.support.limits import release_memory
+from fastchill.support.types import Array
 
 COARSE_ROUNDS, FINE_ROUNDS = 2, 40
 SETTLED = 0.02  # relative change of the parameters in a round
@@ -138,43 +137,41 @@ class _Finder:
     ) -> Energy:
         """Alternate short descents of ``state`` with updates of the unset parameters."""
         parameters = given.filled_from(_rough_parameters(scene, state, motion_scale))
-        reweighter = Reweighter(scene, self._model, given.slip_law)
-        learner, probes = Learner(scene, given), [Probe(scene)]
-        most_probes = int(np.clip(PROBED_PIXELS // np.prod(scene.window), 1, MOST_PROBES))
-        learns, done, settled = not given.complete or reweighter.learns, 0, False
+        terms, learner = Terms(scene, self._model, given.slip_law), Learner(scene, given)
+        learns, done, settled = not given.complete or terms.learn, 0, False
+        probes = [Probe(scene)] if learns else []
         while done < rounds and not settled:
             self._report(f"learning at {scene.window[0]} x {scene.window[1]}")
-            energy = self._energy(scene, parameters, state, reweighter)
+            energy = terms.energy(parameters, state[:2])
             # A few modes of motion must not drown among the image's many.
             tolerance = min(ROUND_TOLERANCE, MODE_TOLERANCE * learner.motion_modes / state.size)
-            _, preconditioner = self._descend(energy, state, tolerance)
-            if (
-                settled := not (learns or self._model.slip or self._model.robust)
-            ) or done == rounds - 1:
+            if (settled := not (learns or terms.adapt)) or done == rounds - 1:
+                self._descend(energy, state, tolerance)
                 break
-            hessian = GaussNewton(energy, state)
-            if reweighter.slipping.any() and len(probes) < most_probes:
-                probes += [Probe(scene, seed) for seed in range(1, most_probes)]
-            for probe in probes if learns else ():
-                self.search.operator_count += probe.solve(hessian, preconditioner, tolerance)
-            del preconditioner  # on a large scene, memory peaks here
-            residual = hessian.residual(state)
-            change = reweighter.update(hessian, residual, probes[0])
-            if learns:
-                counted = (energy.weights == 1) & (reweighter.inliers == 1)
-                counted[0, reweighter.slipping] = False
-                scaled = hessian.weigh(residual)
-                parameters, moved = learner.update(parameters, state, scaled, counted, probes)
-                change = max(change, moved)
-                del scaled
+            if learns and terms.trust.slipping.any():
+                wanted = int(np.clip(PROBED_PIXELS // np.prod(scene.window), 1, MOST_PROBES))
+                probes += [Probe(scene, seed) for seed in range(len(probes), wanted)]
+            hessian = self._probed(energy, state, tolerance, probes)
+            parameters, change = _updated(hessian, state, terms, learner, probes)
             done += 1
             # What still creeps after many rounds is what the data hardly decide.
             settled = change < SETTLED * (1 + done / 4)
-            del hessian, residual, energy
-            probes[0].forget()
+            del hessian, energy  # on a large scene, memory peaks in the next descent
         self.search.learning_rounds, self.search.learning_settled = done * learns, bool(settled)
-        self.search.slip = reweighter.slip_in_pixels()
-        return self._energy(scene, replace(parameters, slip_law=reweighter.law), state, reweighter)
+        shifts = np.sqrt(terms.trust.slip).mean(axis=(1, 2)) / scene.contrast
+        self.search.slip = float(np.mean(shifts))
+        return terms.energy(replace(parameters, slip_law=terms.trust.law), state[:2])
+
+    def _probed(
+        self, energy: Energy, state: Array, tolerance: float, probes: Sequence[Probe]
+    ) -> GaussNewton:
+        """Descend, and solve the ``probes`` under the Hessian there."""
+        _, preconditioner = self._descend(energy, state, tolerance)
+        hessian = GaussNewton(energy, state)
+        self.search.operator_count += sum(
+            p.solve(hessian, preconditioner, tolerance) for p in probes
+        )
+        return hessian
 
     def fit_image(self, scene: Scene, state: Array, scale: float, given: Parameters) -> None:
         """Hold the motion while the image's gaps and margin take what ``first`` shows of them.
@@ -195,15 +192,8 @@ class _Finder:
                 return
             limit, lowest = limit - descent.evaluations, descent.energy
 
-    def _energy(
-        self, scene: Scene, parameters: Parameters, state: Array, adapted: Reweighter | None = None
-    ) -> Energy:
-        weights = data_weights(
-            scene, self._model, parameters, state[:2], adapted.slip if adapted else None
-        )
-        if adapted:
-            weights *= adapted.inliers
-        return Energy(scene, parameters, weights)
+    def _energy(self, scene: Scene, parameters: Parameters, state: Array) -> Energy:
+        return Terms(scene, self._model, parameters.slip_law).energy(parameters, state[:2])
 
     def _descend(
         self,
@@ -224,6 +214,23 @@ class _Finder:
         descent = minimise(energy, precondition, state, tolerance * state.size, limit)
         self.search.operator_count += descent.evaluations
         return descent, preconditioner
+
+
+def _updated(
+    hessian: GaussNewton, state: Array, terms: Terms, learner: Learner, probes: Sequence[Probe]
+) -> tuple[Parameters, float]:
+    """Update the terms, and return better parameters with the largest relative change."""
+    energy, residual = hessian.energy, hessian.residual(state)
+    if not probes:
+        return energy.parameters, terms.update(hessian, residual, None)
+    change = terms.update(hessian, residual, np.stack([probes[0].signs[0], probes[0].left[0]]))
+    counted = (energy.weights == 1) & (terms.trust.inliers == 1)
+    counted[0, terms.trust.slipping] = False
+    found, moved = learner.update(
+        energy.parameters, state, hessian.weigh(residual), counted, probes
+    )
+    probes[0].forget()
+    return found, max(change, moved)
 
 
 def _rough_parameters(scene: Scene, state: Array, motion_scale: float) -> Parameters:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fastchill.arrays import Array
 from fastchill.inference.conjugate_gradient import solve
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.preconditioner import Multilevel
 from fastchill.model.scene import Scene
+from fastchill.support.types import Array
 
 MOST_ITERATIONS = 60
 

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import ndimage
 
-from fastchill.arrays import Array
 from fastchill.model.observations import mean_where_seen
 from fastchill.model.scene import Scene
 from fastchill.model.transfer import halvings
+from fastchill.support.types import Array
 
 COARSEST_SIDE = 12
 BLUR = 1.0  # pixels, before each halving

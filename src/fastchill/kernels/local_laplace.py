@@ -9,8 +9,8 @@ import math
 import numpy as np
 from numba import njit, prange
 
-from fastchill.arrays import Array
 from fastchill.kernels.policy import OPTIONS, SERIAL
+from fastchill.support.types import Array
 
 POLE = math.sqrt(3.0) - 2.0
 REACH = 4  # pixels further away than this hardly see the block's part of the image

@@ -10,10 +10,10 @@ A *line* is scratch for one row, with a vector of room before it and two after.
 import numpy as np
 from numba import njit, prange
 
-from fastchill.arrays import Array
 from fastchill.kernels import simd
 from fastchill.kernels.policy import OPTIONS, helper, inlined
 from fastchill.kernels.simd import LANES, Pointer, Vector, fetch, load, pointer, put, store
+from fastchill.support.types import Array
 
 Tables = tuple[Array, Array, Array, Array]
 """The index and weight tables along rows, then along columns."""

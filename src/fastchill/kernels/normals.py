@@ -11,8 +11,8 @@ import math
 import numpy as np
 from numba import njit, prange
 
-from fastchill.arrays import Array
 from fastchill.kernels.policy import OPTIONS, helper, inlined
+from fastchill.support.types import Array
 
 PAIRS = 512  # in a task
 _LOG = tuple(2 / n for n in range(21, 0, -2))

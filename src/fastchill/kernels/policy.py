@@ -10,6 +10,8 @@ from typing import Any
 import numba
 from numba.extending import register_jitable
 
+from fastchill.support.types import Record
+
 
 def _cache_is_writable() -> bool:
     try:
@@ -20,12 +22,12 @@ def _cache_is_writable() -> bool:
 
 
 # The fastmath flags leave out "nnan" and "ninf": a diverging state must show as one.
-SERIAL: dict[str, Any] = {
+SERIAL: Record = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},
 }
-OPTIONS: dict[str, Any] = {**SERIAL, "cache": _cache_is_writable()}
+OPTIONS: Record = {**SERIAL, "cache": _cache_is_writable()}
 # For functions that only kernels call: without wrappers for Python, they compile faster.
 # Their vectors are laid out by hand, which reassociation would undo.
 _BY_HAND = {**SERIAL, "fastmath": {"contract", "nsz"}}
@@ -48,7 +50,7 @@ def kernels_are_thread_safe() -> bool:
     return numba.threading_layer() != "workqueue"
 
 
-def exclusive_if_needed() -> AbstractContextManager[Any]:
+def exclusive_if_needed() -> AbstractContextManager[object]:
     """Take turns where Numba's fallback layer would abort on concurrent use."""
     return nullcontext() if kernels_are_thread_safe() else _workqueue_lock
 

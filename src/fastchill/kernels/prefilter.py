@@ -13,10 +13,10 @@ import math
 import numpy as np
 from numba import njit, prange
 
-from fastchill.arrays import Array
 from fastchill.kernels import simd
 from fastchill.kernels.policy import OPTIONS, helper, inlined
 from fastchill.kernels.simd import LANES, Pointer, fetch, load, pointer, put, splat, store
+from fastchill.support.types import Array
 
 POLE = math.sqrt(3.0) - 2.0
 GAIN = -6.0 * POLE

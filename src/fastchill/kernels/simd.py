@@ -23,9 +23,14 @@ from fastchill.kernels.policy import inlined
 
 LANES = 8
 AHEAD = 256  # values
+# These exist only inside Numba, so Python has no types for them.
 Vector = Any  # `LANES` float64 values
 Quad = Any  # four of them
 Pointer = Any
+Builder = Any  # an `ir.IRBuilder`
+Context = Any
+Kind = Any  # a type or a signature
+Value = Any  # what code generators take and return
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _INT, _DOUBLE = ir.IntType(32), ir.DoubleType()
 _DIGEST = zlib.crc32(Path(__file__).read_bytes())
@@ -45,42 +50,42 @@ class _VectorType(types.Type):
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
+    def __init__(self, manager: Value, kind: Value) -> None:
         super().__init__(manager, kind, ir.VectorType(_DOUBLE, kind.lanes))
 
 
 _VECTOR, _QUAD = _VectorType(LANES), _VectorType(4)
 
 
-def _emitting(emit: Callable[..., Any]) -> Any:
+def _emitting(emit: Callable[..., Value]) -> Value:
     """An intrinsic's code generator, from ``emit(builder, *arguments)``."""
     return lambda context, builder, signature, arguments: emit(builder, *arguments)
 
 
-def _constant(kind: Any, values: Iterable[Any]) -> Any:
+def _constant(kind: Value, values: Iterable[Value]) -> Value:
     listed = list(values)
     return ir.Constant(ir.VectorType(kind, len(listed)), listed)
 
 
-def _shuffle(builder: Any, a: Any, b: Any, lanes: Iterable[int]) -> Any:
+def _shuffle(builder: Builder, a: Value, b: Value, lanes: Iterable[int]) -> Value:
     return builder.shuffle_vector(a, b, _constant(_INT, lanes))
 
 
-def _splat(builder: Any, value: Any, lanes: int = LANES) -> Any:
+def _splat(builder: Builder, value: Value, lanes: int = LANES) -> Value:
     empty = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
     return _shuffle(builder, builder.insert_element(empty, value, _INT(0)), empty, [0] * lanes)
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+def _call(builder: Builder, name: str, result: Value, *arguments: Value) -> Value:
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(get_or_insert_function(builder.module, kind, name), arguments)
 
 
-def _define_arithmetic(operation: Any, instruction: str) -> None:
-    def result_type(a: Any, b: Any) -> Any:
+def _define_arithmetic(operation: Value, instruction: str) -> None:
+    def result_type(a: Value, b: Value) -> Value:
         return next((kind for kind in (a, b) if isinstance(kind, _VectorType)), None)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: Context, builder: Builder, signature: Kind, arguments: Value) -> Value:
         lanes = signature.return_type.lanes
         operands = (
             value
@@ -101,30 +106,30 @@ for _name in ("add", "sub", "mul"):
 
 
 @type_callable(operator.add)
-def _pointer_sum_type(context: Any) -> Any:
+def _pointer_sum_type(context: Context) -> Value:
     return lambda a, b: a if isinstance(a, types.CPointer) and b == types.intp else None
 
 
 @lower_builtin(operator.add, types.CPointer, types.Integer)
-def _pointer_sum(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _pointer_sum(context: Context, builder: Builder, signature: Kind, arguments: Value) -> Value:
     return builder.gep(arguments[0], [arguments[1]], inbounds=True)
 
 
 @intrinsic
-def pointer(typing: Any, array: Any) -> Any:
+def pointer(typing: Context, array: Kind) -> Value:
     """To the first value of a C-contiguous array."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: Context, builder: Builder, signature: Kind, arguments: Value) -> Value:
         return context.make_array(array)(context, builder, arguments[0]).data
 
     return (types.CPointer(array.dtype)(array), generate) if array.layout == "C" else None
 
 
 @intrinsic
-def aligned(typing: Any, array: Any) -> Any:
+def aligned(typing: Context, array: Kind) -> Value:
     """To the first value that starts a cache line; allocate `LANES` values to spare."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: Context, builder: Builder, signature: Kind, arguments: Value) -> Value:
         data, word = context.make_array(array)(context, builder, arguments[0]).data, ir.IntType(64)
         skipped = builder.and_(builder.neg(builder.ptrtoint(data, word)), word(8 * LANES - 1))
         return builder.gep(data, [builder.lshr(skipped, word(3))], inbounds=True)
@@ -132,24 +137,24 @@ def aligned(typing: Any, array: Any) -> Any:
     return (types.CPointer(array.dtype)(array), generate) if array.dtype == types.float64 else None
 
 
-def _as_vectors(builder: Any, address: Any, element: Any, lanes: int = LANES) -> Any:
+def _as_vectors(builder: Builder, address: Value, element: Value, lanes: int = LANES) -> Value:
     return builder.bitcast(address, ir.VectorType(element, lanes).as_pointer())
 
 
-def _first_lanes(builder: Any, count: Any) -> Any:
+def _first_lanes(builder: Builder, count: Value) -> Value:
     return builder.icmp_signed("<", _constant(count.type, range(LANES)), _splat(builder, count))
 
 
-def _is_full(builder: Any, count: Any) -> Any:
+def _is_full(builder: Builder, count: Value) -> Value:
     return builder.if_else(builder.icmp_signed(">=", count, count.type(LANES)), likely=True)
 
 
 @intrinsic
-def load(typing: Any, source: Any, count: Any) -> Any:
+def load(typing: Context, source: Kind, count: Kind) -> Value:
     """Up to ``count`` float64 or float32 values; the other lanes are zero."""
     bits = source.dtype.bitwidth
 
-    def emit(builder: Any, address: Any, count: Any) -> Any:
+    def emit(builder: Builder, address: Value, count: Value) -> Value:
         kind = ir.VectorType(_DOUBLE if bits == 64 else ir.FloatType(), LANES)
         address = _as_vectors(builder, address, kind.element)
         with _is_full(builder, count) as (full, partial):
@@ -168,10 +173,10 @@ def load(typing: Any, source: Any, count: Any) -> Any:
 
 
 @intrinsic
-def store(typing: Any, target: Any, vector: Any, count: Any) -> Any:
+def store(typing: Context, target: Kind, vector: Kind, count: Kind) -> Value:
     """Write up to ``count`` lanes."""
 
-    def emit(builder: Any, address: Any, vector: Any, count: Any) -> None:
+    def emit(builder: Builder, address: Value, vector: Value, count: Value) -> None:
         address = _as_vectors(builder, address, _DOUBLE)
         with _is_full(builder, count) as (full, partial):
             with full:
@@ -184,10 +189,10 @@ def store(typing: Any, target: Any, vector: Any, count: Any) -> Any:
 
 
 @intrinsic
-def gather(typing: Any, source: Any, offsets: Any) -> Any:
+def gather(typing: Context, source: Kind, offsets: Kind) -> Value:
     """Four vectors: lane ``n`` of vector ``t`` is ``source[offsets[n] + t]``."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: Context, builder: Builder, signature: Kind, arguments: Value) -> Value:
         starts = builder.fptosi(arguments[1], ir.VectorType(ir.IntType(64), LANES))
         # Seeing through the base, LLVM would keep every address of a loop on the stack.
         kind = ir.FunctionType(arguments[0].type, [arguments[0].type])
@@ -206,10 +211,10 @@ def gather(typing: Any, source: Any, offsets: Any) -> Any:
 
 
 @intrinsic
-def quad(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+def quad(typing: Context, a: Kind, b: Kind, c: Kind, d: Kind) -> Value:
     """Four numbers as a `Quad`."""
 
-    def emit(builder: Any, *values: Any) -> Any:
+    def emit(builder: Builder, *values: Value) -> Value:
         vector = _constant(_DOUBLE, [0.0] * 4)
         for lane, value in enumerate(values):
             vector = builder.insert_element(vector, value, _INT(lane))
@@ -219,10 +224,10 @@ def quad(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 
 @intrinsic
-def add_quads(typing: Any, target: Any, stride: Any, quads: Any) -> Any:
+def add_quads(typing: Context, target: Kind, stride: Kind, quads: Kind) -> Value:
     """Add each of a tuple of ``quads`` to four values, from ``target`` on and ``stride`` apart."""
 
-    def emit(builder: Any, address: Any, stride: Any, values: Any) -> None:
+    def emit(builder: Builder, address: Value, stride: Value, values: Value) -> None:
         steps = (builder.mul(stride, stride.type(n)) for n in range(len(quads)))
         places = [_as_vectors(builder, builder.gep(address, [n]), _DOUBLE, 4) for n in steps]
         # All loads come first: one that follows a store 4 kB away would wait for it.
@@ -233,10 +238,10 @@ def add_quads(typing: Any, target: Any, stride: Any, quads: Any) -> Any:
 
 
 @intrinsic
-def align_stack(typing: Any) -> Any:
+def align_stack(typing: Context) -> Value:
     """Make the calling function align its stack, so that no spilled vector straddles two lines."""
 
-    def emit(builder: Any) -> None:
+    def emit(builder: Builder) -> None:
         with builder.goto_entry_block():
             slot = builder.alloca(_DOUBLE)
         slot.align = 8 * LANES
@@ -246,10 +251,10 @@ def align_stack(typing: Any) -> Any:
 
 
 @intrinsic
-def prefetch(typing: Any, source: Any) -> Any:
+def prefetch(typing: Context, source: Kind) -> Value:
     """Hint that ``source`` is wanted soon. Reads nothing, so any address is safe."""
 
-    def emit(builder: Any, address: Any) -> None:
+    def emit(builder: Builder, address: Value) -> None:
         address = builder.bitcast(address, ir.IntType(8).as_pointer())
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(2), _INT(1))
 
@@ -271,10 +276,14 @@ def put(target: Pointer, vector: Vector, count: int) -> None:
 
 
 @intrinsic
-def call_address(typing: Any, function: Any, handle: Any, source: Any, target: Any) -> Any:
+def call_address(
+    typing: Context, function: Kind, handle: Kind, source: Kind, target: Kind
+) -> Value:
     """Call the C function ``void f(handle, source, target)`` at an address."""
 
-    def emit(builder: Any, function: Any, handle: Any, source: Any, target: Any) -> None:
+    def emit(
+        builder: Builder, function: Value, handle: Value, source: Value, target: Value
+    ) -> None:
         kind = ir.FunctionType(ir.VoidType(), [source.type] * 3).as_pointer()
         values = builder.inttoptr(handle, source.type), source, target
         builder.call(builder.inttoptr(function, kind), values)
@@ -283,47 +292,47 @@ def call_address(typing: Any, function: Any, handle: Any, source: Any, target: A
 
 
 @intrinsic
-def splat(typing: Any, value: Any) -> Any:
+def splat(typing: Context, value: Kind) -> Value:
     """``value`` in every lane."""
     return _VECTOR(types.float64), _emitting(_splat)
 
 
 @intrinsic
-def ramp(typing: Any) -> Any:
+def ramp(typing: Context) -> Value:
     """0, 1, 2 and so on."""
     return _VECTOR(), _emitting(lambda builder: _constant(_DOUBLE, map(float, range(LANES))))
 
 
 @intrinsic
-def floor(typing: Any, vector: Any) -> Any:
+def floor(typing: Context, vector: Kind) -> Value:
     """Round each lane down."""
     name = f"llvm.floor.v{LANES}f64"
     return _VECTOR(_VECTOR), _emitting(lambda builder, v: _call(builder, name, v.type, v))
 
 
 @intrinsic
-def where_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+def where_less(typing: Context, a: Kind, b: Kind, then: Kind, otherwise: Kind) -> Value:
     """``then`` where ``a < b``; ``otherwise`` elsewhere, and where either is NaN."""
 
-    def emit(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    def emit(builder: Builder, a: Value, b: Value, then: Value, otherwise: Value) -> Value:
         return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
 
     return _VECTOR(*[_VECTOR] * 4), _emitting(emit)
 
 
 @intrinsic
-def nonzero(typing: Any, vector: Any) -> Any:
+def nonzero(typing: Context, vector: Kind) -> Value:
     """A bit for each lane that is not zero."""
 
-    def emit(builder: Any, vector: Any) -> Any:
+    def emit(builder: Builder, vector: Value) -> Value:
         flags = builder.fcmp_unordered("!=", vector, vector.type(None))
         return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), ir.IntType(64))
 
     return types.int64(_VECTOR), _emitting(emit)
 
 
-def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
-    def emit(builder: Any, vector: Any) -> Any:
+def _reduction(combine: Callable[[Value, Value, Value], Value]) -> Value:
+    def emit(builder: Builder, vector: Value) -> Value:
         for distance in (4, 2, 1):
             partners = _shuffle(builder, vector, vector, (n ^ distance for n in range(LANES)))
             vector = combine(builder, vector, partners)
@@ -332,7 +341,7 @@ def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
     return intrinsic(lambda typing, vector: (types.float64(_VECTOR), _emitting(emit)))
 
 
-def _permutation(*lanes: int) -> Any:
+def _permutation(*lanes: int) -> Value:
     """``f(a, b)``, which picks these ``lanes`` of ``a`` followed by ``b``."""
     generate = _emitting(lambda builder, a, b: _shuffle(builder, a, b, lanes))
     return intrinsic(lambda typing, a, b: (_VECTOR(_VECTOR, _VECTOR), generate))

@@ -20,10 +20,10 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit, prange
 
-from fastchill.arrays import Array
 from fastchill.kernels import simd
 from fastchill.kernels.policy import OPTIONS, helper, inlined
 from fastchill.kernels.simd import LANES, Pointer, Vector, load, pointer, store
+from fastchill.support.types import Array
 
 ROWS, ROWS_BACK, ROW, ROW_BACK, COLUMNS, COLUMNS_BACK = range(6)
 AHEAD = 8  # rows; the processor does not foresee a walk down columns

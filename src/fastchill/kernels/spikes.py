@@ -3,8 +3,8 @@
 import numpy as np
 from numba import njit, prange
 
-from fastchill.arrays import Array
 from fastchill.kernels.policy import OPTIONS
+from fastchill.support.types import Array
 
 
 @njit(parallel=True, **OPTIONS)

@@ -6,8 +6,8 @@ Sums run over fixed blocks, so their bits do not depend on the number of threads
 import numpy as np
 from numba import njit, prange
 
-from fastchill.arrays import Array
 from fastchill.kernels.policy import OPTIONS, SERIAL
+from fastchill.support.types import Array
 
 BLOCK = 4096
 

@@ -8,10 +8,10 @@ Landing points are found afresh each time, which is cheaper than fetching them f
 import numpy as np
 from numba import njit, prange
 
-from fastchill.arrays import Array
 from fastchill.kernels import simd
 from fastchill.kernels.policy import OPTIONS, helper, inlined
 from fastchill.kernels.simd import LANES, Pointer, Vector, fetch, pointer, put, splat, store
+from fastchill.support.types import Array
 
 FARTHEST = 1e9  # landing points beyond this many pixels count as NaN
 RUN = 24  # vectors of pixels that the scatter takes together

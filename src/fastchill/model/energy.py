@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fastchill.arrays import Array
 from fastchill.kernels import fields, prefilter, warp
 from fastchill.model.fbm import FbmFields
 from fastchill.model.parameters import Parameters
 from fastchill.model.scene import Scene
+from fastchill.support.types import Array
 
 
 def mean_motion_spread(window: tuple[int, int]) -> float:

@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from fastchill.arrays import Array
 from fastchill.kernels.normals import standard_normal
 from fastchill.model.fourier import Multiplier, Plans
+from fastchill.support.types import Array
 
 
 class FbmFields:

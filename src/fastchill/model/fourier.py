@@ -9,9 +9,9 @@ import numba
 import numpy as np
 import pyfftw
 
-from fastchill.arrays import Array
 from fastchill.kernels import spectral
 from fastchill.kernels.simd import LANES
+from fastchill.support.types import Array
 
 BLOCK_POINTS = 4096  # complex values per transform call: input and output fit a core's cache
 LEAST_COLUMNS = 8

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fastchill.arrays import Array
 from fastchill.kernels import fields, prefilter, warp
 from fastchill.model.energy import Energy
+from fastchill.support.types import Array
 
 
 class GaussNewton:

@@ -1,20 +1,19 @@
 """Image pairs: checking them, and putting them in units of their own."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from fastchill.arrays import Array
 from fastchill.errors import InputError
 from fastchill.kernels import spikes
 from fastchill.model.parameters import Parameters
+from fastchill.support.types import Array, Source
 
 SMALLEST_SIDE = 8
 SPIKE = 4.0  # times the range of its neighbours
 
 
-def as_stacks(first: Any, second: Any) -> tuple[Array, Array]:
+def as_stacks(first: Source, second: Source) -> tuple[Array, Array]:
     """Two fresh float64 stacks ``(k, h, w)`` of one shape, NaN where missing."""
     a, b = _as_stack(first, "first"), _as_stack(second, "second")
     if a.shape != b.shape:
@@ -25,7 +24,7 @@ def as_stacks(first: Any, second: Any) -> tuple[Array, Array]:
     return a, b
 
 
-def _as_stack(images: Any, name: str) -> Array:
+def _as_stack(images: Source, name: str) -> Array:
     try:
         masked = np.ma.asanyarray(images if isinstance(images, list | tuple) else _plain(images))
     except (ValueError, TypeError) as error:
@@ -50,7 +49,7 @@ def _as_stack(images: Any, name: str) -> Array:
     return stack.reshape(-1, *stack.shape[-2:])
 
 
-def _plain(images: Any) -> Array:
+def _plain(images: Source) -> Array:
     return images if np.ma.isMaskedArray(images) else np.asarray(images)
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fastchill.arrays import Array
-from fastchill.checks import one_of, real_number
 from fastchill.errors import InputError
+from fastchill.support.checks import one_of, real_number
+from fastchill.support.types import Array
 
 PerChannel = float | Sequence[float | None] | Array | None
 MOTION_FIELDS = ("motion_scale", "motion_hurst")
@@ -97,7 +97,7 @@ class Model:
         return replace(cls(motion, 1.0, image, -1.0, noise, "periodic"), **fields)
 
 
-def _checked_law(laws: Any) -> tuple[tuple[float, ...] | None, ...]:
+def _checked_law(laws: object) -> tuple[tuple[float, ...] | None, ...]:
     if not isinstance(laws, list | tuple) or any(
         law is not None and np.shape(law) != (3,) for law in laws
     ):
@@ -108,7 +108,7 @@ def _checked_law(laws: Any) -> tuple[tuple[float, ...] | None, ...]:
     )
 
 
-def _checked(name: str, value: Any) -> float | None:
+def _checked(name: str, value: object) -> float | None:
     if value is None:
         return None
     if name.endswith("hurst"):

@@ -1,18 +1,17 @@
 """The public face of the energy."""
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fastchill.arrays import Array
 from fastchill.errors import InputError
 from fastchill.kernels.policy import exclusive_if_needed
-from fastchill.model.energy import Energy
 from fastchill.model.observations import as_stacks
 from fastchill.model.parameters import Model, Parameters
 from fastchill.model.scene import Scene
-from fastchill.model.weights import data_weights
+from fastchill.model.terms import Terms
+from fastchill.support.types import Array, Source
 
 
 class Posterior:
@@ -26,7 +25,9 @@ class Posterior:
     decides which values of ``first`` land in gaps. It defaults to zero.
     """
 
-    def __init__(self, first: Any, second: Any, model: Model, *, anchor: Any = None) -> None:
+    def __init__(
+        self, first: Source, second: Source, model: Model, *, anchor: ArrayLike | None = None
+    ) -> None:
         first, second = as_stacks(first, second)
         if not isinstance(model, Model):
             raise InputError(f"model must be a fastchill.Model; got {model!r}.")
@@ -40,11 +41,11 @@ class Posterior:
         anchor = np.zeros((2, *scene.window)) if anchor is None else np.asarray(anchor, float)
         if anchor.shape != (2, *scene.window):
             raise InputError(f"anchor has shape {anchor.shape}; it must be {(2, *scene.window)}.")
-        energy = Energy(scene, parameters, data_weights(scene, model, parameters, anchor))
+        energy = Terms(scene, model, parameters.slip_law).energy(parameters, anchor)
         self._evaluate = energy if model.jacobian == "spline" else energy.with_finite_differences
         self.shape: tuple[int, ...] = scene.shape
 
-    def energy_and_gradient(self, state: Any) -> tuple[float, Array]:
+    def energy_and_gradient(self, state: ArrayLike) -> tuple[float, Array]:
         """The energy and its gradient, in float64, at ``state`` of `shape` or flattened."""
         state = np.require(state, np.float64, ["C", "A", "W", "E"])
         if state.shape not in (self.shape, (math.prod(self.shape),)):

@@ -19,12 +19,12 @@ import numpy as np
 from scipy.ndimage import correlate1d
 from scipy.optimize import nnls
 
-from fastchill.arrays import Array
 from fastchill.kernels import multilevel
 from fastchill.kernels.normals import standard_normal
 from fastchill.model.fbm import FbmFields
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.transfer import halvings, packed_halvings, squared_bumps
+from fastchill.support.types import Array
 
 FIT_WAVENUMBERS = 24  # per axis
 SMALL_LEVEL = 64 * 64  # pixels; from here down, one call does every level

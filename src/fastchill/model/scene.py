@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fastchill.arrays import Array
 from fastchill.model.fourier import Plans, fast_size
 from fastchill.model.observations import mean_where_seen, pixel_contrast
 from fastchill.model.spline import Splines
+from fastchill.support.types import Array
 
 
 def grid_for(window: tuple[int, int], boundary: str, speed: float = np.inf) -> tuple[int, int]:

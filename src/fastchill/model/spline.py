@@ -5,8 +5,8 @@ import threading
 import numba
 import numpy as np
 
-from fastchill.arrays import Array
 from fastchill.kernels import prefilter, warp
+from fastchill.support.types import Array
 
 
 class Splines(threading.local):

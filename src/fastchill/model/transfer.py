@@ -5,8 +5,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from fastchill.arrays import Array
 from fastchill.kernels import multilevel
+from fastchill.support.types import Array
 
 Table = tuple[Array, Array]
 

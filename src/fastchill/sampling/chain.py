@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fastchill.arrays import Array
 from fastchill.sampling.adaptation import StepSize
 from fastchill.sampling.moments import Moments
 from fastchill.sampling.trace import Trace
 from fastchill.sampling.transitions import Outcome
+from fastchill.support.types import Array
 
 MONITORED_PIXELS = 8
 # A trace row: the energy above the MAP's, over the temperature; the mean square of the motion's

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from fastchill.arrays import Array
+from fastchill.support.types import Array
 
 
 def _is_degenerate(draws: Array) -> bool:

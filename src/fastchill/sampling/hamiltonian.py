@@ -13,11 +13,11 @@ from functools import partial
 
 import numpy as np
 
-from fastchill.arrays import Array
 from fastchill.kernels.vectors import leapfrog
 from fastchill.sampling.random_walk import random_walk
 from fastchill.sampling.transitions import Outcome, Point, Target, Transition
 from fastchill.settings import Settings
+from fastchill.support.types import Array
 
 JITTER = 0.2  # varying the step keeps trajectories from resonating with a mode's period
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastchill.arrays import Array
 from fastchill.sampling import convergence
 from fastchill.sampling.chain import ENERGY, PIXELS, SPREAD, Chain, Tally
 from fastchill.sampling.moments import Pool
 from fastchill.settings import Settings
+from fastchill.support.types import Array
 
 MANY_CHAINS, SHORT_CHAIN = 8, 200
 MOST_R_HAT, MOST_DRIFT, MOST_MONTE_CARLO_ERROR = 1.1, 0.1, 0.2

@@ -1,12 +1,13 @@
 """What samplers and optimisers ask of a problem. States are C-ordered float64 arrays."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fastchill.arrays import Array
 from fastchill.errors import InputError
+from fastchill.support.types import Array
 
 EnergyFunction = Callable[[Array, Array], float]
 """``(state, gradient) -> energy``; writes the gradient."""
@@ -37,7 +38,7 @@ class Identity:
 class Dense:
     """A covariance given as a matrix, for flat states of ``size`` values."""
 
-    def __init__(self, covariance: Any, size: int) -> None:
+    def __init__(self, covariance: ArrayLike, size: int) -> None:
         self._matrix = np.asarray(covariance, float)
         try:
             if self._matrix.shape != (size, size) or not np.allclose(self._matrix, self._matrix.T):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ellipe
 
-from fastchill.arrays import Array
 from fastchill.kernels.moments import accumulate
+from fastchill.support.types import Array
 
 MOST_WIDENING = 1.2  # with fewer draws than this stands for, errors are only rough anyway
 MOST_CONTROL = 0.8  # a perfect control has the weight 1, and could then divide by zero

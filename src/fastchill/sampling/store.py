@@ -1,19 +1,18 @@
 """Where a run keeps its chains and samples."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from fastchill.arrays import Array
 from fastchill.sampling.chain import STATISTICS, Chain
+from fastchill.support.types import Array, Record
 
 
 class Store:
     """Keeps nothing. Subclasses keep what they can; workers call them concurrently."""
 
     interval = math.inf  # seconds between saves of a running chain
-    pilot: dict[str, Any] | None = None  # the pilot chain's step and cost, once known
+    pilot: Record | None = None  # the pilot chain's step and cost, once known
 
     def load_chain(self, index: int) -> Chain | None:
         """Chain ``index`` as last saved, if it was."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastchill.arrays import Array
+from fastchill.support.types import Array
 
 CAPACITY = 1024
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastchill.arrays import Array
 from fastchill.sampling.interfaces import EnergyFunction, Preconditioner
+from fastchill.support.types import Array
 
 DIVERGENCE = 1000.0  # an energy error this large means the integrator blew up
 

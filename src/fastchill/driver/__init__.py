@@ -1,0 +1,1 @@
+"""One run: from two stacks to a result."""

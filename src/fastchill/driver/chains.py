@@ -1,0 +1,53 @@
+"""Running a method's chains around a MAP."""
+
+from contextlib import closing
+from dataclasses import asdict
+
+from fastchill.inference.chilled import ChilledSampler
+from fastchill.inference.ensemble import finished_chains
+from fastchill.inference.mode import Mode
+from fastchill.model.observations import Units
+from fastchill.model.parameters import Model
+from fastchill.results.checkpoint import stored_samples
+from fastchill.results.samples import Samples
+from fastchill.sampling.adaptation import StepSize
+from fastchill.sampling.health import Digest
+from fastchill.sampling.store import MemoryStore, Store
+from fastchill.settings import SAMPLING_METHODS, Settings
+from fastchill.storage.checkpoint_format import CheckpointFile
+from fastchill.storage.checkpoint_store import CheckpointStore
+from fastchill.support.progress import Progress
+
+
+def sample(
+    mode: Mode,
+    model: Model,
+    settings: Settings,
+    units: Units,
+    checkpoint: CheckpointStore | None,
+    bar: Progress,
+) -> tuple[Digest, Samples | None]:
+    """Run the chains that the store lacks. Returns their digest, and any samples kept."""
+    centre = mode.energy.scene.crop(mode.state)
+    digest = Digest(centre.shape, settings)
+    if settings.method not in SAMPLING_METHODS:
+        return digest, None
+    memory = MemoryStore(0 if checkpoint else settings.chains, settings.kept, centre.shape)
+    store: Store = checkpoint or memory
+    sampler = ChilledSampler(mode, settings, model.jacobian == "finite-difference")
+    if store.pilot is None:
+        bar.stage("adapting the step")
+        size, count = sampler.tuned_step()
+        store.pilot = {"size": asdict(size), "operator_count": count}
+    size, digest.pilot_count = StepSize(**store.pilot["size"]), store.pilot["operator_count"]
+    bar.count(settings.chains * settings.draws)
+    with closing(finished_chains(sampler, size, store, bar.advance)) as chains:
+        for chain in chains:
+            digest.add(chain)
+            del chain  # before the next one grows
+    if not settings.kept:
+        return digest, None
+    if checkpoint:
+        return digest, stored_samples(CheckpointFile.open(checkpoint.path), digest.pool.mean)
+    counts, factor = (settings.kept,) * settings.chains, settings.spread_factor
+    return digest, Samples(memory.read_sample, counts, centre, digest.pool.mean, factor, units)

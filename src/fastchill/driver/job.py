@@ -1,0 +1,139 @@
+"""The driver: from two stacks to a result, with chains run and checkpointed."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+from fastchill.driver import assembly
+from fastchill.driver.chains import sample
+from fastchill.errors import InputError
+from fastchill.geo.geometry import Geometry
+from fastchill.inference.mode import find_mode
+from fastchill.kernels.policy import allowed_threads, kernel_threads
+from fastchill.model.observations import Units, without_spikes
+from fastchill.model.parameters import Model, Parameters
+from fastchill.model.scene import Scene
+from fastchill.references.calibration import Calibration
+from fastchill.results.checkpoint import findings, identity, stored_mode
+from fastchill.results.diagnostics import Diagnostics
+from fastchill.results.result import Result
+from fastchill.settings import Settings
+from fastchill.storage.checkpoint_store import CheckpointStore
+from fastchill.support.checks import real_number, whole_number
+from fastchill.support.progress import Progress
+from fastchill.support.types import Array, PathLike, Record
+
+
+@dataclass(frozen=True)
+class Job:
+    """What is to be done with a pair, checked. `fastchill.estimate` documents each field."""
+
+    settings: Settings
+    model: Model | None = None
+    threads: int | None = None
+    calibration: Calibration | None = None
+    checkpoint: PathLike | None = None
+    checkpoint_every: float = 60.0
+    progress: bool | None = False
+
+    def __post_init__(self) -> None:
+        real_number("checkpoint_every", self.checkpoint_every, 0.0)
+        if self.threads is not None:
+            whole_number("threads", self.threads, 1)
+        if not isinstance(self.model, Model | None):
+            raise InputError(f"model must be a fastchill.Model or None; got {self.model!r}.")
+        if self.calibration:
+            self.calibration.check_fits(self.model or Model.recommended(), self.settings.method)
+
+    def run(
+        self,
+        first: Array,
+        second: Array,
+        geometry: Geometry,
+        guess: Array | None = None,
+        hint: Array | None = None,
+    ) -> Result:
+        """Estimate from two stacks. ``guess`` is the prior's mean, and ``hint`` only a start."""
+        model, settings = self.model or Model.recommended(boundary=geometry.boundary), self.settings
+        given = Parameters.of(model, len(first))
+        with kernel_threads(min(self.threads or allowed_threads(), allowed_threads())):
+            scene, units = _standardised(first, second, model, guess)
+            if scene is None:
+                blank = assembly.blank_fields(first, second, guess, model, settings)
+                return self.finished(blank, geometry)
+            run = partial(identity, first, second, guess, model, settings)
+            with self._store(run) as store, closing(Progress(self.progress)) as bar:
+                began = time.perf_counter()
+                # 1. The MAP, and with it whatever the model leaves unset.
+                if store and store.saved:
+                    mode = stored_mode(store.saved, scene)
+                else:
+                    mode = find_mode(
+                        scene, model, units.to_engine(given), settings, hint, bar.stage
+                    )
+                    if store:
+                        store.begin(*findings(mode, units))
+                seconds = {"map": time.perf_counter() - began}
+                # 2. Chilled chains around it, whose deviations are scaled back to temperature 1.
+                digest, samples = sample(mode, model, settings, units, store, bar)
+                # 3. Their mean is the estimate, and their covariance its error.
+                mean, moments = assembly.moments_of(mode, digest, settings)
+                seconds["errors"] = time.perf_counter() - began - seconds["map"]
+            found = assembly.fields(first, second, units, mode, mean, moments)
+        learned = given.filled_from(units.from_engine(mode.energy.parameters))
+        found["diagnostics"] = Diagnostics.of(mode.search, digest, units.dropped, seconds=seconds)
+        return self.finished(
+            found | {"model": learned.written_into(model), "samples": samples}, geometry
+        )
+
+    @contextmanager
+    def _store(self, run: Callable[[], Record]) -> Iterator[CheckpointStore | None]:
+        if self.checkpoint is None:
+            yield None
+            return
+        with (
+            CheckpointStore(self.checkpoint, run(), self.checkpoint_every) as store,
+            _sigterm_as_exit(),
+        ):
+            yield store
+
+    def finished(self, found: Record, geometry: Geometry) -> Result:
+        """The result that holds what was ``found``."""
+        result = assembly.placed(found, geometry, self.settings)
+        return self.calibration.apply(result) if self.calibration else result
+
+
+def _standardised(
+    first: Array, second: Array, model: Model, guess: Array | None
+) -> tuple[Scene | None, Units]:
+    """The scene that the engine sees, unless no channel shows a pattern."""
+    if model.robust:
+        first, second = without_spikes(first), without_spikes(second)
+    units = Units.of(first, second)
+    if not units.usable.any():
+        return None, units
+    return Scene(units.standardise(first), units.standardise(second), model.boundary, guess), units
+
+
+@contextmanager
+def _sigterm_as_exit() -> Iterator[None]:
+    """Let SIGTERM unwind like Ctrl-C, so that chains are saved. A caller's own handler stays."""
+    is_ours = (
+        threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    )
+
+    def leave(number: int, frame: object) -> None:
+        raise SystemExit(128 + number)
+
+    if is_ours:
+        signal.signal(signal.SIGTERM, leave)
+    try:
+        yield
+    finally:
+        if is_ours:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)

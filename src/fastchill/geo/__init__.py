@@ -1,0 +1,1 @@
+"""Axes, grids, projections, and pixels as metres per second."""

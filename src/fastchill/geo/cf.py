@@ -1,0 +1,79 @@
+"""Putting variables on an input's own coordinates, in the form that CF checkers accept."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fastchill.geo import axes
+from fastchill.geo.geolocation import in_cf_terms
+from fastchill.geo.grids import is_mapping
+from fastchill.support.types import Record, Time
+
+TIMES = ("first_time", "second_time")
+_KEPT_ATTRIBUTES = ("standard_name", "long_name", "units", "axis", "positive")
+_DEGREES = {"latitude": "degrees_north", "longitude": "degrees_east"}
+
+
+def dataset(
+    variables: Mapping[str, xr.Variable],
+    grid: xr.DataArray,
+    times: tuple[Time, Time] | None,
+    attrs: Record,
+) -> xr.Dataset:
+    """``variables`` with the coordinates and grid mapping of ``grid``, and both images' times."""
+    variables, coordinates = dict(variables), {}
+    for name, source in grid.coords.items():
+        if name in variables:
+            continue
+        if is_mapping(source):
+            for variable in variables.values():
+                if variable.ndim:
+                    variable.attrs["grid_mapping"] = name
+            variables[str(name)] = xr.Variable((), np.int32(0), _mapping_attributes(source))
+        else:
+            coordinates[name] = coordinate(source)
+    if times:
+        coordinates["time"] = time_variable((), times[0], standard_name="time")
+        for name, time in zip(TIMES, times, strict=True):
+            variables[name] = time_variable((), time, long_name=f"time of the {name[:-5]} image")
+    return xr.Dataset(variables, coordinates, attrs)
+
+
+def time_variable(axis: tuple[str, ...], values: Any, **attrs: str) -> xr.Variable:
+    """Dates, stored as seconds since the day of the earliest, which keeps their last digits."""
+    variable = xr.Variable(axis, np.asarray(values), attrs)
+    day = str(np.min(values))[:10]
+    variable.encoding = {"units": f"seconds since {day}", "dtype": "float64", "_FillValue": None}
+    if variable.dtype.kind == "M":
+        variable.encoding["calendar"] = "standard"
+    return variable
+
+
+def coordinate(source: xr.DataArray) -> xr.Variable:
+    """A copy without packing, and without attributes that point to variables left behind."""
+    kind, values = axes.role(source), source.to_numpy()
+    attrs = {key: source.attrs[key] for key in _KEPT_ATTRIBUTES if key in source.attrs}
+    attrs.setdefault("long_name", str(source.name))
+    if attrs.get("standard_name") == "unknown":
+        del attrs["standard_name"]
+    if kind in _DEGREES and not axes.units_of(source).startswith("rad"):
+        attrs |= {"standard_name": kind, "units": _DEGREES[kind]}
+    elif kind == "level" and axes.pascals(source):
+        attrs |= {"standard_name": "air_pressure", "positive": "down"}
+    elif kind in ("x", "y") and "units" in attrs and source.ndim == 1:
+        attrs.setdefault("axis", kind.upper())
+        if "degree" not in axes.units_of(source):
+            attrs.setdefault("standard_name", f"projection_{kind}_coordinate")
+    if values.dtype.kind == "u" or values.dtype == np.int64:  # CF 1.8 has neither
+        values = values.astype(np.int32 if np.abs(values).max() < 2**31 else float)
+    has_gaps = values.dtype.kind == "f" and np.isnan(values).any()
+    return xr.Variable(source.dims, values, attrs, {} if has_gaps else {"_FillValue": None})
+
+
+def _mapping_attributes(mapping: xr.DataArray) -> Record:
+    """The mapping's attributes; one that is only a PROJ string is rewritten in CF's terms."""
+    attrs = {key: value for key, value in mapping.attrs.items() if not key.startswith("_")}
+    attrs.pop("coordinates", None)
+    return in_cf_terms(attrs)

@@ -1,0 +1,1 @@
+"""Pictures and exports, as functions of a result's Dataset."""

@@ -1,0 +1,114 @@
+"""Gridded variables that have not been read, and the frames that they make up."""
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from fastchill.geo import axes
+from fastchill.geo.axes import CHANNEL
+from fastchill.readers.validity import valid_values
+from fastchill.storage.netcdf import reading
+from fastchill.support.types import Array, Time, Window
+
+Step = Callable[[xr.DataArray], xr.DataArray]
+WHOLE: Window = (slice(None), slice(None))
+
+
+@dataclass(frozen=True)
+class Field:
+    """A variable that has not been read, and what reading it involves.
+
+    A value counts where each of the ``flags`` has one of its usable codes. The ``steps`` then run
+    in order on the values, and remove the ``folded`` axes.
+    """
+
+    data: xr.DataArray
+    origin: str
+    flags: tuple[tuple[xr.DataArray, Sequence[int]], ...] = ()
+    steps: tuple[Step, ...] = ()
+    folded: tuple[Hashable, ...] = ()
+
+    def at(self, indices: Mapping[Hashable, int | slice | Array]) -> "Field":
+        """A part of this field."""
+        flags = tuple((f.isel(indices, missing_dims="ignore"), codes) for f, codes in self.flags)
+        return replace(self, data=self.data.isel(indices), flags=flags)
+
+    @property
+    def grid(self) -> tuple[Hashable, Hashable]:
+        """The axes of rows and of columns."""
+        return self.data.encoding["grid_axes"]  # type: ignore[no-any-return]
+
+    @property
+    def other_axes(self) -> list[Hashable]:
+        """The axes that are neither the grid's nor folded."""
+        return [d for d in self.data.dims if d not in self.grid and d not in self.folded]
+
+    def labels(self, count: int) -> list[tuple[str, str]]:
+        """The name and units of each of ``count`` channels."""
+        data = self.data
+        names = [f"{data.name}{f'_{index}' * (count > 1)}" for index in range(count)]
+        units = [str(data.attrs.get("units", ""))] * count
+        if "channel_units" in data.coords and data["channel_units"].size == count:
+            names, units = (np.ravel(data[key]).tolist() for key in (CHANNEL, "channel_units"))
+        return list(zip(names, units, strict=True))
+
+    def read_whole(self) -> Array:
+        """The values as they are stored."""
+        with reading(self.origin):
+            return self.data.to_numpy()
+
+    def values(self, window: Window) -> xr.DataArray:
+        """Read ``window``: ``(channels, rows, columns)``, NaN where missing."""
+        part = self.at(dict(zip(self.grid, window, strict=True)))
+        with reading(self.origin):
+            image = xr.DataArray(valid_values(part.data), dims=part.data.dims)
+            for flag, codes in part.flags:
+                image = image.where(xr.DataArray(np.isin(flag, codes), dims=flag.dims))
+        for step in self.steps:
+            image = step(image)
+        values = image.transpose(..., *self.grid).to_numpy()
+        return xr.DataArray(values.reshape(-1, *values.shape[-2:]))
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The fields of one time. ``problem`` says why a frame has none."""
+
+    time: Time
+    fields: tuple[Field, ...]
+    problem: str | None = None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Channels, rows and columns, from the headers."""
+        lead = self.fields[0]
+        count = sum(math.prod(f.data.sizes[axis] for axis in f.other_axes) for f in self.fields)
+        return count, lead.data.sizes[lead.grid[0]], lead.data.sizes[lead.grid[1]]
+
+    def template(self, window: Window = WHOLE) -> xr.DataArray:
+        """The frame's coordinates on ``window``, around values that take no memory."""
+        lead = self.fields[0].at(dict(zip(self.fields[0].grid, window, strict=True)))
+        names = ("y", "x") if any(map(axes.is_unnamed, lead.grid)) else lead.grid
+        sizes = [lead.data.sizes[axis] for axis in lead.grid]
+        with reading(lead.origin):
+            coordinates = {
+                name: coordinate.variable.compute()
+                for name, coordinate in lead.data.coords.items()
+                if set(coordinate.dims) <= set(lead.grid) and name != CHANNEL
+            }
+        empty = xr.DataArray(np.broadcast_to(np.nan, sizes), coordinates, lead.grid)
+        return empty.rename({a: b for a, b in zip(lead.grid, names, strict=True) if a != b})
+
+    def read(self, window: Window = WHOLE) -> xr.DataArray:
+        """The images ``(channel, rows, columns)`` on ``window``, with their coordinates."""
+        template, stacks = self.template(window), [f.values(window) for f in self.fields]
+        labels = [
+            pair for f, s in zip(self.fields, stacks, strict=True) for pair in f.labels(len(s))
+        ]
+        names, units = zip(*labels, strict=True)
+        coordinates = {**template.coords, CHANNEL: list(names)}
+        coordinates["channel_units"] = (CHANNEL, list(units))
+        return xr.DataArray(np.concatenate(stacks), coordinates, (CHANNEL, *template.dims))

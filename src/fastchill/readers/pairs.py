@@ -1,0 +1,187 @@
+"""From files or xarray objects to the two images of a run."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fastchill.errors import InputError
+from fastchill.geo import axes
+from fastchill.geo.grids import check_same_grid
+from fastchill.readers import selection
+from fastchill.readers.discovery import fields_in, is_path
+from fastchill.readers.field import WHOLE, Frame
+from fastchill.readers.series import Series
+from fastchill.support.limits import check_fits
+from fastchill.support.types import Crop, Selection, Source, Window
+
+
+class Reader:
+    """The frames that ``sources`` and the options of `read` describe, checked but not yet read."""
+
+    def __init__(
+        self,
+        series: Series,
+        var: str | Sequence[str] | None = None,
+        select: Selection | None = None,
+        crop: Crop = None,
+        mask: Source = None,
+        *,
+        least_times: int = 2,
+        between_levels: bool = False,
+    ) -> None:
+        self.series, select = series, select or {}
+        self.frames: list[Frame] = []
+        if least_times < 2 or not series.has_one_time:  # no choice would mend that, so say it first
+            names = series.names([var] if isinstance(var, str) else var)
+            self.frames = series.frames(names, select, between_levels)
+        if len(self.frames) < least_times:
+            raise InputError(
+                f"{series.origin} holds a single time, and two times are needed. Add a second "
+                "file, or use one with a time axis."
+            )
+        self.lead = next(frame for frame in self.frames if frame.fields)
+        channels, *whole = self.lead.shape
+        self._rows, self._columns = _cropped(crop, whole)
+        self.shape = (channels, len(self._rows), len(self._columns))
+        self._masks = None if mask is None else _masks(mask, series, select, self.lead)
+
+    def window(self, part: Window = WHOLE) -> Window:
+        """Where a ``part`` of the crop lies in the files."""
+        rows, columns = self._rows[part[0]], self._columns[part[1]]
+        return slice(rows.start, rows.stop), slice(columns.start, columns.stop)
+
+    def indices(self, time: Sequence[int] | None) -> tuple[int, int]:
+        """The two frames that ``time`` picks; by default the earliest."""
+        count, asked = len(self.frames), np.asarray((0, 1) if time is None else time)
+        if asked.shape != (2,) or asked.dtype.kind != "i" or not np.all(abs(asked + 0.5) < count):
+            raise InputError(f"time must be two indices from 0 to {count - 1}; got {time}.")
+        first, second = (asked % count).tolist()
+        if first == second:
+            raise InputError(f"time picks image {first} twice; choose two different times.")
+        return first, second
+
+    def check_grids(self, indices: Sequence[int]) -> None:
+        """Raise unless those frames can be read and share the grid of the others."""
+        for frame in (self.frames[index] for index in indices):
+            if frame.problem:
+                raise InputError(frame.problem)
+            for item in frame.fields:
+                check_same_grid(self.lead.fields[0].data, item.data, item.origin)
+
+    def template(self, index: int | None = None) -> xr.DataArray:
+        """The coordinates of frame ``index``, or of the first that can be read."""
+        return (self.lead if index is None else self.frames[index]).template(self.window())
+
+    def image(self, index: int, part: Window = WHOLE) -> xr.DataArray:
+        """Read frame ``index``, or a ``part`` of it."""
+        frame, window = self.frames[index], self.window(part)
+        self.check_grids([index])
+        image = frame.read(window)
+        if self._masks is not None:
+            mask = self._masks[index if len(self._masks) == len(self.frames) else 0]
+            ignored = mask.read(window).to_numpy() if isinstance(mask, Frame) else mask[:, *window]
+            image.data[:, (ignored != 0).any(axis=0)] = np.nan
+        return image
+
+    def pair(
+        self, indices: tuple[int, int], part: Window = WHOLE
+    ) -> tuple[xr.DataArray, xr.DataArray]:
+        """Read two frames, if a run on them fits in memory."""
+        check_fits(self.shape[0], len(self._rows[part[0]]), len(self._columns[part[1]]))
+        return self.image(indices[0], part), self.image(indices[1], part)
+
+
+def read(
+    *sources: Source,
+    var: str | Sequence[str] | None = None,
+    select: Selection | None = None,
+    time: Sequence[int] | None = None,
+    crop: Crop = None,
+    mask: Source = None,
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """The two images ``(channel, rows, columns)`` for `estimate`, with their coordinates.
+
+    Args:
+        sources: Files, Datasets or DataArrays: one with a time axis, or one per time or variable.
+        var: The variables to use as channels; needed if there are several.
+        select: A value or a ``(low, high)`` range to average over, for each further axis.
+            ``"level"`` names the vertical axis, whatever it is called.
+        time: Indices of the two images, in order of time; by default the first two.
+        crop: ``"R0:R1,C0:C1"``, or two slices.
+        mask: An array, a file or the name of a variable, non-zero at the pixels to ignore.
+
+    Raises:
+        InputError: The sources cannot be read, or a choice is missing or unknown.
+    """
+    if not sources:
+        raise InputError("Nothing to read; give a file, a Dataset or a DataArray.")
+    reader = Reader(Series(sources), var, select, crop, mask)
+    return reader.pair(reader.indices(time))
+
+
+def labelled_image(source: xr.DataArray | xr.Dataset) -> xr.DataArray:
+    """One time's images as `read` returns them. Every axis but the grid's counts as channels."""
+    found = {name: items[0] for name, items in fields_in(source).items()}
+    variables = {name: item.data for name, item in found.items()}
+    # A Dataset of tracers alone is a choice of channels; one with winds is a whole download.
+    is_choice = found and all(map(selection.is_plausible, variables.values()))
+    names = list(found) if is_choice else selection.chosen_names(variables, None, "the dataset")
+    items = []
+    for item in (found[name] for name in names):
+        item = item.at({axis: 0 for axis in item.other_axes if item.data.sizes[axis] == 1})
+        if any(axes.role(item.data[axis]) == "time" for axis in item.other_axes):
+            raise InputError(
+                f"{item.data.name} holds several times; pick one for each image, or pass it alone."
+            )
+        check_same_grid(found[names[0]].data, item.data, str(item.data.name))
+        items.append(item)
+    frame = Frame(None, tuple(items))
+    check_fits(*frame.shape)
+    return frame.read()
+
+
+def _cropped(crop: Crop, sizes: Sequence[int]) -> tuple[range, range]:
+    parts = WHOLE if crop is None else crop
+    if isinstance(crop, str) and (
+        text := re.fullmatch(r"(\d*):(\d*),(\d*):(\d*)", crop.replace(" ", ""))
+    ):
+        ends = [int(end) if end else None for end in text.groups()]
+        parts = slice(*ends[:2]), slice(*ends[2:])
+    if not (
+        isinstance(parts, tuple | list)
+        and len(parts) == 2
+        and all(isinstance(part, slice) and part.step in (None, 1) for part in parts)
+    ):
+        raise InputError(f"crop must read R0:R1,C0:C1, as in 0:256,100:356; got {crop!r}.")
+    rows, columns = (range(size)[part] for size, part in zip(sizes, parts, strict=True))
+    is_beyond = any((part.stop or 0) > size for size, part in zip(sizes, parts, strict=True))
+    if is_beyond or not rows or not columns:
+        raise InputError(
+            f"The crop {crop} is empty or reaches outside the {sizes[0]} x {sizes[1]} grid; "
+            "choose rows and columns inside it."
+        )
+    return rows, columns
+
+
+def _masks(mask: Source, series: Series, select: Selection, lead: Frame) -> Sequence[Any]:
+    """One mask, or one per frame."""
+    if isinstance(mask, str) and mask in series.fields:
+        own = {
+            k: v for k, v in select.items() if selection.axis_for(series.fields[mask][0].data, k)
+        }
+        frames = series.frames([mask], own)
+    elif is_path(mask) or isinstance(mask, xr.DataArray):
+        source = Series([mask])
+        frames = source.frames(source.names(None), {})
+    else:
+        values = np.asarray(mask)
+        if values.shape != lead.shape[1:] or values.dtype.kind not in "biuf":
+            raise InputError(f"The mask has shape {values.shape}; it must be {lead.shape[1:]}.")
+        return [values[None]]
+    for item in (item for frame in frames for item in frame.fields):
+        check_same_grid(lead.fields[0].data, item.data, "the mask")
+        item.data.attrs = {k: v for k, v in item.data.attrs.items() if k != "flag_values"}
+    return frames

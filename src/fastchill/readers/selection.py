@@ -1,0 +1,197 @@
+"""Choosing variables, and levels or other slices of them."""
+
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fastchill.errors import InputError
+from fastchill.geo import axes
+from fastchill.readers.field import Field, Step
+from fastchill.support.types import Array, Record, Selection
+
+WIND_NAMES = (("eastward_wind", "northward_wind"), ("u", "v"), ("ua", "va"), ("u10", "v10"))
+NOT_IMAGES = ("dqf", "mask", "displacement", "x_wind", "y_wind", *sum(WIND_NAMES, ()))
+MOST_LISTED = 40
+
+
+def listed(values: Iterable[object]) -> str:
+    """``values`` for a message."""
+    words = [
+        f"{value:g}" if isinstance(value, float | np.floating) else str(value) for value in values
+    ]
+    return ", ".join(words[:MOST_LISTED]) + (", ..." if len(words) > MOST_LISTED else "")
+
+
+def is_plausible(variable: xr.DataArray) -> bool:
+    """Whether a gridded ``variable`` could be a tracer: not a wind, a flag or a coordinate."""
+    standard = str(variable.attrs.get("standard_name", ""))
+    return not (
+        str(variable.name).lower() in NOT_IMAGES
+        or standard in NOT_IMAGES
+        or standard.endswith(("status_flag", "quality_flag"))
+        or "flag_masks" in variable.attrs
+    )
+
+
+def chosen_names(
+    available: Mapping[str, xr.DataArray], asked: Sequence[str] | None, origin: str
+) -> list[str]:
+    """The keys of ``available`` that were ``asked`` for, or the only plausible one."""
+    if not available:
+        raise InputError(f"{origin} holds no numeric image; give variables with two grid axes.")
+    if asked is None:
+        names = [name for name, found in available.items() if is_plausible(found)] or [*available]
+        if len(names) > 1:
+            raise InputError(
+                f"{origin} holds several variables: {listed(names)}. Choose one or more with "
+                f"--var (var= in Python), as in --var {names[0]}."
+            )
+        return names
+    names = []
+    for name in asked:
+        alike = [key for key in available if name.lower() in re.split("[/@]", key.lower())]
+        matches = [name] if name in available else alike
+        if len(matches) != 1:
+            cause = "is ambiguous" if matches else "is unknown"
+            raise InputError(
+                f"The variable {name!r} {cause} in {origin}; choose from "
+                f"{listed(matches or available)}."
+            )
+        names.append(matches[0])
+    return list(dict.fromkeys(names))
+
+
+def axis_for(variable: xr.DataArray, key: str) -> Hashable | None:
+    """The axis or scalar coordinate that ``key`` names. ``level`` names any vertical one."""
+    names = [*variable.dims, *(name for name, c in variable.coords.items() if c.ndim == 0)]
+    exact = [name for name in names if str(name).lower() == key.lower()]
+    vertical = [name for name in names if axes.role(variable[name]) == "level"]
+    return next(iter(exact or (vertical if key.lower() == "level" else [])), None)
+
+
+def weights_along(
+    coordinate: xr.DataArray, wanted: Any, between: bool
+) -> tuple[Array, Array, object]:
+    """The indices that ``wanted`` picks, their weights, and the value that stands for them.
+
+    ``wanted`` is one value or a range. A range is averaged by the trapezoidal rule, which on a
+    pressure axis weights each level by its mass. A pressure in hPa may lie ``between`` two levels.
+    """
+    values = np.atleast_1d(coordinate.to_numpy())
+    if values.dtype.kind in "iuf":
+        found = _numbers_within(values.astype(float), _bounds(wanted), axes.pascals(coordinate))
+    elif values.dtype.kind == "M":
+        found = np.flatnonzero(values == _parsed(np.datetime64, wanted))[:1]
+    elif values.dtype.kind == "m":
+        found = np.flatnonzero(values / np.timedelta64(1, "h") == _parsed(float, wanted))[:1]
+    else:
+        found = np.flatnonzero(values.astype(str) == str(wanted))[:1]
+    if not found.size and between and (pascals := axes.pascals(coordinate)):
+        gaps = values.astype(float) * pascals / 100 - wanted
+        if gaps.min() < 0 < gaps.max():
+            found = np.array(
+                [np.where(side * gaps > 0, abs(gaps), np.inf).argmin() for side in (-1, 1)]
+            )
+            return found, abs(gaps[found[::-1]]) / np.ptp(gaps[found]), wanted * 100 / pascals
+    if not found.size:
+        shown = values / np.timedelta64(1, "h") if values.dtype.kind == "m" else values
+        raise InputError(f"There is no {coordinate.name} {wanted}; choose from {listed(shown)}.")
+    if found.size == 1:
+        return found, np.ones(1), values[found[0]]
+    found = found[np.argsort(values[found])]
+    levels = values[found].astype(float)
+    padded = np.pad(levels, 1, "edge")
+    return found, (padded[2:] - padded[:-2]) / (2 * np.ptp(levels)), (levels[0] + levels[-1]) / 2
+
+
+def _parsed(kind: Any, text: Any) -> Any:
+    try:
+        return kind(text)
+    except (ValueError, TypeError):
+        return None
+
+
+def _bounds(wanted: Any) -> list[float]:
+    if isinstance(wanted, slice):
+        wanted = (wanted.start, wanted.stop)
+    if isinstance(wanted, str):
+        wanted = re.split(r":|\.\.|(?<=\d)-", wanted)
+    bounds = [_parsed(float, end) for end in np.atleast_1d(wanted)]
+    return sorted(bounds) if len(bounds) in (1, 2) and None not in bounds else [np.nan]
+
+
+def _numbers_within(values: Array, bounds: list[float], pascals: float | None) -> Array:
+    """Indices of ``values`` within ``bounds``; a pressure in Pa may be asked for in hPa."""
+
+    def within(factor: float) -> Array:
+        low, high = factor * bounds[0], factor * bounds[-1]
+        return np.flatnonzero(
+            (values >= low - 1e-6 * abs(low)) & (values <= high + 1e-6 * abs(high))
+        )
+
+    # Where both readings exist, as for 700 on an axis in Pa, hPa is what people mean.
+    in_hectopascals = within(100.0 / pascals) if pascals else np.zeros(0, int)
+    return in_hectopascals if in_hectopascals.size else within(1.0)
+
+
+def in_turn(variable: xr.DataArray, select: Selection) -> list[Record]:
+    """One selection for each level that ``select`` lists, with commas, as a list or as ``all``."""
+    choices = [dict(select)]
+    for key, wanted in select.items():
+        axis = axis_for(variable, key)
+        if axis is None or axes.role(variable[axis]) != "level":
+            continue
+        if isinstance(wanted, str):
+            values = np.atleast_1d(variable[axis]) * ((axes.pascals(variable[axis]) or 100.0) / 100)
+            wanted = values.tolist() if wanted == "all" else wanted.split(",")
+        if isinstance(wanted, list):
+            choices = [{**select, key: value} for value in dict.fromkeys(wanted)]
+    return choices
+
+
+def selected(item: Field, select: Selection, between: bool) -> Field:
+    """``item`` at the values that ``select`` asks for, on those of its axes that it names."""
+    for key, wanted in select.items():
+        if (axis := axis_for(item.data, key)) is None:
+            continue
+        coordinate = item.data[axis]
+        indices, weights, value = weights_along(coordinate, wanted, between)
+        if len(indices) > 1:
+            layer = item.at({axis: indices})
+            data = layer.data.drop_vars([axis], errors="ignore").rename({axis: f"dim_{axis}"})
+            data = data.assign_coords({axis: ((), value, coordinate.attrs)})
+            data.encoding = item.data.encoding
+            mean: Step = partial(_averaged, xr.DataArray(weights, dims=[f"dim_{axis}"]))
+            steps = (mean, *item.steps)
+            item = replace(layer, data=data, steps=steps, folded=(*item.folded, f"dim_{axis}"))
+        elif axis in item.data.dims:
+            item = item.at({axis: indices[0]})
+    return item
+
+
+def split_in_time(item: Field, is_alone: bool) -> list[Field]:
+    """One field per time. The first unnamed axis of an array that comes alone is its time."""
+    item = item.at({axis: 0 for axis in item.other_axes if item.data.sizes[axis] == 1})
+    data = item.data
+    clocks = {c.dims[0] for c in data.coords.values() if c.ndim == 1 and axes.role(c) == "time"}
+    timed = [a for a in item.other_axes if a in clocks or axes.role(data[a]) == "time"]
+    unnamed = [axis for axis in item.other_axes if axes.is_unnamed(axis)]
+    along = timed[-1] if timed else unnamed[0] if unnamed and is_alone else None
+    for axis in item.other_axes:
+        if axis not in (along, *unnamed) and axes.role(data[axis]) != "channel":
+            values = data[axis].to_numpy()
+            raise InputError(
+                f"{data.name} in {item.origin} has several values of {axis}: "
+                f"{listed(values)}. Choose one or a range with --select (select= in "
+                f"Python), as in --select {axis}={listed(values[:1])}."
+            )
+    return [item.at({along: i}) for i in range(data.sizes[along])] if along else [item]
+
+
+def _averaged(weights: xr.DataArray, image: xr.DataArray) -> xr.DataArray:
+    return (image * weights).sum(weights.dims, skipna=False)

@@ -1,0 +1,97 @@
+"""A time series of images, gathered from files or xarray objects and read window by window."""
+
+from collections.abc import Sequence
+
+from fastchill.errors import InputError
+from fastchill.geo import axes
+from fastchill.readers import selection
+from fastchill.readers.discovery import fields_in, is_path
+from fastchill.readers.field import Field, Frame
+from fastchill.storage.netcdf import reading
+from fastchill.support.types import Selection, Source, Time
+
+
+class Series:
+    """The frames of ``sources``, in order of time if they have one.
+
+    If ``tolerant``, an unreadable file becomes a frame with a problem, in its place among the rest.
+    """
+
+    def __init__(self, sources: Sequence[Source], tolerant: bool = False) -> None:
+        self._entries: list[dict[str, list[Field]] | str] = []
+        for source in sources:
+            try:
+                self._entries.append(fields_in(source))
+            except InputError as error:
+                if not tolerant:
+                    raise
+                self._entries.append(str(error))
+        self.fields: dict[str, list[Field]] = {}
+        for entry in self._entries:
+            for name, items in entry.items() if isinstance(entry, dict) else ():
+                self.fields.setdefault(name, []).extend(items)
+        if not self.fields and isinstance(self._entries[0], str):
+            raise InputError(self._entries[0])
+        self.origin = str(sources[0]) if is_path(sources[0]) else "the dataset"
+
+    @property
+    def has_one_time(self) -> bool:
+        """Whether the only source has variables with a time, and all with just one."""
+        clocks = [
+            coordinate.size
+            for items in self.fields.values()
+            for coordinate in items[0].data.coords.values()
+            if axes.role(coordinate) == "time"
+        ]
+        is_alone = len(self._entries) == 1 and all(len(f) == 1 for f in self.fields.values())
+        return is_alone and set(clocks) == {1}
+
+    def names(self, asked: Sequence[str] | None) -> list[str]:
+        """The variables to use."""
+        available = {name: items[0].data for name, items in self.fields.items()}
+        return selection.chosen_names(available, asked, self.origin)
+
+    def frames(self, names: Sequence[str], select: Selection, between: bool = False) -> list[Frame]:
+        """The frames of the variables ``names``, perhaps interpolated ``between`` two levels."""
+        leads = [self.fields[name][0].data for name in names]
+        for key in select:
+            if all(selection.axis_for(data, key) is None for data in leads):
+                raise InputError(
+                    f"{self.origin} has no axis {key!r} to select on; its axes are "
+                    f"{selection.listed(leads[0].dims)}."
+                )
+        columns = [self._timeline(name, select, between) for name in names]
+        times = [time for time, _ in columns[0]]
+        for name, column in zip(names, columns, strict=True):
+            if [time for time, _ in column] != times:
+                raise InputError(f"{name} and {names[0]} have different times; choose one of them.")
+        frames = [Frame(t, tuple(c[i][1] for c in columns)) for i, t in enumerate(times)]
+        return self._with_unreadable(frames)
+
+    def _timeline(self, name: str, select: Selection, between: bool) -> list[tuple[Time, Field]]:
+        items = self.fields[name]
+        parts = [
+            p
+            for f in items
+            for p in selection.split_in_time(
+                selection.selected(f, select, between), len(items) == 1
+            )
+        ]
+        with reading(items[0].origin):
+            line = [(axes.time_of(part.data), part) for part in parts]
+        if len({type(time) for time, _ in line}) > 1:
+            raise InputError(f"Some images of {name} have a time and others none; give all one.")
+        return line if line[0][0] is None else sorted(line, key=lambda entry: entry[0])
+
+    def _with_unreadable(self, frames: list[Frame]) -> list[Frame]:
+        """Put each unreadable file after the frames of the file that was named before it."""
+        place = 0
+        for entry in self._entries:
+            if isinstance(entry, str):
+                frames.insert(place, Frame(None, (), entry))
+                place += 1
+                continue
+            origins = {item.origin for items in entry.values() for item in items}
+            own = [i for i, f in enumerate(frames) if f.fields and f.fields[0].origin in origins]
+            place = own[-1] + 1 if own else place
+        return frames

@@ -1,0 +1,1 @@
+"""Motion from elsewhere: first guesses, truths, and calibrations learned from them."""

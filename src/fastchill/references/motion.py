@@ -1,0 +1,182 @@
+"""Motion from elsewhere, brought onto a scene's grid: a first guess, or a reference to score by."""
+
+import warnings
+from contextlib import suppress
+from pathlib import Path
+
+import h5py
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy import ndimage
+from scipy.interpolate import RegularGridInterpolator
+
+from fastchill.errors import FastchillWarning, InputError
+from fastchill.geo import axes, geolocation
+from fastchill.geo.geometry import EARTH_WINDS, Geometry
+from fastchill.geo.grids import bare_grid, check_same_grid
+from fastchill.readers import selection
+from fastchill.readers.discovery import is_path
+from fastchill.readers.pairs import Reader
+from fastchill.readers.series import Series
+from fastchill.references.points import read_points
+from fastchill.results.result import Result
+from fastchill.storage.result_format import FORMAT
+from fastchill.support.types import Array, Source
+
+TRAJECTORY_STEPS = 12
+
+
+def first_guess_on(source: Source, geometry: Geometry) -> Array:
+    """``source`` as a displacement ``(2, h, w)`` with no gaps."""
+    guess = motion_on(source, geometry, "The first guess")
+    unknown = ~np.isfinite(guess[0] + guess[1])
+    # Winds end at mountains and at the limb, so only a bare array has no excuse for gaps.
+    allowed = 0.5 if is_path(source) or isinstance(source, Result | xr.Dataset) else 0.0
+    if (share := unknown[~geometry.off_earth].mean()) > allowed:
+        raise InputError(
+            f"The first guess has no value on {share:.0%} of the scene; give one that covers it."
+        )
+    if np.abs(guess[:, ~unknown]).max() > max(unknown.shape):
+        raise InputError("The first guess moves further than the image is wide; check its units.")
+    nearest = ndimage.distance_transform_edt(unknown, return_distances=False, return_indices=True)
+    return np.ascontiguousarray(guess[:, *nearest])
+
+
+def warn_of_own_guess(source: Source, method: str) -> None:
+    """An earlier result is wrong where the images are blind, so they cannot tell how wrong."""
+    stamp = source.attrs.get("format") if isinstance(source, xr.Dataset) else None
+    if is_path(source):
+        with suppress(OSError), h5py.File(source) as file:
+            stamp = file.attrs.get("format")
+    is_result = isinstance(source, Result) or (isinstance(stamp, str) and stamp == FORMAT)
+    if is_result and method != "map":
+        message = (
+            "The first guess is an earlier result. The error bars leave out the errors that the "
+            "two share, and may be several times too small. For error bars, give no first guess "
+            "or an independent one, such as a forecast."
+        )
+        warnings.warn(message, FastchillWarning, stacklevel=3)
+
+
+def motion_on(source: Source, geometry: Geometry, name: str = "The reference") -> Array:
+    """The displacement ``(2, h, w)`` that ``source`` gives, NaN where it gives none.
+
+    ``source`` is an array, a result, a case file, a CSV file of points, or anything with winds.
+    """
+    if is_path(source) and Path(source).suffix.lower() in (".csv", ".tsv", ".txt"):
+        return read_points(source, geometry)
+    if isinstance(source, Result):
+        source = source.to_xarray()
+    if is_path(source) or isinstance(source, xr.Dataset):
+        return motion_in(Series([source]), geometry)
+    return _checked(source, geometry, name)
+
+
+def _checked(motion: ArrayLike, geometry: Geometry, name: str) -> Array:
+    values, shape = np.asarray(motion), (2, *geometry.grid.shape)
+    if values.dtype.kind not in "iuf" or values.shape not in (shape, (2,)):
+        raise InputError(
+            f"{name} has shape {values.shape} and type {values.dtype}; it must be numbers of "
+            f"shape {shape}: pixels along columns, then along rows."
+        )
+    return np.broadcast_to(values.reshape(2, 1, 1) if values.ndim == 1 else values, shape) * 1.0
+
+
+def motion_in(series: Series, geometry: Geometry) -> Array:
+    """The winds that ``series`` holds if they can be used, or else its displacement."""
+    known = {items[0].data.attrs.get("standard_name"): key for key, items in series.fields.items()}
+    known |= {key.lower(): key for key in series.fields}
+    winds = next((pair for pair in selection.WIND_NAMES if known.keys() >= set(pair)), None)
+    if winds and geometry.wind_names == EARTH_WINDS:
+        fields = _winds(series, [known[name] for name in winds], geometry)
+        if "dx" not in known:
+            return trajectories([geometry.per_interval(field) for field in fields])
+        # A result's wind is already its path's mean.
+        return geometry.per_interval(fields[0], geometry.per_interval(fields[0]))
+    if "dx" in known and "dy" in known:
+        image = Reader(series, ["dx", "dy"], least_times=1).image(0)
+        check_same_grid(geometry.grid, image, series.origin)
+        return image.to_numpy()
+    if "displacement" in known or (series.origin.endswith(".npy") and "image" in known):
+        stored = series.fields["displacement" if "displacement" in known else "image"][0]
+        return _checked(stored.read_whole(), geometry, f"The displacement in {series.origin}")
+    raise InputError(
+        f"The winds in {series.origin} cannot be put on images of unknown position or interval. "
+        "Give a displacement in pixels."
+        if winds
+        else f"{series.origin} holds no motion. Give winds u and v, a displacement, or a result."
+    )
+
+
+def _winds(series: Series, names: list[str], geometry: Geometry) -> list[Array]:
+    """The winds in m/s at the scene's level and pixels, at the times of its two images."""
+    data, select = series.fields[names[0]][0].data, {}
+    units = axes.units_of(data)
+    if units and not (units.startswith("m") and "s" in f"{units}s"[1:] and "h" not in units):
+        raise InputError(f"The winds in {series.origin} are in {units}; convert them to m/s.")
+    if (level := geometry.level) is not None and selection.axis_for(data, "level"):
+        select["level"] = float(level) * (axes.pascals(level) or 100.0) / 100
+    reader = Reader(series, names, select, least_times=1, between_levels=True)
+    if len(reader.frames) == 1:
+        return [_regridded(reader.image(0), geometry, series.origin)] * 2
+    if not geometry.times or type(reader.lead.time) is not type(geometry.times[0]):
+        raise InputError(f"{series.origin} holds several times and the images have none; give one.")
+    fields = []
+    for time in geometry.times:
+        lags = np.array([axes.seconds_between(time, frame.time) for frame in reader.frames])
+        if not lags[0] <= 0 <= lags[-1]:
+            raise InputError(
+                f"{series.origin} spans {reader.frames[0].time} to {reader.frames[-1].time}, which "
+                f"leaves out {time}. Give winds around that time, or at one time only."
+            )
+        place = np.interp(0.0, lags, np.arange(len(lags)))
+        near = {i: 1 - abs(place - i) for i in (int(np.floor(place)), int(np.ceil(place)))}
+        parts = [w * _regridded(reader.image(i), geometry, series.origin) for i, w in near.items()]
+        fields.append(np.sum(parts, axis=0))
+    return fields
+
+
+def _regridded(wind: xr.DataArray, geometry: Geometry, origin: str) -> Array:
+    """``wind`` ``(2, rows, columns)`` at the scene's pixels; NaN outside its own grid."""
+    own, grid = bare_grid(wind), geometry.grid
+    longitude, latitude = (geolocation.coordinate(own, kind) for kind in ("longitude", "latitude"))
+    if longitude is None or latitude is None or longitude.ndim > 1:
+        if own.dims == grid.dims and all(d in own.coords and d in grid.coords for d in own.dims):
+            wind = wind.reindex({d: grid[d] for d in own.dims})  # the scene may be a crop
+        check_same_grid(grid, wind, origin)
+        return wind.to_numpy()
+    assert geometry.positions is not None
+    east, values = np.unwrap(np.asarray(longitude, float), period=360), wind.to_numpy()
+    if geolocation.wraps_around(own):
+        east, values = (
+            np.append(east, 2 * east[-1] - east[-2]),
+            np.dstack([values, values[..., :1]]),
+        )
+    at_east, at_north = np.broadcast_arrays(*geometry.positions)
+    west = east.min() - 1e-9
+    points = np.stack([at_north, np.maximum(west + (at_east - west) % 360, east.min())], axis=-1)
+    axes_given = (np.asarray(latitude, float), east)
+    return np.stack(
+        [RegularGridInterpolator(axes_given, c, bounds_error=False)(points) for c in values]
+    )
+
+
+def trajectories(shifts: list[Array]) -> Array:
+    """Where parcels go, by the midpoint rule, in a flow that changes evenly between two ``shifts``.
+
+    Each is the flow's displacement per interval, ``(2, h, w)``.
+    """
+    start, moved = np.indices(shifts[0].shape[1:]), np.zeros(shifts[0].shape)
+
+    def flow(offset: Array, step: float) -> Array:
+        blend = shifts[0] + (shifts[1] - shifts[0]) * step / TRAJECTORY_STEPS
+        points = start + np.nan_to_num(offset[::-1])
+        return np.stack(
+            [ndimage.map_coordinates(c, points, order=1, mode="nearest") for c in blend]
+        )
+
+    for step in range(TRAJECTORY_STEPS):
+        halfway = moved + flow(moved, step) / (2 * TRAJECTORY_STEPS)
+        moved = moved + flow(halfway, step + 0.5) / TRAJECTORY_STEPS
+    return moved

@@ -1,0 +1,125 @@
+"""A result as a CF dataset, and back. See docs/files.md."""
+
+import json
+from dataclasses import asdict
+
+import numpy as np
+import xarray as xr
+
+from fastchill import __version__
+from fastchill.errors import InputError
+from fastchill.geo import cf
+from fastchill.geo.geometry import carried
+from fastchill.model.parameters import Model
+from fastchill.results.diagnostics import Diagnostics
+from fastchill.results.findings import Findings
+from fastchill.storage.result_format import (
+    FORMAT,
+    PLANES,
+    SPREADS,
+    VERSION,
+    covariance_in,
+    geometry_of,
+)
+from fastchill.support.types import Array, Record
+
+AS_THEY_ARE = ("expected_error", "calibrated_error", "image", "image_error", "residual")
+FLAGS = ("tracked", "seen_first", "seen_second")
+PREFIXES = ("", "calibrated_")
+
+
+def to_dataset(result: Findings) -> xr.Dataset:
+    """The dataset that `Result.save` writes."""
+    geometry = result.geometry
+    arrays = {"dx": result.displacement[0], "dy": result.displacement[1]}
+    arrays |= {name: getattr(result, name) for name in AS_THEY_ARE + FLAGS}
+    for prefix in PREFIXES:
+        if (covariance := getattr(result, f"{prefix}covariance")) is not None:
+            arrays |= {prefix + name: covariance[entry] for name, entry in SPREADS.items()}
+    axes = ("channel", *geometry.grid.dims)
+    variables = _winds(result)
+    for name, values in arrays.items():
+        if values is not None:
+            attrs: Record = {"long_name": PLANES[name]}
+            if name in FLAGS:
+                values = values.astype(np.int8)
+                attrs |= {"flag_values": np.arange(2, dtype=np.int8), "flag_meanings": "no yes"}
+            elif values.ndim == 2:
+                attrs["units"] = "1"
+            variables[name] = xr.Variable(axes[-values.ndim :], values, attrs)
+    record = {
+        "model": asdict(result.model),
+        "settings": result.settings,
+        "diagnostics": asdict(result.diagnostics),
+        "geometry": {key: getattr(geometry, key) for key in ("interval", "pixel_size", "channels")},
+    }
+    about = {
+        "Conventions": "CF-1.8",
+        "title": "Motion between two images, with error bars",
+        "source": f"fastchill {__version__}",
+        "history": f"estimated by fastchill {__version__}",
+        "format": FORMAT,
+        "format_version": np.int32(VERSION),
+        "fastchill_version": __version__,
+        **{key: json.dumps(value) for key, value in record.items()},
+    }
+    return cf.dataset(variables, geometry.grid, geometry.times, about)
+
+
+def _winds(result: Findings) -> dict[str, xr.Variable]:
+    """Both components, their standard errors and their correlation, if they can be told."""
+    if (names := result.geometry.wind_names) is None:
+        return {}
+    matrix, axes = result.geometry.to_wind(result.displacement), result.geometry.grid.dims
+
+    def variable(values: Array, units: str, **attrs: str) -> xr.Variable:
+        return xr.Variable(axes, values, {**attrs, "units": units})
+
+    out = {
+        name: variable(part, "m s-1", standard_name=name, long_name=name.replace("_", " "))
+        for name, part in zip(names, result.wind, strict=True)
+    }
+    for prefix in PREFIXES:
+        if (covariance := getattr(result, f"{prefix}covariance")) is None:
+            continue
+        spread = carried(matrix, covariance)
+        errors = np.sqrt([spread[0, 0], spread[1, 1]])
+        kind = prefix.replace("_", " ")
+        for name, error in zip(names, errors, strict=True):
+            key = f"{name}_{prefix}standard_error"
+            about = {"standard_name": f"{name} standard_error"}
+            out[key] = variable(
+                error, "m s-1", long_name=f"{kind}standard error of {name}", **about
+            )
+            known = out[name].attrs.get("ancillary_variables", "")
+            out[name].attrs["ancillary_variables"] = f"{known} {key}".strip()
+        correlation = spread[0, 1] / np.maximum(errors[0] * errors[1], np.finfo(float).tiny)
+        out[f"wind_{prefix}error_correlation"] = variable(
+            correlation, "1", long_name=f"{kind}correlation of the errors of the two components"
+        )
+    return out
+
+
+def fields_from(dataset: xr.Dataset, origin: str) -> Record:
+    """The reverse of `to_dataset`."""
+    if dataset.attrs.get("format") != FORMAT:
+        raise InputError(f"{origin} is not a fastchill result; give a file from fastchill run.")
+    if (version := dataset.attrs["format_version"]) > VERSION:
+        raise InputError(
+            f"{origin} has format version {version}, and this fastchill reads up to version "
+            f"{VERSION}. Upgrade fastchill."
+        )
+    dataset = dataset.load()
+    model, settings, diagnostics = (
+        json.loads(dataset.attrs[key]) for key in ("model", "settings", "diagnostics")
+    )
+    return {
+        "displacement": np.stack([dataset.dx, dataset.dy]),
+        **{name: dataset[name].to_numpy() if name in dataset else None for name in AS_THEY_ARE},
+        **{name: dataset[name].to_numpy().astype(bool) for name in FLAGS},
+        **{f"{prefix}covariance": covariance_in(dataset, prefix) for prefix in PREFIXES},
+        "model": Model(**model),
+        "diagnostics": Diagnostics.from_record(diagnostics),
+        "settings": settings,
+        "geometry": geometry_of(dataset),
+    }

@@ -1,0 +1,131 @@
+"""What a run reports about itself."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field
+from statistics import fmean
+from typing import Any
+
+from fastchill.inference.mode import Search
+from fastchill.sampling.health import Digest
+from fastchill.support.types import Record
+
+LEAST_LIKENESS = 0.3  # a correlation
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How far a result can be relied on. ``None`` marks what does not apply to the method.
+
+    Attributes:
+        converged: Whether ``problems`` is empty.
+        problems: What went wrong, in plain words, each with a remedy.
+        map_converged: Whether the MAP reached its tolerance.
+        learning_rounds: Rounds of parameter learning at full resolution.
+        operator_count: Gradients and Hessian products, at every resolution.
+        monte_carlo_error: Relative rms noise of the expected-error map.
+        effective_sample_size: Independent draws that the chains are worth, at monitored pixels.
+        r_hat: Close to 1 when the chains agree.
+        acceptance: Mean acceptance probability.
+        step: The chains' median step.
+        divergences: Transitions whose integrator blew up.
+        stuck_chains: Chains that cannot move.
+        slip: How far tracers are from conserved, as a shift in pixels; 0 if they are.
+        dropped_channels: Channels left out because they show nothing.
+        seconds: Wall time of each stage of this call.
+    """
+
+    converged: bool
+    problems: tuple[str, ...]
+    map_converged: bool = False
+    learning_rounds: int = 0
+    operator_count: int = 0
+    monte_carlo_error: float | None = None
+    effective_sample_size: float | None = None
+    r_hat: float | None = None
+    acceptance: float | None = None
+    step: float | None = None
+    divergences: int = 0
+    stuck_chains: int = 0
+    slip: float = 0.0
+    dropped_channels: tuple[int, ...] = ()
+    seconds: dict[str, float] = field(default_factory=dict, compare=False)
+
+    @classmethod
+    def of(
+        cls,
+        search: Search,
+        digest: Digest,
+        dropped: tuple[int, ...],
+        *,
+        finished: bool = True,
+        seconds: dict[str, float] | None = None,
+    ) -> "Diagnostics":
+        """Combine the findings of the MAP search and of the chains."""
+        health = digest.health()
+        numbers = asdict(health) if health else {}
+        problems = list(numbers.pop("problems", ()))
+        if not search.map_converged:
+            problems.insert(0, "the MAP did not converge; allow more map_evaluations or more noise")
+        if not search.learning_settled:
+            problems.insert(0, "the learned parameters did not settle; set some of them in Model")
+        if search.likeness < LEAST_LIKENESS:
+            problems.insert(0, "no motion makes the images alike; check that they show one scene")
+        if not finished:
+            problems.insert(0, "the run is unfinished; repeat its command to resume")
+        return cls(
+            not problems,
+            tuple(problems),
+            search.map_converged,
+            search.learning_rounds,
+            search.operator_count + digest.operator_count,
+            **numbers,
+            slip=search.slip,
+            dropped_channels=dropped,
+            seconds=seconds or {},
+        )
+
+    @classmethod
+    def from_record(cls, record: Record) -> "Diagnostics":
+        """From its fields as JSON keeps them."""
+        lists: Record = {key: tuple(record[key]) for key in ("problems", "dropped_channels")}
+        return cls(**record | lists)
+
+    @classmethod
+    def of_tiles(cls, tiles: Sequence["Diagnostics"]) -> "Diagnostics":
+        """A scene's, from those of its tiles: costs add up, and the worst tile speaks for all."""
+
+        def over(name: str, combine: Callable[..., Any]) -> Any:
+            values = [value for tile in tiles if (value := getattr(tile, name)) is not None]
+            return combine(values) if values else None
+
+        rules: dict[Callable[..., Any], tuple[str, ...]] = {
+            all: ("converged", "map_converged"),
+            sum: ("operator_count", "divergences", "stuck_chains"),
+            max: ("learning_rounds", "monte_carlo_error", "r_hat"),
+            min: ("effective_sample_size", "acceptance", "step"),
+            fmean: ("slip",),
+        }
+        failed = [tile for tile in tiles if tile.problems]
+        problems = failed[0].problems if failed else ()
+        return cls(
+            problems=tuple(f"in {len(failed)} of {len(tiles)} tiles, {text}" for text in problems),
+            **{name: over(name, rule) for rule, names in rules.items() for name in names},
+            dropped_channels=tuple(
+                sorted(set.intersection(*(set(t.dropped_channels) for t in tiles)))
+            ),
+            seconds={k: sum(t.seconds.get(k, 0.0) for t in tiles) for k in ("map", "errors")},
+        )
+
+    def summary(self) -> str:
+        """A few lines for people."""
+        figures = {
+            "Monte Carlo error {:.0%}": self.monte_carlo_error,
+            "effective sample size {:.0f}": self.effective_sample_size,
+            "R-hat {:.2f}": self.r_hat,
+            "acceptance {:.2f}": self.acceptance,
+            "{} divergences": None if self.acceptance is None else self.divergences,
+            "{} operator applications": self.operator_count,
+        }
+        line = ", ".join(text.format(value) for text, value in figures.items() if value is not None)
+        verdict = "Converged" if self.converged else "NOT converged"
+        return "\n".join([f"{verdict}: {line}", *(f"  - {problem}" for problem in self.problems)])

@@ -1,0 +1,83 @@
+"""What a run found, as data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastchill.geo.geometry import Geometry, carried
+from fastchill.model.parameters import Model
+from fastchill.observables import exceedance_bound
+from fastchill.results.diagnostics import Diagnostics
+from fastchill.results.samples import Samples
+from fastchill.sampling.moments import mean_length
+from fastchill.support.types import Array, Record
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Findings:
+    """Motion and its error, on the grid of ``first``. Errors are ``None`` for ``method="map"``.
+
+    Attributes:
+        displacement: ``(2, h, w)`` pixels, along columns and then rows, towards larger indices.
+        expected_error: ``(h, w)`` pixels: the mean length of a vector's error.
+        covariance: ``(2, 2, h, w)`` pixels squared.
+        image: ``(k, h, w)``: the second stack, denoised and with its gaps filled.
+        image_error: ``(k, h, w)``: its mean absolute error, in the images' units.
+        residual: ``(k, h, w)``: ``first`` less the warped ``image``; NaN where unseen.
+        seen_first: ``(k, h, w)``: where ``first`` has a value.
+        seen_second: ``(k, h, w)``: where ``second`` has one.
+        tracked: ``(h, w)``: where both ends of the vector are seen, in some channel.
+        calibrated_error: ``expected_error`` with what no image can show, given a calibration.
+        calibrated_covariance: Likewise for ``covariance``.
+        geometry: The images' coordinates, times and interval.
+        model: Every parameter used. It can be passed to the next pair.
+        diagnostics: Convergence, Monte Carlo error and cost.
+        settings: The run's settings, by name.
+        samples: The stored samples, if any were kept.
+    """
+
+    displacement: Array
+    expected_error: Array | None
+    covariance: Array | None
+    image: Array
+    image_error: Array | None
+    residual: Array
+    seen_first: Array
+    seen_second: Array
+    tracked: Array
+    model: Model
+    diagnostics: Diagnostics
+    settings: Record
+    geometry: Geometry
+    calibrated_error: Array | None = None
+    calibrated_covariance: Array | None = None
+    samples: Samples | None = None
+
+    def __repr__(self) -> str:
+        size = " x ".join(map(str, self.image.shape))
+        state = "converged" if self.diagnostics.converged else "not converged"
+        return f"<fastchill.Result: {size}, {self.settings['method']}, {state}>"
+
+    @property
+    def wind(self) -> Array:
+        """``(2, h, w)`` m/s: east and north, or along x and y where north is unknown."""
+        matrix = self.geometry.to_wind(self.displacement)
+        return np.einsum("abij,bij->aij", matrix, self.displacement)
+
+    @property
+    def wind_error(self) -> Array | None:
+        """``(h, w)`` m/s: the mean length of the wind's error, calibrated if the result is."""
+        spread = self.covariance if self.calibrated_error is None else self.calibrated_covariance
+        if spread is None:
+            return None
+        return mean_length(carried(self.geometry.to_wind(self.displacement), spread))
+
+    @property
+    def jensen_bound(self) -> Array | None:
+        """``(h, w)`` pixels: the rms error. It bounds the mean one, whatever the distribution."""
+        return None if self.covariance is None else np.sqrt(np.trace(self.covariance))
+
+    def exceedance_bound(self, threshold: float) -> Array | None:
+        """``(h, w)``: a bound on the probability of an error of ``threshold`` pixels or more."""
+        error = self.expected_error
+        return None if error is None else exceedance_bound(error, threshold)

@@ -1,0 +1,78 @@
+"""What `fastchill.estimate` returns: the findings, and the ways to hand them on."""
+
+import json
+from typing import TYPE_CHECKING
+
+import xarray as xr
+
+from fastchill.errors import InputError
+from fastchill.outputs.export import export
+from fastchill.results.dataset import fields_from, to_dataset
+from fastchill.results.findings import Findings
+from fastchill.storage.netcdf import reading, write_netcdf
+from fastchill.storage.result_format import BATCH_FORMAT, FORMAT
+from fastchill.support.types import PathLike, Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Result(Findings):
+    __doc__ = Findings.__doc__
+
+    def to_xarray(self) -> xr.Dataset:
+        """Everything but the samples, as the dataset that `save` writes."""
+        return to_dataset(self)
+
+    def save(self, path: PathLike) -> None:
+        """Write a netCDF file. An earlier file is replaced only once the new one is whole."""
+        write_netcdf(path, self.to_xarray())
+
+    def plot(self, path: PathLike | None = None, *, barbs: bool = False) -> "Figure":
+        """Draw the vectors over the image, the error map and the gaps; save them if ``path``."""
+        from fastchill.outputs.plot import plot_result  # Matplotlib is slow to import
+
+        return plot_result(self.to_xarray(), path, barbs)
+
+    def export(self, path: PathLike, *, spacing: int = 1, max_error: float | None = None) -> int:
+        """Write vectors as ``.csv`` or ``.flo``, and return their number.
+
+        Each square of ``spacing`` pixels gives its most reliable vector. Those whose error is above
+        ``max_error`` are left out; it is in m/s where there are winds, and in pixels otherwise.
+        """
+        return export(self.to_xarray(), path, spacing, max_error)
+
+
+def load(path: PathLike, time: int | None = None, level: int | None = None) -> Result:
+    """Read a file that `Result.save` or ``fastchill run`` wrote, or one pair of a batch.
+
+    ``time`` and ``level`` are that pair's indices; either may be left out if there is no choice.
+
+    Raises:
+        InputError: It is no such file, or it is damaged.
+    """
+    with reading(path):
+        with open(path, "rb") as file:
+            is_hdf5 = file.read(4) == b"\x89HDF"
+        options: Record = {"engine": "h5netcdf", "phony_dims": "sort"}
+        with xr.open_dataset(path, **options) if is_hdf5 else xr.Dataset() as dataset:
+            if dataset.attrs.get("format") == BATCH_FORMAT:
+                dataset = _one_pair(dataset, time, level, str(path))
+            return Result(**fields_from(dataset, str(path)))
+
+
+def _one_pair(batch: xr.Dataset, time: int | None, level: int | None, origin: str) -> xr.Dataset:
+    place = {}
+    for axis, index in zip(batch.status.dims, (time, level), strict=False):
+        size = batch.sizes[axis]
+        if (index is None and size > 1) or not 0 <= (index or 0) < size:
+            raise InputError(
+                f"{origin} is a batch with {size} values of {axis}; choose an index from 0 to "
+                f"{size - 1} with {'--time' if axis == 'time' else '--level'}."
+            )
+        place[axis] = index or 0
+    pair = batch.isel(place)
+    record = json.loads(pair.record.item())
+    if pair.status != 0:
+        raise InputError(f"That pair of {origin} is missing: {record['message']}")
+    return pair.assign_attrs(record["attrs"], format=FORMAT)

@@ -1,0 +1,115 @@
+"""Stored posterior samples, read one at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import xarray as xr
+
+from fastchill import __version__
+from fastchill.errors import InputError
+from fastchill.model.observations import Units
+from fastchill.observables import Observable, Uncertainty
+from fastchill.storage.netcdf import write_netcdf
+from fastchill.support.checks import one_of
+from fastchill.support.types import Array, PathLike
+
+ARVIZ_FORMAT_VERSION = 1
+
+
+class Samples:
+    """The samples that a run kept. ``counts`` says how many each chain has.
+
+    A *raw* sample is the chilled chain's own position, very close to the MAP. A *rescaled* one has
+    its deviation from the mean divided by the root of the temperature: a plausible truth.
+    """
+
+    def __init__(
+        self,
+        read: Callable[[int, int], tuple[Array, Array]],
+        counts: tuple[int, ...],
+        mode: Array,
+        mean_deviation: Array,
+        spread_factor: float,
+        units: Units,
+    ) -> None:
+        self._read, self.counts, self._units = read, counts, units
+        self._mode, self._factor = mode, spread_factor
+        # Independent draws are already about their true mean, the MAP.
+        self._mean = mean_deviation if spread_factor else np.zeros_like(mode)
+
+    def __len__(self) -> int:
+        return sum(self.counts)
+
+    def __iter__(self) -> Iterator[Array]:
+        """Each rescaled displacement ``(2, h, w)``, chain by chain."""
+        for chain, count in enumerate(self.counts):
+            for draw in range(count):
+                yield self.displacement(chain, draw)
+
+    def displacement(self, chain: int, draw: int, *, rescaled: bool = True) -> Array:
+        """One sample's displacement ``(2, h, w)``, in pixels."""
+        return self._sample(chain, draw, rescaled)[0][:2]
+
+    def image(self, chain: int, draw: int, *, rescaled: bool = True) -> Array:
+        """One sample's second stack ``(k, h, w)``, in the images' units; NaN if dropped."""
+        return self._units.restore(self._sample(chain, draw, rescaled)[0][2:])
+
+    def uncertainty(self, observable: Observable, *, of: str = "displacement") -> Uncertainty:
+        """The error of a test function of the ``"displacement"`` or of the ``"image"``."""
+        read = getattr(self, one_of("of", of, ("displacement", "image")))
+        indices = [(chain, draw) for chain, n in enumerate(self.counts) for draw in range(n)]
+        return Uncertainty.of(observable, lambda: (read(*index) for index in indices))
+
+    def _sample(self, chain: int, draw: int, rescaled: bool) -> tuple[Array, Array]:
+        if not (0 <= chain < len(self.counts) and 0 <= draw < self.counts[chain]):
+            raise IndexError(f"No draw {draw} of chain {chain}; the chains hold {self.counts}.")
+        stored, statistics = self._read(chain, draw)
+        deviation = stored.astype(float)
+        if rescaled:
+            return self._mode + (self._factor - 1) * self._mean + deviation, statistics
+        return self._mode + self._factor * deviation, statistics
+
+    def to_arviz(self, path: PathLike, pixels: Sequence[tuple[int, int]]) -> None:
+        """Write the rescaled ``dx`` and ``dy`` at ``pixels`` ``(row, column)`` for ArviZ.
+
+        The netCDF file has the groups ``posterior`` and ``sample_stats``. Chains not yet begun are
+        left out, and the others are cut to the shortest.
+        """
+        where = np.asarray(pixels)
+        if not (
+            where.dtype.kind in "iu"
+            and where.shape[1:] == (2,)
+            and np.all((where >= 0) & (where < self._mode.shape[1:]))
+        ):
+            raise InputError(
+                f"pixels must be (row, column) pairs inside the {self._mode.shape[1]} x "
+                f"{self._mode.shape[2]} grid; got {pixels!r}."
+            )
+        chains = [chain for chain, count in enumerate(self.counts) if count]
+        if not chains:
+            raise InputError("No samples are stored yet; wait, or run with thin of 1 or more.")
+        draws = min(self.counts[chain] for chain in chains)
+        motion = np.empty((2, len(chains), draws, len(where)))
+        statistics = np.empty((4, len(chains), draws))
+        for row, draw in np.ndindex(len(chains), draws):
+            state, statistics[:, row, draw] = self._sample(chains[row], draw, True)
+            motion[:, row, draw] = state[:2, *where.T]
+        index, axes = {"chain": chains, "draw": np.arange(draws)}, ("chain", "draw")
+        about = {"inference_library": "fastchill", "inference_library_version": __version__}
+        posterior = xr.Dataset(
+            {"dx": ((*axes, "pixel"), motion[0]), "dy": ((*axes, "pixel"), motion[1])},
+            {**index, "pixel": np.arange(len(where))},
+            about,
+        ).assign_coords(row=("pixel", where[:, 0]), column=("pixel", where[:, 1]))
+        energy, acceptance, diverged, step = statistics
+        named = {
+            "lp": -energy,
+            "acceptance_rate": acceptance,
+            "step_size": step,
+            "diverging": diverged > 0,
+        }
+        stats = xr.Dataset({name: (axes, value) for name, value in named.items()}, index, about)
+        root = xr.Dataset(
+            attrs={"format": "fastchill ArviZ", "format_version": ARVIZ_FORMAT_VERSION}
+        )
+        write_netcdf(path, root, {"posterior": posterior, "sample_stats": stats})

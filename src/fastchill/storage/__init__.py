@@ -1,0 +1,1 @@
+"""The formats that fastchill writes, and writing them safely."""

@@ -1,0 +1,1 @@
+"""Types, checks and limits that every layer shares."""

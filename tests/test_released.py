@@ -1,0 +1,83 @@
+"""Programs and files from a release keep working.
+
+``data/interface-1.json`` is `interface()` of the first release. Never write it again.
+"""
+
+import inspect
+import json
+from pathlib import Path
+
+import pytest
+
+import fastchill as fc
+from fastchill import observables
+from fastchill.cli.arguments import parser
+from fastchill.cli.main import main
+
+DATA = Path(__file__).parent / "data"
+
+
+def signature(function):
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def interface():
+    named = {name: getattr(fc, name) for name in fc.__all__}
+    named |= {f"observables.{name}": getattr(observables, name) for name in observables.__all__}
+    result = fc.estimate(
+        [[(i * j) % 7 for i in range(9)] for j in range(9)],
+        [[(i * j) % 7 for i in range(9)] for j in range(9)],
+        chains=2,
+        thin=1,
+    )
+    named |= {n: type(getattr(result, n)) for n in ("diagnostics", "samples", "geometry")}
+    calls, names = {"main": signature(main)}, []
+    for name, item in named.items():
+        if isinstance(item, type) and issubclass(item, Exception):
+            names += [f"{name} is {base.__name__}" for base in item.__mro__]
+            continue
+        if name not in ("samples", "geometry"):  # only a run builds those
+            calls[name] = signature(item)
+        members = (
+            [*dir(item), *getattr(item, "__dataclass_fields__", ())]
+            if isinstance(item, type)
+            else []
+        )
+        for member in (m for m in members if not m.startswith("_") and m != "of"):
+            names.append(f"{name}.{member}")
+            if callable(method := getattr(item, member, None)):
+                calls[f"{name}.{member}"] = signature(method)
+    commands = parser()._subparsers._group_actions[0].choices
+    flags = {
+        f"{command} {flag}": [a.nargs, a.default, a.required, getattr(a.type, "__name__", None)]
+        for command, own in commands.items()
+        for a in own._actions
+        for flag in a.option_strings or [a.dest]
+    }
+    return {"calls": calls, "names": sorted(set(names)), "flags": flags}
+
+
+@pytest.fixture(scope="module")
+def both():
+    return json.loads((DATA / "interface-1.json").read_text()), interface()
+
+
+def test_released_names_and_flags_are_still_there(both):
+    released, today = both
+    assert set(released["names"]) <= set(today["names"])
+    assert {flag: today["flags"].get(flag) for flag in released["flags"]} == released["flags"]
+
+
+def test_released_signatures_gain_only_optional_keywords(both):
+    released, today = both
+    for name, old in released["calls"].items():
+        new = today["calls"][name]
+        assert [p for p in new if p in old] == old, name
+        assert all(p[1] == "KEYWORD_ONLY" and p[2] is not None for p in new if p not in old), name
+
+
+def test_a_version_1_calibration_still_opens():
+    assert fc.Calibration.load(DATA / "calibration-1.json") == fc.Calibration(1.1, 2.5, 0.75)
