@@ -22,8 +22,8 @@ from scipy import ndimage
 import fastchill as fc
 from fastchill.evaluation.cases import read_case, simulated_case
 from fastchill.evaluation.simulation import simulate
+from fastchill.inference.joint_fit import find_mode
 from fastchill.inference.laplace import limit_draw
-from fastchill.inference.mode import find_mode
 from fastchill.kernels.policy import allowed_threads
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.observations import Units
@@ -170,7 +170,7 @@ def against_blackjax():
         2 * np.pi * np.fft.rfftfreq(scene.grid[1]),
     )
     data = scene.crop(hessian.local_precision())[:-1].mean(axis=(1, 2), keepdims=True)
-    root = (mode.energy.prior.precision_at(rows[:, None] ** 2 + columns**2) + data) ** -0.5
+    root = (mode.energy.prior.precision_at(rows, columns) + data) ** -0.5
 
     @jax.jit
     def deviation(white):

@@ -1,5 +1,6 @@
 """Dense motion between two images with gaps, with an error bar per pixel."""
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,10 @@ if TYPE_CHECKING:
     from fastchill.results.checkpoint import Checkpoint
     from fastchill.results.result import Result, load
     from fastchill.settings import paper_settings
+
+# Idle OpenMP threads spin by default, and starve the other runs on a shared machine. The library
+# reads this when it is loaded.
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 
 __version__ = "0.1.0"
 __all__ = [

@@ -42,6 +42,8 @@ def estimate(
     start: str = "limit",
     coarse_to_fine: str = "pyramid",
     map_evaluations: int | None = None,
+    solver: str = "auto",
+    nodata: float | str | None = "auto",
 ) -> Result:
     """Estimate the motion ``d`` with ``first(p) = second(p + d(p))``, and its error.
 
@@ -76,6 +78,10 @@ def estimate(
         start: Start chains from draws of the zero-temperature ``"limit"``, or at the ``"map"``.
         coarse_to_fine: Find large motion on an image ``"pyramid"``, or by ``"coiflet"`` expansion.
         map_evaluations: Stop the MAP's final descent after this many gradients.
+        solver: The ``"full"`` posterior of motion and image, or the ``"reduced"`` one of the motion
+            on knots, which is much faster. ``"auto"`` chooses from the scene.
+        nodata: A value that stands for missing, though the data do not say so. ``"auto"`` looks
+            for one, in the recommended model; ``"none"`` or ``None`` takes every value as data.
 
     Raises:
         InputError: The images, a setting or the checkpoint cannot be used.
@@ -111,6 +117,8 @@ def warn_of(diagnostics: Diagnostics, channels: int) -> None:
             "the images, so it shows no motion."
         )
         warnings.warn(message, FastchillWarning, stacklevel=3)
+    for note in diagnostics.notes:
+        warnings.warn(note, FastchillWarning, stacklevel=3)
     if problems := ". Also, ".join(diagnostics.problems):
         message = f"This run has not converged to a result you can rely on: {problems}."
         warnings.warn(message, FastchillWarning, stacklevel=3)

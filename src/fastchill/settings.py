@@ -1,5 +1,6 @@
 """How a run is carried out, checked once. `fastchill.estimate` documents each field."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import partial
@@ -15,7 +16,21 @@ METHODS = (*SAMPLING_METHODS, "local-laplace", "map")
 PRECONDITIONERS = ("multilevel", "fbm", "none")
 STARTS = ("limit", "map")
 COARSE_TO_FINE = ("pyramid", "coiflet")
+SOLVERS = ("auto", "reduced", "full")
 DEFAULT_CHAINS = 32
+
+
+def _nodata(name: str, value: object) -> float | str:
+    text = str(value).strip().lower()
+    if text in ("auto", "none"):
+        return text
+    try:
+        number = float(text if isinstance(value, str) else value)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number, 'auto' or 'none'; got {value!r}.") from None
+    return number if math.isfinite(number) else "none"  # those are missing anyway
+
+
 _CHECKS: dict[str, Callable[[str, object], object]] = {
     **dict.fromkeys(("chains", "draws", "leapfrog_steps"), partial(whole_number, least=1)),
     **dict.fromkeys(("seed", "warmup", "map_evaluations", "thin"), partial(whole_number, least=0)),
@@ -26,6 +41,8 @@ _CHECKS: dict[str, Callable[[str, object], object]] = {
     "preconditioner_hurst": partial(real_number, low=-1.0, high=4.0),
     "start": partial(one_of, choices=STARTS),
     "coarse_to_fine": partial(one_of, choices=COARSE_TO_FINE),
+    "solver": partial(one_of, choices=SOLVERS),
+    "nodata": _nodata,
 }
 
 
@@ -48,6 +65,8 @@ class Settings:
     coarse_to_fine: str = "pyramid"
     map_evaluations: int | None = None
     thin: int = 0
+    solver: str = "auto"
+    nodata: float | str = "auto"
 
     @classmethod
     def checked(cls, method: str = "hmc", **given: Any) -> "Settings":
@@ -64,6 +83,8 @@ class Settings:
             raise InputError("One draw has no spread; raise chains or draws.")
         if method in ("mala", "random-walk") and settings.leapfrog_steps != 1:
             raise InputError(f"{method} takes one step per draw; use hmc with leapfrog_steps.")
+        if method == "local-laplace" and settings.solver == "reduced":
+            raise InputError("local-laplace looks at single pixels; use solver='full'.")
         return settings
 
     @classmethod
@@ -101,4 +122,5 @@ def paper_settings(method: str = "hmc") -> dict[str, Any]:
         "preconditioner": "fbm",
         "start": "map",
         "coarse_to_fine": "coiflet",
+        "solver": "full",
     }

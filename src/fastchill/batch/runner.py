@@ -257,7 +257,7 @@ class Batch:
             return _Found(Outcome(name, "failed", str(error)))
         each = [Diagnostics.from_record(json.loads(tile["diagnostics"])) for tile in attrs]
         overall = each[0] if len(each) == 1 else Diagnostics.of_tiles(each)
-        outcome = Outcome(name, "done", "; ".join(overall.problems), computed)
+        outcome = Outcome(name, "done", "; ".join(overall.notes + overall.problems), computed)
         return _Found(outcome, key, attrs[0] | {"diagnostics": json.dumps(asdict(overall))})
 
     def _write(

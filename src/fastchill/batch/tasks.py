@@ -15,7 +15,7 @@ from fastchill.driver import assembly
 from fastchill.driver.job import Job
 from fastchill.geo.geometry import EARTH_WINDS, Geometry
 from fastchill.geo.grids import bare_grid
-from fastchill.kernels.policy import allowed_threads
+from fastchill.kernels.policy import default_threads
 from fastchill.model.observations import Units, as_stacks
 from fastchill.model.parameters import Model, Parameters
 from fastchill.model.terms.slip import pooled_law
@@ -104,7 +104,7 @@ class Pair:
     sharers: int = 1
 
     def _job(self, **changes: Any) -> Job:
-        threads = self.job.threads or max(allowed_threads() // self.sharers, 1)
+        threads = self.job.threads or max(default_threads() // self.sharers, 1)
         return replace(self.job, threads=threads, **changes)
 
     def _read(self, window: Window) -> tuple[Array, Array, Geometry, Array | None]:
@@ -220,4 +220,6 @@ def pooled(models: Sequence[Model], channels: int) -> Model:
             shared.noise[group - 1] = np.sqrt(np.mean([p.noise[group - 1] ** 2 for p in known]))
             laws = np.array([p.slip_law[group - 1] for p in known])
             shared.slip_law[group - 1] = pooled_law(laws) if np.isfinite(laws).all() else np.nan
+    ratios = [part.ratio[0] for part in parts if not np.isnan(part.ratio[0])]
+    shared.ratio[0] = np.exp(np.mean(np.log(ratios))) if ratios else np.nan
     return shared.written_into(models[0])

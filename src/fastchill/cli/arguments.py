@@ -4,11 +4,13 @@ from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, _
 from typing import Any
 
 from fastchill import __version__
-from fastchill.settings import COARSE_TO_FINE, METHODS, PRECONDITIONERS, STARTS
+from fastchill.settings import COARSE_TO_FINE, METHODS, PRECONDITIONERS, SOLVERS, STARTS
 
 # Flags that `estimate` takes under the same name: type and help.
 SAMPLING: dict[str, tuple[type, str]] = {
     "method": (str, f"{', '.join(METHODS)}; default hmc"),
+    "solver": (str, f"{', '.join(SOLVERS)}; default auto, which chooses from the scene"),
+    "nodata": (str, "a value that stands for missing, or none; by default one is looked for"),
     "chains": (int, "independent chains; more lower the noise of the error map"),
     "draws": (int, "kept draws per chain"),
     "seed": (int, "default 0"),
@@ -32,6 +34,7 @@ SAVING: dict[str, tuple[type, str]] = {
 MODEL: dict[str, tuple[type, str]] = {
     "motion_scale": (float, "amplitude of the motion's prior, in pixels"),
     "motion_hurst": (float, "its Hurst exponent"),
+    "divergence_ratio": (float, "how many times as stiff it is on divergence as on curl"),
     "image_scale": (list, "amplitude of the image prior; one, or one per channel"),
     "image_hurst": (list, "its Hurst exponent; one, or one per channel"),
     "noise": (list, "noise in the images' units; one, or one per channel"),

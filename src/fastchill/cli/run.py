@@ -125,7 +125,7 @@ def batch(options: Namespace) -> int:
 
 def summary(result: Result) -> str:
     """A few lines on the scene, the motion and its errors."""
-    geometry, (channels, height, width) = result.geometry, result.image.shape
+    geometry, (channels, height, width) = result.geometry, result.seen_first.shape
     missing = 1 - (result.seen_first.mean() + result.seen_second.mean()) / 2
     scene = f"{height} x {width} pixels, {channels} channel(s), {missing:.0%} missing"
     if geometry.interval:

@@ -1,19 +1,21 @@
 """Putting the engine's findings back into the user's units and channels."""
 
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
+from fastchill.driver.preparation import Prepared
 from fastchill.geo.geometry import Geometry
+from fastchill.inference.image import ImageGivenMotion
 from fastchill.inference.local_laplace import local_moments, paper_bound
-from fastchill.inference.mode import Mode
+from fastchill.inference.modes import FullMode, Mode
 from fastchill.model.energy import mean_motion_spread
 from fastchill.model.observations import Units, mean_where_seen
 from fastchill.model.parameters import Model
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.results.result import Result
 from fastchill.sampling.health import Digest
-from fastchill.sampling.moments import mean_length, motion_covariance
+from fastchill.sampling.moments import mean_length
 from fastchill.settings import Settings
 from fastchill.support.types import Array, Record
 
@@ -21,36 +23,69 @@ MEAN_OVER_SPREAD = np.sqrt(2 / np.pi)  # a Gaussian's mean absolute deviation
 
 
 def moments_of(mode: Mode, digest: Digest, settings: Settings) -> tuple[Array, Array | None]:
-    """The mean state, and its `Pool.covariance` if the method gives one."""
-    mean, pool = mode.energy.scene.crop(mode.state), digest.pool
-    if not digest.histories:
-        return mean, local_moments(mode) if settings.method == "local-laplace" else None
-    return mean + settings.spread_factor * pool.mean, pool.covariance() * pool.predictive_factor()
+    """The mean draw, and the draws' `Pool.covariance` if the method gives one."""
+    pool = digest.pool
+    if digest.histories:
+        return settings.spread_factor * pool.mean, pool.covariance() * pool.predictive_factor()
+    if settings.method == "local-laplace" and isinstance(mode, FullMode):
+        return pool.mean, local_moments(mode)
+    return pool.mean, None
+
+
+@dataclass(frozen=True)
+class _Images:
+    """The fields in the images' units. ``source`` gives `ImageGivenMotion.solved`, or holds it."""
+
+    first: Array
+    second: Array
+    units: Units
+    source: ImageGivenMotion | tuple[Array, Array, Array]
+    off_earth: Array
+
+    def _part(self, index: int) -> Array:
+        return (self.source if isinstance(self.source, tuple) else self.source.solved)[index]
+
+    def image(self) -> Array:
+        out, usable = _untracked(self.second)[0], self.units.usable
+        out[usable] = self.units.restore(self._part(0))[usable]
+        return np.where(self.off_earth, np.nan, out)
+
+    def error(self) -> Array:
+        out, usable = _untracked(self.second)[1], self.units.usable
+        spread = self.units.spread[usable, None, None]
+        out[usable] = MEAN_OVER_SPREAD * spread * np.sqrt(self._part(1))
+        return np.where(self.off_earth, np.nan, out)
+
+    def residual(self) -> Array:
+        return self.first - self.units.restore(self._part(2))
 
 
 def fields(
-    first: Array, second: Array, units: Units, mode: Mode, mean: Array, moments: Array | None
+    pair: Prepared, mode: Mode, mean: Array, moments: Array | None, off_earth: Array
 ) -> Record:
-    """A `Result`'s arrays, from the ``mean`` state and its `Pool.covariance`, if there is one."""
-    scene = mode.energy.scene
-    image, image_error = _untracked(second)
-    image[units.usable] = units.restore(mean[2:])[units.usable]
-    warped, _ = scene.splines.warp(mode.state[2:], mode.state)
-    arrays = {
-        "displacement": mean[:2].copy(),
-        "image": image,
-        "residual": first - units.restore(warped),
-        "seen_first": ~np.isnan(first),
-        "seen_second": ~np.isnan(second),
-        "tracked": scene.seen_in_both(mean[:2]).any(axis=0),
+    """A `Result`'s arrays, from the ``mean`` draw and the draws' `Pool.covariance`, if any."""
+    scene, canvas = pair.scene, mode.canvas
+    assert scene is not None
+    source: ImageGivenMotion | tuple[Array, Array, Array]
+    if isinstance(mode, FullMode):
+        variance = np.zeros(0) if moments is None else moments[2:-1]
+        source = canvas.image_at(mean), variance, scene.splines.warp(mode.state[2:], mode.state)[0]
+    else:
+        source = mode.canvas.image
+    images = _Images(pair.first, pair.second, pair.units, source, off_earth)
+    displacement = canvas.motion + canvas.motion_change(mean)
+    covariance = None if moments is None else canvas.covariance(moments)
+    return {
+        "displacement": displacement,
+        "covariance": covariance,
+        "expected_error": None if covariance is None else mean_length(covariance),
+        "image": images.image,
+        "image_error": None if moments is None else images.error,
+        "residual": images.residual,
+        "seen_first": ~np.isnan(pair.first),
+        "seen_second": ~np.isnan(pair.second),
+        "tracked": scene.seen_in_both(displacement).any(axis=0),
     }
-    if moments is None:
-        return {**arrays, "covariance": None, "expected_error": None, "image_error": None}
-    covariance = motion_covariance(moments)
-    spread = units.spread[units.usable, None, None]
-    image_error[units.usable] = MEAN_OVER_SPREAD * spread * np.sqrt(moments[2:-1])
-    errors = {"covariance": covariance, "expected_error": mean_length(covariance)}
-    return {**arrays, **errors, "image_error": image_error}
 
 
 def _untracked(second: Array) -> tuple[Array, Array]:
@@ -91,6 +126,6 @@ def placed(found: Record, geometry: Geometry, settings: Settings) -> Result:
     if settings.method == "local-laplace":
         found["expected_error"] = paper_bound(found["covariance"])
     for name in ("displacement", "covariance", "expected_error", "image", "image_error"):
-        if found[name] is not None:
+        if isinstance(found[name], np.ndarray):
             found[name][..., geometry.off_earth] = np.nan
     return Result(**found, geometry=geometry, settings=asdict(settings))

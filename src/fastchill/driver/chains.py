@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 from fastchill.inference.chilled import ChilledSampler
 from fastchill.inference.ensemble import finished_chains
-from fastchill.inference.mode import Mode
+from fastchill.inference.modes import Mode
 from fastchill.model.observations import Units
 from fastchill.model.parameters import Model
 from fastchill.results.checkpoint import stored_samples
@@ -28,11 +28,10 @@ def sample(
     bar: Progress,
 ) -> tuple[Digest, Samples | None]:
     """Run the chains that the store lacks. Returns their digest, and any samples kept."""
-    centre = mode.energy.scene.crop(mode.state)
-    digest = Digest(centre.shape, settings)
+    digest = Digest(mode.draw_shape, settings)
     if settings.method not in SAMPLING_METHODS:
         return digest, None
-    memory = MemoryStore(0 if checkpoint else settings.chains, settings.kept, centre.shape)
+    memory = MemoryStore(0 if checkpoint else settings.chains, settings.kept, mode.draw_shape)
     store: Store = checkpoint or memory
     sampler = ChilledSampler(mode, settings, model.jacobian == "finite-difference")
     if store.pilot is None:
@@ -49,5 +48,5 @@ def sample(
         return digest, None
     if checkpoint:
         return digest, stored_samples(CheckpointFile.open(checkpoint.path), digest.pool.mean)
-    counts, factor = (settings.kept,) * settings.chains, settings.spread_factor
-    return digest, Samples(memory.read_sample, counts, centre, digest.pool.mean, factor, units)
+    counts, mean = (settings.kept,) * settings.chains, digest.pool.mean
+    return digest, Samples(memory.read_sample, counts, mode.canvas, mean, settings, units)

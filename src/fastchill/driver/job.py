@@ -10,13 +10,12 @@ from functools import partial
 
 from fastchill.driver import assembly
 from fastchill.driver.chains import sample
+from fastchill.driver.preparation import prepared
 from fastchill.errors import InputError
 from fastchill.geo.geometry import Geometry
-from fastchill.inference.mode import find_mode
-from fastchill.kernels.policy import allowed_threads, kernel_threads
-from fastchill.model.observations import Units, without_spikes
+from fastchill.inference.solver import solved
+from fastchill.kernels.policy import allowed_threads, default_threads, kernel_threads
 from fastchill.model.parameters import Model, Parameters
-from fastchill.model.scene import Scene
 from fastchill.references.calibration import Calibration
 from fastchill.results.checkpoint import findings, identity, stored_mode
 from fastchill.results.diagnostics import Diagnostics
@@ -60,35 +59,38 @@ class Job:
         """Estimate from two stacks. ``guess`` is the prior's mean, and ``hint`` only a start."""
         model, settings = self.model or Model.recommended(boundary=geometry.boundary), self.settings
         given = Parameters.of(model, len(first))
-        with kernel_threads(min(self.threads or allowed_threads(), allowed_threads())):
-            scene, units = _standardised(first, second, model, guess)
-            if scene is None:
-                blank = assembly.blank_fields(first, second, guess, model, settings)
+        run = partial(identity, first, second, guess, model, settings)
+        with (
+            kernel_threads(min(self.threads or default_threads(), allowed_threads())),
+            self._store(run) as store,
+            closing(Progress(self.progress)) as bar,
+        ):
+            began, saved = time.perf_counter(), store and store.saved
+            # A version 1 run took every value as data.
+            nodata = "none" if saved and "notes" not in saved.run["search"] else settings.nodata
+            pair = prepared(first, second, model, nodata, guess)
+            if (scene := pair.scene) is None:
+                blank = assembly.blank_fields(pair.first, pair.second, guess, model, settings)
                 return self.finished(blank, geometry)
-            run = partial(identity, first, second, guess, model, settings)
-            with self._store(run) as store, closing(Progress(self.progress)) as bar:
-                began = time.perf_counter()
-                # 1. The MAP, and with it whatever the model leaves unset.
-                if store and store.saved:
-                    mode = stored_mode(store.saved, scene)
-                else:
-                    mode = find_mode(
-                        scene, model, units.to_engine(given), settings, hint, bar.stage
-                    )
-                    if store:
-                        store.begin(*findings(mode, units))
-                seconds = {"map": time.perf_counter() - began}
-                # 2. Chilled chains around it, whose deviations are scaled back to temperature 1.
-                digest, samples = sample(mode, model, settings, units, store, bar)
-                # 3. Their mean is the estimate, and their covariance its error.
-                mean, moments = assembly.moments_of(mode, digest, settings)
-                seconds["errors"] = time.perf_counter() - began - seconds["map"]
-            found = assembly.fields(first, second, units, mode, mean, moments)
-        learned = given.filled_from(units.from_engine(mode.energy.parameters))
-        found["diagnostics"] = Diagnostics.of(mode.search, digest, units.dropped, seconds=seconds)
-        return self.finished(
-            found | {"model": learned.written_into(model), "samples": samples}, geometry
-        )
+            # 1. The MAP, and with it whatever the model leaves unset.
+            if saved:
+                mode = stored_mode(saved, scene)
+            else:
+                mode = solved(scene, model, pair.units.to_engine(given), settings, hint, bar.stage)
+                mode.search.notes[:0] = pair.notes
+                if store:
+                    store.begin(*findings(mode, pair.units))
+            seconds = {"map": time.perf_counter() - began}
+            # 2. Chilled chains around it, whose deviations are scaled back to temperature 1.
+            digest, samples = sample(mode, model, settings, pair.units, store, bar)
+            # 3. Their mean is the estimate, and their covariance its error.
+            mean, moments = assembly.moments_of(mode, digest, settings)
+            found = assembly.fields(pair, mode, mean, moments, geometry.off_earth)
+            seconds["errors"] = time.perf_counter() - began - seconds["map"]
+        learned = given.filled_from(pair.units.from_engine(mode.parameters)).written_into(model)
+        diagnostics = Diagnostics.of(mode.search, digest, pair.units.dropped, seconds=seconds)
+        found |= {"model": learned, "samples": samples, "diagnostics": diagnostics}
+        return self.finished(found, geometry)
 
     @contextmanager
     def _store(self, run: Callable[[], Record]) -> Iterator[CheckpointStore | None]:
@@ -105,18 +107,6 @@ class Job:
         """The result that holds what was ``found``."""
         result = assembly.placed(found, geometry, self.settings)
         return self.calibration.apply(result) if self.calibration else result
-
-
-def _standardised(
-    first: Array, second: Array, model: Model, guess: Array | None
-) -> tuple[Scene | None, Units]:
-    """The scene that the engine sees, unless no channel shows a pattern."""
-    if model.robust:
-        first, second = without_spikes(first), without_spikes(second)
-    units = Units.of(first, second)
-    if not units.usable.any():
-        return None, units
-    return Scene(units.standardise(first), units.standardise(second), model.boundary, guess), units
 
 
 @contextmanager

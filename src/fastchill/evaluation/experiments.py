@@ -9,8 +9,9 @@ import numpy as np
 from fastchill.evaluation.criteria import endpoint_criteria, seen_twice
 from fastchill.evaluation.simulation import Case, with_gaps
 from fastchill.inference.chilled import ChilledSampler
+from fastchill.inference.joint_fit import find_mode
 from fastchill.inference.local_laplace import local_moments, paper_bound
-from fastchill.inference.mode import Mode, find_mode
+from fastchill.inference.modes import FullMode
 from fastchill.model.fourier import fast_size
 from fastchill.model.observations import Units, as_stacks
 from fastchill.model.parameters import Model, Parameters
@@ -78,7 +79,7 @@ class Experiment:
     """A ``case``, a MAP under the paper's model, and the paper's temperature for chilled chains."""
 
     case: Case
-    mode: Mode
+    mode: FullMode
     temperature: float
 
     @classmethod

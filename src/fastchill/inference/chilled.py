@@ -3,13 +3,14 @@
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
 from fastchill.inference.laplace import limit_draw
-from fastchill.inference.mode import Mode
+from fastchill.inference.modes import Mode
 from fastchill.model.fbm import FbmFields
-from fastchill.model.hessian import GaussNewton
+from fastchill.model.fourier import Plans
 from fastchill.model.preconditioner import Multilevel
 from fastchill.sampling.adaptation import StepSize, tune
 from fastchill.sampling.chain import MONITORED_PIXELS, Chain, generator_for
@@ -21,7 +22,7 @@ from fastchill.settings import Settings
 from fastchill.support.limits import release_memory
 from fastchill.support.types import Array
 
-PILOT_STREAM, CHAIN_STREAM = 0, 1
+PILOT_STREAM, CHAIN_STREAM, CANVAS_STREAM = 0, 1, 2
 PILOT_GRADIENTS, LEAST_PILOT_ROUNDS = 40, 10
 INDEPENDENT = Outcome(1.0, True, False)
 
@@ -42,19 +43,18 @@ class ChilledSampler:
 
     def __init__(self, mode: Mode, settings: Settings, finite_differences: bool) -> None:
         self.settings, self.stop = settings, threading.Event()
-        self._mode, self._scene = mode, mode.energy.scene
-        self.draw_shape = (self._scene.shape[0], *self._scene.window)
+        self._mode, self.draw_shape = mode, mode.draw_shape
         self._counter = _Counter()
-        self._hessian = GaussNewton(mode.energy, mode.state)
+        self._hessian = mode.hessian()
         self._multilevel = Multilevel(self._hessian)
-        self._exact = mode.energy.with_finite_differences if finite_differences else mode.energy
+        self._exact = mode.energy_function(finite_differences)
         self._scaling = self._preconditioner()
         self._transition = transition_for(settings)
-        self._lowest = mode.energy(mode.state, np.empty_like(mode.state))
+        self._lowest = self._exact(mode.state, np.empty_like(mode.state))
         # A golden-ratio lattice spreads the monitored pixels over the image.
         along = (np.arange(MONITORED_PIXELS) + 0.5) / MONITORED_PIXELS
         across = (np.arange(MONITORED_PIXELS) * 0.618034 + 0.5) % 1
-        height, width = self._scene.window
+        _, height, width = self.draw_shape
         self._monitored = (along * height).astype(int), (across * width).astype(int)
 
     @property
@@ -68,10 +68,10 @@ class ChilledSampler:
         if self.settings.preconditioner == "none":
             return Identity()
         # The paper's: one fBm covariance for every field. Means move like the longest waves.
-        scene, hurst = self._scene, self.settings.preconditioner_hurst
-        ones = np.ones(scene.shape[0])
-        longest = (max(scene.grid) / (2 * np.pi)) ** (hurst + 1) / np.sqrt(np.prod(scene.grid))
-        return FbmFields(scene.plans, ones, hurst * ones, longest * ones)
+        (count, *grid), hurst = self._mode.state.shape, self.settings.preconditioner_hurst
+        ones = np.ones(count)
+        longest = (max(grid) / (2 * np.pi)) ** (hurst + 1) / np.sqrt(np.prod(grid))
+        return FbmFields(Plans((count, *grid)), ones, hurst * ones, longest * ones)
 
     def _count(self) -> None:
         if self.stop.is_set():
@@ -147,10 +147,14 @@ class ChilledSampler:
         That mean is the temperature times the diagonal of ``M``, by Stein's identity. As ``M`` is
         near the inverse Hessian, the product is near the squared deviation.
         """
-        crop = self._scene.crop
-        deviation = crop(point.position[:2]) - crop(self._mode.state[:2])
-        product = np.einsum("aij,aij->ij", deviation, crop(point.acceleration[:2]))
-        return product / (self.settings.temperature * crop(self._multilevel.motion_variance)) - 1
+        drawn = self._mode.drawn
+        deviation = drawn(point.position[:2] - self._mode.state[:2])
+        product = np.einsum("aij,aij->ij", deviation, drawn(point.acceleration[:2]))
+        return product / (self.settings.temperature * self._motion_variance) - 1
+
+    @cached_property
+    def _motion_variance(self) -> Array:
+        return self._mode.motion_variance(self._multilevel)
 
     def _independent_step(self, chain: Chain, keep: Keep) -> None:
         before = self._counter.calls
@@ -158,7 +162,7 @@ class ChilledSampler:
         chain.tally.unfinished_solves += not solved
         chain.tally.operator_count += self._counter.calls - before
         chain.tally.transitions += 1
-        self._record(chain, np.ascontiguousarray(self._scene.crop(draw)), 0.0, INDEPENDENT, keep)
+        self._record(chain, np.ascontiguousarray(self._mode.drawn(draw)), 0.0, INDEPENDENT, keep)
 
     def _markov_step(self, chain: Chain, point: Point | None, keep: Keep) -> Point | None:
         settings, tally, before = self.settings, chain.tally, self._counter.calls
@@ -185,9 +189,8 @@ class ChilledSampler:
 
     def _scaled(self, point: Point) -> tuple[Array, float]:
         """The deviation from the MAP and the energy above it, as at temperature 1."""
-        crop, settings = self._scene.crop, self.settings
-        deviation = crop(point.position) - crop(self._mode.state)
-        deviation /= settings.spread_factor
+        settings = self.settings
+        deviation = self._mode.drawn(point.position - self._mode.state) / settings.spread_factor
         return deviation, (point.energy - self._lowest) / settings.temperature
 
     def _trace_row(self, deviation: Array, energy: float) -> Array:

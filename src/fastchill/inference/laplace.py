@@ -8,15 +8,18 @@ from fastchill.inference.conjugate_gradient import Solve, solve
 from fastchill.kernels.normals import standard_normal
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.preconditioner import Multilevel
+from fastchill.model.reduced.hessian import KnotHessian
+from fastchill.model.reduced.image import ImageHessian
 from fastchill.support.types import Array
 
+Hessian = GaussNewton | KnotHessian | ImageHessian
 # Stopping early makes errors too small: the widest modes are the last to arrive.
 TOLERANCE = 3e-3
 MOST_ITERATIONS = 2000
 
 
 def limit_draw(
-    hessian: GaussNewton,
+    hessian: Hessian,
     preconditioner: Multilevel,
     generator: np.random.Generator,
     out: Array,
@@ -32,10 +35,8 @@ def limit_draw(
         watch()
         hessian(change, product)
 
-    scene = hessian.scene
-    right_side = standard_normal(generator, np.empty(scene.shape))
-    hessian.energy.prior.precision_root.apply(right_side, right_side)
-    noise = standard_normal(generator, np.empty((2, scene.channels, *scene.window)))
-    hessian.add_transpose(hessian.weigh(noise), right_side)
+    right_side = standard_normal(generator, np.empty_like(out))
+    hessian.prior.precision_root.apply(right_side, right_side)
+    hessian.add_random_pull(generator, right_side)
     out.fill(0.0)
     return solve(operator, preconditioner.apply, right_side, out, tolerance, MOST_ITERATIONS)

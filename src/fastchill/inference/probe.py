@@ -9,6 +9,25 @@ from fastchill.model.scene import Scene
 from fastchill.support.types import Array
 
 MOST_ITERATIONS = 60
+PROBED_PIXELS, MOST_PROBES = 50_000, 8
+
+
+def probe_count(scene: Scene, slipping: Array) -> int:
+    """A small scene that slips has too few modes of motion for one probe to count them."""
+    most = MOST_PROBES if slipping.any() else 1
+    return int(np.clip(PROBED_PIXELS // np.prod(scene.window), 1, most))
+
+
+def random_signs(scene: Scene, seed: int) -> Array:
+    """Noise of unit variance for both stacks, ``(2, k, h, w)``."""
+    # Fixed signs make the rounds a deterministic iteration, and each solve a warm start.
+    bits = np.random.default_rng(seed).integers(2, size=(2, scene.channels, *scene.window))
+    # They turn with the images, so a scene stored south-up learns what it would north-up.
+    for axis, other in ((-2, -1), (-1, -2)):
+        profile = np.sum(scene.second**2, axis=(0, other))
+        if profile @ np.linspace(-1, 1, len(profile)) < 0:
+            bits = np.flip(bits, axis)
+    return (2 * bits - 1).astype(np.int8, order="C")
 
 
 class Probe:
@@ -26,14 +45,7 @@ class Probe:
     left: Array
 
     def __init__(self, scene: Scene, seed: int = 0) -> None:
-        # Fixed signs make the rounds a deterministic iteration, and each solve a warm start.
-        bits = np.random.default_rng(seed).integers(2, size=(2, scene.channels, *scene.window))
-        # They turn with the images, so a scene stored south-up learns what it would north-up.
-        for axis, other in ((-2, -1), (-1, -2)):
-            profile = np.sum(scene.second**2, axis=(0, other))
-            if profile @ np.linspace(-1, 1, len(profile)) < 0:
-                bits = np.flip(bits, axis)
-        self.signs = (2 * bits - 1).astype(np.int8, order="C")
+        self.signs = random_signs(scene, seed)
         self.response = np.zeros(scene.shape)
 
     def forget(self) -> None:

@@ -5,21 +5,16 @@ from scipy import ndimage
 
 from fastchill.model.observations import mean_where_seen
 from fastchill.model.scene import Scene
-from fastchill.model.transfer import halvings
+from fastchill.model.transfer import fill_gaps
 from fastchill.support.types import Array
 
 COARSEST_SIDE = 12
 BLUR = 1.0  # pixels, before each halving
 
 
-def _with_gaps(scene: Scene) -> tuple[Array, Array]:
-    first = np.where(scene.seen_first, scene.first, np.nan)
-    return first, np.where(scene.seen_second, scene.second, np.nan)
-
-
 def pyramid(finest: Scene, boundary: str) -> list[Scene]:
     """The scene at each resolution, coarsest first."""
-    scenes, (first, second) = [finest], _with_gaps(finest)
+    scenes, (first, second) = [finest], finest.with_gaps()
     while min(first.shape[1:]) >= 2 * COARSEST_SIDE:
         first, second, guess = _halve(first, boundary), _halve(second, boundary), None
         if (finer := scenes[-1].guess) is not None:
@@ -63,24 +58,12 @@ def _halve(stack: Array, boundary: str) -> Array:
     return out
 
 
-def fill_gaps(values: Array, seen: Array) -> Array:
-    """Fill ``values`` ``(n, H, W)`` smoothly where not ``seen``, from ever coarser means."""
-    transfers = halvings(values.shape[1:])
-    weight = np.ascontiguousarray(np.broadcast_to(seen, values.shape), dtype=float)
-    levels = [(values * weight, weight)]
-    for transfer in transfers:
-        levels.append((transfer.average(levels[-1][0]), transfer.average(levels[-1][1])))
-    filled = levels[-1][0] / np.maximum(levels[-1][1], 1e-12)
-    for transfer, (total, weight) in zip(transfers[::-1], levels[-2::-1], strict=True):
-        smooth = np.zeros_like(total)
-        transfer.add_prolonged(filled, smooth)
-        filled = total + (1.0 - weight) * smooth
-    return filled
+def best_shift(scene: Scene, is_relit: bool = False) -> Array:
+    """The whole-pixel shift ``(dx, dy)`` from the guess that matches best, within a quarter.
 
-
-def best_shift(scene: Scene) -> Array:
-    """The whole-pixel shift ``(dx, dy)`` from the guess that matches best, within a quarter."""
-    first, second = (stack - scene.mean[:, None, None] for stack in _with_gaps(scene))
+    If the second image ``is_relit``, a gain and a sloping offset do not count against a match.
+    """
+    first, second = (stack - scene.mean[:, None, None] for stack in scene.with_gaps())
     if scene.guess is not None:
         points = np.indices(scene.window) + scene.crop(scene.guess)[::-1]
         second = np.array(
@@ -92,6 +75,8 @@ def best_shift(scene: Scene) -> Array:
     padded = np.pad(second, padding, constant_values=np.nan)
     least_overlap = max(0.25 * min(np.isfinite(first).sum(), np.isfinite(second).sum()), 1)
     total = np.nansum(first**2) + np.nansum(second**2) + 1e-12
+    if is_relit:
+        total = np.sum(_without_light(first, second, np.isfinite(first + second)) ** 2) + 1e-12
     best, lowest = np.zeros(2), np.inf
     for dy in range(-reach_y, reach_y + 1):
         for dx in range(-reach_x, reach_x + 1):
@@ -100,6 +85,8 @@ def best_shift(scene: Scene) -> Array:
             if both.sum() < least_overlap:
                 continue
             a, b = first[both], moved[both]
+            if is_relit:
+                a, b = _without_light(first, moved, both)
             # Relative to the contrast that overlaps, or two featureless parts would match best.
             misfit = (np.sum((a - b) ** 2) + 1e-3 * total) / (
                 a.size * (a.var() + b.var()) + 1e-3 * total
@@ -109,6 +96,18 @@ def best_shift(scene: Scene) -> Array:
             if cost < lowest:
                 best, lowest = np.array([dx, dy], float), cost
     return best
+
+
+def _without_light(first: Array, second: Array, both: Array) -> Array:
+    """The values that ``both`` stacks show, less a plane in each channel, and of equal contrast."""
+    parts = []
+    for a, b, seen in zip(first, second, both, strict=True):
+        design = np.array([np.ones(np.count_nonzero(seen)), *np.nonzero(seen)])
+        pair = np.array([a[seen], b[seen]])
+        pair -= np.linalg.solve(design @ design.T + 1e-9 * np.eye(3), design @ pair.T).T @ design
+        sizes = np.linalg.norm(pair, axis=1, keepdims=True) + 1e-12
+        parts.append(pair * (np.sqrt(sizes.prod()) / sizes))
+    return np.concatenate(parts, axis=1)
 
 
 def refine_motion(coarse: Scene, motion: Array, fine: Scene) -> Array:

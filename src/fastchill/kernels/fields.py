@@ -68,3 +68,34 @@ def smooth(values: Array, taps: Array, out: Array) -> None:
 def _add_multiple(factor: float, source: Array, target: Array) -> None:
     for j in range(len(target)):
         target[j] += factor * source[j]
+
+
+@njit(parallel=True, **OPTIONS)
+def divergence(motion: Array, along: float, across: float, out: Array) -> None:
+    """The periodic divergence ``(H, W)`` between each four points, given the axes' weights."""
+    height, width = out.shape
+    for row in prange(height):
+        i, sums, steps = np.int64(row), np.empty(width + 1), np.empty(width + 1)
+        below, target = (i + 1) % height, out[i]
+        a, b, c, d = motion[0, i], motion[0, below], motion[1, i], motion[1, below]
+        for j in range(width):
+            sums[j], steps[j] = along * (a[j] + b[j]), across * (d[j] - c[j])
+        sums[width], steps[width] = sums[0], steps[0]
+        for j in range(width):
+            target[j] = sums[j + 1] - sums[j] + steps[j + 1] + steps[j]
+
+
+@njit(parallel=True, **OPTIONS)
+def add_divergence_adjoint(values: Array, along: float, across: float, out: Array) -> None:
+    """Add the transpose of `divergence`, applied to ``values``, to ``out[:2]``."""
+    height, width = values.shape
+    for row in prange(height):
+        i, sums, steps = np.int64(row), np.empty(width + 1), np.empty(width + 1)
+        above, here, u, v = values[(i - 1) % height], values[i], out[0, i], out[1, i]
+        for j in range(width):
+            sums[j + 1], steps[j + 1] = along * (above[j] + here[j]), across * (above[j] - here[j])
+        sums[0], steps[0] = sums[width], steps[width]
+        for j in range(width):
+            u[j] += sums[j] - sums[j + 1]
+        for j in range(width):
+            v[j] += steps[j] + steps[j + 1]

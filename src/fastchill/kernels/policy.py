@@ -3,13 +3,14 @@
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
 from typing import Any
 
 import numba
 from numba.extending import register_jitable
 
+from fastchill.support import cgroups
 from fastchill.support.types import Record
 
 
@@ -41,6 +42,15 @@ def allowed_threads() -> int:
     """The cores this process may use, within Numba's own limit."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, numba.config.NUMBA_NUM_THREADS)
+
+
+def default_threads() -> int:
+    """`allowed_threads`, within what OpenMP's variable, SLURM and control groups grant."""
+    limits = [allowed_threads(), *cgroups.core_limits()]
+    for name in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE"):
+        with suppress(ValueError):
+            limits.append(int(os.environ.get(name, "").partition(",")[0]))
+    return min(limit for limit in limits if limit > 0)
 
 
 @cache

@@ -31,6 +31,7 @@ class Energy:
             np.append(parameters.scale[0], parameters.scale),
             np.append(parameters.hurst[0], parameters.hurst),
             np.append([mean_motion_spread(scene.window)] * 2, image_spread),
+            float(parameters.ratio[0]),
         )
         self.centre = np.append([0.0, 0.0], scene.mean)
 

@@ -1,10 +1,12 @@
 """Independent fractional Brownian fields on a periodic grid."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from fastchill.kernels.normals import standard_normal
+from fastchill.model.divergence import Stiffened
 from fastchill.model.fourier import Multiplier, Plans
 from fastchill.support.types import Array
 
@@ -13,45 +15,50 @@ class FbmFields:
     """Gaussian fields with precision ``|q|^(2 hurst + 2) / scale^2`` at wavenumber ``q``.
 
     ``scale``, ``hurst`` and ``mean_spread``, the standard deviation of a field's mean, have one
-    entry per field.
+    entry per field. If ``ratio`` is not 1, the first two are a motion, whose divergent part is that
+    many times as stiff.
     """
 
-    def __init__(self, plans: Plans, scale: Array, hurst: Array, mean_spread: Array) -> None:
-        self._plans = plans
-        self.scale, self.hurst = scale, hurst
+    spacing: Sequence[float] = (1.0, 1.0)  # of the grid's rows and columns
+
+    def __init__(
+        self, plans: Plans, scale: Array, hurst: Array, mean_spread: Array, ratio: float = 1.0
+    ) -> None:
+        self._plans, self.ratio = plans, ratio
+        self.scale, self.hurst, self.mean_spread = scale, hurst, mean_spread
         self.mean_precision = 1.0 / (np.prod(plans.shape[1:]) * mean_spread**2)
         self.shape = plans.shape
 
-    def precision_at(self, squared_wavenumber: Array) -> Array:
-        """Each field's precision on a 2-D array of ``|q|^2`` that has ``q = 0`` first."""
-        power = squared_wavenumber ** (self.hurst[:, None, None] + 1.0)
+    def precision_at(self, rows: Array, columns: Array) -> Array:
+        """Each field's precision at those wavenumbers along the two axes, which start at 0."""
+        power = (rows[:, None] ** 2 + columns**2) ** (self.hurst[:, None, None] + 1.0)
         symbol = power / self.scale[:, None, None] ** 2
         symbol[:, 0, 0] = self.mean_precision
         return symbol
 
-    def _precision_to_the(self, exponent: float) -> Multiplier:
+    def _precision_to_the(self, exponent: float) -> Multiplier | Stiffened:
         rows, columns = (2 * np.pi * np.fft.rfftfreq(n) for n in self.shape[1:])
-        return Multiplier(
-            self._plans, self.precision_at(rows[:, None] ** 2 + columns**2) ** exponent
-        )
+        symbol = self.precision_at(rows, columns) ** exponent
+        plain, extra = Multiplier(self._plans, symbol), self.ratio**exponent - 1
+        return Stiffened(plain, symbol[0], extra, self.shape[1:], self.spacing) if extra else plain
 
     @cached_property
-    def precision(self) -> Multiplier:
+    def precision(self) -> Multiplier | Stiffened:
         """The inverse of the covariance."""
         return self._precision_to_the(1.0)
 
     @cached_property
-    def precision_root(self) -> Multiplier:
+    def precision_root(self) -> Multiplier | Stiffened:
         """The symmetric square root of the precision."""
         return self._precision_to_the(0.5)
 
     @cached_property
-    def covariance(self) -> Multiplier:
+    def covariance(self) -> Multiplier | Stiffened:
         """The covariance."""
         return self._precision_to_the(-1.0)
 
     @cached_property
-    def covariance_root(self) -> Multiplier:
+    def covariance_root(self) -> Multiplier | Stiffened:
         """The symmetric square root of the covariance."""
         return self._precision_to_the(-0.5)
 

@@ -2,7 +2,7 @@
 
 import ctypes
 import threading
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numba
@@ -133,12 +133,6 @@ class Plans(threading.local):
             planes = (workers if is_small else 1, *transforms.middle_shape)
             self._by_threads = {threads: (columns, pyfftw.zeros_aligned(planes, n=64))}
         return self._by_threads[threads]
-
-    @cached_property
-    def mirrored(self) -> Array:
-        """How many columns of the full spectrum each column of the half spectrum stands for."""
-        frequency = np.fft.rfftfreq(self.shape[2])
-        return np.where((frequency == 0) | np.isclose(frequency, 0.5, 0, 1e-12), 1.0, 2.0)
 
 
 class Multiplier:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fastchill.kernels import fields, prefilter, warp
+from fastchill.kernels.normals import standard_normal
 from fastchill.model.energy import Energy
 from fastchill.support.types import Array
 
@@ -10,7 +11,10 @@ from fastchill.support.types import Array
 class GaussNewton:
     """``J' R J + P`` at ``state``, for Jacobian ``J``, data precision ``R`` and prior ``P``."""
 
+    felt = (0.5, 0.5, 0.5)  # the image absorbs half of what two sightings say about the motion
+
     def __init__(self, energy: Energy, state: Array) -> None:
+        self.prior = energy.prior
         self.energy, self.scene = energy, energy.scene
         self.motion = state[:2]  # not a copy: the state must stay as it is while this is in use
         self.warped, self.slopes = self.scene.splines.warp(state[2:], self.motion)
@@ -59,6 +63,11 @@ class GaussNewton:
         noise /= self.energy.parameters.noise[:, None, None]
         return noise
 
+    def add_random_pull(self, generator: np.random.Generator, out: Array) -> None:
+        """Add a draw whose covariance is the data's part of the Hessian."""
+        noise = standard_normal(generator, np.empty((2, self.scene.channels, *self.scene.window)))
+        self.add_transpose(self.weigh(noise), out)
+
     def local_precision(self) -> Array:
         """What the data alone say about each pixel, ``(3 + k, H, W)``.
 
@@ -71,10 +80,6 @@ class GaussNewton:
         seen = scene.crop(out)
         for plane, (a, b) in ((0, (0, 0)), (1, (1, 1)), (-1, (0, 1))):
             seen[plane] = np.einsum("cij,cij,cij->ij", precision, self.slopes[a], self.slopes[b])
-        haloed = scene.splines.scatter(precision, self.motion)
-        for axis_first in (haloed.swapaxes(0, 1), haloed.swapaxes(0, 2)):
-            axis_first[-3] += axis_first[0]
-            axis_first[1:3] += axis_first[-2:]
-        out[2:-1] = haloed[:, 1:-2, 1:-2]
+        out[2:-1] = scene.splines.lumped(precision, self.motion)
         seen[2:-1] += level * self.energy.second_weight
         return out

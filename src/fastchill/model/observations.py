@@ -1,6 +1,6 @@
 """Image pairs: checking them, and putting them in units of their own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -119,6 +119,7 @@ class Units:
             parameters.hurst[fields],
             parameters.noise[self.usable] / spread,
             parameters.slip_law[self.usable] / spread[:, None],
+            parameters.ratio,
         )
 
     def from_engine(self, parameters: Parameters) -> Parameters:
@@ -129,7 +130,7 @@ class Units:
         restored.hurst[fields] = parameters.hurst
         restored.noise[self.usable] = parameters.noise * spread
         restored.slip_law[self.usable] = parameters.slip_law * spread[:, None]
-        return restored
+        return replace(restored, ratio=parameters.ratio)
 
 
 def _varies(stack: Array) -> Array:

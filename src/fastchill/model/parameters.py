@@ -1,8 +1,8 @@
 """The model's parameters."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, astuple, dataclass, replace
-from typing import Any
+from dataclasses import KW_ONLY, astuple, dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,10 +11,17 @@ from fastchill.support.checks import one_of, real_number
 from fastchill.support.types import Array
 
 PerChannel = float | Sequence[float | None] | Array | None
-MOTION_FIELDS = ("motion_scale", "motion_hurst")
+MOTION_FIELDS = ("motion_scale", "motion_hurst", "divergence_ratio")
 CHANNEL_FIELDS = ("image_scale", "image_hurst", "noise")
 SWITCHES = ("discount_gaps", "slip", "robust")
 HURST_RANGE = (-1.0, 4.0)
+# Learned Hurst exponents: the range searched, and a weak Gaussian prior that decides where
+# data cannot. A smoother image prior gains no accuracy, and doubles the cost of every solve.
+MOTION_HURST, IMAGE_HURST = (0.5, 2.0), (-1.0, 1.5)
+USUAL_HURST, HURST_SPREAD = 1.0, 0.5
+# Noise-free and identical images drive amplitudes to zero; floors keep the problem well posed.
+NOISE_FLOOR = 0.02  # of the rms difference between neighbouring pixels
+SCALE_FLOOR = 1e-4
 
 
 @dataclass(frozen=True)
@@ -35,7 +42,9 @@ class Model:
         slip: Trust ``first`` less where smooth residuals show that tracers are not conserved.
         slip_law: For each channel, the slip's level, rms residual and rms slope, in the images'
             units; a level of 0 means no slip. Take it from an earlier result, or leave it out.
-        robust: Set outliers aside, and allow a change of gain and offset between the images.
+        robust: Set outliers aside, and allow for what changes but does not move: brightness,
+            detector stripes, undeclared no-data and noise that looks like texture.
+        divergence_ratio: How many times as stiff the motion's prior is on divergence as on curl.
     """
 
     motion_scale: float | None = None
@@ -50,6 +59,7 @@ class Model:
     slip: bool = False
     slip_law: Sequence[Sequence[float] | None] | None = None
     robust: bool = False
+    divergence_ratio: float | None = 1.0
 
     def __post_init__(self) -> None:
         for name in MOTION_FIELDS + CHANNEL_FIELDS:
@@ -72,7 +82,9 @@ class Model:
     @classmethod
     def recommended(cls, **fields: Any) -> "Model":
         """The model that ``model=None`` stands for, with any ``fields`` set."""
-        return replace(cls(discount_gaps=True, slip=True, robust=True), **fields)
+        return replace(
+            cls(discount_gaps=True, slip=True, robust=True, divergence_ratio=None), **fields
+        )
 
     @classmethod
     def paper(
@@ -116,18 +128,27 @@ def _checked(name: str, value: object) -> float | None:
     return real_number(name, value, 0.0, above=True)
 
 
+class MotionPrior(NamedTuple):
+    """The motion's scale, Hurst exponent and divergence ratio."""
+
+    scale: float
+    hurst: float = USUAL_HURST
+    ratio: float = 1.0
+
+
 @dataclass(frozen=True)
 class Parameters:
     """A `Model`'s numbers as arrays, NaN where unset.
 
     ``scale`` and ``hurst`` ``(1 + k,)`` hold the motion's value and then each channel's.
-    ``noise`` is ``(k,)`` and ``slip_law`` ``(k, 3)``.
+    ``noise`` is ``(k,)`` and ``slip_law`` ``(k, 3)``. ``ratio`` ``(1,)`` is the divergence ratio.
     """
 
     scale: Array
     hurst: Array
     noise: Array
     slip_law: Array
+    ratio: Array = field(default_factory=lambda: np.ones(1))
 
     @classmethod
     def of(cls, model: Model, channels: int) -> "Parameters":
@@ -139,7 +160,10 @@ class Parameters:
             raise InputError(
                 f"slip_law is for {len(laws)} channel(s), not {channels}; leave it out."
             )
-        return cls(np.append(motion[0], scale), np.append(motion[1], hurst), noise, np.array(laws))
+        ratio = np.array([model.divergence_ratio], float)
+        return cls(
+            np.append(motion[0], scale), np.append(motion[1], hurst), noise, np.array(laws), ratio
+        )
 
     @classmethod
     def unset(cls, channels: int) -> "Parameters":
@@ -150,6 +174,19 @@ class Parameters:
     def complete(self) -> bool:
         """Whether every number of the base energy is set."""
         return not np.isnan(np.concatenate([self.scale, self.hurst, self.noise])).any()
+
+    @property
+    def motion(self) -> "MotionPrior":
+        """The motion's own numbers."""
+        return MotionPrior(float(self.scale[0]), float(self.hurst[0]), float(self.ratio[0]))
+
+    def with_motion(self, prior: MotionPrior) -> "Parameters":
+        """These values, but for the motion's."""
+        scale, hurst = (
+            np.append(prior.scale, self.scale[1:]),
+            np.append(prior.hurst, self.hurst[1:]),
+        )
+        return replace(self, scale=scale, hurst=hurst, ratio=np.array([prior.ratio]))
 
     def filled_from(self, other: "Parameters") -> "Parameters":
         """These values where set, and ``other``'s elsewhere."""
@@ -166,6 +203,7 @@ class Parameters:
         return replace(
             model,
             slip_law=laws if any(laws) else None,
+            divergence_ratio=None if np.isnan(self.ratio[0]) else float(self.ratio[0]),
             motion_scale=scale[0],
             motion_hurst=hurst[0],
             image_scale=scale[1:],

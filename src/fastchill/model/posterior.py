@@ -1,6 +1,7 @@
 """The public face of the energy."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,6 +38,7 @@ class Posterior:
                 "Posterior needs motion_scale, motion_hurst, image_scale, image_hurst and noise. "
                 "Set them all, or learn them with estimate(first, second, method='map').model."
             )
+        parameters = replace(parameters, ratio=np.nan_to_num(parameters.ratio, nan=1.0))
         scene = Scene(first, second, model.boundary)
         anchor = np.zeros((2, *scene.window)) if anchor is None else np.asarray(anchor, float)
         if anchor.shape != (2, *scene.window):

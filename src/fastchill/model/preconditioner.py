@@ -12,22 +12,33 @@ Levels 0 and 1 live on the full grid (single pixels, and a [1 2 1] blur); the re
 """
 
 import threading
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from itertools import pairwise
+from typing import Protocol
 
 import numpy as np
-from scipy.ndimage import correlate1d
+from scipy import sparse
 from scipy.optimize import nnls
 
 from fastchill.kernels import multilevel
 from fastchill.kernels.normals import standard_normal
 from fastchill.model.fbm import FbmFields
-from fastchill.model.hessian import GaussNewton
-from fastchill.model.transfer import halvings, packed_halvings, squared_bumps
+from fastchill.model.transfer import as_matrix, bumps, halvings, packed_halvings
 from fastchill.support.types import Array
 
 FIT_WAVENUMBERS = 24  # per axis
 SMALL_LEVEL = 64 * 64  # pixels; from here down, one call does every level
+
+
+class Curvature(Protocol):
+    """A Hessian that is a prior plus local data terms."""
+
+    prior: FbmFields
+    felt: tuple[float, float, float]  # share of the first two fields' data at levels 0, 1 and on
+
+    def local_precision(self) -> Array:
+        """Each field's precision from the data at each point, then the first two's coupling."""
 
 
 class _Scratch(threading.local):
@@ -39,20 +50,19 @@ class _Scratch(threading.local):
 class Multilevel:
     """The preconditioner ``M`` for one Hessian. Threads may share it."""
 
-    def __init__(self, hessian: GaussNewton) -> None:
-        grid = hessian.scene.grid
+    def __init__(self, hessian: Curvature) -> None:
+        grid = (hessian.prior.shape[1], hessian.prior.shape[2])
         self._transfers = halvings(grid)
         data = [hessian.local_precision()]
         data.append(np.empty_like(data[0]))
         multilevel.blur(data[0], data[1])
         for index, transfer in enumerate(self._transfers):
             data.append(transfer.average(data[index + 1 if index else 0]))
-        # The image absorbs half of what two sightings say about the motion. And a mean under a
-        # bump overstates what its rim feels, which is a mean under the bump's square.
+        # A mean under a bump overstates what its rim feels: a mean under the bump's square.
         for level, local in enumerate(data):
-            local[[0, 1, -1]] *= 0.5
+            local[[0, 1, -1]] *= hessian.felt[min(level, 2)]
             local *= 0.5 if level > 1 else 1.0
-        stiffness = _fit_prior(hessian.energy.prior, grid)
+        stiffness = _fit_prior(hessian.prior, grid)
         # Reading the two finest gains is most of the cost, and single precision halves it.
         self._fine: list[Array] = []
         self._coarse: list[Array] = []
@@ -94,15 +104,21 @@ class Multilevel:
         ):
             transfer.add_prolonged(coarser, finer)
 
-    @cached_property
-    def motion_variance(self) -> Array:
-        """The diagonal of ``M``, summed over the motion's two components: ``(H, W)``."""
-        finest, total = (gain[0].astype(float) + gain[1] for gain in self._fine)
-        for axis in (0, 1):
-            total = correlate1d(total, np.array([1, 4, 1]) / 16, axis, mode="wrap")
-        total += finest
-        for gain, (rows, columns) in zip(self._coarse, squared_bumps(total.shape), strict=True):
-            total += rows @ ((gain[0] + gain[1]) @ columns.T)
+    def variance(self, fields: list[int], views: Sequence[sparse.csr_array] | None = None) -> Array:
+        """The diagonal of ``V M V'``, summed over those ``fields``.
+
+        ``V`` acts along rows and columns with the two ``views``, and is the identity without.
+        """
+        grid, total = self._fine[0].shape[1:], np.zeros(())
+        same = [sparse.csr_array(sparse.identity(size)) for size in grid]
+        blurs = [
+            as_matrix((np.arange(n)[:, None] + [-1, 0, 1]) % n, np.tile([1, 2, 1], (n, 1)) / 4, n)
+            for n in grid
+        ]
+        levels = zip((*self._fine, *self._coarse), (same, blurs, *bumps(grid)), strict=True)
+        for gain, axes in levels:
+            rows, columns = ((v @ a).power(2) for v, a in zip(views or same, axes, strict=True))
+            total = total + rows @ (gain[fields].sum(axis=0, dtype=float) @ columns.T)
         return total
 
     @cached_property
@@ -121,8 +137,8 @@ def _square_root(gain: Array) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _responses(grid: tuple[int, int]) -> tuple[Array, Array]:
-    """A sample of ``|q|^2``, and each level's frequency response there but the last's."""
+def _responses(grid: tuple[int, int]) -> tuple[list[Array], Array]:
+    """Wavenumbers along each axis, and the frequency response there of all levels but the last."""
     samples, responses = [], []
     for axis, size in enumerate(grid):
         cycles = np.unique(np.rint(np.geomspace(1, size // 2, FIT_WAVENUMBERS)))
@@ -134,15 +150,17 @@ def _responses(grid: tuple[int, int]) -> tuple[Array, Array]:
             levels.append(passed)
         samples.append(q)
         responses.append(np.array(levels))
-    squared = samples[0][:, None] ** 2 + samples[1] ** 2
-    return squared, responses[0][:, :, None] * responses[1][:, None, :]
+    return samples, responses[0][:, :, None] * responses[1][:, None, :]
 
 
 def _fit_prior(prior: FbmFields, grid: tuple[int, int]) -> Array:
     """The ``p_l``, ``(levels, fields)``, with which the levels best sum to the prior covariance."""
-    squared, responses = _responses(grid)
+    samples, responses = _responses(grid)
     variances = []
-    for precision in prior.precision_at(squared):
+    symbols = prior.precision_at(*samples)
+    symbols[:2] *= np.sqrt(prior.ratio)  # midway between the motion's two parts
+    symbols[:, 0, 0] = prior.mean_precision
+    for precision in symbols:
         design = (responses * precision).reshape(len(responses), -1).T[1:]
         norms = np.maximum(np.linalg.norm(design, axis=0), np.finfo(float).tiny)
         gains = nnls(design / norms, np.ones(len(design)), maxiter=1000)[0] / norms

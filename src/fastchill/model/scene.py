@@ -42,6 +42,7 @@ class Scene:
         self.spread = np.sqrt(mean_where_seen((both - self.mean[:, None, None]) ** 2))
         self.contrast = pixel_contrast(first, second)
         self.guess = guess
+        self.unlit = self.first.copy()  # ``first`` before any change of brightness is taken out
         self.lay_out(grid_for(self.window, boundary))
 
     def lay_out(self, grid: tuple[int, int]) -> None:
@@ -52,9 +53,10 @@ class Scene:
         if self.guess is not None:
             self.guess = self.embed(self.crop(self.guess))
 
-    def relight(self, channel: int, gain: float, offset: float) -> None:
-        """Change the gain and offset of one channel of ``first``."""
-        self.first[channel] = (gain * self.first[channel] + offset) * self.seen_first[channel]
+    def with_gaps(self) -> tuple[Array, Array]:
+        """Both stacks, NaN where unseen."""
+        first = np.where(self.seen_first, self.first, np.nan)
+        return first, np.where(self.seen_second, self.second, np.nan)
 
     def departure(self, motion: Array) -> Array:
         """``motion`` ``(2, H, W)`` less the guess: what the prior is about."""

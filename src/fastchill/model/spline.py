@@ -33,3 +33,11 @@ class Splines(threading.local):
     def add_adjoint(self, values: Array, motion: Array, out: Array) -> None:
         """Add the transpose of the warp, applied to ``values``, to ``out`` ``(k, H, W)``."""
         prefilter.add_prefilter_adjoint(self.scatter(values, motion), out)
+
+    def lumped(self, values: Array, motion: Array) -> Array:
+        """``values`` spread onto the grid by the splines' positive taps. A view of the scratch."""
+        haloed = self.scatter(values, motion)
+        for axis_first in (haloed.swapaxes(0, 1), haloed.swapaxes(0, 2)):
+            axis_first[-3] += axis_first[0]
+            axis_first[1:3] += axis_first[-2:]
+        return haloed[:, 1:-2, 1:-2]

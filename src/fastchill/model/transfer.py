@@ -11,6 +11,18 @@ from fastchill.support.types import Array
 Table = tuple[Array, Array]
 
 
+def transposed(table: Table, count: int, multiple: int = 4) -> Table:
+    """The table of the transposed operator, with ``count`` outputs and a ``multiple`` of taps."""
+    index, weight = table[0].astype(np.intp), table[1]
+    order = np.argsort(index, axis=None, kind="stable")
+    owner = index.ravel()[order]
+    tap = np.arange(order.size) - np.searchsorted(owner, owner)
+    shape = (count, multiple * (tap.max() // multiple + 1))
+    back_index, back_weight = np.zeros(shape, np.uint32), np.zeros(shape)
+    back_index[owner, tap], back_weight[owner, tap] = order // index.shape[1], weight.ravel()[order]
+    return back_index, back_weight
+
+
 def _tables(fine: int, coarse: int) -> tuple[Table, Table]:
     """Prolongation along one axis, and its transpose.
 
@@ -22,14 +34,8 @@ def _tables(fine: int, coarse: int) -> tuple[Table, Table]:
     t = position - nearest
     weight = np.stack([(t - 0.5) ** 2 / 2, 0.75 - t**2, (t + 0.5) ** 2 / 2], axis=1)
     index = (nearest[:, None].astype(np.int64) + np.arange(-1, 2)) % coarse
-
-    order = np.argsort(index, axis=None, kind="stable")
-    owner = index.ravel()[order]
-    tap = np.arange(order.size) - np.searchsorted(owner, owner)
-    shape = (coarse, 3 * (tap.max() // 3 + 1))
-    back_index, back_weight = np.zeros(shape, np.uint32), np.zeros(shape)
-    back_index[owner, tap], back_weight[owner, tap] = order // 3, weight.ravel()[order]
-    return (index.astype(np.uint32), weight), (back_index, back_weight)
+    table = index.astype(np.uint32), weight
+    return table, transposed(table, coarse, 3)
 
 
 class Transfer:
@@ -77,14 +83,32 @@ def packed_halvings(grid: tuple[int, int]) -> tuple[Array, Array, Array, Array]:
     return shapes, index, weight, np.reshape(layout, (-1, 2, 2, 3))
 
 
+def as_matrix(index: Array, weight: Array, count: int) -> sparse.csr_array:
+    """A table's operator on ``count`` values."""
+    places = np.indices(index.shape)[0].ravel(), index.ravel()
+    return sparse.csr_array((weight.ravel(), places), (len(index), count))
+
+
 @lru_cache(maxsize=32)
-def squared_bumps(grid: tuple[int, int]) -> list[list[sparse.csr_array]]:
-    """For each of `halvings` and each axis, the squared weights from that level up to ``grid``."""
-    bumps, levels = [sparse.csr_array(sparse.identity(size)) for size in grid], []
+def bumps(grid: tuple[int, int]) -> list[list[sparse.csr_array]]:
+    """For each of `halvings` and each axis, the weights from that level up to ``grid``."""
+    levels = [[sparse.csr_array(sparse.identity(size)) for size in grid]]
     for transfer in halvings(grid):
-        for axis, coarse in enumerate(transfer.coarse):
-            index, weight = transfer.up[2 * axis : 2 * axis + 2]
-            places = np.indices(index.shape)[0].ravel(), index.ravel()
-            bumps[axis] @= sparse.csr_array((weight.ravel(), places), (len(index), coarse))
-        levels.append([bump.power(2) for bump in bumps])
-    return levels
+        tables = zip(levels[-1], (transfer.up[:2], transfer.up[2:]), transfer.coarse, strict=True)
+        levels.append([finer @ as_matrix(*table, count) for finer, table, count in tables])
+    return levels[1:]
+
+
+def fill_gaps(values: Array, seen: Array) -> Array:
+    """Fill ``values`` ``(n, H, W)`` smoothly where not ``seen``, from ever coarser means."""
+    transfers = halvings(values.shape[1:])
+    weight = np.ascontiguousarray(np.broadcast_to(seen, values.shape), dtype=float)
+    levels = [(values * weight, weight)]
+    for transfer in transfers:
+        levels.append((transfer.average(levels[-1][0]), transfer.average(levels[-1][1])))
+    filled = levels[-1][0] / np.maximum(levels[-1][1], 1e-12)
+    for transfer, (total, weight) in zip(transfers[::-1], levels[-2::-1], strict=True):
+        smooth = np.zeros_like(total)
+        transfer.add_prolonged(filled, smooth)
+        filled = total + (1.0 - weight) * smooth
+    return filled

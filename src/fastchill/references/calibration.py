@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -94,8 +94,7 @@ class Calibration:
         self.check_fits(result.model, result.settings["method"])
         numbers = [self.gain, self.slip_gain, self.divergence_length]
         spread = _corrected(*_features(result), *numbers)
-        return replace(
-            result,
+        return result._with(
             calibrated_covariance=spread,
             calibrated_error=mean_length(spread),
             settings={**result.settings, "calibration": numbers},

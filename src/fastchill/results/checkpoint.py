@@ -8,10 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from fastchill import __version__
-from fastchill.inference.mode import Mode, Search
+from fastchill.inference.image import ImageGivenMotion
+from fastchill.inference.modes import Canvas, FullMode, KnotCanvas, Mode, PixelCanvas, ReducedMode
+from fastchill.inference.search import Search
 from fastchill.model.energy import Energy
 from fastchill.model.observations import Units
 from fastchill.model.parameters import Model, Parameters
+from fastchill.model.reduced.knots import Knots
 from fastchill.model.scene import Scene
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.results.samples import Samples
@@ -19,6 +22,8 @@ from fastchill.sampling.health import Digest
 from fastchill.settings import Settings
 from fastchill.storage.checkpoint_format import CheckpointFile
 from fastchill.support.types import Array, PathLike, Record
+
+IMAGE_ARRAYS = ("sightings", "weight", "motion")
 
 
 def fingerprint(values: Array) -> str:
@@ -41,26 +46,50 @@ def identity(
 
 def findings(mode: Mode, units: Units) -> tuple[Record, dict[str, Array]]:
     """The MAP search's outcome: a JSON record, and arrays."""
-    energy = mode.energy
-    record = {
+    record: Record = {
         "fastchill_version": __version__,
-        "draw_shape": [len(mode.state), *energy.scene.window],
+        "draw_shape": list(mode.draw_shape),
         "units": {name: value.tolist() for name, value in asdict(units).items()},
-        "parameters": {name: value.tolist() for name, value in asdict(energy.parameters).items()},
+        "parameters": {name: value.tolist() for name, value in asdict(mode.parameters).items()},
         "search": asdict(mode.search),
     }
-    return record, {"state": mode.state, "weights": energy.weights, "first": energy.scene.first}
+    if isinstance(mode, FullMode):
+        scene = mode.energy.scene
+        arrays = {"weights": mode.energy.weights, "first": scene.first, "second": scene.second}
+    else:
+        record["grid"], image = mode.canvas.knots.grid, mode.canvas.image
+        arrays = {name: getattr(image, name) for name in IMAGE_ARRAYS}
+        arrays |= {"sums": mode.sums, "spread": mode.spread}
+    return record, {"state": mode.state, **arrays}
 
 
 def stored_mode(file: CheckpointFile, scene: Scene) -> Mode:
     """The reverse of `findings`."""
-    height, width = file.data.layout["mode/state"].shape[1:]
-    scene.lay_out((height, width))
-    scene.first[...] = file.data.read("mode/first")  # with any change of gain taken out
-    energy = Energy(
-        scene, Parameters(**_arrays(file, "parameters")), file.data.read("mode/weights")
+    search = Search(**file.run["search"])
+    if isinstance(canvas := _stored_canvas(file), KnotCanvas):
+        sums, spread = _mode_arrays(file, "sums", "spread")
+        return ReducedMode(canvas, sums, spread, search)
+    state, weights = _mode_arrays(file, "state", "weights")
+    scene.lay_out((state.shape[1], state.shape[2]))
+    for name in {"first", "second"} & set(file.mode):  # less what changes without moving
+        getattr(scene, name)[...] = file.data.read(f"mode/{name}")
+    return FullMode(
+        Energy(scene, Parameters(**_arrays(file, "parameters")), weights), state, search
     )
-    return Mode(energy, file.data.read("mode/state"), Search(**file.run["search"]))
+
+
+def _stored_canvas(file: CheckpointFile) -> Canvas:
+    state, (_, height, width) = file.data.read("mode/state"), file.run["draw_shape"]
+    if "grid" not in file.run:
+        return PixelCanvas(state[:, :height, :width])
+    (sightings, weight, motion), grid = _mode_arrays(file, *IMAGE_ARRAYS), tuple(file.run["grid"])
+    parameters = Parameters(**_arrays(file, "parameters"))
+    image = ImageGivenMotion(sightings, weight, motion, parameters, grid)
+    return KnotCanvas(Knots(motion.shape[1:], grid, state.shape[1:]), image)
+
+
+def _mode_arrays(file: CheckpointFile, *names: str) -> list[Array]:
+    return [file.data.read(f"mode/{name}") for name in names]
 
 
 def _arrays(file: CheckpointFile, key: str) -> dict[str, Array]:
@@ -69,13 +98,12 @@ def _arrays(file: CheckpointFile, key: str) -> dict[str, Array]:
 
 def stored_samples(file: CheckpointFile, mean_deviation: Array) -> Samples:
     """The samples that ``file`` has committed."""
-    _, height, width = file.run["draw_shape"]
     return Samples(
         file.read_sample,
         file.sample_counts(),
-        file.data.read("mode/state")[:, :height, :width],
+        _stored_canvas(file),
         mean_deviation,
-        Settings.checked(**file.run["settings"]).spread_factor,
+        Settings.checked(**file.run["settings"]),
         Units(**_arrays(file, "units")),
     )
 

@@ -1,11 +1,11 @@
 """What a run reports about itself."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import KW_ONLY, asdict, dataclass, field
 from statistics import fmean
 from typing import Any
 
-from fastchill.inference.mode import Search
+from fastchill.inference.search import Search
 from fastchill.sampling.health import Digest
 from fastchill.support.types import Record
 
@@ -32,6 +32,9 @@ class Diagnostics:
         slip: How far tracers are from conserved, as a shift in pixels; 0 if they are.
         dropped_channels: Channels left out because they show nothing.
         seconds: Wall time of each stage of this call.
+        solver: ``"full"`` or ``"reduced"``; ``"both"`` if tiles chose differently.
+        knot_spacing: Pixels between the reduced solver's knots.
+        notes: What the run decided or noticed that its user should know. Each is also a warning.
     """
 
     converged: bool
@@ -49,6 +52,10 @@ class Diagnostics:
     slip: float = 0.0
     dropped_channels: tuple[int, ...] = ()
     seconds: dict[str, float] = field(default_factory=dict, compare=False)
+    _: KW_ONLY
+    solver: str = "full"
+    knot_spacing: float | None = None
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -63,7 +70,7 @@ class Diagnostics:
         """Combine the findings of the MAP search and of the chains."""
         health = digest.health()
         numbers = asdict(health) if health else {}
-        problems = list(numbers.pop("problems", ()))
+        problems = [*search.problems, *numbers.pop("problems", ())]
         if not search.map_converged:
             problems.insert(0, "the MAP did not converge; allow more map_evaluations or more noise")
         if not search.learning_settled:
@@ -82,12 +89,15 @@ class Diagnostics:
             slip=search.slip,
             dropped_channels=dropped,
             seconds=seconds or {},
+            solver="reduced" if search.knot_spacing else "full",
+            knot_spacing=search.knot_spacing,
+            notes=tuple(search.notes),
         )
 
     @classmethod
     def from_record(cls, record: Record) -> "Diagnostics":
         """From its fields as JSON keeps them."""
-        lists: Record = {key: tuple(record[key]) for key in ("problems", "dropped_channels")}
+        lists: Record = {key: tuple(value) for key, value in record.items() if type(value) is list}
         return cls(**record | lists)
 
     @classmethod
@@ -101,13 +111,17 @@ class Diagnostics:
         rules: dict[Callable[..., Any], tuple[str, ...]] = {
             all: ("converged", "map_converged"),
             sum: ("operator_count", "divergences", "stuck_chains"),
-            max: ("learning_rounds", "monte_carlo_error", "r_hat"),
+            max: ("learning_rounds", "monte_carlo_error", "r_hat", "knot_spacing"),
             min: ("effective_sample_size", "acceptance", "step"),
             fmean: ("slip",),
         }
         failed = [tile for tile in tiles if tile.problems]
         problems = failed[0].problems if failed else ()
+        solvers = {tile.solver for tile in tiles if tile.operator_count} or {"full"}
+        noted = [tile.notes for tile in tiles if tile.notes] or [()]
         return cls(
+            solver=solvers.pop() if len(solvers) == 1 else "both",
+            notes=tuple(f"In {len(noted)} of {len(tiles)} tiles: {text}" for text in noted[0]),
             problems=tuple(f"in {len(failed)} of {len(tiles)} tiles, {text}" for text in problems),
             **{name: over(name, rule) for rule, names in rules.items() for name in names},
             dropped_channels=tuple(
@@ -119,6 +133,8 @@ class Diagnostics:
     def summary(self) -> str:
         """A few lines for people."""
         figures = {
+            "{} solver": self.solver,
+            "knots {:.0f} px apart": self.knot_spacing,
             "Monte Carlo error {:.0%}": self.monte_carlo_error,
             "effective sample size {:.0f}": self.effective_sample_size,
             "R-hat {:.2f}": self.r_hat,

@@ -1,6 +1,8 @@
 """What a run found, as data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,6 +13,23 @@ from fastchill.results.diagnostics import Diagnostics
 from fastchill.results.samples import Samples
 from fastchill.sampling.moments import mean_length
 from fastchill.support.types import Array, Record
+
+
+class OnDemand:
+    """A field that may be given as a function, which is called when the value is first needed."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: object, owner: type) -> Array:
+        if instance is None:  # tells the dataclass that there is no default
+            raise AttributeError(self._name)
+        if callable(value := vars(instance)[self._name]):
+            vars(instance)[self._name] = value = value()
+        return value
+
+    def __set__(self, instance: object, value: Array | Callable[[], Array] | None) -> None:
+        vars(instance)[self._name] = value
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,9 +58,9 @@ class Findings:
     displacement: Array
     expected_error: Array | None
     covariance: Array | None
-    image: Array
-    image_error: Array | None
-    residual: Array
+    image: OnDemand = OnDemand()
+    image_error: OnDemand = OnDemand()
+    residual: OnDemand = OnDemand()
     seen_first: Array
     seen_second: Array
     tracked: Array
@@ -54,9 +73,13 @@ class Findings:
     samples: Samples | None = None
 
     def __repr__(self) -> str:
-        size = " x ".join(map(str, self.image.shape))
+        size = " x ".join(map(str, self.seen_first.shape))
         state = "converged" if self.diagnostics.converged else "not converged"
         return f"<fastchill.Result: {size}, {self.settings['method']}, {state}>"
+
+    def _with(self, **changes: Any) -> Self:
+        """As `dataclasses.replace`, but what is not computed yet stays so."""
+        return type(self)(**vars(self) | changes)
 
     @property
     def wind(self) -> Array:

@@ -7,8 +7,11 @@ import xarray as xr
 
 from fastchill import __version__
 from fastchill.errors import InputError
+from fastchill.inference.chilled import CANVAS_STREAM
+from fastchill.inference.modes import Canvas, Seed
 from fastchill.model.observations import Units
 from fastchill.observables import Observable, Uncertainty
+from fastchill.settings import Settings
 from fastchill.storage.netcdf import write_netcdf
 from fastchill.support.checks import one_of
 from fastchill.support.types import Array, PathLike
@@ -27,15 +30,15 @@ class Samples:
         self,
         read: Callable[[int, int], tuple[Array, Array]],
         counts: tuple[int, ...],
-        mode: Array,
+        canvas: Canvas,
         mean_deviation: Array,
-        spread_factor: float,
+        settings: Settings,
         units: Units,
     ) -> None:
         self._read, self.counts, self._units = read, counts, units
-        self._mode, self._factor = mode, spread_factor
+        self._canvas, self._factor, self._seed = canvas, settings.spread_factor, settings.seed
         # Independent draws are already about their true mean, the MAP.
-        self._mean = mean_deviation if spread_factor else np.zeros_like(mode)
+        self._mean = mean_deviation if self._factor else np.zeros_like(mean_deviation)
 
     def __len__(self) -> int:
         return sum(self.counts)
@@ -48,11 +51,13 @@ class Samples:
 
     def displacement(self, chain: int, draw: int, *, rescaled: bool = True) -> Array:
         """One sample's displacement ``(2, h, w)``, in pixels."""
-        return self._sample(chain, draw, rescaled)[0][:2]
+        return self._canvas.motion + self._canvas.motion_change(
+            *self._sample(chain, draw, rescaled)
+        )
 
     def image(self, chain: int, draw: int, *, rescaled: bool = True) -> Array:
         """One sample's second stack ``(k, h, w)``, in the images' units; NaN if dropped."""
-        return self._units.restore(self._sample(chain, draw, rescaled)[0][2:])
+        return self._units.restore(self._canvas.image_at(*self._sample(chain, draw, rescaled)))
 
     def uncertainty(self, observable: Observable, *, of: str = "displacement") -> Uncertainty:
         """The error of a test function of the ``"displacement"`` or of the ``"image"``."""
@@ -60,14 +65,14 @@ class Samples:
         indices = [(chain, draw) for chain, n in enumerate(self.counts) for draw in range(n)]
         return Uncertainty.of(observable, lambda: (read(*index) for index in indices))
 
-    def _sample(self, chain: int, draw: int, rescaled: bool) -> tuple[Array, Array]:
+    def _sample(self, chain: int, draw: int, rescaled: bool) -> tuple[Array, float, Seed]:
         if not (0 <= chain < len(self.counts) and 0 <= draw < self.counts[chain]):
             raise IndexError(f"No draw {draw} of chain {chain}; the chains hold {self.counts}.")
-        stored, statistics = self._read(chain, draw)
-        deviation = stored.astype(float)
+        deviation = self._read(chain, draw)[0].astype(float)
+        seed = (self._seed, CANVAS_STREAM, chain, draw)
         if rescaled:
-            return self._mode + (self._factor - 1) * self._mean + deviation, statistics
-        return self._mode + self._factor * deviation, statistics
+            return (self._factor - 1) * self._mean + deviation, 1.0, seed
+        return self._factor * deviation, self._factor, seed
 
     def to_arviz(self, path: PathLike, pixels: Sequence[tuple[int, int]]) -> None:
         """Write the rescaled ``dx`` and ``dy`` at ``pixels`` ``(row, column)`` for ArviZ.
@@ -75,15 +80,15 @@ class Samples:
         The netCDF file has the groups ``posterior`` and ``sample_stats``. Chains not yet begun are
         left out, and the others are cut to the shortest.
         """
-        where = np.asarray(pixels)
+        where, (_, height, width) = np.asarray(pixels), self._canvas.motion.shape
         if not (
             where.dtype.kind in "iu"
             and where.shape[1:] == (2,)
-            and np.all((where >= 0) & (where < self._mode.shape[1:]))
+            and np.all((where >= 0) & (where < (height, width)))
         ):
             raise InputError(
-                f"pixels must be (row, column) pairs inside the {self._mode.shape[1]} x "
-                f"{self._mode.shape[2]} grid; got {pixels!r}."
+                f"pixels must be (row, column) pairs inside the {height} x {width} grid; "
+                f"got {pixels!r}."
             )
         chains = [chain for chain, count in enumerate(self.counts) if count]
         if not chains:
@@ -92,8 +97,8 @@ class Samples:
         motion = np.empty((2, len(chains), draws, len(where)))
         statistics = np.empty((4, len(chains), draws))
         for row, draw in np.ndindex(len(chains), draws):
-            state, statistics[:, row, draw] = self._sample(chains[row], draw, True)
-            motion[:, row, draw] = state[:2, *where.T]
+            statistics[:, row, draw] = self._read(chains[row], draw)[1]
+            motion[:, row, draw] = self.displacement(chains[row], draw)[:, *where.T]
         index, axes = {"chain": chains, "draw": np.arange(draws)}, ("chain", "draw")
         about = {"inference_library": "fastchill", "inference_library_version": __version__}
         posterior = xr.Dataset(

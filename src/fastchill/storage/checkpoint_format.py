@@ -23,7 +23,7 @@ from fastchill.settings import MARKOV_DEFAULTS, SAMPLING_METHODS
 from fastchill.storage.fixed_hdf5 import FixedFile, extents
 from fastchill.support.types import Array, PathLike, Record
 
-FORMAT, VERSION = "fastchill checkpoint", 1
+FORMAT, VERSION = "fastchill checkpoint", 2
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 RECORD_BYTES = 1024
 NO_SLOT = -1
@@ -232,10 +232,10 @@ def _layout(path: PathLike, file: BinaryIO) -> Record:
         raise _damaged(path, how) from None
     if not is_ours:
         raise foreign
-    if version != VERSION:
+    if version not in range(1, VERSION + 1):
         raise CheckpointError(
             f"The checkpoint {path} has format version {version}, and this fastchill reads "
-            f"version {VERSION}. Upgrade fastchill."
+            f"up to version {VERSION}. Upgrade fastchill."
         )
     needed = {"run", "checksum", "commit", "mode/state", *(f"slots/{part}" for part in SLOT_PARTS)}
     needed |= {"samples/deviation", "samples/statistics", "samples/checksum"}

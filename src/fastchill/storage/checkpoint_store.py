@@ -12,6 +12,8 @@ from fastchill.storage.files import acquired, check_writable, explained, replaci
 from fastchill.support.types import Array, PathLike, Record
 
 EXTENDABLE = ("chains", "draws")
+# What a version 1 run lacks, and the values under which it is still that run.
+ADDED = {"divergence_ratio": (None, 1.0), "solver": ("auto", "full"), "nodata": ("auto", "none")}
 
 
 class CheckpointStore(Store):
@@ -77,7 +79,8 @@ class CheckpointStore(Store):
             found += [
                 f"{key} was {old.run[part].get(key)!r} and is now {value!r}"
                 for key, value in self._identity[part].items()
-                if key not in EXTENDABLE and old.run[part].get(key) != value
+                if key not in EXTENDABLE
+                and value not in ([old.run[part][key]] if key in old.run[part] else ADDED[key])
             ]
         furthest = max((old.entry(index)[1] for index in range(old.chains)), default=0)
         for key, stored in (("chains", old.chains), ("draws", furthest)):

@@ -10,7 +10,7 @@ from fastchill.geo.geometry import Geometry
 from fastchill.geo.grids import bare_grid
 from fastchill.support.types import Array
 
-FORMAT, BATCH_FORMAT, VERSION = "fastchill result", "fastchill batch", 1
+FORMAT, BATCH_FORMAT, VERSION = "fastchill result", "fastchill batch", 2
 PLANES = {
     "dx": "displacement along columns, in pixels",
     "dy": "displacement along rows, in pixels",

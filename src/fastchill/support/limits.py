@@ -4,14 +4,13 @@ import ctypes
 import math
 import os
 from contextlib import suppress
-from pathlib import Path
 
 from fastchill.errors import InputError
+from fastchill.support import cgroups
 
-# Peak use of a default run, per pixel of the image; docs/speed.md has the measurement.
-BYTES_PER_PIXEL_AND_FIELD = 320
+# Peak use of a run, per pixel of the image; docs/speed.md has the measurement.
+BYTES_PER_PIXEL_AND_FIELD = {"reduced": 160, "full": 320}
 LARGE_STATE = 4_000_000  # values
-CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def memory_limit() -> float:
@@ -19,9 +18,7 @@ def memory_limit() -> float:
     limits = [math.inf]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in CGROUP_LIMITS:
-        with suppress(ValueError, OSError):
-            limits.append(int(Path(name).read_text()))
+    limits += cgroups.memory_limits()
     with suppress(ImportError):
         import resource
 
@@ -29,10 +26,18 @@ def memory_limit() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def check_fits(channels: int, height: int, width: int) -> None:
+def _needed(channels: int, height: int, width: int, solver: str) -> int:
+    return BYTES_PER_PIXEL_AND_FIELD[solver] * (2 + channels) * height * width
+
+
+def fits_in_memory(channels: int, height: int, width: int, solver: str) -> bool:
+    """Whether that ``solver`` can take images of this size."""
+    return _needed(channels, height, width, solver) <= memory_limit()
+
+
+def check_fits(channels: int, height: int, width: int, *, solver: str = "reduced") -> None:
     """Raise if a run on images of this size would run out of memory."""
-    needed = BYTES_PER_PIXEL_AND_FIELD * (2 + channels) * height * width
-    if needed > (limit := memory_limit()):
+    if (needed := _needed(channels, height, width, solver)) > (limit := memory_limit()):
         raise InputError(
             f"A scene of {channels} x {height} x {width} values is too large: it needs about "
             f"{needed / 1e9:,.0f} GB of memory, and {limit / 1e9:,.1f} GB are available. Take a "

@@ -10,6 +10,7 @@ from fastchill.support.types import Array
 
 LONG_WAVES = 1.4  # pixels: the Gaussian that keeps the waves at which slip is measured
 SMOOTH_AREA = 4 * np.pi * LONG_WAVES**2  # pixels per independent value at long waves
+FLAT = 1e-3  # of the rms difference between neighbours
 
 
 class Trust:
@@ -20,26 +21,29 @@ class Trust:
         slipping: Which channels have a slip.
         slip: ``(k, h, w)``: the variance that stands for ``first``'s noise, if it is larger.
         inliers: ``(2, k, h, w)``: 1 for ordinary values, and less for outliers.
+        textured: ``(k, h, w)``. Flat parts, such as dry land under a radar, match under any motion
+            and so tell nothing.
     """
 
     def __init__(self, scene: Scene, law: Array) -> None:
         self.law, self.slipping = law.copy(), np.zeros(scene.channels, bool)
         self.slip = np.zeros((scene.channels, *scene.window), np.float32)
         self.inliers = np.ones((2, *self.slip.shape), np.float32)
+        self.textured = np.zeros(self.slip.shape, bool)
+        for stack in (scene.unlit, scene.second):
+            steps = [np.abs(np.diff(stack, axis=a, append=stack.take([-2], a))) for a in (1, 2)]
+            self.textured |= steps[0] + steps[1] > FLAT * scene.contrast[:, None, None]
 
 
 class Fit(NamedTuple):
-    """One channel at the MAP. Planes are ``(h, w)``, and the ``used`` values show how it fits."""
+    """How the MAP fits the images. Planes are ``(k, h, w)``."""
 
-    channel: int
-    noise: float
-    errors: Array  # of both images: what is predicted less what is seen
-    warped: Array
+    motion: Array
+    noise: Array
+    errors: Array  # what is predicted less what is seen, in ``first`` and perhaps in ``second``
     slopes: Array
-    weight: Array  # of ``first``
+    weight: Array  # of ``first``, up to a factor
     both: Array  # seen at both ends
-    textured: Array
-    used: Array
     probe: tuple[Array, Array] | None  # noise of unit variance, and what a fit would leave of it
 
 
@@ -59,8 +63,8 @@ class Term:
     def survey(self, motion: Array, tracked: Array) -> None:
         """Look at the MAP's ``motion``, once a round."""
 
-    def update(self, fit: Fit) -> float:
-        """Adapt to one channel's ``fit``. Returns the relative change."""
+    def update(self, fit: Fit, c: int, used: Array) -> float:
+        """Adapt to channel ``c``, whose ``used`` values show how it fits. Returns the change."""
         return 0.0
 
 

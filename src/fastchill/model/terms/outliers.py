@@ -3,6 +3,7 @@
 import numpy as np
 
 from fastchill.model.terms.base import Fit, Term, blurred
+from fastchill.support.types import Array
 
 OUTLIER = 4.0  # standard deviations
 COMPANY = 2.0  # pixels: an outlier must stand out from the residuals this near, too
@@ -11,17 +12,17 @@ COMPANY = 2.0  # pixels: an outlier must stand out from the residuals this near,
 class Outliers(Term):
     """Weighs down, as the inverse square, values far beyond the others of their image."""
 
-    def update(self, fit: Fit) -> float:
-        c, trust = fit.channel, self.trust
+    def update(self, fit: Fit, c: int, used: Array) -> float:
+        trust, errors = self.trust, fit.errors[:, c].astype(np.float32)
         before = trust.inliers[:, c].mean()
-        seen = (fit.both, self.scene.seen_second[c])
-        for stack, (error, mask) in enumerate(zip(fit.errors, seen, strict=True)):
+        seen = (fit.both[c], self.scene.seen_second[c])
+        for stack, (error, mask) in enumerate(zip(errors, seen, strict=False)):
             if stack and trust.slipping[c]:  # the image follows it too closely to tell
                 trust.inliers[1, c] = 1.0
                 continue
-            squares = error**2 / np.maximum(trust.slip[c], fit.noise**2)
+            squares = error**2 / np.maximum(trust.slip[c], fit.noise[c] ** 2)
             # The median and the mean fourth root of a chi-square both ignore a few wild values.
-            typical = np.median(squares[mask & fit.textured]) / 0.455
+            typical = np.median(squares[mask & trust.textured[c]]) / 0.455
             nearby = np.square(blurred(mask * np.sqrt(np.sqrt(squares)), COMPANY) / 0.822) ** 2
             usual = np.maximum(nearby, max(typical, 1e-3))
             excess = squares * mask / (OUTLIER**2 * usual)

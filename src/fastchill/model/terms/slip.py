@@ -79,13 +79,15 @@ class Slip(Term):
             step = np.clip(_squeeze(motion, tracked) / MOST_SQUEEZE, 0.5, 2.0) ** 2
             self._caution = float(np.clip(self._caution * step, 1.0, MOST_CAUTION))
 
-    def update(self, fit: Fit) -> float:
-        c, error, used = fit.channel, fit.errors[0], fit.used
+    def update(self, fit: Fit, c: int, used: Array) -> float:
+        error = fit.errors[0, c].astype(np.float32)
         slip, law = self.trust.slip[c], self.trust.law[c]
-        steepness = (fit.slopes[0] ** 2 + fit.slopes[1] ** 2).astype(np.float32)
+        steepness = (fit.slopes[0, c] ** 2 + fit.slopes[1, c] ** 2).astype(np.float32)
         was, freedom = bool(slip.any()), 0.0
         if self._is_free[c] and fit.probe:
-            freedom = _freedom_if_smooth(np.sqrt(fit.weight) * error * used, used, *fit.probe, was)
+            freedom = _freedom_if_smooth(
+                np.sqrt(fit.weight[c]) * error * used, used, fit.probe[0][c], fit.probe[1][c], was
+            )
             sizes = np.sqrt(np.mean(error[used] ** 2)), np.sqrt(steepness[used].mean())
             law[:] = bool(freedom), *sizes
             self.trust.slipping[c] = bool(freedom)

@@ -1,56 +1,39 @@
-"""Finding the MAP, and learning the parameters on the way."""
+"""The full posterior's MAP, and learning the parameters on the way."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from fastchill.inference import coiflet, pyramid
 from fastchill.inference.lbfgs import Descent, minimise
-from fastchill.inference.learning import NOISE_FLOOR, USUAL_HURST, Learner
-from fastchill.inference.probe import Probe
+from fastchill.inference.learning import SPARED_MODES, Learner
+from fastchill.inference.modes import FullMode
+from fastchill.inference.probe import Probe, probe_count
+from fastchill.inference.search import (
+    COARSE_ROUNDS,
+    FINE_ROUNDS,
+    STARTING_MOTION_SCALE,
+    Search,
+    has_settled,
+)
 from fastchill.model.energy import Energy
 from fastchill.model.hessian import GaussNewton
-from fastchill.model.parameters import Model, Parameters
+from fastchill.model.parameters import NOISE_FLOOR, USUAL_HURST, Model, MotionPrior, Parameters
 from fastchill.model.preconditioner import Multilevel
 from fastchill.model.scene import Scene, grid_for
 from fastchill.model.terms import Terms
+from fastchill.model.terms.base import Fit
 from fastchill.settings import Settings
 from fastchill.support.limits import release_memory
 from fastchill.support.types import Array
 
-COARSE_ROUNDS, FINE_ROUNDS = 2, 40
-SETTLED = 0.02  # relative change of the parameters in a round
 ROUND_EVALUATIONS, ROUND_TOLERANCE = 40, 1e-4  # tolerances are excess energy per unknown
 MODE_TOLERANCE = 5e-3  # and per mode of the motion that the data determine
 # A chain at temperature T sits T / 2 per unknown above the MAP, which must be far more exact.
 CHAIN_TOLERANCE, FINEST_TOLERANCE = 1e-10, 1e-14
 MAP_TOLERANCE = 1e-6  # without chains: a thousandth of a standard deviation
 FINAL_EVALUATIONS, RESTART_EVERY = 20_000, 250
-STARTING_MOTION_SCALE = 0.05
-# A small scene that slips has too few modes of motion for one probe to count them.
-PROBED_PIXELS, MOST_PROBES = 50_000, 8
-
-
-@dataclass
-class Search:
-    """How the search for the MAP went."""
-
-    operator_count: int = 0
-    learning_rounds: int = 0
-    learning_settled: bool = True
-    map_converged: bool = False
-    slip: float = 0.0
-    likeness: float = 1.0
-
-
-@dataclass(frozen=True)
-class Mode:
-    """A MAP ``state`` and the energy that it minimises."""
-
-    energy: Energy
-    state: Array
-    search: Search
 
 
 def find_mode(
@@ -60,31 +43,36 @@ def find_mode(
     settings: Settings,
     hint: Array | None = None,
     report: Callable[[str], None] = lambda stage: None,
-) -> Mode:
+    *,
+    start: tuple[Array, MotionPrior] | None = None,
+    search: Search | None = None,
+) -> FullMode:
     """Find the MAP of standardised images, learning what ``given`` leaves unset.
 
-    ``hint`` ``(2, h, w)`` is a rough motion to start from.
+    ``hint`` ``(2, h, w)`` is a rough motion to climb the pyramid from. A ``start``, a departure
+    from the guess ``(2, H, W)`` with its prior, takes the pyramid's place.
     """
-    finder = _Finder(model, report, Search())
+    finder = _Finder(model, report, search or Search())
     if settings.coarse_to_fine == "pyramid":
         # Values that land on nothing seen pull a rough motion astray, whatever the model.
         guide = _Finder(replace(model, discount_gaps=True), report, finder.search)
-        state, scale = guide.climb_pyramid(scene, hint, given.complete)
-        guide.approach(scene, state, scale, given)
+        departure, prior = start or guide.climb_pyramid(scene, hint, given.complete)
+        state = pyramid.starting_state(scene, departure)
+        guide.approach(scene, state, prior, given)
         if not model.discount_gaps:
-            guide.learn(scene, state, scale, given, 1)
-            finder.fit_image(scene, state, scale, given)
+            guide.learn(scene, state, prior, given, 1)
+            finder.fit_image(scene, state, prior, given)
     else:
-        state, scale = finder.expand_coiflets(scene)
-        finder.approach(scene, state, scale, given)
-    energy = finder.learn(scene, state, scale, given, FINE_ROUNDS)
+        state, prior = finder.expand_coiflets(scene)
+        finder.approach(scene, state, prior, given)
+    energy = finder.learn(scene, state, prior, given, FINE_ROUNDS)
     tolerance = MAP_TOLERANCE
     if settings.is_markov:
         tolerance = float(np.clip(1e-4 * settings.temperature, FINEST_TOLERANCE, CHAIN_TOLERANCE))
     limit = FINAL_EVALUATIONS if settings.map_evaluations is None else settings.map_evaluations
     finder.converge(energy, state, tolerance, limit)
     finder.search.likeness = pyramid.likeness(scene, state[:2])
-    return Mode(energy, state, finder.search)
+    return FullMode(energy, state, finder.search)
 
 
 class _Finder:
@@ -93,14 +81,14 @@ class _Finder:
 
     def climb_pyramid(
         self, finest: Scene, hint: Array | None, is_known: bool
-    ) -> tuple[Array, float]:
-        """A start on ``finest``, and a motion scale, from ever finer copies of the pair."""
+    ) -> tuple[Array, MotionPrior]:
+        """A start on ``finest`` from ever finer copies of the pair."""
         scenes = pyramid.pyramid(finest, self._model.boundary)
         # Coarse images are too small to tell the motion's spectrum, and the user's parameters
         # do not describe them.
         fixed = Parameters.unset(finest.channels)
         fixed.hurst[0] = USUAL_HURST
-        scale = STARTING_MOTION_SCALE
+        prior = MotionPrior(STARTING_MOTION_SCALE)
         if hint is None:
             motion = pyramid.best_shift(scenes[0])[:, None, None]
         else:
@@ -110,56 +98,56 @@ class _Finder:
             state = pyramid.starting_state(scene, motion)
             # The last copy costs most, and what it would learn only starts the learning above.
             rounds = 1 if is_known and scenes[0] is finest else COARSE_ROUNDS
-            scale = self.learn(scene, state, scale, fixed, rounds).parameters.scale[0]
+            prior = self.learn(scene, state, prior, fixed, rounds).parameters.motion
             if scenes[0] is finest:
                 speed = 2 * np.sqrt(2 * np.mean(scene.crop(state[:2]) ** 2))
                 finest.lay_out(grid_for(finest.window, self._model.boundary, speed))
             motion = pyramid.refine_motion(scene, scene.departure(state[:2]), scenes[0])
-        return pyramid.starting_state(finest, motion), scale
+        return motion, prior
 
-    def expand_coiflets(self, scene: Scene) -> tuple[Array, float]:
-        """The same, from a growing wavelet expansion."""
+    def expand_coiflets(self, scene: Scene) -> tuple[Array, MotionPrior]:
+        """A state and a prior to start from, by a growing wavelet expansion."""
         self._report("coarse to fine")
         state = pyramid.starting_state(scene, np.zeros((2, 1, 1)))
-        rough = _rough_parameters(scene, state, STARTING_MOTION_SCALE)
+        rough = _rough_parameters(scene, state, MotionPrior(STARTING_MOTION_SCALE))
         self.search.operator_count += coiflet.expand(self._energy(scene, rough, state), state)
-        return pyramid.starting_state(scene, scene.departure(state[:2])), STARTING_MOTION_SCALE
+        return pyramid.starting_state(scene, scene.departure(state[:2])), rough.motion
 
-    def approach(self, scene: Scene, state: Array, scale: float, given: Parameters) -> None:
+    def approach(self, scene: Scene, state: Array, prior: MotionPrior, given: Parameters) -> None:
         """Descend with more noise than is given; full trust would lock in a start's errors."""
-        rough = _rough_parameters(scene, state, scale)
+        rough = _rough_parameters(scene, state, prior)
         if np.any(given.noise < rough.noise):
             cautious = replace(given.filled_from(rough), noise=np.fmax(given.noise, rough.noise))
             self._descend(self._energy(scene, cautious, state), state)
 
     def learn(
-        self, scene: Scene, state: Array, motion_scale: float, given: Parameters, rounds: int
+        self, scene: Scene, state: Array, prior: MotionPrior, given: Parameters, rounds: int
     ) -> Energy:
         """Alternate short descents of ``state`` with updates of the unset parameters."""
-        parameters = given.filled_from(_rough_parameters(scene, state, motion_scale))
-        terms, learner = Terms(scene, self._model, given.slip_law), Learner(scene, given)
-        learns, done, settled = not given.complete or terms.learn, 0, False
-        probes = [Probe(scene)] if learns else []
+        parameters = given.filled_from(_rough_parameters(scene, state, prior))
+        terms, learner = (
+            Terms(scene, self._model, given.slip_law),
+            Learner(scene, given, SPARED_MODES * self._model.robust),
+        )
+        learns, done, settled = not given.complete or terms.learn or learner.motion.learns, 0, False
+        probes: list[Probe] = []
         while done < rounds and not settled:
             self._report(f"learning at {scene.window[0]} x {scene.window[1]}")
             energy = terms.energy(parameters, state[:2])
             # A few modes of motion must not drown among the image's many.
-            tolerance = min(ROUND_TOLERANCE, MODE_TOLERANCE * learner.motion_modes / state.size)
+            tolerance = min(ROUND_TOLERANCE, MODE_TOLERANCE * learner.motion.modes / state.size)
             if (settled := not (learns or terms.adapt)) or done == rounds - 1:
                 self._descend(energy, state, tolerance)
                 break
-            if learns and terms.trust.slipping.any():
-                wanted = int(np.clip(PROBED_PIXELS // np.prod(scene.window), 1, MOST_PROBES))
-                probes += [Probe(scene, seed) for seed in range(len(probes), wanted)]
+            wanted = learns * probe_count(scene, terms.trust.slipping)
+            probes += [Probe(scene, seed) for seed in range(len(probes), wanted)]
             hessian = self._probed(energy, state, tolerance, probes)
             parameters, change = _updated(hessian, state, terms, learner, probes)
             done += 1
-            # What still creeps after many rounds is what the data hardly decide.
-            settled = change < SETTLED * (1 + done / 4)
+            settled = has_settled(change, done)
             del hessian, energy  # on a large scene, memory peaks in the next descent
         self.search.learning_rounds, self.search.learning_settled = done * learns, bool(settled)
-        shifts = np.sqrt(terms.trust.slip).mean(axis=(1, 2)) / scene.contrast
-        self.search.slip = float(np.mean(shifts))
+        self.search.slip = terms.slip_in_pixels()
         return terms.energy(replace(parameters, slip_law=terms.trust.law), state[:2])
 
     def _probed(
@@ -173,12 +161,12 @@ class _Finder:
         )
         return hessian
 
-    def fit_image(self, scene: Scene, state: Array, scale: float, given: Parameters) -> None:
+    def fit_image(self, scene: Scene, state: Array, prior: MotionPrior, given: Parameters) -> None:
         """Hold the motion while the image's gaps and margin take what ``first`` shows of them.
 
         Left free, it would rather bend to reach a lookalike, and stay in that false minimum.
         """
-        parameters = given.filled_from(_rough_parameters(scene, state, scale))
+        parameters = given.filled_from(_rough_parameters(scene, state, prior))
         self._descend(self._energy(scene, parameters, state), state, holds_motion=True)
 
     def converge(self, energy: Energy, state: Array, tolerance: float, limit: int) -> None:
@@ -221,25 +209,31 @@ def _updated(
 ) -> tuple[Parameters, float]:
     """Update the terms, and return better parameters with the largest relative change."""
     energy, residual = hessian.energy, hessian.residual(state)
+    scene, probe = energy.scene, (probes[0].signs[0], probes[0].left[0]) if probes else None
+    planes = residual, hessian.slopes, energy.first_weight, scene.seen_in_both(state[:2])
+    change = terms.update(Fit(scene.crop(state[:2]), energy.parameters.noise, *planes, probe))
     if not probes:
-        return energy.parameters, terms.update(hessian, residual, None)
-    change = terms.update(hessian, residual, np.stack([probes[0].signs[0], probes[0].left[0]]))
+        return energy.parameters, change
     counted = (energy.weights == 1) & (terms.trust.inliers == 1)
     counted[0, terms.trust.slipping] = False
     found, moved = learner.update(
-        energy.parameters, state, hessian.weigh(residual), counted, probes
+        replace(energy.parameters, slip_law=terms.trust.law),
+        state,
+        hessian.weigh(residual),
+        counted,
+        probes,
     )
     probes[0].forget()
     return found, max(change, moved)
 
 
-def _rough_parameters(scene: Scene, state: Array, motion_scale: float) -> Parameters:
+def _rough_parameters(scene: Scene, state: Array, prior: MotionPrior) -> Parameters:
     """A first guess that errs towards distrust of the data; learning does the rest."""
     noise = np.maximum(pyramid.mismatch(scene, state) / np.sqrt(2), NOISE_FLOOR * scene.contrast)
-    hurst = np.full(1 + scene.channels, USUAL_HURST)
     return Parameters(
-        np.append(motion_scale, 1.5 * scene.contrast),
-        hurst,
+        np.append(prior.scale, 1.5 * scene.contrast),
+        np.append(prior.hurst, np.full(scene.channels, USUAL_HURST)),
         noise,
         np.full((scene.channels, 3), np.nan),
+        np.array([prior.ratio]),
     )

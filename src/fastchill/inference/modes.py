@@ -1,0 +1,158 @@
+"""The posterior around its MAP, in its full and its reduced form.
+
+Chains move a *state*. What they keep of it is a *draw*, of `draw_shape`. A *canvas* turns draws
+into fields on the images' pixels, and is small enough to stay with the result.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastchill.inference.image import ImageGivenMotion
+from fastchill.inference.search import Search
+from fastchill.model.energy import Energy
+from fastchill.model.hessian import GaussNewton
+from fastchill.model.parameters import Parameters
+from fastchill.model.preconditioner import Multilevel
+from fastchill.model.reduced.hessian import KnotHessian
+from fastchill.model.reduced.knots import KnotPrior, Knots
+from fastchill.sampling.chain import generator_for
+from fastchill.sampling.interfaces import EnergyFunction
+from fastchill.sampling.moments import motion_covariance
+from fastchill.support.types import Array
+
+Seed = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class PixelCanvas:
+    """For draws that are on the pixels already, about the MAP ``centre`` ``(2 + k, h, w)``."""
+
+    centre: Array
+
+    @property
+    def motion(self) -> Array:
+        """The MAP's, ``(2, h, w)``."""
+        return self.centre[:2]
+
+    def motion_change(self, draw: Array, spread: float = 0.0, seed: Seed = ()) -> Array:
+        """What ``draw`` adds to `motion`. What it leaves out is drawn, with that ``spread``."""
+        return draw[:2]
+
+    def image_at(self, draw: Array, spread: float = 0.0, seed: Seed = ()) -> Array:
+        """The image ``(k, h, w)`` that goes with ``draw``."""
+        return self.centre[2:] + draw[2:]
+
+    def covariance(self, moments: Array) -> Array:
+        """The motion's, ``(2, 2, h, w)``, from the draws' `Pool.covariance`."""
+        return motion_covariance(moments)
+
+
+@dataclass(frozen=True)
+class KnotCanvas:
+    """For draws of the motion at the cells of ``knots``. Its methods are `PixelCanvas`'s."""
+
+    knots: Knots
+    image: ImageGivenMotion
+
+    @property
+    def motion(self) -> Array:
+        return self.image.motion
+
+    def motion_change(self, draw: Array, spread: float = 0.0, seed: Seed = ()) -> Array:
+        change = self.knots.between_cells(draw)
+        if spread:
+            prior = KnotPrior(self.knots, self.image.parameters)
+            change += spread * prior.short_draw(generator_for(*seed, 0))
+        return change
+
+    def image_at(self, draw: Array, spread: float = 0.0, seed: Seed = ()) -> Array:
+        mean = self.image.solved[0]
+        return mean + spread * self.image.deviation(generator_for(*seed, 1)) if spread else mean
+
+    def covariance(self, moments: Array) -> Array:
+        planes = self.knots.between_cells(moments, order=2)
+        planes[:2] += KnotPrior(self.knots, self.image.parameters).short_variance()
+        return motion_covariance(planes)
+
+
+@dataclass(frozen=True)
+class FullMode:
+    """A MAP ``state`` of the motion and the image, and the energy that it minimises."""
+
+    energy: Energy
+    state: Array
+    search: Search
+
+    @property
+    def parameters(self) -> Parameters:
+        """All of the model's numbers."""
+        return self.energy.parameters
+
+    @property
+    def draw_shape(self) -> tuple[int, ...]:
+        """The shape of a draw."""
+        return (len(self.state), *self.energy.scene.window)
+
+    @property
+    def canvas(self) -> PixelCanvas:
+        """See the module's docstring."""
+        return PixelCanvas(self.drawn(self.state))
+
+    def drawn(self, fields: Array) -> Array:
+        """What a draw keeps of ``fields``, which are laid out like the state."""
+        return self.energy.scene.crop(fields)
+
+    def motion_variance(self, preconditioner: Multilevel) -> Array:
+        """That of a draw's two components together, if the preconditioner were the covariance."""
+        return self.drawn(preconditioner.variance([0, 1]))
+
+    def hessian(self) -> GaussNewton:
+        """The Gauss-Newton Hessian at the MAP."""
+        return GaussNewton(self.energy, self.state)
+
+    def energy_function(self, finite_differences: bool) -> EnergyFunction:
+        """What chains move on."""
+        return self.energy.with_finite_differences if finite_differences else self.energy
+
+
+@dataclass(frozen=True)
+class ReducedMode:
+    """The reduced posterior, linearised at its MAP. Its methods are `FullMode`'s.
+
+    The state is the knots' deviation from the MAP. ``sums`` and ``spread`` are `KnotHessian`'s.
+    """
+
+    canvas: KnotCanvas
+    sums: Array
+    spread: Array
+    search: Search
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.canvas.image.parameters
+
+    @cached_property
+    def state(self) -> Array:
+        return np.zeros(self.canvas.knots.shape)
+
+    @property
+    def draw_shape(self) -> tuple[int, ...]:
+        return (2, *self.canvas.knots.cells)
+
+    def drawn(self, fields: Array) -> Array:
+        return self.canvas.knots.on_cells(fields)
+
+    def motion_variance(self, preconditioner: Multilevel) -> Array:
+        return preconditioner.variance([0, 1], self.canvas.knots.views)
+
+    def hessian(self) -> KnotHessian:
+        return KnotHessian(KnotPrior(self.canvas.knots, self.parameters), self.sums, self.spread)
+
+    def energy_function(self, finite_differences: bool) -> EnergyFunction:
+        return self.hessian().energy
+
+
+Canvas = PixelCanvas | KnotCanvas
+Mode = FullMode | ReducedMode

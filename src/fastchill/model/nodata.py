@@ -1,0 +1,87 @@
+"""No-data that a file does not declare: a constant that cuts through texture.
+
+Dry land under a radar and saturated cloud are constant too, but the pattern runs into them: their
+edge is a contour, which moves with it. An edge of no-data is a jump, at whatever value the pattern
+happens to have there.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastchill.support.types import Array
+
+RUN, LEAST_EDGE = 4, 12  # equal pixels in a line that make a patch; pixels along its edge
+LEAST_JUMP = 2.0  # times the usual step between neighbours
+MOST_RECEDING = 0.72  # share of the edge from which values go on receding; half, by chance
+MOST_VALUES = 3
+
+
+def _flat(images: Array) -> Array:
+    flat = np.zeros(images.shape, bool)
+    for values, out in ((images, flat), (images.swapaxes(1, 2), flat.swapaxes(1, 2))):
+        same = values[..., 1:] == values[..., :-1]
+        length = same.shape[-1] - RUN + 2
+        starts = np.logical_and.reduce([same[..., n : n + length] for n in range(RUN - 1)])
+        for n in range(RUN):
+            out[..., n : n + length] |= starts
+    return flat
+
+
+def _edges(images: Array, flat: Array) -> tuple[Array, Array]:
+    """At each edge of a patch, its value and the next three; and whether the first is flat too."""
+    lines, beside = [], []
+    for turns in range(4):
+        values, patch = (np.rot90(planes, turns, (1, 2)) for planes in (images, flat))
+        k, i, j = np.nonzero(patch[..., :-3] & (values[..., 1:-2] != values[..., :-3]))
+        lines.append(values[k, i, j + np.arange(4)[:, None]])
+        beside.append(patch[k, i, j + 1])
+    line = np.hstack(lines)
+    whole = np.isfinite(line).all(axis=0) & (line[2:] != line[0]).all(axis=0)
+    return line[:, whole], np.hstack(beside)[whole]
+
+
+def _cutting_value(images: Array) -> float | None:
+    """The constant in a channel's ``images`` ``(n, h, w)`` that jumps most, if it is no-data."""
+    if not (flat := _flat(images)).any():
+        return None
+    steps = np.abs(np.diff(np.where(flat, np.nan, images)[:, :: -(-images.shape[1] // 64)]))
+    if not (steps := steps[steps > 0]).size:
+        return None
+    (line, beside_flat), usual = _edges(images, flat), steps.mean()
+    far = np.abs(line[1] - line[0]) > LEAST_JUMP * usual
+    values, counts = np.unique(line[0, far], return_counts=True)
+    for value in values[np.argsort(-counts)][: min(np.sum(counts >= LEAST_EDGE), 10)]:
+        patch = flat & (images == value)
+        is_still = bool(np.all(patch == patch[0]))
+        # Where two constants meet, only one that stays put can be told to be no-data.
+        own = (line[0] == value) & (is_still | ~beside_flat)
+        if np.count_nonzero(own) < LEAST_EDGE:
+            continue
+        near, middle, inner = np.abs(line[1:, own] - value)
+        jumps = np.median(near) > LEAST_JUMP * max(np.mean(np.abs(middle - near)), usual)
+        if jumps and (is_still or np.mean(np.sign(inner - near) + 1) / 2 < MOST_RECEDING):
+            return float(value)
+    return None
+
+
+def mark_undeclared(stacks: Sequence[Array]) -> dict[float, float]:
+    """Set such constants to NaN in all ``stacks``. Returns each with its share of the values."""
+    shares: dict[float, float] = {}
+    for channel in zip(*stacks, strict=True):
+        for _ in range(MOST_VALUES):
+            if (value := _cutting_value(np.array(channel))) is None:
+                break
+            shares[value] = shares.get(value, 0.0) + mark(channel, value) / len(stacks[0])
+    return shares
+
+
+def mark(stacks: Sequence[Array], value: float) -> float:
+    """Set ``value`` to NaN, also where it was stored in single precision. Returns its share."""
+    shares = []
+    for stack in stacks:
+        with np.errstate(over="ignore"):
+            found = (stack == value) | (stack == float(np.float32(value)))
+        stack[found] = np.nan
+        shares.append(found.mean())
+    return float(np.mean(shares))

@@ -1,0 +1,1 @@
+"""The reduced posterior: the image integrated out, and the motion on spline knots."""
