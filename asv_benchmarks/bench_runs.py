@@ -6,7 +6,7 @@ from pathlib import Path
 
 import fastchill as fc
 
-from .scenes import OPEN, THREADS, grid, scene
+from .scenes import OPEN, THREADS, goes_crop, goes_files, grid, scene
 
 warnings.simplefilter("ignore", fc.FastchillWarning)
 
@@ -41,6 +41,39 @@ class Runs:
 
     def peakmem_default(self, size, threads):
         self.run(threads)
+
+
+class RealScenes:
+    """Crops of the GOES pair. The last has ten times the pixels of the one before."""
+
+    params = grid([128, 380, 1200], THREADS)
+    param_names = ("size", "threads")
+    number, rounds, repeat, warmup_time, timeout = 1, 1, (1, 3, 10.0), 0, 300
+
+    def setup(self, size, threads):
+        self.pair = goes_crop(size)
+        fc.estimate(*goes_crop(64), chains=2)
+
+    def time_default(self, size, threads):
+        fc.estimate(*self.pair, threads=threads)
+
+    def peakmem_default(self, size, threads):
+        fc.estimate(*self.pair, threads=threads)
+
+
+class FileToFile:
+    params, param_names = grid(["0:128,900:1028", ":,:"]), ("crop",)
+    number, rounds, repeat, warmup_time, timeout = 1, 1, 1, 0, 1200
+
+    def setup(self, crop):
+        fc.estimate(*goes_crop(64), chains=2).to_xarray()
+
+    def time_goes(self, crop):
+        with tempfile.TemporaryDirectory() as folder:
+            fc.estimate(*fc.read(*goes_files(), crop=crop)).save(Path(folder) / "out.nc")
+
+    def peakmem_goes(self, crop):
+        self.time_goes(crop)
 
 
 class Quality:

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -23,6 +24,19 @@ def grid(*axes):
 def scene(size, channels=3, model=PERIODIC):
     """A scene from the model with a quarter missing."""
     return simulate(model, (channels, size, size), missing=0.25, seed=0)
+
+
+def goes_files():
+    """The GOES pair of the reference data. Without it, asv skips the benchmark."""
+    folder = Path(os.environ.get("FASTCHILL_DATA", Path(__file__).parents[2] / "shared"))
+    if not (paths := sorted(folder.glob("files/goes16/*.nc"))):
+        raise NotImplementedError(f"no GOES pair in {folder}; set FASTCHILL_DATA")
+    return paths
+
+
+def goes_crop(size, top=300, left=600):
+    crop = f"{top}:{top + size},{left}:{left + size}"
+    return [np.asarray(image) for image in fc.read(*goes_files(), crop=crop)]
 
 
 def true_state(case):

@@ -11,6 +11,7 @@ from fastchill.references.motion import first_guess_on, warn_of_own_guess
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.results.result import Result
 from fastchill.settings import Settings
+from fastchill.support.limits import release_memory
 from fastchill.support.types import Interval, PathLike, PixelSize, Source
 
 
@@ -105,6 +106,7 @@ def estimate(
     guess = None if first_guess is None else first_guess_on(first_guess, geometry)
     warn_of_own_guess(first_guess, settings.method)
     result = job.run(first, second, geometry, guess)
+    release_memory(result.displacement.size)
     warn_of(result.diagnostics, len(first))
     return result
 

@@ -69,4 +69,4 @@ def test_ellipses_cover_the_truth_where_seen_and_in_gaps():
         seen.extend(held[result.tracked])
         gaps.extend(held[~result.tracked])
     print(f"coverage {np.mean(seen):.3f} where seen, {np.mean(gaps):.3f} in gaps")
-    assert 0.85 <= np.mean(seen) <= 0.95 and 0.82 <= np.mean(gaps) <= 0.96
+    assert 0.87 <= np.mean(seen) <= 0.93 and 0.85 <= np.mean(gaps) <= 0.95

@@ -29,8 +29,8 @@ def prepared(
     elif not isinstance(nodata, str) and not mark((first, second), nodata):
         notes.append(f"nodata={nodata:g} occurs in neither image; give it in their decoded units.")
     notes += [
-        f"The constant {value:g} cuts through the pattern, so it was taken for no data: {share:.1%} "
-        "of the values. If it is data, pass nodata='none' (--nodata none)."
+        f"The constant {value:g} cuts through the pattern, so it was taken for no data: "
+        f"{share:.1%} of the values. If it is data, pass nodata='none' (--nodata none)."
         for value, share in shares.items()
     ]
     a, b = (without_spikes(first), without_spikes(second)) if model.robust else (first, second)

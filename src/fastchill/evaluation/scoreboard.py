@@ -12,10 +12,12 @@ from fastchill.evaluation.cases import read_case
 from fastchill.evaluation.criteria import score
 from fastchill.evaluation.simulation import Case
 from fastchill.evaluation.tables import markdown_table
+from fastchill.evaluation.troubles import TROUBLES, troubled
 from fastchill.references.calibration import Calibration
 from fastchill.results.result import Result
 
 EXACT, WINDS, FURTHER, HELD_OUT = "exact motion", "real winds", "further winds", "held out"
+CHANGE = "change that is not motion"
 # Group, files, variables, level and first time. The held-out pairs chose no constant of the model.
 PAIRS = (
     (FURTHER, "era5-split/*.nc", "q", 300, 3),
@@ -44,7 +46,7 @@ class Entry(NamedTuple):
 
 
 def entries(folder: Path) -> Iterator[Entry]:
-    """The pairs in a ``folder`` that holds ``cases/`` and perhaps ``files/``."""
+    """The pairs in a ``folder``'s ``cases/`` and ``files/``, then the simulated `TROUBLES`."""
     cases = sorted(folder.glob("cases/*.npz"), key=lambda path: ("wind" in path.stem, path.stem))
     if not cases:
         raise InputError(f"{folder} holds no cases/*.npz; give the folder of reference data.")
@@ -57,6 +59,8 @@ def entries(folder: Path) -> Iterator[Entry]:
         if paths := sorted(folder.glob(f"files/{pattern}")):
             case = read_case(paths, names.split(), {"level": level}, (time, time + 1))
             yield Entry(group, f"{Path(Path(pattern).parts[0]).stem}-{level}", case, None)
+    for kind in TROUBLES:
+        yield Entry(CHANGE, kind, troubled(kind), None)
 
 
 def scoreboard_table(runs: Sequence[tuple[Entry, Result]]) -> str:
@@ -69,7 +73,8 @@ def scoreboard_table(runs: Sequence[tuple[Entry, Result]]) -> str:
         members = [(entry, result) for entry, result in runs if entry.group == group]
         figures = []
         for entry, result in members:
-            if others := [(r, e.case.displacement) for e, r in members if e is not entry]:
+            others = [(r, e.case.displacement) for e, r in members if e is not entry]
+            if others and group != CHANGE:
                 result = Calibration.fit(others).apply(result)
             scores = score(result, entry.case.displacement)
             error = scores["standard"]

@@ -129,11 +129,20 @@ def _growing_cell(stage: _Stage) -> Pair:
     return images, np.where(images[0] > 0, motion, np.nan)
 
 
+def _showers(stage: _Stage) -> Pair:
+    """Each grows or decays at its own rate."""
+    rain, motion = 4 * stage.texture(4.0) + stage.texture(), stage.flow()
+    images, motion = stage.pair(rain, motion)
+    images[1] *= np.exp(0.2 * stage.seen(stage.texture(8.0)))
+    images = np.maximum(images - 2, 0.0)
+    return images, np.where(images[0] > 0, motion, np.nan)
+
+
 TROUBLES: dict[str, Callable[[_Stage], Pair]] = {
     make.__name__[1:].replace("_", "-"): make
     for make in (
         *(_clean, _warming, _gain, _sunrise, _dropped_lines, _radar_rim, _swath_edge, _striping),
-        *(_clutter, _bands, _shear, _growing_cell),
+        *(_clutter, _bands, _shear, _growing_cell, _showers),
     )
 }
 

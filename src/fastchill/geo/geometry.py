@@ -135,7 +135,7 @@ class Geometry:
 
 def carried(matrix: Array, covariance: Array) -> Array:
     """The covariance of ``matrix @ v``, pixel by pixel."""
-    return np.einsum("abij,bcij,dcij->adij", matrix, covariance, matrix)
+    return np.einsum("acij,dcij->adij", np.einsum("abij,bcij->acij", matrix, covariance), matrix)
 
 
 def _seconds(interval: Interval) -> float:

@@ -12,6 +12,7 @@ from fastchill.model.preconditioner import Multilevel
 from fastchill.model.reduced.image import ImageHessian
 from fastchill.model.scene import Scene
 from fastchill.model.transfer import fill_gaps
+from fastchill.support.limits import release_memory
 from fastchill.support.types import Array
 
 TOLERANCE, MOST_ITERATIONS = 0.03, 50
@@ -34,11 +35,11 @@ def _newton_step(
     image: Array, hessian: ImageHessian, preconditioner: Multilevel, pull: Array | None
 ) -> Array:
     """From an ``image`` that matches ``second``, so that only the prior and ``pull`` act on it."""
-    step = hessian.padded(image)
-    hessian.prior.precision.apply(step, gradient := np.empty_like(step))
+    step, gradient = np.zeros((2, *hessian.prior.shape))
+    hessian.own_prior.precision.apply(image, gradient[hessian.channels])
     if pull is not None:
         gradient[hessian.channels] += pull
-    step.fill(0.0)
+    release_memory(step.size)
     solve(hessian, preconditioner.apply, gradient, step, TOLERANCE, MOST_ITERATIONS)
     return step[hessian.channels]
 
@@ -64,7 +65,7 @@ class ImageGivenMotion:
         scene.lay_out(self.grid)
         motion = scene.embed(self.motion)
         weight = scene.splines.lumped(self.weight.astype(float), motion)
-        weight = weight + scene.embed(scene.seen_second)
+        weight = np.maximum(weight, 0.0) + scene.embed(scene.seen_second)
         return scene, motion, ImageHessian(scene, self.parameters, weight)
 
     @cached_property
@@ -76,6 +77,8 @@ class ImageGivenMotion:
         force /= self.parameters.noise[:, None, None] ** 2
         scene.splines.add_adjoint(force, motion, pull := np.zeros_like(image))
         image -= _newton_step(image, hessian, preconditioner, pull)
+        del force, pull
+        release_memory(image.size)
         variance = _variance(scene, hessian, preconditioner)
         return scene.crop(image).copy(), variance, scene.splines.warp(image, motion)[0]
 

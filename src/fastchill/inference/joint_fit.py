@@ -171,7 +171,7 @@ class _Finder:
 
     def converge(self, energy: Energy, state: Array, tolerance: float, limit: int) -> None:
         """Descend to ``tolerance``, renewing the preconditioner now and then."""
-        lowest = np.inf
+        lowest, self.search.map_converged = np.inf, False
         while limit > 0:
             self._report("finishing the MAP")
             descent = self._descend(energy, state, tolerance, min(RESTART_EVERY, limit))[0]
@@ -215,13 +215,20 @@ def _updated(
     if not probes:
         return energy.parameters, change
     counted = (energy.weights == 1) & (terms.trust.inliers == 1)
+    if terms.is_robust:  # dry ground has no noise, and must not vouch for the rain
+        counted &= terms.trust.textured
     counted[0, terms.trust.slipping] = False
+    weight = energy.precision[:, None, None] * energy.first_weight * hessian.felt[0]
+    information = (
+        float(np.einsum("acij,acij,cij", *[hessian.slopes] * 2, weight)) / 2 / weight[0].size
+    )
     found, moved = learner.update(
         replace(energy.parameters, slip_law=terms.trust.law),
         state,
         hessian.weigh(residual),
         counted,
         probes,
+        information,
     )
     probes[0].forget()
     return found, max(change, moved)

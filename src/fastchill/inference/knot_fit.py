@@ -19,6 +19,7 @@ from fastchill.model.scene import Scene
 from fastchill.model.terms import Terms
 from fastchill.model.terms.base import Fit, blurred
 from fastchill.model.terms.brightness import LEAST, Brightness
+from fastchill.support.limits import release_memory
 from fastchill.support.types import Array
 
 STEP_TOLERANCE, PROBE_TOLERANCE, MOST_ITERATIONS = 0.05, 0.02, 100
@@ -64,8 +65,9 @@ class KnotFit:
         self._given, self.parameters, self._own_noise = given, parameters, parameters.noise
         self._image_prior = parameters if is_finest else None
         self.misfit = Misfit(scene, kriged(scene, parameters))
+        release_memory(self.misfit.planes.size)
         self.misfit.move(knots, departure, brightness.coefficients)
-        self._learner = MotionLearner(given, SPARED_MODES * model.robust)
+        self._learner = MotionLearner(given, SPARED_MODES * model.robust, scene.window)
         self.learns = bool(self._learner.learns or np.isnan(given.noise).any() or self.terms.learn)
         self._probes: list[_Probe] = []
         self.operator_count, self.wanted_spacing = 0, float(knots.spacing.max())
@@ -163,7 +165,7 @@ class KnotFit:
         for c in np.flatnonzero(~trust.slipping):
             if probe is None:
                 break
-            counted = self.both[c] & (trust.inliers[0, c] == 1)
+            counted = self.both[c] & trust.textured[c] & (trust.inliers[0, c] == 1)
             squares = np.sum(self.weight[c] * misfit.planes[4, c] ** 2, where=counted)
             freedom = np.sum(probe[0][c] * probe[1][c], where=counted)
             noise[c] = better_noise(old.noise[c], squares, freedom, self.scene.contrast[c])
@@ -172,9 +174,10 @@ class KnotFit:
         if self._learner.learns:
             bands = Bands(self.knots.counts, self.prior.spacing)
             precision = self.prior.precision_at(*(2 * np.pi * cycles for cycles in bands.cycles))[0]
+            information = float(self.hessian.tensor[:2].sum()) / 2 / self.weight[0].size
             own = [(probe.pull, probe.response) for probe in self._probes]
             self.parameters, moved = self._learner.update(
-                self.parameters, bands, precision, self.departure, own
+                self.parameters, bands, precision, self.departure, own, information
             )
         if self._image_prior is not None and self.brightness.spread.any():
             self.brightness.learn(

@@ -33,6 +33,10 @@ LARGEST_FACTOR = 3.0  # by which one round may change an amplitude
 LARGEST_HURST_STEP = 0.5
 RATIOS = (1.0, 16.0)
 SLIPPING_DIVERGENCE = 0.5  # of its energy counts where tracers slip; the rest is growth and decay
+# Slopes of a fitted image hold noise, so the Gauss-Newton Hessian counts too many modes. With the
+# first share, the parameters learned from simulated scenes are those that made them. The second is
+# for scenes that slip, whose slopes hold far less noise than their residuals do.
+COUNTED = (0.9, 0.97)
 SPARED_MODES, LEAST_MODES = 1.0, 0.1  # see `PowerLaw`
 
 
@@ -143,9 +147,11 @@ class PowerLaw:
 class MotionLearner:
     """Learns what ``given`` leaves unset of the motion's prior. See `PowerLaw` for ``spared``."""
 
-    def __init__(self, given: Parameters, spared: float) -> None:
+    def __init__(self, given: Parameters, spared: float, window: Sequence[int]) -> None:
         free = np.isnan([given.scale[0], given.hurst[0]]).tolist()
+        self._learns_scale, self._extent = free[0], max(window)
         self._law = PowerLaw(free, MOTION_HURST, spared) if any(free) else None
+        self._is_wary = bool(spared)
         self._learns_ratio = bool(np.isnan(given.ratio[0]))
         self.learns = any(free) or self._learns_ratio
         self.modes = np.inf  # how many the data determine
@@ -157,11 +163,13 @@ class MotionLearner:
         precision: Array,
         motion: Array,
         probes: Sequence[Sequence[Array]],
+        information: float,
     ) -> tuple[Parameters, float]:
         """Better parameters and their relative change, given the MAP's departure ``motion``.
 
         ``precision`` is the ``old`` prior's on the half spectrum, for rotational motion. Each of
-        the ``probes`` is a pull and its response.
+        the ``probes`` is a pull and its response. ``information`` is the data's mean precision per
+        pixel and component.
         """
         spectra = [[bands.parts(values) for values in probe] for probe in probes]
         divergent, rotational = (
@@ -172,15 +180,25 @@ class MotionLearner:
         )
         self.modes = max(divergent[0].sum() + rotational[0].sum(), 10.0)
         scale, hurst, step, change = old.scale.copy(), old.hurst.copy(), 1.0, 0.0
+        slips = np.all(old.slip_law[:, 0] > 0)
         if self._learns_ratio:
-            trusted = SLIPPING_DIVERGENCE if np.all(old.slip_law[:, 0] > 0) else 1.0
+            # Chance alone must not stiffen the divergence: it has to fall a standard error short.
+            chance = 1 + np.sqrt(2 / max(divergent[0].sum(), 8.0))
+            trusted = SLIPPING_DIVERGENCE if slips else chance
             totals = divergent.sum(axis=1) * (1.0, trusted), rotational.sum(axis=1)
             step = _ratio_step(old.ratio[0], *totals)
             divergent[1] *= step
         if self._law:
+            determined, energy = divergent + rotational
+            determined *= COUNTED[bool(slips)] if self._is_wary else 1.0
             scale[0], hurst[0], change = self._law.update(
-                bands, scale[0], hurst[0], *(divergent + rotational)
+                bands, scale[0], hurst[0], determined, energy
             )
+            if self._is_wary and self._learns_scale and information > 0:
+                # The data cannot rule out a motion that is too slight for them to see.
+                least = (np.pi / self._extent) ** (hurst[0] + 1) / np.sqrt(information)
+                if scale[0] < least:
+                    scale[0], change = least, abs(np.log(least / old.scale[0]))
         change = max(change, abs(np.log(step)) / 4)
         return replace(old, scale=scale, hurst=hurst, ratio=old.ratio * step), change
 
@@ -207,11 +225,17 @@ class Learner:
     def __init__(self, scene: Scene, given: Parameters, spared: float) -> None:
         self._scene, self._given, self._bands = scene, given, Bands(scene.grid)
         free = np.isnan([given.scale, given.hurst]).T.tolist()
-        self.motion = MotionLearner(given, spared)
+        self.motion = MotionLearner(given, spared, scene.window)
         self._laws = {g: PowerLaw(own, IMAGE_HURST) for g, own in enumerate(free) if g and any(own)}
 
     def update(
-        self, old: Parameters, state: Array, scaled: Array, counted: Array, probes: Sequence[Probe]
+        self,
+        old: Parameters,
+        state: Array,
+        scaled: Array,
+        counted: Array,
+        probes: Sequence[Probe],
+        information: float,
     ) -> tuple[Parameters, float]:
         """Better parameters, given the MAP ``state``, and the largest relative change made.
 
@@ -232,7 +256,7 @@ class Learner:
         if self.motion.learns:
             own = [(probe.pull[:2], probe.response[:2]) for probe in probes]
             motion = self._scene.departure(state[:2])
-            new, change = self.motion.update(old, bands, precision(0), motion, own)
+            new, change = self.motion.update(old, bands, precision(0), motion, own, information)
             changes.append(change)
         for g, law in self._laws.items():
             spectrum = partial(rfft2, norm="ortho")

@@ -4,10 +4,11 @@ Chains move a *state*. What they keep of it is a *draw*, of `draw_shape`. A *can
 into fields on the images' pixels, and is small enough to stay with the result.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from fastchill.inference.image import ImageGivenMotion
 from fastchill.inference.search import Search
@@ -23,13 +24,38 @@ from fastchill.sampling.moments import motion_covariance
 from fastchill.support.types import Array
 
 Seed = tuple[int, ...]
+DOUBT_WIDTH = 4.0  # pixels: the Gaussian over which a sample's doubts are alike
+
+
+def _widened(covariance: Array, doubts: Array) -> Array:
+    for doubt in doubts:
+        for a, b in np.ndindex(2, 2):
+            covariance[a, b] += doubt[a].astype(float) * doubt[b]
+    return covariance
+
+
+def _doubted(doubts: Array, spread: float, seed: Seed) -> Array | float:
+    """A draw of the ``doubts``, each times a smooth field of unit variance."""
+    if not (spread and len(doubts)):
+        return 0.0
+    generator, shape = generator_for(*seed, 2), doubts.shape[2:]
+    out, size = np.zeros(doubts.shape[1:]), (*shape,)
+    for doubt in doubts:
+        spectrum = ndimage.fourier_gaussian(np.ones(size), DOUBT_WIDTH)
+        smooth = np.fft.ifft2(np.fft.fft2(generator.standard_normal(size)) * spectrum).real
+        out += spread * doubt * smooth / np.sqrt(np.mean(spectrum**2))
+    return out
 
 
 @dataclass(frozen=True)
 class PixelCanvas:
-    """For draws that are on the pixels already, about the MAP ``centre`` ``(2 + k, h, w)``."""
+    """For draws that are on the pixels already, about the MAP ``centre`` ``(2 + k, h, w)``.
+
+    The `doubts` are errors of the motion that no draw shows; there may be none.
+    """
 
     centre: Array
+    doubts: Array
 
     @property
     def motion(self) -> Array:
@@ -38,7 +64,7 @@ class PixelCanvas:
 
     def motion_change(self, draw: Array, spread: float = 0.0, seed: Seed = ()) -> Array:
         """What ``draw`` adds to `motion`. What it leaves out is drawn, with that ``spread``."""
-        return draw[:2]
+        return draw[:2] + _doubted(self.doubts, spread, seed)
 
     def image_at(self, draw: Array, spread: float = 0.0, seed: Seed = ()) -> Array:
         """The image ``(k, h, w)`` that goes with ``draw``."""
@@ -46,7 +72,7 @@ class PixelCanvas:
 
     def covariance(self, moments: Array) -> Array:
         """The motion's, ``(2, 2, h, w)``, from the draws' `Pool.covariance`."""
-        return motion_covariance(moments)
+        return _widened(motion_covariance(moments), self.doubts)
 
 
 @dataclass(frozen=True)
@@ -55,6 +81,7 @@ class KnotCanvas:
 
     knots: Knots
     image: ImageGivenMotion
+    doubts: Array
 
     @property
     def motion(self) -> Array:
@@ -65,7 +92,7 @@ class KnotCanvas:
         if spread:
             prior = KnotPrior(self.knots, self.image.parameters)
             change += spread * prior.short_draw(generator_for(*seed, 0))
-        return change
+        return change + _doubted(self.doubts, spread, seed)
 
     def image_at(self, draw: Array, spread: float = 0.0, seed: Seed = ()) -> Array:
         mean = self.image.solved[0]
@@ -74,7 +101,7 @@ class KnotCanvas:
     def covariance(self, moments: Array) -> Array:
         planes = self.knots.between_cells(moments, order=2)
         planes[:2] += KnotPrior(self.knots, self.image.parameters).short_variance()
-        return motion_covariance(planes)
+        return _widened(motion_covariance(planes), self.doubts)
 
 
 @dataclass(frozen=True)
@@ -84,6 +111,7 @@ class FullMode:
     energy: Energy
     state: Array
     search: Search
+    doubts: Array = field(default_factory=lambda: np.zeros(0))
 
     @property
     def parameters(self) -> Parameters:
@@ -98,7 +126,7 @@ class FullMode:
     @property
     def canvas(self) -> PixelCanvas:
         """See the module's docstring."""
-        return PixelCanvas(self.drawn(self.state))
+        return PixelCanvas(self.drawn(self.state), self.doubts)
 
     def drawn(self, fields: Array) -> Array:
         """What a draw keeps of ``fields``, which are laid out like the state."""

@@ -20,11 +20,12 @@ from fastchill.model.reduced.knots import Knots
 from fastchill.model.scene import Scene, grid_for
 from fastchill.model.terms.brightness import Brightness
 from fastchill.model.terms.stripes import Stripes
+from fastchill.support.limits import release_memory
 from fastchill.support.types import Array
 
 STARTING_SPACING = 4.0
 STRIPE_ROUNDS = 3
-MAP_TOLERANCE, MOST_STEPS = 1e-3, 30  # energy per determined mode
+MAP_TOLERANCE, ENOUGH, MOST_STEPS = 1e-3, 0.02, 30  # energies per determined mode
 
 
 def sketch(
@@ -83,7 +84,8 @@ def sketch(
             break
         for _ in range(COARSE_ROUNDS):
             fit.learn()
-        stripes.refine(scene.crop(fit.misfit.motion), fit.misfit.planes[4], fit.weight)
+        if not stripes.refine(scene.crop(fit.misfit.motion), fit.misfit.planes[4], fit.weight):
+            break
         search.operator_count += fit.operator_count
         fit = _finest(scene, model, given, fit.parameters.motion, knots, fit.departure, brightness)
     return fit
@@ -111,6 +113,7 @@ def settle(fit: KnotFit, search: Search) -> None:
     done, settled = 0, False
     while done < FINE_ROUNDS and not settled:
         change = fit.learn()
+        release_memory(fit.misfit.planes.size)
         done += 1
         settled = not fit.respace() and has_settled(change, done) and fit.excess < 0.05
     search.learning_rounds, search.learning_settled = done * fit.learns, settled
@@ -122,8 +125,9 @@ def converge(fit: KnotFit, search: Search, limit: int | None) -> None:
     for _ in range(MOST_STEPS if limit is None else limit):
         fit.linearise()
         excess = fit.descend()
+        # Cells blur the gradient, so the last steps can circle: a fifth of an error bar will do.
+        search.map_converged = excess < ENOUGH
         if excess < MAP_TOLERANCE:
-            search.map_converged = True
             break
     fit.linearise()
     search.operator_count += fit.operator_count

@@ -149,12 +149,20 @@ def take_light(coupling: Array, light: Array, columns: Array, out: Array) -> Non
 
 @njit(parallel=True, **OPTIONS)
 def relight(
-    unlit: Array, seen: Array, warped: Array, light: Array, columns: Array, lit: Array, out: Array
+    unlit: Array,
+    seen: Array,
+    limits: Array,
+    warped: Array,
+    light: Array,
+    columns: Array,
+    lit: Array,
+    out: Array,
 ) -> None:
-    """Write ``lit = ((1 - g/2) unlit - o) / (1 + g/2)`` where ``seen``.
+    """Write ``lit = ((1 - g/2) unlit - o) / (1 + g/2)`` where ``seen``, within the ``limits``.
 
-    ``light`` ``(k, 2, h, degrees)`` gives the offset ``o`` and the gain ``g``. The planes of
-    ``out`` are the slopes of the residual ``warped - lit`` in those two, and then that residual.
+    ``light`` ``(k, 2, h, degrees)`` gives the offset ``o`` and the gain ``g``. A value at one of
+    its channel's two limits stands for any beyond, and takes that which is nearest to ``warped``.
+    The planes of ``out`` are the slopes of ``warped - lit`` in ``o`` and ``g``, and then itself.
     """
     channels, height, width = unlit.shape
     for i in prange(height):
@@ -164,11 +172,17 @@ def relight(
             _polynomial(light[c, 1, i], columns, gain)
             x, y, mask, new = unlit[c, i], warped[c, i], seen[c, i], lit[c, i]
             one, level, residual = out[0, c, i], out[1, c, i], out[2, c, i]
+            low, high = limits[c, 0], limits[c, 1]
             for j in range(width):
                 gain[j] = 0.5 * min(max(gain[j], -1.8), 1.8)
-                one[j] = 1.0 / (1.0 + gain[j])
+                one[j] = mask[j] / (1.0 + gain[j])
             for j in range(width):
-                new[j] = mask[j] * ((1.0 - gain[j]) * x[j] - offset[j]) * one[j]
+                new[j] = x[j] - (2.0 * gain[j] * x[j] + offset[j]) * one[j]
+            for j in range(width if low > -np.inf or high < np.inf else 0):
+                value = min(new[j], y[j]) if x[j] <= low else new[j]
+                value = min(max(max(value, y[j]) if x[j] >= high else value, low), high)
+                if mask[j] and value != new[j]:
+                    new[j], one[j] = value, 0.0
             for j in range(width):
                 level[j] = 0.5 * (x[j] + y[j]) * one[j]
                 residual[j] = y[j] - new[j]

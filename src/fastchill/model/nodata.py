@@ -17,7 +17,8 @@ MOST_RECEDING = 0.72  # share of the edge from which values go on receding; half
 MOST_VALUES = 3
 
 
-def _flat(images: Array) -> Array:
+def _flat_patches(images: Array) -> Array:
+    """The pixels of ``images`` ``(n, h, w)`` that lie in a `RUN` along a row or a column."""
     flat = np.zeros(images.shape, bool)
     for values, out in ((images, flat), (images.swapaxes(1, 2), flat.swapaxes(1, 2))):
         same = values[..., 1:] == values[..., :-1]
@@ -43,7 +44,7 @@ def _edges(images: Array, flat: Array) -> tuple[Array, Array]:
 
 def _cutting_value(images: Array) -> float | None:
     """The constant in a channel's ``images`` ``(n, h, w)`` that jumps most, if it is no-data."""
-    if not (flat := _flat(images)).any():
+    if not (flat := _flat_patches(images)).any():
         return None
     steps = np.abs(np.diff(np.where(flat, np.nan, images)[:, :: -(-images.shape[1] // 64)]))
     if not (steps := steps[steps > 0]).size:

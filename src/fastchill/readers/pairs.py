@@ -83,7 +83,17 @@ class Reader:
         if self._masks is not None:
             mask = self._masks[index if len(self._masks) == len(self.frames) else 0]
             ignored = mask.read(window).to_numpy() if isinstance(mask, Frame) else mask[:, *window]
-            image.data[:, (ignored != 0).any(axis=0)] = np.nan
+            hidden = (ignored != 0).any(axis=0)
+            if (
+                part == WHOLE
+                and np.isfinite(image.data).any()
+                and not np.isfinite(image.data[:, ~hidden]).any()
+            ):
+                raise InputError(
+                    "The mask hides every pixel that has a value. A mask is non-zero at the pixels "
+                    "to ignore, and zero at those to use; invert it if it marks the good ones."
+                )
+            image.data[:, hidden] = np.nan
         return image
 
     def pair(

@@ -60,7 +60,7 @@ def findings(mode: Mode, units: Units) -> tuple[Record, dict[str, Array]]:
         record["grid"], image = mode.canvas.knots.grid, mode.canvas.image
         arrays = {name: getattr(image, name) for name in IMAGE_ARRAYS}
         arrays |= {"sums": mode.sums, "spread": mode.spread}
-    return record, {"state": mode.state, **arrays}
+    return record, {"state": mode.state, "doubts": mode.canvas.doubts, **arrays}
 
 
 def stored_mode(file: CheckpointFile, scene: Scene) -> Mode:
@@ -73,19 +73,19 @@ def stored_mode(file: CheckpointFile, scene: Scene) -> Mode:
     scene.lay_out((state.shape[1], state.shape[2]))
     for name in {"first", "second"} & set(file.mode):  # less what changes without moving
         getattr(scene, name)[...] = file.data.read(f"mode/{name}")
-    return FullMode(
-        Energy(scene, Parameters(**_arrays(file, "parameters")), weights), state, search
-    )
+    energy = Energy(scene, Parameters(**_arrays(file, "parameters")), weights)
+    return FullMode(energy, state, search, canvas.doubts)
 
 
 def _stored_canvas(file: CheckpointFile) -> Canvas:
     state, (_, height, width) = file.data.read("mode/state"), file.run["draw_shape"]
+    doubts = file.data.read("mode/doubts") if "doubts" in file.mode else np.zeros(0)
     if "grid" not in file.run:
-        return PixelCanvas(state[:, :height, :width])
+        return PixelCanvas(state[:, :height, :width], doubts)
     (sightings, weight, motion), grid = _mode_arrays(file, *IMAGE_ARRAYS), tuple(file.run["grid"])
     parameters = Parameters(**_arrays(file, "parameters"))
     image = ImageGivenMotion(sightings, weight, motion, parameters, grid)
-    return KnotCanvas(Knots(motion.shape[1:], grid, state.shape[1:]), image)
+    return KnotCanvas(Knots(motion.shape[1:], grid, state.shape[1:]), image, doubts)
 
 
 def _mode_arrays(file: CheckpointFile, *names: str) -> list[Array]:

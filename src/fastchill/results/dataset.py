@@ -70,7 +70,7 @@ def _winds(result: Findings) -> dict[str, xr.Variable]:
     """Both components, their standard errors and their correlation, if they can be told."""
     if (names := result.geometry.wind_names) is None:
         return {}
-    matrix, axes = result.geometry.to_wind(result.displacement), result.geometry.grid.dims
+    matrix, axes = result._to_wind, result.geometry.grid.dims
 
     def variable(values: Array, units: str, **attrs: str) -> xr.Variable:
         return xr.Variable(axes, values, {**attrs, "units": units})

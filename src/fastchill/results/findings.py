@@ -1,7 +1,8 @@
 """What a run found, as data."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -79,13 +80,16 @@ class Findings:
 
     def _with(self, **changes: Any) -> Self:
         """As `dataclasses.replace`, but what is not computed yet stays so."""
-        return type(self)(**vars(self) | changes)
+        return type(self)(**{f.name: vars(self)[f.name] for f in fields(self)} | changes)
+
+    @cached_property
+    def _to_wind(self) -> Array:
+        return self.geometry.to_wind(self.displacement)
 
     @property
     def wind(self) -> Array:
         """``(2, h, w)`` m/s: east and north, or along x and y where north is unknown."""
-        matrix = self.geometry.to_wind(self.displacement)
-        return np.einsum("abij,bij->aij", matrix, self.displacement)
+        return np.einsum("abij,bij->aij", self._to_wind, self.displacement)
 
     @property
     def wind_error(self) -> Array | None:
@@ -93,7 +97,7 @@ class Findings:
         spread = self.covariance if self.calibrated_error is None else self.calibrated_covariance
         if spread is None:
             return None
-        return mean_length(carried(self.geometry.to_wind(self.displacement), spread))
+        return mean_length(carried(self._to_wind, spread))
 
     @property
     def jensen_bound(self) -> Array | None:

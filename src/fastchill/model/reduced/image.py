@@ -22,7 +22,7 @@ MOST_LINES = 128  # along each axis
 
 
 def _mean_squares(image: Array) -> Array:
-    """Of each of the `DIFFERENCES` that no gap cuts; NaN if there is none."""
+    """Of each of the `DIFFERENCES` that no gap cuts and that are not flat; NaN if there is none."""
     sums = np.zeros((len(DIFFERENCES), 2))
     for lines in (image, image.T):
         lines = lines[:: -(-len(lines) // MOST_LINES)]
@@ -30,7 +30,7 @@ def _mean_squares(image: Array) -> Array:
             steps = lines
             for _ in range(order):
                 steps = steps[:, lag:] - steps[:, :-lag]
-            total += np.nansum(steps**2), np.isfinite(steps).sum()
+            total += np.nansum(steps**2), np.count_nonzero(np.abs(steps) > 0)
     return sums[:, 0] / np.where(sums[:, 0] > 0, sums[:, 1], np.nan)
 
 
@@ -65,7 +65,7 @@ class ImageHessian:
     """The images' prior on the grid of ``scene``, plus a ``weight`` ``(k, h, w)`` on each pixel.
 
     Weights are in units of each channel's noise precision. `Multilevel` needs two fields, so a lone
-    channel gets an idle twin; `padded` and `channels` go between the two layouts.
+    channel gets an idle twin, which stays zero; `channels` picks out the real ones.
     """
 
     felt = (1.0, 1.0, 1.0)
@@ -81,17 +81,15 @@ class ImageHessian:
         self.precision, self.weight = noise**-2, weight[both].astype(np.float32)
         spread = 10.0 * (scene.spread[both] + scale + noise)
         self.prior = FbmFields(Plans((len(both), *scene.grid)), scale, hurst, spread)
-
-    def padded(self, images: Array) -> Array:
-        """``images`` ``(k, h, w)`` or ``(k, H, W)`` as fields."""
-        out = np.zeros(self.prior.shape)
-        out[self.channels, : images.shape[1], : images.shape[2]] = images
-        return out
+        own = (values[self.channels] for values in (scale, hurst, spread))
+        self.own_prior = FbmFields(Plans((scene.channels, *scene.grid)), *own)
 
     def __call__(self, change: Array, out: Array) -> None:
         """Multiply ``change`` by the Hessian."""
-        self.prior.precision.apply(change, out)
-        fields.add_weighted(change, self.precision, self.weight, out)
+        own = self.channels
+        self.own_prior.precision.apply(change[own], out[own])
+        fields.add_weighted(change[own], self.precision[own], self.weight[own], out[own])
+        out[own.stop :] = 0.0
 
     def add_random_pull(self, generator: np.random.Generator, out: Array) -> None:
         """Add a draw whose covariance is the data's part of the Hessian."""
@@ -101,6 +99,7 @@ class ImageHessian:
             np.sqrt(self.weight),
             out,
         )
+        out[self.channels.stop :] = 0.0
 
     def local_precision(self) -> Array:
         """The data's precision, and no coupling."""

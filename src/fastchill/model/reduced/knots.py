@@ -41,6 +41,14 @@ def _lagrange_table(nodes: Array, size: int, order: int) -> Table:
     return index, weight
 
 
+def between(values: Array, nodes: Sequence[Array], window: Sequence[int], order: int) -> Array:
+    """Interpolate planes of ``values`` at those rows and columns to all of a ``window``."""
+    rows, columns = map(partial(_lagrange_table, order=order), nodes, window)
+    out = np.empty((len(values), *window))
+    cells.enlarge(np.ascontiguousarray(values, float), (*rows, *columns), out)
+    return out
+
+
 def _response(q: Array) -> tuple[Array, Array]:
     """The B-spline's spectrum at ``q`` radians per knot, and its square summed over aliases."""
     aliased = (2416 + 2382 * np.cos(q) + 240 * np.cos(2 * q) + 2 * np.cos(3 * q)) / 5040
@@ -103,10 +111,7 @@ class Knots:
 
     def between_cells(self, values: Array, order: int = 4) -> Array:
         """Interpolate ``values`` at the cells' centres to the window: cubic, or of lower order."""
-        rows, columns = map(partial(_lagrange_table, order=order), self.centres, self.window)
-        out = np.empty((len(values), *self.window))
-        cells.enlarge(np.ascontiguousarray(values, float), (*rows, *columns), out)
-        return out
+        return between(values, self.centres, self.window, order)
 
     def sums(self, weight: Array, planes: Array, pairs: Sequence[tuple[int, int]]) -> Array:
         """``weight`` ``(k, h, w)`` times each of the ``pairs`` of ``planes``, summed by cell."""

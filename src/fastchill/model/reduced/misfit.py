@@ -5,7 +5,7 @@ import numpy as np
 from fastchill.kernels import cells, prefilter, warp
 from fastchill.model.reduced.knots import Knots
 from fastchill.model.scene import Scene
-from fastchill.model.terms.brightness import polynomials
+from fastchill.model.terms.brightness import clipping, polynomials
 from fastchill.support.types import Array
 
 BESIDE_GAP = 0.15  # share of a filled value's error that the spline carries one pixel further
@@ -28,6 +28,9 @@ class Misfit:
         self.planes = np.empty((6, scene.channels, *scene.window))
         self.hole = np.empty(self.planes.shape[1:], np.float32)
         self.rows, self.columns = (polynomials(np.arange(n), n) for n in scene.window)
+        self._limits = np.array(
+            [*map(clipping, scene.unlit, scene.seen_first, scene.with_gaps()[1])]
+        )
         unseen = ~scene.embed(scene.seen_second)
         beside = unseen | np.roll(unseen, 1, 1) | np.roll(unseen, -1, 1)
         beside |= np.roll(beside, 1, 2) | np.roll(beside, -1, 2)
@@ -48,7 +51,14 @@ class Misfit:
         warp.warp(self._haloed, self.motion, planes[5], planes[:2])
         along = self.rows.T @ light
         cells.relight(
-            scene.unlit, scene.seen_first, planes[5], along, self.columns, scene.first, planes[2:5]
+            scene.unlit,
+            scene.seen_first,
+            self._limits,
+            planes[5],
+            along,
+            self.columns,
+            scene.first,
+            planes[2:5],
         )
 
     def usable(self) -> Array:

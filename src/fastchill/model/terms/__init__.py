@@ -21,6 +21,7 @@ class Terms:
     def __init__(self, scene: Scene, model: Model, law: Array) -> None:
         self._scene, self.trust = scene, Trust(scene, law)
         self._terms = [kind(scene, self.trust) for kind, switch in TERMS if getattr(model, switch)]
+        self.is_robust = model.robust
         self.adapt = any(term.adapts for term in self._terms)
         self.learn = any(term.learns for term in self._terms)
 

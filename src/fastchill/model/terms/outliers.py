@@ -6,6 +6,7 @@ from fastchill.model.terms.base import Fit, Term, blurred
 from fastchill.support.types import Array
 
 OUTLIER = 4.0  # standard deviations
+MOST_COUNTED = 20_000  # values are enough for a median
 COMPANY = 2.0  # pixels: an outlier must stand out from the residuals this near, too
 
 
@@ -22,7 +23,8 @@ class Outliers(Term):
                 continue
             squares = error**2 / np.maximum(trust.slip[c], fit.noise[c] ** 2)
             # The median and the mean fourth root of a chi-square both ignore a few wild values.
-            typical = np.median(squares[mask & trust.textured[c]]) / 0.455
+            counted = squares[mask & trust.textured[c]]
+            typical = np.median(counted[:: counted.size // MOST_COUNTED | 1]) / 0.455
             nearby = np.square(blurred(mask * np.sqrt(np.sqrt(squares)), COMPANY) / 0.822) ** 2
             usual = np.maximum(nearby, max(typical, 1e-3))
             excess = squares * mask / (OUTLIER**2 * usual)

@@ -16,6 +16,7 @@ from fastchill.model.transfer import as_matrix
 from fastchill.support.types import Array
 
 CHANCE = 3.0  # standard errors
+LEAST_STEP = 0.1  # of the residual
 MOST_ACROSS = 256  # pixels of each line that are looked at
 
 
@@ -74,8 +75,12 @@ class Stripes:
         _lines(scene.second[c], axis)[...] -= values[:, None] * _lines(scene.seen_second[c], axis)
         scene.contrast = pixel_contrast(*scene.with_gaps())
 
-    def refine(self, motion: Array, residual: Array, weight: Array) -> None:
-        """Take out what stripes explain of the ``residual``, the warped ``second`` less ``first``."""
+    def refine(self, motion: Array, residual: Array, weight: Array) -> bool:
+        """Take out what stripes explain of the ``residual``: warped ``second`` less ``first``.
+
+        Returns whether that was enough to be worth it.
+        """
+        changed = False
         for (c, axis), (variance, values) in self.found.items():
             shift, left, trust = (
                 _some(a, axis) for a in (motion[1 - axis], residual[c], weight[c])
@@ -90,5 +95,7 @@ class Stripes:
             # The prior is on all of the stripes, so the step starts from none.
             old = _ridge(at_lines, np.ones(len(values)), values, 1e-9 * sparse.identity(count))
             new = at_lines @ _ridge(design, weights, left.ravel() + design @ old, prior)
-            self._take(c, axis, new - values)
-            values[...] = new
+            if np.mean((new - values) ** 2) * weights.mean() > LEAST_STEP**2:
+                self._take(c, axis, new - values)
+                values[...], changed = new, True
+        return changed
