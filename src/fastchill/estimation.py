@@ -1,6 +1,7 @@
 """`estimate`: from two images to a result."""
 
 import warnings
+from collections.abc import Sequence
 
 from fastchill.driver.inputs import located_stacks
 from fastchill.driver.job import Job
@@ -43,6 +44,8 @@ def estimate(
     start: str = "limit",
     coarse_to_fine: str = "pyramid",
     map_evaluations: int | None = None,
+    before: Sequence[Source] = (),
+    after: Sequence[Source] = (),
     solver: str = "auto",
     nodata: float | str | None = "auto",
 ) -> Result:
@@ -79,6 +82,9 @@ def estimate(
         start: Start chains from draws of the zero-temperature ``"limit"``, or at the ``"map"``.
         coarse_to_fine: Find large motion on an image ``"pyramid"``, or by ``"coiflet"`` expansion.
         map_evaluations: Stop the MAP's final descent after this many gradients.
+        before: Frames before ``first``, in order of time, each of any type that it may be. They
+            sharpen the motion, and tell it from a background that stands still.
+        after: Likewise, after ``second``. Frames without times are taken to be evenly spaced.
         solver: The ``"full"`` posterior of motion and image, or the ``"reduced"`` one of the motion
             on knots, which is much faster. ``"auto"`` chooses from the scene.
         nodata: A value that stands for missing, though the data do not say so. ``"auto"`` looks
@@ -102,12 +108,12 @@ def estimate(
         checkpoint_every,
         progress,
     )
-    first, second, geometry = located_stacks(first, second, interval, pixel_size)
+    frames, geometry = located_stacks(first, second, interval, pixel_size, before, after)
     guess = None if first_guess is None else first_guess_on(first_guess, geometry)
     warn_of_own_guess(first_guess, settings.method)
-    result = job.run(first, second, geometry, guess)
+    result = job.run(frames[0], frames[1], geometry, guess, others=frames)
     release_memory(result.displacement.size)
-    warn_of(result.diagnostics, len(first))
+    warn_of(result.diagnostics, len(frames[0]))
     return result
 
 

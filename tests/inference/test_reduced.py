@@ -12,10 +12,10 @@ import fastchill as fc
 from fastchill.evaluation.simulation import simulate
 from fastchill.inference.laplace import limit_draw
 from fastchill.model.parameters import Parameters
-from fastchill.model.preconditioner import Multilevel
-from fastchill.model.reduced.hessian import PAIRS, KnotHessian
+from fastchill.model.reduced.hessian import PAIRS, KnotHessian, Sums
 from fastchill.model.reduced.knots import KnotPrior, Knots
 from fastchill.model.terms.brightness import Brightness, polynomials
+from fastchill.model.timeline import Timeline
 
 
 @cache
@@ -48,11 +48,12 @@ def test_knots_are_scipys_splines():
 def test_the_hessian_is_the_schur_complement_and_draws_have_its_inverse():
     generator, knots = np.random.default_rng(0), Knots((12, 12), (16, 16), (8, 8))
     planes, weight = generator.normal(size=(4, 1, 12, 12)), generator.random((1, 12, 12))
-    prior, spread = (
-        KnotPrior(knots, Parameters.of(fc.Model(0.3, 1.0, divergence_ratio=4.0), 1)),
+    numbers, spread = (
+        Parameters.of(fc.Model(0.3, 1.0, divergence_ratio=4.0), 1),
         Brightness(1).spread,
     )
-    hessian = KnotHessian(prior, knots.sums(weight, planes, PAIRS), spread)
+    sums = Sums(knots.sums(weight, planes, PAIRS), np.zeros(0), spread)
+    prior, hessian = KnotPrior(knots, numbers), KnotHessian(knots, numbers, Timeline(), sums)
     units = np.eye(128).reshape(-1, 2, 8, 8)
     motion = np.array([np.sum(knots.on_pixels(u) * planes[:2, 0], axis=0).ravel() for u in units])
     basis = polynomials(np.arange(12), 12)
@@ -64,7 +65,7 @@ def test_the_hessian_is_the_schur_complement_and_draws_have_its_inverse():
         prior.precision.apply, knots.shape
     )
     np.testing.assert_allclose(dense(hessian, knots.shape), expected, atol=1e-9)
-    draws, preconditioner = np.empty((600, *knots.shape)), Multilevel(hessian)
+    draws, preconditioner = np.empty((600, *knots.shape)), hessian.preconditioner()
     for draw in draws:
         limit_draw(hessian, preconditioner, generator, draw, 1e-6)
     white = draws.reshape(600, -1) @ np.linalg.cholesky(expected)

@@ -76,8 +76,9 @@ def run_batch(
         output: The file to write. Until it is whole, work is kept in ``OUTPUT.parts``.
         reuse_model: Learn from each level's first pair, and use that model for the others.
         options: ``var``, ``select``, ``crop`` and ``mask`` as for `read`, where a list in
-            ``select``, or ``"all"``, does each level in turn. ``tile``: work in overlapping tiles
-            of about this side. ``workers``: on a local Dask cluster. ``scheduler``: on the Dask
+            ``select``, or ``"all"``, does each level in turn. ``before`` and ``after``: also use up
+            to that many frames on that side of each pair. ``tile``: work in overlapping tiles of
+            about this side. ``workers``: on a local Dask cluster. ``scheduler``: on the Dask
             cluster at this address. And those of `estimate`, but for checkpoints.
 
     Returns:
@@ -99,6 +100,8 @@ class Batch:
         inputs: Sequence[Source],
         *,
         select: Selection | None = None,
+        before: int = 0,
+        after: int = 0,
         tile: int | None = None,
         workers: int | None = None,
         scheduler: str | None = None,
@@ -109,6 +112,7 @@ class Batch:
         **settings: Any,
     ) -> None:
         self._tile = None if tile is None else whole_number("tile", tile, tiles.SMALLEST_TILE)
+        self._around = whole_number("before", before, 0), whole_number("after", after, 0)
         self._cluster, self._progress = (workers, scheduler), progress
         reading = {name: settings.pop(name, None) for name in READING}
         reading |= {name: _absolute(reading[name]) for name in ("mask", "first_guess")}
@@ -125,7 +129,7 @@ class Batch:
         sides = (
             min(n, (self._tile or n) + 2 * (tiles.BLEND + tiles.CONTEXT)) for n in self._shape[1:]
         )
-        check_fits(self._shape[0], *sides)
+        check_fits(self._shape[0] * min(before + after + 1, len(self.readers[0].frames)), *sides)
         self._cores = tiles.cores(self._shape[1:], self._tile)
         self._grid = bare_grid(self.readers[0].template())
         self._job = Job(checked, None, threads)
@@ -235,7 +239,8 @@ class Batch:
             f", {key} {value}" for key, value in source.select.items()
         )
         job = replace(self._job, model=model or self._job.model)
-        pair = Pair(source, indices, job, self._executor.sharers)
+        around = self.readers[level].around(indices, *self._around)
+        pair = Pair(source, indices, job, self._executor.sharers, around)
         scene = SceneRun(pair, self._shape, self._cores, self._executor)
         try:
             self.readers[level].check_grids(indices)

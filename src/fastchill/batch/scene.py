@@ -31,7 +31,9 @@ class SceneRun:
     def survey(self) -> list[str] | None:
         """Look at every tile. Returns what identifies their contents, unless the pair is blank."""
         blocks = [-(-size // self._factor) for size in self._shape]
-        totals, counts = np.zeros((2, 2, self._channels, *blocks))
+        totals, counts = np.zeros(
+            (2, 2 + sum(map(len, self._pair.around)), self._channels, *blocks)
+        )
         keys = [""] * len(self._cores)
         for (core, _), found in self._each(
             self._pair.survey, ((c, self._factor) for c in self._cores)
@@ -43,7 +45,8 @@ class SceneRun:
             ]
             totals[..., *place] += found.totals
             counts[..., *place] += found.counts
-        self._means = totals / np.where(counts > 0, counts, np.nan)
+        means = totals / np.where(counts > 0, counts, np.nan)
+        self._means = dict(zip(found.times, means, strict=True))
         return keys if self._seen.any() else None
 
     def complete(

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from secrets import token_hex
 from typing import Any, NamedTuple
 
@@ -12,11 +13,12 @@ from scipy import ndimage
 
 from fastchill.batch import tiles
 from fastchill.driver import assembly
+from fastchill.driver.inputs import add_further
 from fastchill.driver.job import Job
 from fastchill.geo.geometry import EARTH_WINDS, Geometry
 from fastchill.geo.grids import bare_grid
 from fastchill.kernels.policy import default_threads
-from fastchill.model.observations import Units, as_stacks
+from fastchill.model.observations import Units
 from fastchill.model.parameters import Model, Parameters
 from fastchill.model.terms.slip import pooled_law
 from fastchill.readers.pairs import Reader
@@ -28,11 +30,22 @@ from fastchill.results.result import Result
 from fastchill.sampling.moments import mean_length
 from fastchill.settings import Settings
 from fastchill.storage.netcdf import netcdf_bytes
-from fastchill.support.types import Array, Crop, Interval, PixelSize, Selection, Source, Window
+from fastchill.support.types import (
+    Array,
+    Crop,
+    Frames,
+    Interval,
+    PixelSize,
+    Selection,
+    Source,
+    Window,
+)
 
 LEAST_SEEN = 16  # pixels in each image, below which a tile counts as empty
 COARSE_CHAINS = 16
+KEPT_FRAMES, KEPT_BYTES = 16, 100e6
 _opened: dict[str, Series] = {}
+_latest: dict[str, xr.DataArray] = {}
 _opening = threading.Lock()
 
 
@@ -62,11 +75,26 @@ class Inputs:
         """The chosen frames."""
         return Reader(self.series(), self.var, self.select, self.crop, self.mask)
 
+    def image(self, index: int, window: Window) -> xr.DataArray:
+        """A frame's ``window``. The latest are kept, as neighbouring pairs need them too."""
+        key = repr((self.token, self.select, index, window))
+        with _opening:
+            image = _latest.pop(key, None)
+        image = self.reader().image(index, window) if image is None else image
+        with _opening:
+            _latest[key] = image
+            while (
+                len(_latest) > KEPT_FRAMES or sum(i.nbytes for i in _latest.values()) > KEPT_BYTES
+            ):
+                del _latest[next(iter(_latest))]
+        return image
+
 
 def close_inputs() -> None:
     """Let go of the files that this process has open."""
     with _opening:
         _opened.clear()
+        _latest.clear()
 
 
 class Survey(NamedTuple):
@@ -75,6 +103,7 @@ class Survey(NamedTuple):
     key: str
     seen: float
     varies: bool
+    times: list[float]
     totals: Array
     counts: Array
 
@@ -102,6 +131,7 @@ class Pair:
     indices: tuple[int, int]
     job: Job
     sharers: int = 1
+    around: Sequence[Sequence[int]] = ((), ())  # the frames before and after
 
     def _job(self, **changes: Any) -> Job:
         threads = self.job.threads or max(default_threads() // self.sharers, 1)
@@ -109,7 +139,7 @@ class Pair:
 
     def _read(self, window: Window) -> tuple[Array, Array, Geometry, Array | None]:
         source, reader = self.source, self.source.reader()
-        images = reader.pair(self.indices, window)
+        images = [source.image(index, window) for index in self.indices]
         geometry = Geometry.of(images[0], images[1], source.interval, source.pixel_size)
         first, second = (
             np.where(np.isfinite(image) & ~geometry.off_earth, image, np.nan) for image in images
@@ -125,11 +155,22 @@ class Pair:
                 guess = first_guess_on(source.first_guess, whole)[:, *window].copy()
         return first, second, geometry, guess
 
+    def _others(self, window: Window, first: Array, second: Array, geometry: Geometry) -> Frames:
+        """The pair's frames, with those before and after it."""
+        frames, image = {0.0: first, 1.0: second}, partial(self.source.image, window=window)
+        before, after = ([*map(image, side)] for side in self.around)
+        add_further(frames, [*map(image, self.indices)], before, after, may_repeat=True)
+        for stack in frames.values():
+            stack[:, geometry.off_earth] = np.nan
+        return frames
+
     def survey(self, core: Window, factor: int) -> Survey:
         """Look at ``core``, in blocks of ``factor`` pixels that are aligned with the scene's."""
         first, second, geometry, guess = self._read(core)
         pair, seen = np.stack([first, second]), np.isfinite([first, second])
-        sums = [np.where(seen, pair, 0.0), seen.astype(float)]
+        others = self._others(core, first, second, geometry)
+        frames = np.array([*others.values()])
+        sums = [np.nan_to_num(frames), np.isfinite(frames).astype(float)]
         for axis, part in enumerate(core, 2):
             starts = np.unique(np.arange(part.start, part.stop) // factor, return_index=True)[1]
             sums = [np.add.reduceat(values, starts, axis) for values in sums]
@@ -140,21 +181,22 @@ class Pair:
             geometry.channels,
         ]
         hashed = [pair, *geometry.grid.coords.values(), *([] if guess is None else [guess])]
+        about += [(time, fingerprint(others[time])) for time in sorted(others.keys() - {0, 1})]
         about += [fingerprint(np.asarray(a, float)) for a in hashed if a.dtype.kind in "iuf"]
         varies = (
             seen.any(axis=1).sum(axis=(1, 2)).min() >= LEAST_SEEN
             and Units.of(first, second).usable.any()
         )
-        return Survey(repr(about), float(seen.all(axis=0).mean()), bool(varies), *sums)
+        return Survey(repr(about), float(seen.all(axis=0).mean()), bool(varies), [*others], *sums)
 
-    def coarse(self, means: Array, factor: int, with_errors: bool) -> Coarse:
-        """Track the scene's block ``means`` ``(2, k, h, w)``."""
+    def coarse(self, means: Frames, factor: int, with_errors: bool) -> Coarse:
+        """Track the scene's block ``means``."""
         settings = Settings.checked(
             "laplace" if with_errors else "map", chains=COARSE_CHAINS, draws=1
         )
-        empty = xr.DataArray(means[0, 0], dims=("y", "x"))
+        empty = xr.DataArray(means[0][0], dims=("y", "x"))
         job = self._job(settings=settings, model=None, calibration=None)
-        found = job.run(*as_stacks(means[0], means[1]), Geometry(empty))
+        found = job.run(means[0], means[1], Geometry(empty), None, None, means)
         covariance = None if found.covariance is None else factor**2 * found.covariance
         return Coarse(factor, factor * found.displacement, covariance)
 
@@ -171,7 +213,12 @@ class Pair:
         """The model that the tile around ``core`` would choose for itself."""
         window = self._window(core, coarse, shape)
         job = self._job(settings=Settings.checked("map", map_evaluations=0), calibration=None)
-        return job.run(*self._read(window), coarse.on(window, coarse.displacement)).model
+        first, second, geometry, guess = self._read(window)
+        hint, others = (
+            coarse.on(window, coarse.displacement),
+            self._others(window, first, second, geometry),
+        )
+        return job.run(first, second, geometry, guess, hint, others).model
 
     def tile(
         self, index: int, core: Window, is_empty: bool, coarse: Coarse | None, shape: Sequence[int]
@@ -185,7 +232,10 @@ class Pair:
         if is_empty and coarse:
             result = _filled(job, first, second, geometry, coarse, window)
         else:
-            result = job.run(first, second, geometry, guess, hint)
+            others = self._others(window, first, second, geometry)
+            result = job.run(first, second, geometry, guess, hint, others)
+        if any(self.around) and result.background is None:  # all pairs need the same variables
+            result = result._with(background=np.full(first.shape, np.nan))
         part = dict(zip(geometry.grid.dims, tiles.within(kept, window), strict=True))
         return bytes(netcdf_bytes(result.to_xarray().isel(part)))
 

@@ -65,6 +65,12 @@ def _assignment(text: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
+def _add_frames(group: _ActionsContainer) -> None:
+    for side in ("before", "after"):
+        text = f"also use up to N frames {side} the pair"
+        group.add_argument(f"--{side}", type=int, default=0, metavar="N", help=text)
+
+
 def _add_reading(command: ArgumentParser, is_pair: bool = True) -> None:
     group = command.add_argument_group("what to read")
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
@@ -79,6 +85,7 @@ def _add_reading(command: ArgumentParser, is_pair: bool = True) -> None:
     )
     if is_pair:
         group.add_argument("--time", nargs=2, type=int, metavar=("I", "J"), help="default 0 1")
+    _add_frames(group)
     group.add_argument("--crop", metavar="R0:R1,C0:C1", help="rows and columns to keep")
     group.add_argument("--mask", help="a file or variable, non-zero at the pixels to ignore")
     group.add_argument("--interval", help="time between images, as in 300, 5min or 1h")
@@ -184,6 +191,7 @@ def parser() -> ArgumentParser:
     board = command("scoreboard", "evaluate:scoreboard", "score the defaults on reference data")
     board.add_argument("folder", metavar="FOLDER", help="holds cases/ and files/")
     board.add_argument("--model", choices=("recommended", "base"), default="recommended")
+    _add_frames(board)
 
     reproduce = command("reproduce", "evaluate:reproduce", "redo the experiments of the paper")
     reproduce.add_argument("cases", nargs="*", metavar="CASE", help="up to three, or their folder")

@@ -50,13 +50,14 @@ def calibrate(options: Namespace) -> None:
     check_outputs([options.output], [*np.concatenate(groups), *filter(None, references)])
     readers = [reader_for(paths, options) for paths in groups]
     scale = given(options, ("interval", "pixel_size"))
+    scale["around"] = options.before, options.after
     cases = [
         case_from(reader, options.time, references[index % len(references)], **scale)
         for index, reader in enumerate(readers)
     ]
     pairs = []
     for reader, case in zip(readers, cases, strict=True):
-        model, settings = chosen_model(options, reader), chosen_settings(options)
+        model, settings = chosen_model(options, reader), chosen_settings(options) | case.further
         pairs.append((estimate(case.first, case.second, model, **settings), case.displacement))
     learned = Calibration.fit(pairs)
     learned.save(options.output)
@@ -79,7 +80,8 @@ def scoreboard(options: Namespace) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FastchillWarning)  # the table has a column for them
         pairs = [
-            (e, estimate(e.case.first, e.case.second, model)) for e in entries(Path(options.folder))
+            (e, estimate(e.case.first, e.case.second, model, **e.case.further))
+            for e in entries(Path(options.folder), (options.before, options.after))
         ]
     print(scoreboard_table(pairs))
 

@@ -82,7 +82,9 @@ def run(options: Namespace) -> None:
     if options.tile is None:
         if options.workers is not None or options.scheduler:
             raise InputError("Workers share out tiles; add --tile 512, or leave them out.")
-        result = estimate(*reader.pair(indices), model, **chosen_settings(options))
+        further = reader.further(indices, options.before, options.after)
+        first, second = reader.pair(indices)
+        result = estimate(first, second, model, **further, **chosen_settings(options))
         result.save(options.output)
         print(summary(result))
     else:
@@ -103,7 +105,7 @@ def run(options: Namespace) -> None:
 
 
 def _batch_arguments(options: Namespace) -> Record:
-    names = ("var", "crop", "mask", "tile", "workers", "scheduler")
+    names = ("var", "crop", "mask", "tile", "workers", "scheduler", "before", "after")
     return {"select": selections(options), **given(options, names), **chosen_settings(options)}
 
 
@@ -130,6 +132,8 @@ def summary(result: Result) -> str:
     scene = f"{height} x {width} pixels, {channels} channel(s), {missing:.0%} missing"
     if geometry.interval:
         scene += f", {geometry.interval:g} s apart"
+    if any(further := (result.diagnostics.frames_before, result.diagnostics.frames_after)):
+        scene += ", with {} frame(s) before and {} after".format(*further)
     lines = [scene, f"Mean motion {np.nanmean(np.hypot(*result.displacement)):.3g} px"]
     for name in ("expected_error", "calibrated_error"):
         if (error := getattr(result, name)) is not None:

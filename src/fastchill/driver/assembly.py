@@ -41,13 +41,15 @@ class _Images:
     units: Units
     source: ImageGivenMotion | tuple[Array, Array, Array]
     off_earth: Array
+    taken: Array | float
 
     def _part(self, index: int) -> Array:
-        return (self.source if isinstance(self.source, tuple) else self.source.solved)[index]
+        parts = self.source if isinstance(self.source, tuple) else self.source.solved
+        return parts[index][: self.units.usable.sum()]
 
     def image(self) -> Array:
         out, usable = _untracked(self.second)[0], self.units.usable
-        out[usable] = self.units.restore(self._part(0))[usable]
+        out[usable] = self.units.restore(self._part(0) + self.taken)[usable]
         return np.where(self.off_earth, np.nan, out)
 
     def error(self) -> Array:
@@ -57,7 +59,7 @@ class _Images:
         return np.where(self.off_earth, np.nan, out)
 
     def residual(self) -> Array:
-        return self.first - self.units.restore(self._part(2))
+        return self.first - self.units.restore(self._part(2) + self.taken)
 
 
 def fields(
@@ -69,10 +71,17 @@ def fields(
     source: ImageGivenMotion | tuple[Array, Array, Array]
     if isinstance(mode, FullMode):
         variance = np.zeros(0) if moments is None else moments[2:-1]
-        source = canvas.image_at(mean), variance, scene.splines.warp(mode.state[2:], mode.state)[0]
+        source = (
+            mode.canvas.centre[2:] + mean[2:],
+            variance,
+            scene.splines.warp(mode.state[2:], mode.state)[0],
+        )
     else:
         source = mode.canvas.image
-    images = _Images(pair.first, pair.second, pair.units, source, off_earth)
+    images = _Images(
+        pair.first, pair.second, pair.units, source, off_earth, canvas.maps.get("taken", 0.0)
+    )
+    still = canvas.maps.get("background")
     displacement = canvas.motion + canvas.motion_change(mean)
     covariance = None if moments is None else canvas.covariance(moments)
     return {
@@ -85,6 +94,8 @@ def fields(
         "seen_first": ~np.isnan(pair.first),
         "seen_second": ~np.isnan(pair.second),
         "tracked": scene.seen_in_both(displacement).any(axis=0),
+        "moving_share": canvas.maps.get("moving_share", np.full(scene.window, np.nan, np.float32)),
+        "background": None if still is None else pair.units.restore(still),
     }
 
 
@@ -115,6 +126,7 @@ def blank_fields(
         residual=first - image,
         seen_first=~np.isnan(first),
         seen_second=~np.isnan(second),
+        moving_share=np.zeros((height, width), np.float32),
         tracked=np.zeros((height, width), bool),
         model=model,
         diagnostics=Diagnostics(False, (problem,), dropped_channels=tuple(range(len(first)))),

@@ -8,6 +8,8 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
 from fastchill.driver import assembly
 from fastchill.driver.chains import sample
 from fastchill.driver.preparation import prepared
@@ -15,7 +17,9 @@ from fastchill.errors import InputError
 from fastchill.geo.geometry import Geometry
 from fastchill.inference.solver import solved
 from fastchill.kernels.policy import allowed_threads, default_threads, kernel_threads
+from fastchill.model.observations import Units
 from fastchill.model.parameters import Model, Parameters
+from fastchill.model.scene import Scene
 from fastchill.references.calibration import Calibration
 from fastchill.results.checkpoint import findings, identity, stored_mode
 from fastchill.results.diagnostics import Diagnostics
@@ -24,7 +28,7 @@ from fastchill.settings import Settings
 from fastchill.storage.checkpoint_store import CheckpointStore
 from fastchill.support.checks import real_number, whole_number
 from fastchill.support.progress import Progress
-from fastchill.support.types import Array, PathLike, Record
+from fastchill.support.types import Array, Frames, PathLike, Record
 
 
 @dataclass(frozen=True)
@@ -55,11 +59,16 @@ class Job:
         geometry: Geometry,
         guess: Array | None = None,
         hint: Array | None = None,
+        others: Frames | None = None,
     ) -> Result:
-        """Estimate from two stacks. ``guess`` is the prior's mean, and ``hint`` only a start."""
+        """Estimate from two stacks. ``guess`` is the prior's mean, and ``hint`` only a start.
+
+        ``others`` are the frames before and after.
+        """
+        frames = {0.0: first, 1.0: second, **(others or {})}
         model, settings = self.model or Model.recommended(boundary=geometry.boundary), self.settings
         given = Parameters.of(model, len(first))
-        run = partial(identity, first, second, guess, model, settings)
+        run = partial(identity, frames, guess, model, settings)
         with (
             kernel_threads(min(self.threads or default_threads(), allowed_threads())),
             self._store(run) as store,
@@ -68,7 +77,7 @@ class Job:
             began, saved = time.perf_counter(), store and store.saved
             # A version 1 run took every value as data.
             nodata = "none" if saved and "notes" not in saved.run["search"] else settings.nodata
-            pair = prepared(first, second, model, nodata, guess)
+            pair = prepared(frames, model, nodata, guess)
             if (scene := pair.scene) is None:
                 blank = assembly.blank_fields(pair.first, pair.second, guess, model, settings)
                 return self.finished(blank, geometry)
@@ -76,7 +85,11 @@ class Job:
             if saved:
                 mode = stored_mode(saved, scene)
             else:
-                mode = solved(scene, model, pair.units.to_engine(given), settings, hint, bar.stage)
+                mode = solved(
+                    scene, model, _for_scene(given, pair.units, scene), settings, hint, bar.stage
+                )
+                times = scene.timeline.times
+                mode.search.frames = [int(np.sum(times < 0)), int(np.sum(times > 1))]
                 mode.search.notes[:0] = pair.notes
                 if store:
                     store.begin(*findings(mode, pair.units))
@@ -107,6 +120,13 @@ class Job:
         """The result that holds what was ``found``."""
         result = assembly.placed(found, geometry, self.settings)
         return self.calibration.apply(result) if self.calibration else result
+
+
+def _for_scene(given: Parameters, units: Units, scene: Scene) -> Parameters:
+    """Every pair of a sequence takes the given numbers, but only the estimated one its slip."""
+    out = units.to_engine(given).of_channels(np.arange(scene.channels) % scene.own.stop)
+    out.slip_law[scene.own.stop :] = np.nan
+    return out
 
 
 @contextmanager

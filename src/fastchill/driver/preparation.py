@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 from fastchill.model.nodata import mark, mark_undeclared
-from fastchill.model.observations import Units, without_spikes
+from fastchill.model.observations import Units, varies, without_spikes
 from fastchill.model.parameters import Model
 from fastchill.model.scene import Scene
-from fastchill.support.types import Array
+from fastchill.model.timeline import Timeline
+from fastchill.support.types import Array, Frames
 
 
 class Prepared(NamedTuple):
@@ -19,22 +20,28 @@ class Prepared(NamedTuple):
     notes: list[str]
 
 
-def prepared(
-    first: Array, second: Array, model: Model, nodata: float | str, guess: Array | None
-) -> Prepared:
+def prepared(frames: Frames, model: Model, nodata: float | str, guess: Array | None) -> Prepared:
     """Set what is no data to NaN, in place, and standardise the rest."""
-    notes, shares = [], {}
+    notes, shares, stacks = [], {}, list(frames.values())
     if nodata == "auto" and model.robust:
-        shares = mark_undeclared((first, second))
-    elif not isinstance(nodata, str) and not mark((first, second), nodata):
+        shares = mark_undeclared(stacks)
+    elif not isinstance(nodata, str) and not mark(stacks, nodata):
         notes.append(f"nodata={nodata:g} occurs in neither image; give it in their decoded units.")
     notes += [
         f"The constant {value:g} cuts through the pattern, so it was taken for no data: "
         f"{share:.1%} of the values. If it is data, pass nodata='none' (--nodata none)."
         for value, share in shares.items()
     ]
-    a, b = (without_spikes(first), without_spikes(second)) if model.robust else (first, second)
-    units, scene = Units.of(a, b), None
+    times = sorted(frames)
+    clean = {t: without_spikes(frames[t]) if model.robust else frames[t] for t in times}
+    units, scene = Units.of(clean[0], clean[1]), None
     if units.usable.any():
-        scene = Scene(units.standardise(a), units.standardise(b), model.boundary, guess)
-    return Prepared(first, second, units, scene, notes)
+        for index, time in enumerate(times):
+            if not varies(clean[time])[units.usable].all():
+                name = f"before[{index}]" if time < 0 else f"after[{index - times.index(1) - 1}]"
+                notes.append(f"The frame {name} is blank or wholly missing, and was left out.")
+                del clean[time]
+        timeline = Timeline(list(clean))
+        first, second = timeline.stacked([units.standardise(stack) for stack in clean.values()])
+        scene = Scene(first, second, model.boundary, guess, timeline)
+    return Prepared(frames[0], frames[1], units, scene, notes)

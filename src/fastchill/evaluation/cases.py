@@ -29,9 +29,10 @@ def read_case(
     var: Sequence[str] | None = None,
     select: Selection | None = None,
     time: Sequence[int] | None = None,
+    around: tuple[int, int] = (0, 0),
 ) -> Case:
     """A pair, read as by `fastchill.read`, and the motion that its files give as true."""
-    return case_from(Reader(Series(paths), var, select), time)
+    return case_from(Reader(Series(paths), var, select), time, around=around)
 
 
 def case_from(
@@ -40,13 +41,18 @@ def case_from(
     reference: Source = None,
     interval: Interval = None,
     pixel_size: PixelSize = None,
+    around: tuple[int, int] = (0, 0),
 ) -> Case:
-    """A pair of ``reader``'s, with the motion of ``reference`` or else of its own files."""
+    """A pair of ``reader``'s, with the motion of ``reference`` or else of its own files.
+
+    ``around`` counts the frames to take before and after it.
+    """
     first, second = reader.pair(reader.indices(time))
     geometry = Geometry.of(first, second, interval, pixel_size)
     if reference is not None:
-        return Case(first, second, motion_on(reference, geometry))
-    if "displacement" in reader.series.fields:  # it has no coordinates to crop by
-        whole = Geometry(reader.lead.template())
-        return Case(first, second, motion_in(reader.series, whole)[:, *reader.window()])
-    return Case(first, second, motion_in(reader.series, geometry))
+        truth = motion_on(reference, geometry)
+    elif "displacement" in reader.series.fields:  # it has no coordinates to crop by
+        truth = motion_in(reader.series, Geometry(reader.lead.template()))[:, *reader.window()]
+    else:
+        truth = motion_in(reader.series, geometry)
+    return Case(first, second, truth, further=reader.further(reader.indices(time), *around))

@@ -59,8 +59,9 @@ def cropped(case: Case, longest: int) -> Case:
         next(n for n in range(min(side, longest), 0, -1) if fast_size(n) == n)
         for side in case.displacement.shape[1:]
     )
-    arrays = (*as_stacks(case.first, case.second), case.displacement)
-    return Case(*(values[:, :height, :width] for values in arrays))
+    first, second = as_stacks(case.first, case.second)
+    corner = np.s_[:, :height, :width]
+    return Case(first[corner], second[corner], case.displacement[corner])
 
 
 def degraded(case: Case) -> Case:

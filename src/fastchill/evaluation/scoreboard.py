@@ -45,7 +45,7 @@ class Entry(NamedTuple):
     peer: float | None
 
 
-def entries(folder: Path) -> Iterator[Entry]:
+def entries(folder: Path, around: tuple[int, int] = (0, 0)) -> Iterator[Entry]:
     """The pairs in a ``folder``'s ``cases/`` and ``files/``, then the simulated `TROUBLES`."""
     cases = sorted(folder.glob("cases/*.npz"), key=lambda path: ("wind" in path.stem, path.stem))
     if not cases:
@@ -57,7 +57,7 @@ def entries(folder: Path) -> Iterator[Entry]:
         yield Entry(WINDS if "wind" in path.stem else EXACT, path.stem, read_case([path]), best)
     for group, pattern, names, level, time in PAIRS:
         if paths := sorted(folder.glob(f"files/{pattern}")):
-            case = read_case(paths, names.split(), {"level": level}, (time, time + 1))
+            case = read_case(paths, names.split(), {"level": level}, (time, time + 1), around)
             yield Entry(group, f"{Path(Path(pattern).parts[0]).stem}-{level}", case, None)
     for kind in TROUBLES:
         yield Entry(CHANGE, kind, troubled(kind), None)

@@ -1,12 +1,12 @@
 """Scenes drawn from the model. NumPy and SciPy make them, so they can test the kernels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import ndimage
 
 from fastchill.model.parameters import Model, Parameters
-from fastchill.support.types import Array, Source
+from fastchill.support.types import Array, Record, Source
 
 GAP_WIDTH = 3.0  # pixels; the smoothing that shapes simulated clouds
 
@@ -19,6 +19,7 @@ class Case:
     second: Source
     displacement: Array
     image: Array | None = None
+    further: Record = field(default_factory=dict)  # frames before and after, for `estimate`
 
 
 def fbm(

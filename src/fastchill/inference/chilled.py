@@ -11,7 +11,6 @@ from fastchill.inference.laplace import limit_draw
 from fastchill.inference.modes import Mode
 from fastchill.model.fbm import FbmFields
 from fastchill.model.fourier import Plans
-from fastchill.model.preconditioner import Multilevel
 from fastchill.sampling.adaptation import StepSize, tune
 from fastchill.sampling.chain import MONITORED_PIXELS, Chain, generator_for
 from fastchill.sampling.hamiltonian import transition_for
@@ -46,7 +45,7 @@ class ChilledSampler:
         self._mode, self.draw_shape = mode, mode.draw_shape
         self._counter = _Counter()
         self._hessian = mode.hessian()
-        self._multilevel = Multilevel(self._hessian)
+        self._multilevel = self._hessian.preconditioner()
         self._exact = mode.energy_function(finite_differences)
         self._scaling = self._preconditioner()
         self._transition = transition_for(settings)
@@ -148,8 +147,8 @@ class ChilledSampler:
         near the inverse Hessian, the product is near the squared deviation.
         """
         drawn = self._mode.drawn
-        deviation = drawn(point.position[:2] - self._mode.state[:2])
-        product = np.einsum("aij,aij->ij", deviation, drawn(point.acceleration[:2]))
+        deviation = drawn(point.position - self._mode.state)[:2]
+        product = np.einsum("aij,aij->ij", deviation, drawn(point.acceleration)[:2])
         return product / (self.settings.temperature * self._motion_variance) - 1
 
     @cached_property

@@ -8,7 +8,7 @@ import numpy as np
 from fastchill.kernels.vectors import add_scaled, advance, dot
 from fastchill.support.types import Array
 
-Operator = Callable[[Array, Array], None]
+Operator = Callable[[Array, Array], object]
 
 
 class Solve(NamedTuple):

@@ -7,9 +7,9 @@ import numpy as np
 from fastchill.inference.conjugate_gradient import Solve, solve
 from fastchill.kernels.normals import standard_normal
 from fastchill.model.hessian import GaussNewton
-from fastchill.model.preconditioner import Multilevel
 from fastchill.model.reduced.hessian import KnotHessian
 from fastchill.model.reduced.image import ImageHessian
+from fastchill.sampling.interfaces import Preconditioner
 from fastchill.support.types import Array
 
 Hessian = GaussNewton | KnotHessian | ImageHessian
@@ -20,7 +20,7 @@ MOST_ITERATIONS = 2000
 
 def limit_draw(
     hessian: Hessian,
-    preconditioner: Multilevel,
+    preconditioner: Preconditioner,
     generator: np.random.Generator,
     out: Array,
     tolerance: float = TOLERANCE,

@@ -16,6 +16,7 @@ from scipy.optimize import minimize_scalar
 
 from fastchill.inference.probe import Probe
 from fastchill.model.divergence import divergence_symbols
+from fastchill.model.fbm import FbmFields
 from fastchill.model.parameters import (
     HURST_SPREAD,
     IMAGE_HURST,
@@ -32,6 +33,7 @@ BANDS_PER_OCTAVE = 8
 LARGEST_FACTOR = 3.0  # by which one round may change an amplitude
 LARGEST_HURST_STEP = 0.5
 RATIOS = (1.0, 16.0)
+CHANGES, LEAST_DRIFT = (0.01, 10.0), 1e-3  # of a changing mode: relative size; mean, in pixels
 SLIPPING_DIVERGENCE = 0.5  # of its energy counts where tracers slip; the rest is growth and decay
 # Slopes of a fitted image hold noise, so the Gauss-Newton Hessian counts too many modes. With the
 # first share, the parameters learned from simulated scenes are those that made them. The second is
@@ -210,6 +212,22 @@ def _ratio_step(ratio: float, divergent: Array, rotational: Array) -> float:
         modes[0] * energy[1] / (modes[1] * energy[0]), 1 / LARGEST_FACTOR, LARGEST_FACTOR
     )
     return float(np.clip(ratio * step, *RATIOS) / ratio)
+
+
+def better_change(
+    prior: FbmFields, old: Array, mode: Array, probes: Sequence[Sequence[Array]], echo: float
+) -> tuple[float, float]:
+    """The size of a ``mode`` that changes with time, and the spread of its mean.
+
+    The frames' noise gives it ``echo`` times the energy that independent pairs would.
+    """
+    means = mode.mean(axis=(1, 2), keepdims=True)
+    energy = 2 * prior.precision.apply(mode - means, np.empty_like(mode))
+    drifts = np.clip(np.mean([np.vdot(b.mean((1, 2)), u.sum((1, 2))) for b, u in probes]), 0, 2)
+    determined = np.mean([np.vdot(b, u) for b, u in probes]) - drifts
+    factor = np.sqrt(energy / max(echo * determined, 1e-6))
+    size = old[0] * np.clip(factor, 1 / LARGEST_FACTOR, LARGEST_FACTOR)
+    return float(size), float(np.sqrt(2 * np.mean(means**2) + (old[1] / 4) ** 2) + LEAST_DRIFT)
 
 
 def better_noise(old: Array, squares: Array, freedom: Array, contrast: Array) -> Array:

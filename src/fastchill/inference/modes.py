@@ -16,14 +16,19 @@ from fastchill.model.energy import Energy
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.parameters import Parameters
 from fastchill.model.preconditioner import Multilevel
-from fastchill.model.reduced.hessian import KnotHessian
+from fastchill.model.reduced.hessian import ByMode, KnotHessian, Sums
 from fastchill.model.reduced.knots import KnotPrior, Knots
+from fastchill.model.timeline import Timeline
 from fastchill.sampling.chain import generator_for
 from fastchill.sampling.interfaces import EnergyFunction
 from fastchill.sampling.moments import motion_covariance
 from fastchill.support.types import Array
 
 Seed = tuple[int, ...]
+Maps = dict[str, Array]
+"""What else the search found on the pixels; any may be absent. ``doubts`` are errors of the motion
+that no draw shows, and ``taken`` is a background that the image lacks. See `findings_of`."""
+NONE = np.zeros(0)
 DOUBT_WIDTH = 4.0  # pixels: the Gaussian over which a sample's doubts are alike
 
 
@@ -49,13 +54,10 @@ def _doubted(doubts: Array, spread: float, seed: Seed) -> Array | float:
 
 @dataclass(frozen=True)
 class PixelCanvas:
-    """For draws that are on the pixels already, about the MAP ``centre`` ``(2 + k, h, w)``.
-
-    The `doubts` are errors of the motion that no draw shows; there may be none.
-    """
+    """For draws that are on the pixels already, about the MAP ``centre`` ``(2 + k, h, w)``."""
 
     centre: Array
-    doubts: Array
+    maps: Maps
 
     @property
     def motion(self) -> Array:
@@ -64,15 +66,17 @@ class PixelCanvas:
 
     def motion_change(self, draw: Array, spread: float = 0.0, seed: Seed = ()) -> Array:
         """What ``draw`` adds to `motion`. What it leaves out is drawn, with that ``spread``."""
-        return draw[:2] + _doubted(self.doubts, spread, seed)
+        return draw[:2] + _doubted(self.maps.get("doubts", NONE), spread, seed)
 
     def image_at(self, draw: Array, spread: float = 0.0, seed: Seed = ()) -> Array:
         """The image ``(k, h, w)`` that goes with ``draw``."""
-        return self.centre[2:] + draw[2:]
+        taken = self.maps.get("taken")
+        image = self.centre[2:] + draw[2:]
+        return image if taken is None else image[: len(taken)] + taken
 
     def covariance(self, moments: Array) -> Array:
         """The motion's, ``(2, 2, h, w)``, from the draws' `Pool.covariance`."""
-        return _widened(motion_covariance(moments), self.doubts)
+        return _widened(motion_covariance(moments), self.maps.get("doubts", NONE))
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,7 @@ class KnotCanvas:
 
     knots: Knots
     image: ImageGivenMotion
-    doubts: Array
+    maps: Maps
 
     @property
     def motion(self) -> Array:
@@ -92,16 +96,16 @@ class KnotCanvas:
         if spread:
             prior = KnotPrior(self.knots, self.image.parameters)
             change += spread * prior.short_draw(generator_for(*seed, 0))
-        return change + _doubted(self.doubts, spread, seed)
+        return change + _doubted(self.maps.get("doubts", NONE), spread, seed)
 
     def image_at(self, draw: Array, spread: float = 0.0, seed: Seed = ()) -> Array:
-        mean = self.image.solved[0]
+        mean = self.image.solved[0] + self.maps.get("taken", 0.0)
         return mean + spread * self.image.deviation(generator_for(*seed, 1)) if spread else mean
 
     def covariance(self, moments: Array) -> Array:
         planes = self.knots.between_cells(moments, order=2)
         planes[:2] += KnotPrior(self.knots, self.image.parameters).short_variance()
-        return _widened(motion_covariance(planes), self.doubts)
+        return _widened(motion_covariance(planes), self.maps.get("doubts", NONE))
 
 
 @dataclass(frozen=True)
@@ -111,7 +115,7 @@ class FullMode:
     energy: Energy
     state: Array
     search: Search
-    doubts: Array = field(default_factory=lambda: np.zeros(0))
+    maps: Maps = field(default_factory=dict)
 
     @property
     def parameters(self) -> Parameters:
@@ -126,14 +130,15 @@ class FullMode:
     @property
     def canvas(self) -> PixelCanvas:
         """See the module's docstring."""
-        return PixelCanvas(self.drawn(self.state), self.doubts)
+        return PixelCanvas(self.drawn(self.state), self.maps)
 
     def drawn(self, fields: Array) -> Array:
         """What a draw keeps of ``fields``, which are laid out like the state."""
         return self.energy.scene.crop(fields)
 
-    def motion_variance(self, preconditioner: Multilevel) -> Array:
+    def motion_variance(self, preconditioner: Multilevel | ByMode) -> Array:
         """That of a draw's two components together, if the preconditioner were the covariance."""
+        assert isinstance(preconditioner, Multilevel)
         return self.drawn(preconditioner.variance([0, 1]))
 
     def hessian(self) -> GaussNewton:
@@ -149,12 +154,12 @@ class FullMode:
 class ReducedMode:
     """The reduced posterior, linearised at its MAP. Its methods are `FullMode`'s.
 
-    The state is the knots' deviation from the MAP. ``sums`` and ``spread`` are `KnotHessian`'s.
+    The state is the knots' deviation from the MAP. A draw is the motion of the estimated pair.
     """
 
     canvas: KnotCanvas
-    sums: Array
-    spread: Array
+    timeline: Timeline
+    sums: Sums
     search: Search
 
     @property
@@ -163,20 +168,22 @@ class ReducedMode:
 
     @cached_property
     def state(self) -> Array:
-        return np.zeros(self.canvas.knots.shape)
+        return np.zeros((2 * self.timeline.count, *self.canvas.knots.counts))
 
     @property
     def draw_shape(self) -> tuple[int, ...]:
         return (2, *self.canvas.knots.cells)
 
     def drawn(self, fields: Array) -> Array:
-        return self.canvas.knots.on_cells(fields)
+        return self.canvas.knots.on_cells(self.timeline.motions(fields)[0])
 
-    def motion_variance(self, preconditioner: Multilevel) -> Array:
-        return preconditioner.variance([0, 1], self.canvas.knots.views)
+    def motion_variance(self, preconditioner: Multilevel | ByMode) -> Array:
+        assert isinstance(preconditioner, ByMode)
+        each = [mode.variance([0, 1], self.canvas.knots.views) for mode in preconditioner.modes]
+        return np.tensordot(self.timeline.basis[0] ** 2, each, 1)
 
     def hessian(self) -> KnotHessian:
-        return KnotHessian(KnotPrior(self.canvas.knots, self.parameters), self.sums, self.spread)
+        return KnotHessian(self.canvas.knots, self.parameters, self.timeline, self.sums)
 
     def energy_function(self, finite_differences: bool) -> EnergyFunction:
         return self.hessian().energy

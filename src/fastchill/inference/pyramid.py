@@ -19,7 +19,7 @@ def pyramid(finest: Scene, boundary: str) -> list[Scene]:
         first, second, guess = _halve(first, boundary), _halve(second, boundary), None
         if (finer := scenes[-1].guess) is not None:
             guess = resized_motion(scenes[-1].crop(finer), first.shape[1:])
-        scenes.append(Scene(first, second, boundary, guess))
+        scenes.append(Scene(first, second, boundary, guess, finest.timeline))
     return scenes[::-1]
 
 
@@ -63,7 +63,7 @@ def best_shift(scene: Scene, is_relit: bool = False) -> Array:
 
     If the second image ``is_relit``, a gain and a sloping offset do not count against a match.
     """
-    first, second = (stack - scene.mean[:, None, None] for stack in scene.with_gaps())
+    first, second = ((stack - scene.mean[:, None, None])[scene.own] for stack in scene.with_gaps())
     if scene.guess is not None:
         points = np.indices(scene.window) + scene.crop(scene.guess)[::-1]
         second = np.array(

@@ -18,6 +18,7 @@ class Search:
     slip: float = 0.0
     likeness: float = 1.0
     knot_spacing: float | None = None
+    frames: list[int] = field(default_factory=lambda: [0, 0])  # used before and after
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastchill.inference import pyramid
+from fastchill.inference.background import Background
 from fastchill.inference.knot_fit import KnotFit
 from fastchill.inference.search import (
     COARSE_ROUNDS,
@@ -19,12 +20,13 @@ from fastchill.model.reduced.image import fitted_prior
 from fastchill.model.reduced.knots import Knots
 from fastchill.model.scene import Scene, grid_for
 from fastchill.model.terms.brightness import Brightness
+from fastchill.model.terms.persistence import Persistence
 from fastchill.model.terms.stripes import Stripes
 from fastchill.support.limits import release_memory
 from fastchill.support.types import Array
 
 STARTING_SPACING = 4.0
-STRIPE_ROUNDS = 3
+STILL_ROUNDS = 3
 MAP_TOLERANCE, ENOUGH, MOST_STEPS = 1e-3, 0.02, 30  # energies per determined mode
 
 
@@ -35,11 +37,13 @@ def sketch(
     hint: Array | None,
     search: Search,
     report: Callable[[str], None],
+    background: Background,
 ) -> KnotFit:
     """The fit of ``scene`` at its start, which ever finer copies of the pair have prepared."""
-    stripes = Stripes(scene) if model.robust else None
+    stripes = Stripes(scene) if model.robust and scene.timeline.count == 1 else None
     scenes, brightness = pyramid.pyramid(scene, model.boundary), Brightness(scene.channels)
     brightness.spread *= model.robust
+    shared = brightness, Persistence(scene.timeline, scene.channels)
     knots = Knots.spaced(scenes[0].window, scenes[0].grid, STARTING_SPACING)
     departure = np.zeros(knots.shape)
     if hint is None:
@@ -52,6 +56,8 @@ def sketch(
         departure = knots.through(
             pyramid.departure_of(hint, scenes[0])[:, places[0]][..., places[1]]
         )
+    departure = np.concatenate([departure, np.zeros((2 * scene.timeline.count - 2, *knots.counts))])
+    change = scene.timeline.starting_change()
     # Coarse images are too small to tell the motion's spectrum, and the user's parameters do not
     # describe them.
     fixed, scale = Parameters.unset(scene.channels), STARTING_MOTION_SCALE
@@ -64,8 +70,9 @@ def sketch(
             scale=np.append(scale, level.contrast),
             hurst=np.full(scene.channels + 1, USUAL_HURST),
             noise=NOISE_FLOOR * level.contrast,
+            change=change,
         )
-        fit = KnotFit(level, model, fixed, start, knots, departure, brightness, False)
+        fit = KnotFit(level, model, fixed, start, knots, departure, shared, False)
         for _ in range(COARSE_ROUNDS + 1):
             fit.learn()
         fit.respace()
@@ -74,38 +81,37 @@ def sketch(
         if finer is scene:
             speed = 2 * np.sqrt(2 * np.mean(level.crop(fit.misfit.motion) ** 2))
             scene.lay_out(grid_for(scene.window, model.boundary, speed))
+        change = np.maximum(fit.parameters.change * (1, 2), scene.timeline.starting_change() / 2)
         knots = Knots.spaced(
             finer.window, finer.grid, max(1.5 * fit.wanted_spacing, STARTING_SPACING)
         )
         departure = knots.carried(fit.departure, fit.knots)
-    fit = _finest(scene, model, given, MotionPrior(scale), knots, departure, brightness)
-    for _ in range(STRIPE_ROUNDS):
-        if not (stripes and stripes.found):
-            break
-        for _ in range(COARSE_ROUNDS):
+
+    def finest(prior: MotionPrior, change: Array, departure: Array) -> KnotFit:
+        own = np.array([given.scale[1:], given.hurst[1:], given.noise]).T
+        images = map(fitted_prior, scene.with_gaps()[1], own, scene.contrast)
+        scales, hursts, noise = np.array([*images]).T
+        start = Parameters(
+            np.append(0, scales), np.append(0, hursts), noise, given.slip_law, change=change
+        )
+        start = given.filled_from(start.with_motion(prior))
+        return KnotFit(scene, model, given, start, knots, departure, shared, True)
+
+    fit, is_sequence = finest(MotionPrior(scale), change, departure), scene.timeline.count > 1
+    # What stands still is told from what moves by the motion, which improves once it is gone.
+    for _ in range(STILL_ROUNDS if is_sequence or (stripes and stripes.found) else 0):
+        for _ in range(COARSE_ROUNDS + is_sequence):
             fit.learn()
-        if not stripes.refine(scene.crop(fit.misfit.motion), fit.misfit.planes[4], fit.weight):
+        misfit = fit.misfit
+        if not (
+            background.refine(fit)
+            if is_sequence
+            else stripes and stripes.refine(scene.crop(misfit.motion), misfit.planes[4], fit.weight)
+        ):
             break
         search.operator_count += fit.operator_count
-        fit = _finest(scene, model, given, fit.parameters.motion, knots, fit.departure, brightness)
+        fit = finest(fit.parameters.motion, fit.parameters.change, fit.departure)
     return fit
-
-
-def _finest(
-    scene: Scene,
-    model: Model,
-    given: Parameters,
-    prior: MotionPrior,
-    knots: Knots,
-    departure: Array,
-    brightness: Brightness,
-) -> KnotFit:
-    own = np.array([given.scale[1:], given.hurst[1:], given.noise]).T
-    images = map(fitted_prior, scene.with_gaps()[1], own, scene.contrast)
-    scales, hursts, noise = np.array([*images]).T
-    start = Parameters(np.append(0.0, scales), np.append(0.0, hursts), noise, given.slip_law)
-    start = given.filled_from(start.with_motion(prior))
-    return KnotFit(scene, model, given, start, knots, departure, brightness, True)
 
 
 def settle(fit: KnotFit, search: Search) -> None:

@@ -5,6 +5,7 @@ import numpy as np
 from fastchill.kernels import fields, prefilter, warp
 from fastchill.kernels.normals import standard_normal
 from fastchill.model.energy import Energy
+from fastchill.model.preconditioner import Multilevel
 from fastchill.support.types import Array
 
 
@@ -36,6 +37,10 @@ class GaussNewton:
         )
         splines.add_adjoint(splines.pull, self.motion, out[2:])
         fields.add_weighted(change[2:], energy.precision, energy.second_weight, out[2:])
+
+    def preconditioner(self) -> Multilevel:
+        """An approximation of the inverse."""
+        return Multilevel(self)
 
     def predict(self, change: Array) -> Array:
         """``J change``: how both stacks would change, ``(2, k, h, w)``."""

@@ -15,7 +15,7 @@ SPIKE = 4.0  # times the range of its neighbours
 
 def as_stacks(first: Source, second: Source) -> tuple[Array, Array]:
     """Two fresh float64 stacks ``(k, h, w)`` of one shape, NaN where missing."""
-    a, b = _as_stack(first, "first"), _as_stack(second, "second")
+    a, b = as_stack(first, "first"), as_stack(second, "second")
     if a.shape != b.shape:
         raise InputError(
             f"The shapes differ: first is {np.shape(first)} and second is {np.shape(second)}. "
@@ -24,7 +24,8 @@ def as_stacks(first: Source, second: Source) -> tuple[Array, Array]:
     return a, b
 
 
-def _as_stack(images: Source, name: str) -> Array:
+def as_stack(images: Source, name: str, may_be_empty: bool = False) -> Array:
+    """One of `as_stacks`."""
     try:
         masked = np.ma.asanyarray(images if isinstance(images, list | tuple) else _plain(images))
     except (ValueError, TypeError) as error:
@@ -41,7 +42,7 @@ def _as_stack(images: Source, name: str) -> Array:
         )
     stack = np.array(masked.data, dtype=np.float64, order="C")
     stack[np.ma.getmaskarray(masked) | ~np.isfinite(stack)] = np.nan
-    if np.isnan(stack).all():
+    if not may_be_empty and np.isnan(stack).all():
         raise InputError(
             f"Nothing is seen in {name}: every value is missing (NaN, infinite or masked). "
             "Check its mask or fill value."
@@ -92,7 +93,7 @@ class Units:
         both /= size[:, None, None]
         offset = mean_where_seen(both)
         spread = np.sqrt(mean_where_seen((both - offset[:, None, None]) ** 2))
-        return cls(offset * size, spread * size, _varies(first) & _varies(second))
+        return cls(offset * size, spread * size, varies(first) & varies(second))
 
     def standardise(self, stack: Array) -> Array:
         """The usable channels of ``stack``, in the engine's units."""
@@ -103,7 +104,7 @@ class Units:
     def restore(self, images: Array) -> Array:
         """The reverse of `standardise`. Dropped channels are NaN."""
         out = np.full((self.usable.size, *images.shape[1:]), np.nan)
-        out[self.usable] = images
+        out[self.usable] = images[: self.usable.sum()]  # further pairs of a sequence follow
         return out * self.spread[:, None, None] + self.offset[:, None, None]
 
     @property
@@ -125,6 +126,7 @@ class Units:
     def from_engine(self, parameters: Parameters) -> Parameters:
         """The reverse of `to_engine`. Dropped channels are left unset."""
         fields, spread = np.append(True, self.usable), self.spread[self.usable]
+        parameters = parameters.of_channels(np.arange(len(spread)))
         restored = Parameters.unset(self.usable.size)
         restored.scale[fields] = parameters.scale * np.append(1.0, spread)
         restored.hurst[fields] = parameters.hurst
@@ -133,7 +135,8 @@ class Units:
         return replace(restored, ratio=parameters.ratio)
 
 
-def _varies(stack: Array) -> Array:
+def varies(stack: Array) -> Array:
+    """Which channels show a pattern."""
     highest, lowest = np.fmax.reduce(stack, axis=(1, 2)), np.fmin.reduce(stack, axis=(1, 2))
     return highest - lowest > 64 * np.finfo(float).eps * np.abs(highest)
 

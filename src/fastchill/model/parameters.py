@@ -142,6 +142,7 @@ class Parameters:
 
     ``scale`` and ``hurst`` ``(1 + k,)`` hold the motion's value and then each channel's.
     ``noise`` is ``(k,)`` and ``slip_law`` ``(k, 3)``. ``ratio`` ``(1,)`` is the divergence ratio.
+    ``change`` is a sequence's, laid out as `Timeline.starting_change`.
     """
 
     scale: Array
@@ -149,6 +150,7 @@ class Parameters:
     noise: Array
     slip_law: Array
     ratio: Array = field(default_factory=lambda: np.ones(1))
+    change: Array = field(default_factory=lambda: np.zeros((0, 2)))
 
     @classmethod
     def of(cls, model: Model, channels: int) -> "Parameters":
@@ -190,8 +192,15 @@ class Parameters:
 
     def filled_from(self, other: "Parameters") -> "Parameters":
         """These values where set, and ``other``'s elsewhere."""
-        pairs = zip(astuple(self), astuple(other), strict=True)
-        return Parameters(*(np.where(np.isnan(mine), theirs, mine) for mine, theirs in pairs))
+        pairs = zip(astuple(self)[:-1], astuple(other), strict=False)
+        filled = Parameters(*(np.where(np.isnan(mine), theirs, mine) for mine, theirs in pairs))
+        return replace(filled, change=other.change)
+
+    def of_channels(self, channels: Array) -> "Parameters":
+        """These values for a stack that takes its channels from those indices."""
+        groups = np.append(0, channels + 1)
+        own = {"noise": self.noise[channels], "slip_law": self.slip_law[channels]}
+        return replace(self, scale=self.scale[groups], hurst=self.hurst[groups], **own)
 
     def written_into(self, model: Model) -> Model:
         """``model`` with these numbers."""

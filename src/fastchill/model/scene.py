@@ -5,6 +5,7 @@ import numpy as np
 from fastchill.model.fourier import Plans, fast_size
 from fastchill.model.observations import mean_where_seen, pixel_contrast
 from fastchill.model.spline import Splines
+from fastchill.model.timeline import Timeline
 from fastchill.support.types import Array
 
 
@@ -31,8 +32,15 @@ class Scene:
     """
 
     def __init__(
-        self, first: Array, second: Array, boundary: str, guess: Array | None = None
+        self,
+        first: Array,
+        second: Array,
+        boundary: str,
+        guess: Array | None = None,
+        timeline: Timeline | None = None,
     ) -> None:
+        self.timeline = timeline or Timeline()
+        self.own = self.timeline.channels(len(first))[0]  # the channels of the estimated pair
         self.channels, height, width = first.shape
         self.window = (height, width)
         self.seen_first, self.seen_second = ~np.isnan(first), ~np.isnan(second)

@@ -14,8 +14,9 @@ from fastchill.readers import selection
 from fastchill.readers.discovery import fields_in, is_path
 from fastchill.readers.field import WHOLE, Frame
 from fastchill.readers.series import Series
+from fastchill.support.checks import whole_number
 from fastchill.support.limits import check_fits
-from fastchill.support.types import Crop, Selection, Source, Window
+from fastchill.support.types import Crop, Record, Selection, Source, Window
 
 
 class Reader:
@@ -62,6 +63,22 @@ class Reader:
         if first == second:
             raise InputError(f"time picks image {first} twice; choose two different times.")
         return first, second
+
+    def around(self, indices: tuple[int, int], before: int, after: int) -> list[list[int]]:
+        """Up to that many readable frames on each side of a pair, in the pair's own direction."""
+        way = 1 if indices[1] > indices[0] else -1
+        sides = (
+            range(indices[0] - way * whole_number("before", before, 0), indices[0], way),
+            range(indices[1] + way, indices[1] + way * (whole_number("after", after, 0) + 1), way),
+        )
+        there = [i for i, frame in enumerate(self.frames) if not frame.problem][::way]
+        return [[index for index in there if index in side] for side in sides]
+
+    def further(self, indices: tuple[int, int], before: int, after: int) -> Record:
+        """The frames `around` a pair, as the arguments ``before`` and ``after`` of `estimate`."""
+        sides = self.around(indices, before, after)
+        check_fits(self.shape[0] * (1 + sum(map(len, sides))), *self.shape[1:])
+        return {"before": [*map(self.image, sides[0])], "after": [*map(self.image, sides[1])]}
 
     def check_grids(self, indices: Sequence[int]) -> None:
         """Raise unless those frames can be read and share the grid of the others."""

@@ -14,6 +14,7 @@ from fastchill.inference.search import Search
 from fastchill.model.energy import Energy
 from fastchill.model.observations import Units
 from fastchill.model.parameters import Model, Parameters
+from fastchill.model.reduced.hessian import Sums
 from fastchill.model.reduced.knots import Knots
 from fastchill.model.scene import Scene
 from fastchill.results.diagnostics import Diagnostics
@@ -21,9 +22,10 @@ from fastchill.results.samples import Samples
 from fastchill.sampling.health import Digest
 from fastchill.settings import Settings
 from fastchill.storage.checkpoint_format import CheckpointFile
-from fastchill.support.types import Array, PathLike, Record
+from fastchill.support.types import Array, Frames, PathLike, Record
 
 IMAGE_ARRAYS = ("sightings", "weight", "motion")
+MAP_PREFIX = "map_"
 
 
 def fingerprint(values: Array) -> str:
@@ -33,11 +35,11 @@ def fingerprint(values: Array) -> str:
     ).hexdigest()
 
 
-def identity(
-    first: Array, second: Array, guess: Array | None, model: Model, settings: Settings
-) -> Record:
+def identity(frames: Frames, guess: Array | None, model: Model, settings: Settings) -> Record:
     """What must be the same for a checkpoint to be resumed."""
-    images: Record = {"shape": first.shape}
+    first, second = frames[0], frames[1]
+    others = [[time, fingerprint(frames[time])] for time in sorted(frames.keys() - {0, 1})]
+    images: Record = {"shape": first.shape, "the frames before and after": others or None}
     for name, values in (("first", first), ("second", second), ("the first guess", guess)):
         images[f"the values of {name}"] = None if values is None else fingerprint(values)
     record = {"images": images, "model": asdict(model), "settings": asdict(settings)}
@@ -59,33 +61,34 @@ def findings(mode: Mode, units: Units) -> tuple[Record, dict[str, Array]]:
     else:
         record["grid"], image = mode.canvas.knots.grid, mode.canvas.image
         arrays = {name: getattr(image, name) for name in IMAGE_ARRAYS}
-        arrays |= {"sums": mode.sums, "spread": mode.spread}
-    return record, {"state": mode.state, "doubts": mode.canvas.doubts, **arrays}
+        arrays |= mode.sums._asdict()
+    arrays |= {MAP_PREFIX + name: values for name, values in mode.canvas.maps.items()}
+    return record, {"state": mode.state, **arrays}
 
 
 def stored_mode(file: CheckpointFile, scene: Scene) -> Mode:
     """The reverse of `findings`."""
     search = Search(**file.run["search"])
     if isinstance(canvas := _stored_canvas(file), KnotCanvas):
-        sums, spread = _mode_arrays(file, "sums", "spread")
-        return ReducedMode(canvas, sums, spread, search)
+        return ReducedMode(canvas, scene.timeline, Sums(*_mode_arrays(file, *Sums._fields)), search)
     state, weights = _mode_arrays(file, "state", "weights")
     scene.lay_out((state.shape[1], state.shape[2]))
     for name in {"first", "second"} & set(file.mode):  # less what changes without moving
         getattr(scene, name)[...] = file.data.read(f"mode/{name}")
     energy = Energy(scene, Parameters(**_arrays(file, "parameters")), weights)
-    return FullMode(energy, state, search, canvas.doubts)
+    return FullMode(energy, state, search, canvas.maps)
 
 
 def _stored_canvas(file: CheckpointFile) -> Canvas:
     state, (_, height, width) = file.data.read("mode/state"), file.run["draw_shape"]
-    doubts = file.data.read("mode/doubts") if "doubts" in file.mode else np.zeros(0)
+    names = [name for name in file.mode if name.startswith(MAP_PREFIX)]
+    maps = {name.removeprefix(MAP_PREFIX): file.data.read(f"mode/{name}") for name in names}
     if "grid" not in file.run:
-        return PixelCanvas(state[:, :height, :width], doubts)
+        return PixelCanvas(state[:, :height, :width], maps)
     (sightings, weight, motion), grid = _mode_arrays(file, *IMAGE_ARRAYS), tuple(file.run["grid"])
     parameters = Parameters(**_arrays(file, "parameters"))
     image = ImageGivenMotion(sightings, weight, motion, parameters, grid)
-    return KnotCanvas(Knots(motion.shape[1:], grid, state.shape[1:]), image, doubts)
+    return KnotCanvas(Knots(motion.shape[1:], grid, state.shape[1:]), image, maps)
 
 
 def _mode_arrays(file: CheckpointFile, *names: str) -> list[Array]:

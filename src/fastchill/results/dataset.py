@@ -23,7 +23,15 @@ from fastchill.storage.result_format import (
 )
 from fastchill.support.types import Array, Record
 
-AS_THEY_ARE = ("expected_error", "calibrated_error", "image", "image_error", "residual")
+AS_THEY_ARE = (
+    "expected_error",
+    "calibrated_error",
+    "image",
+    "image_error",
+    "residual",
+    "background",
+    "moving_share",
+)
 FLAGS = ("tracked", "seen_first", "seen_second")
 PREFIXES = ("", "calibrated_")
 

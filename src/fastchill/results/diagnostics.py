@@ -34,6 +34,8 @@ class Diagnostics:
         seconds: Wall time of each stage of this call.
         solver: ``"full"`` or ``"reduced"``; ``"both"`` if tiles chose differently.
         knot_spacing: Pixels between the reduced solver's knots.
+        frames_before: Further frames that were used before the pair.
+        frames_after: And after it.
         notes: What the run decided or noticed that its user should know. Each is also a warning.
     """
 
@@ -56,6 +58,8 @@ class Diagnostics:
     solver: str = "full"
     knot_spacing: float | None = None
     notes: tuple[str, ...] = ()
+    frames_before: int = 0
+    frames_after: int = 0
 
     @classmethod
     def of(
@@ -92,6 +96,8 @@ class Diagnostics:
             solver="reduced" if search.knot_spacing else "full",
             knot_spacing=search.knot_spacing,
             notes=tuple(search.notes),
+            frames_before=search.frames[0],
+            frames_after=search.frames[1],
         )
 
     @classmethod
@@ -111,7 +117,14 @@ class Diagnostics:
         rules: dict[Callable[..., Any], tuple[str, ...]] = {
             all: ("converged", "map_converged"),
             sum: ("operator_count", "divergences", "stuck_chains"),
-            max: ("learning_rounds", "monte_carlo_error", "r_hat", "knot_spacing"),
+            max: (
+                "learning_rounds",
+                "monte_carlo_error",
+                "r_hat",
+                "knot_spacing",
+                "frames_before",
+                "frames_after",
+            ),
             min: ("effective_sample_size", "acceptance", "step"),
             fmean: ("slip",),
         }

@@ -54,6 +54,9 @@ class Findings:
         diagnostics: Convergence, Monte Carlo error and cost.
         settings: The run's settings, by name.
         samples: The stored samples, if any were kept.
+        background: ``(k, h, w)``: the pattern that stands still, given frames before or after.
+        moving_share: ``(h, w)``: the share of the texture that moves, from 0 to 1; NaN for a lone
+            pair under the base model.
     """
 
     displacement: Array
@@ -72,6 +75,8 @@ class Findings:
     calibrated_error: Array | None = None
     calibrated_covariance: Array | None = None
     samples: Samples | None = None
+    background: Array | None = None
+    moving_share: Array | None = None
 
     def __repr__(self) -> str:
         size = " x ".join(map(str, self.seen_first.shape))

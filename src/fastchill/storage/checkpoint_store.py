@@ -73,7 +73,7 @@ class CheckpointStore(Store):
         found = [
             f"the images differ in {key}"
             for key, value in self._identity["images"].items()
-            if old.run["images"][key] != value
+            if old.run["images"].get(key) != value
         ]
         for part in ("model", "settings"):
             found += [

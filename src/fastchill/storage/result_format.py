@@ -26,6 +26,8 @@ PLANES = {
     "image": "second image, denoised and with its gaps filled",
     "image_error": "mean absolute error of image",
     "residual": "first image less the warped image",
+    "background": "pattern that stands still",
+    "moving_share": "share of the texture that moves",
     "seen_first": "the first image has a value",
     "seen_second": "the second image has a value",
 }

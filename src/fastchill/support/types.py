@@ -19,3 +19,5 @@ Record = dict[str, Any]  # JSON, a file's attributes, or keyword arguments
 Selection = Mapping[str, Any]  # for each axis, a value, a range or a list
 Source = Any  # an array, an xarray object or a path
 Time = Any  # a NumPy or cftime date, a duration, or None
+Frames = dict[float, Array]
+"""Stacks by their time, in intervals: ``first`` is at 0 and ``second`` at 1."""

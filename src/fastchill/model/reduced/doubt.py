@@ -28,11 +28,13 @@ def doubts(
 
     ``warped`` is the image that it brings onto ``first``, whose ``used`` values count.
     """
-    noise = np.maximum(parameters.noise, LEAST_NOISE * scene.contrast)
-    badness = _badness(warped - scene.first, used, noise)
+    own = scene.own
+    noise, warped = np.maximum(parameters.noise, LEAST_NOISE * scene.contrast)[own], warped[own]
+    badness = _badness(warped - scene.first[own], used, noise)
+    slips = bool(np.any(scene.timeline.by_pair(parameters.slip_law[:, 0] > 0).mean(axis=0) > 0.5))
     out = np.empty((3, 2, *scene.window), np.float32)
-    out[:2] = _misplacement(motion, np.sqrt(badness), bool(np.any(parameters.slip_law[:, 0] > 0)))
-    pulls, centres = _second_layer(scene.first, warped, used)
+    out[:2] = _misplacement(motion, np.sqrt(badness), slips)
+    pulls, centres = _second_layer(scene.first[own], warped, used)
     out[2] = between(pulls, centres, scene.window, order=2)
     return out
 
@@ -57,6 +59,7 @@ def _misplacement(motion: Array, bad: Array, slips: bool) -> Array:
     spreading = (even[1, 0] + even[0, 1]) / 2 * (1.0 if slips else bad)
     strain -= even
     strain *= bad
+    spreading *= BROAD / REACH
     strain[1, 0] += spreading
     strain[0, 1] += spreading
     return REACH * strain

@@ -134,8 +134,8 @@ class Knots:
                 self.counts, self.window, self.grid, source.window, source.grid, strict=True
             )
         ]
-        ratios = np.divide(self.window, source.window)[::-1, None, None]
-        return self.through(ratios * source.at(values, positions))
+        ratios = np.tile(np.divide(self.window, source.window)[::-1], len(values) // 2)
+        return self.through(ratios[:, None, None] * source.at(values, positions))
 
     def unresolved(self, rows: Array, columns: Array) -> Array:
         """The share of each wave, in radians per pixel, that no spline on these knots holds."""
@@ -148,10 +148,13 @@ class Knots:
 class KnotPrior(FbmFields):
     """The coefficients' prior: that of the fBm's least-squares projection onto the splines."""
 
-    def __init__(self, knots: Knots, parameters: Parameters) -> None:
+    def __init__(self, knots: Knots, parameters: Parameters, mode: int = 0) -> None:
         scale, hurst, ratio = parameters.motion
+        size, spread = (
+            parameters.change[mode - 1] if mode else (1, mean_motion_spread(knots.window))
+        )
+        scale *= size
         both, self.knots, self.spacing = np.ones(2), knots, knots.spacing.tolist()
-        spread = mean_motion_spread(knots.window)
         super().__init__(Plans(knots.shape), scale * both, hurst * both, spread * both, ratio)
 
     def precision_at(self, rows: Array, columns: Array) -> Array:

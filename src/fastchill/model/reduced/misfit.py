@@ -17,14 +17,15 @@ class Misfit:
     """``first`` against the warp of a fixed ``image`` ``(k, H, W)``: ``second``, cleaned.
 
     Attributes:
-        motion: ``(2, H, W)``; only the window is kept up.
+        motion: ``(2, H, W)``; only the window is kept up. The first of the pairs' ``motions``.
         planes: ``(6, k, h, w)``: the residual's slopes in dx, dy, the offset and the gain; the
             residual; and the warped image.
         hole: ``(k, h, w)``: how far each value lands on something not seen, from 0 to 1.
     """
 
     def __init__(self, scene: Scene, image: Array) -> None:
-        self.scene, self.motion = scene, np.zeros((2, *scene.grid))
+        self.scene, self.motions = scene, np.zeros((scene.timeline.count, 2, *scene.grid))
+        self.motion, self._channels = self.motions[0], scene.timeline.channels(scene.channels)
         self.planes = np.empty((6, scene.channels, *scene.window))
         self.hole = np.empty(self.planes.shape[1:], np.float32)
         self.rows, self.columns = (polynomials(np.arange(n), n) for n in scene.window)
@@ -45,10 +46,19 @@ class Misfit:
     def move(self, knots: Knots, departure: Array, light: Array) -> None:
         """Linearise at that ``departure`` from the guess, under that ``light``."""
         scene, planes = self.scene, self.planes
-        knots.on_pixels(departure, self.motion)
-        if scene.guess is not None:
-            scene.crop(self.motion)[...] += scene.crop(scene.guess)
-        warp.warp(self._haloed, self.motion, planes[5], planes[:2])
+        timeline = scene.timeline
+        each = timeline.motions(departure), self.motions, timeline.lengths, self._channels
+        for own, motion, length, channels in zip(*each, strict=True):
+            knots.on_pixels(own, motion)
+            if scene.guess is not None:
+                scene.crop(motion)[...] += scene.crop(scene.guess)
+            if timeline.count == 1:
+                warp.warp(self._haloed, motion, planes[5], planes[:2])
+                continue
+            motion *= length
+            slopes = np.empty(planes[:2, channels].shape)  # the kernel needs them side by side
+            warp.warp(self._haloed[channels], motion, planes[5, channels], slopes)
+            np.multiply(slopes, length, out=planes[:2, channels])
         along = self.rows.T @ light
         cells.relight(
             scene.unlit,
@@ -61,7 +71,13 @@ class Misfit:
             planes[2:5],
         )
 
+    def warped(self, motion: Array) -> Array:
+        """Every channel's image under one ``motion``."""
+        warp.warp(self._haloed, motion, out := np.empty(self.hole.shape), np.empty((2, *out.shape)))
+        return out
+
     def usable(self) -> Array:
         """Find `hole`, and return the values that count."""
-        cells.at_landings(self._holes, self.motion, self.hole)
+        for motion, channels in zip(self.motions, self._channels, strict=True):
+            cells.at_landings(self._holes[channels], motion, self.hole[channels])
         return self.scene.seen_first & (self.hole < MOST_HOLE)

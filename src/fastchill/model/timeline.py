@@ -1,0 +1,79 @@
+"""The pairs of a sequence, and how their flow changes with time.
+
+Each two consecutive frames are a pair, and a scene holds the pairs side by side as channels, the
+estimated one first. Their motions, per interval of that pair, are sums of *modes*: a steady one,
+and orthogonal polynomials of time whose sizes are learned.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastchill.support.types import Array
+
+STARTING_CHANGE = 0.5  # of each changing mode, relative to the steady one
+
+
+class Timeline:
+    """Frames at ``times``, in intervals since ``first``, so that ``second`` is at 1.
+
+    Attributes:
+        starts: Each pair's earlier frame.
+        lengths: Each pair's interval.
+        basis: ``(pairs, modes)``; the first column is ones.
+    """
+
+    def __init__(self, times: Sequence[float] = (0.0, 1.0)) -> None:
+        self.times, own = np.array(times, float), list(times).index(0.0)
+        self.count = len(times) - 1
+        self.starts = np.array([own, *np.delete(np.arange(self.count), own)])
+        self.lengths = np.diff(self.times)[self.starts]
+        middles = self.times[self.starts] + self.lengths / 2
+        scaled = (2 * middles - middles.min() - middles.max()) / max(np.ptp(middles), 1.0)
+        basis = np.linalg.qr(np.polynomial.legendre.legvander(scaled, self.count - 1))[0]
+        self.basis = basis / basis[0, 0]
+
+    def stacked(self, frames: Sequence[Array]) -> tuple[Array, Array]:
+        """The earlier and the later images of all pairs."""
+        first, second = (np.concatenate([frames[i + n] for i in self.starts]) for n in (0, 1))
+        return first, second
+
+    def channels(self, total: int) -> list[slice]:
+        """Each pair's share of ``total`` channels."""
+        each = total // self.count
+        return [slice(start, start + each) for start in range(0, total, each)]
+
+    def by_pair(self, values: Array) -> Array:
+        """A view of ``values`` ``(pairs * n, ...)`` as ``(pairs, n, ...)``."""
+        return values.reshape(self.count, -1, *values.shape[1:])
+
+    def motions(self, modes: Array) -> Array:
+        """Each pair's motion ``(pairs, 2, ...)``, from the ``modes`` ``(2 * pairs, ...)``."""
+        return (
+            self.by_pair(modes)
+            if self.count == 1
+            else np.tensordot(self.basis, self.by_pair(modes), 1)
+        )
+
+    def add_to_modes(self, pulls: Array, out: Array) -> None:
+        """Add the transpose of `motions`, applied to ``pulls``."""
+        self.by_pair(out)[...] += pulls if self.count == 1 else np.tensordot(self.basis.T, pulls, 1)
+
+    def starting_change(self) -> Array:
+        """``(modes - 1, 2)``: each changing mode's relative size, and the spread of its mean."""
+        return np.tile([STARTING_CHANGE, 1.0], (self.count - 1, 1))
+
+    def shared_noise(self) -> Array:
+        """For each mode, the excess variance from frames that serve in two pairs.
+
+        A frame's noise shifts one pair forward and the next back, which looks like a quick change.
+        """
+        ordered = self.basis[np.argsort(self.starts)]
+        return np.maximum(-np.sum(ordered[1:] * ordered[:-1], axis=0) / self.count, 0.0)
+
+    def one_noise(self, noise: Array, known: Array) -> Array:
+        """Pool the ``known`` values over the pairs, or a background would fit one of them alone."""
+        if self.count == 1:
+            return noise
+        total, count = (self.by_pair(a).sum(axis=0) for a in (known * noise**2, known))
+        return np.where(known, np.tile(np.sqrt(total / np.maximum(count, 1)), self.count), noise)
