@@ -34,7 +34,10 @@ def pysteps_motion(images: Source, **options: Any) -> Array:
 
 
 def pysteps_ensemble(images: Source, members: int = 24, **options: Any) -> Array:
-    """``members`` independent posterior draws of that motion: ``(members, 2, h, w)``."""
+    """``members`` independent posterior draws of that motion: ``(members, 2, h, w)``.
+
+    They carry the error of the pattern's motion, which is what extrapolation needs, not the wind's.
+    """
     count = whole_number("members", members, 2)
     result = _latest(
         images, {"method": "laplace", **options, "chains": count, "draws": 1, "thin": 1}

@@ -2,6 +2,7 @@
 
 A test function maps a displacement ``(2, h, w)`` to an array whose first axis holds components.
 Derivatives are per pixel, and vorticity is positive from the columns' axis towards the rows'.
+Their errors are those of the pattern's motion, without its slip against the air.
 """
 
 from collections.abc import Callable, Iterable

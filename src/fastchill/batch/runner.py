@@ -26,6 +26,7 @@ from fastchill.geo.grids import bare_grid
 from fastchill.model.parameters import Model, Parameters
 from fastchill.readers import selection
 from fastchill.readers.discovery import is_path
+from fastchill.readers.satellites import scans
 from fastchill.references.calibration import Calibration, as_calibration
 from fastchill.references.motion import warn_of_own_guess
 from fastchill.results.diagnostics import Diagnostics
@@ -75,7 +76,7 @@ def run_batch(
         inputs: A file, Dataset or DataArray, or a list of them.
         output: The file to write. Until it is whole, work is kept in ``OUTPUT.parts``.
         reuse_model: Learn from each level's first pair, and use that model for the others.
-        options: ``var``, ``select``, ``crop`` and ``mask`` as for `read`, where a list in
+        options: ``var``, ``select``, ``crop``, ``mask`` and ``reader`` as for `read`; a list in
             ``select``, or ``"all"``, does each level in turn. ``before`` and ``after``: also use up
             to that many frames on that side of each pair. ``tile``: work in overlapping tiles of
             about this side. ``workers``: on a local Dask cluster. ``scheduler``: on the Dask
@@ -100,6 +101,7 @@ class Batch:
         inputs: Sequence[Source],
         *,
         select: Selection | None = None,
+        reader: str | None = None,
         before: int = 0,
         after: int = 0,
         tile: int | None = None,
@@ -116,11 +118,13 @@ class Batch:
         self._cluster, self._progress = (workers, scheduler), progress
         reading = {name: settings.pop(name, None) for name in READING}
         reading |= {name: _absolute(reading[name]) for name in ("mask", "first_guess")}
-        source = Inputs(tuple(map(_absolute, inputs)), **reading)
+        source = Inputs(tuple(map(_absolute, scans(inputs, reader, reading["var"]))), **reading)
         checked, var = Settings.checked(**settings), source.var
         warn_of_own_guess(source.first_guess, checked.method)
         series = source.series()
-        lead = series.fields[series.names([var] if isinstance(var, str) else var)[0]][0].data
+        lead = series.fields[series.names([var] if isinstance(var, str) else var, select)[0]][
+            0
+        ].data
         self._sources = [
             replace(source, select=one) for one in selection.in_turn(lead, select or {})
         ]

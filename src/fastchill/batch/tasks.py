@@ -235,7 +235,10 @@ class Pair:
             others = self._others(window, first, second, geometry)
             result = job.run(first, second, geometry, guess, hint, others)
         if any(self.around) and result.background is None:  # all pairs need the same variables
-            result = result._with(background=np.full(first.shape, np.nan))
+            result = result._with(
+                background=np.full(first.shape, np.nan),
+                adjacent_displacement=np.full(result.displacement.shape, np.nan, np.float32),
+            )
         part = dict(zip(geometry.grid.dims, tiles.within(kept, window), strict=True))
         return bytes(netcdf_bytes(result.to_xarray().isel(part)))
 

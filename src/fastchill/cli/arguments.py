@@ -74,6 +74,7 @@ def _add_frames(group: _ActionsContainer) -> None:
 def _add_reading(command: ArgumentParser, is_pair: bool = True) -> None:
     group = command.add_argument_group("what to read")
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    group.add_argument("--reader", help="Satpy's reader for the files, as in seviri_l1b_native")
     group.add_argument("--var", **several, help="the variables to use as channels")
     group.add_argument(
         "--select",
@@ -154,8 +155,10 @@ def parser() -> ArgumentParser:
     _add_flags(batch.add_argument_group("knowledge from elsewhere"), KNOWLEDGE)
     _add_sharing(batch)
 
-    inspect = command("inspect", "results:inspect", "show the progress of a checkpoint")
-    inspect.add_argument("path", metavar="CHECKPOINT")
+    inspect = command("inspect", "inspection:inspect", "show what inputs or a checkpoint hold")
+    inspect.add_argument("path", metavar="FILE")
+    inspect.add_argument("more", nargs="*", metavar="FILE")
+    _add_reading(inspect)
 
     plot = command("plot", "results:plot", "draw a result")
     _add_result(plot)
@@ -169,6 +172,8 @@ def parser() -> ArgumentParser:
     export.add_argument(
         "--max-error", type=float, help="in m/s, or in pixels if there are no winds"
     )
+
+    export.add_argument("--usable", action="store_true", help="leave out flagged vectors")
 
     score = command("score", "evaluate:score", "compare a result with the true motion")
     _add_result(score)
@@ -192,6 +197,9 @@ def parser() -> ArgumentParser:
     board.add_argument("folder", metavar="FOLDER", help="holds cases/ and files/")
     board.add_argument("--model", choices=("recommended", "base"), default="recommended")
     _add_frames(board)
+
+    slip = command("fit-slip", "evaluate:fit_slip", "fit and judge the law of the wind's error")
+    slip.add_argument("folder", metavar="FOLDER", help="holds files/, with true winds")
 
     reproduce = command("reproduce", "evaluate:reproduce", "redo the experiments of the paper")
     reproduce.add_argument("cases", nargs="*", metavar="CASE", help="up to three, or their folder")

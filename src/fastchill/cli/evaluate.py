@@ -10,7 +10,7 @@ import numpy as np
 from fastchill.cli.run import chosen_model, chosen_settings, given, reader_for
 from fastchill.errors import FastchillWarning, InputError
 from fastchill.estimation import estimate
-from fastchill.evaluation import criteria, experiments, reproduction
+from fastchill.evaluation import criteria, experiments, reproduction, slip_fit
 from fastchill.evaluation.cases import case_from, read_case, shipped_case, simulated_case
 from fastchill.evaluation.scoreboard import entries, scoreboard_table
 from fastchill.evaluation.simulation import Case
@@ -28,12 +28,17 @@ QUICK_BUDGET, PAPER_BUDGET = 200, 1000
 def score(options: Namespace) -> None:
     """Print a result's criteria."""
     result = load(options.result, options.time, options.level)
-    scores = criteria.score(result, motion_on(options.truth, result.geometry, "The truth"))
+    scores = criteria.score(result, truth := motion_on(options.truth, result.geometry, "The truth"))
     curve = {name: scores.pop(name) for name in list(scores) if name.endswith("%")}
     notes = {"expected": "mean expected error", "calibrated": "mean calibrated error"}
     notes["coverage"] = "coverage of 90 % ellipses"
     rows = [(notes.get(name, f"{name} endpoint error"), value) for name, value in scores.items()]
     print(markdown_table(["Criterion (errors in pixels)", "Value"], rows))
+    if result.geometry.wind_names and (spread := result.wind_covariance) is not None:
+        miss = np.einsum("abij,bij->aij", result._to_wind, result.displacement - truth)
+        known = np.isfinite(miss[0])
+        true, stated, _, inside = criteria.honesty(miss[:, known], spread[..., known])
+        print(f"\nWind error {true:.2f} m/s, stated {stated:.2f}; 90 % ellipses hold {inside:.0%}")
     if curve:
         shares = [f"{share:.0%}" for share in criteria.KEPT_SHARES]
         ranked = {"by expected error": "best", "by true error": "ideal"}
@@ -84,6 +89,14 @@ def scoreboard(options: Namespace) -> None:
             for e in entries(Path(options.folder), (options.before, options.after))
         ]
     print(scoreboard_table(pairs))
+
+
+def fit_slip(options: Namespace) -> None:
+    """Print the constants of the slip's law, and how it does on sources that it has not seen."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FastchillWarning)
+        pairs = list(slip_fit.wind_pairs(Path(options.folder)))
+    print(slip_fit.report(pairs))
 
 
 def reproduce(options: Namespace) -> None:

@@ -5,6 +5,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 
 from fastchill.cli.arguments import parser
@@ -23,8 +24,10 @@ def _say(text: str) -> None:
     print(f"fastchill: {text}", file=sys.stderr)
 
 
-def _show_warning(message: Warning | str, *details: object, **named: object) -> None:
-    _say(f"warning: {message}")
+def _show_warning(shown: set[str], message: Warning | str, *rest: object, **named: object) -> None:
+    if str(message) not in shown:
+        _say(f"warning: {message}")
+    shown.add(str(message))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -34,12 +37,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     previous = signal.signal(signal.SIGTERM, _terminate) if is_main else None
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_warning, set())
             warnings.simplefilter("always", FastchillWarning)
             module, _, name = options.handler.partition(":")
             return getattr(import_module(f"fastchill.cli.{module}"), name)(options) or 0
     except BrokenPipeError:  # whoever read the output has stopped
-        return 128 + signal.SIGPIPE
+        return 128 + getattr(signal, "SIGPIPE", 13)  # Windows has no such signal
     except (InputError, OSError) as error:
         _say(f"error: {error}")
         return 1

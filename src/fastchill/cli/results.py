@@ -3,24 +3,8 @@
 from argparse import Namespace
 from pathlib import Path
 
-from fastchill.results.checkpoint import Checkpoint
 from fastchill.results.result import load
 from fastchill.storage.files import check_outputs
-
-
-def inspect(options: Namespace) -> None:
-    """Print a checkpoint's progress and diagnostics."""
-    stored = Checkpoint(options.path)
-    settings, done = stored.settings, stored.draws_done
-    state = "finished" if stored.finished else "unfinished"
-    print(f"{options.path}: {settings['method']}, {state}")
-    print(
-        f"{sum(done)} of {len(done) * settings['draws']} draws; "
-        f"{done.count(settings['draws'])} of {len(done)} chains complete; "
-        f"{len(stored.samples)} samples stored"
-    )
-    print(stored.model)
-    print(stored.diagnostics.summary())
 
 
 def plot(options: Namespace) -> None:
@@ -34,6 +18,6 @@ def plot(options: Namespace) -> None:
 def export(options: Namespace) -> None:
     """Write a result's vectors."""
     check_outputs([options.output], [options.result])
-    limits = {"spacing": options.spacing, "max_error": options.max_error}
+    limits = {"spacing": options.spacing, "max_error": options.max_error, "usable": options.usable}
     count = load(options.result, options.time, options.level).export(options.output, **limits)
     print(f"Wrote {count} vectors to {options.output}")

@@ -16,10 +16,12 @@ from fastchill.geo.geometry import Geometry
 from fastchill.geo.grids import bare_grid
 from fastchill.model.parameters import Model
 from fastchill.readers.pairs import Reader
+from fastchill.readers.satellites import scans
 from fastchill.readers.series import Series
 from fastchill.results.result import Result, load
 from fastchill.settings import paper_settings
 from fastchill.storage.files import check_outputs
+from fastchill.storage.result_format import FLAG_BITS
 from fastchill.support.types import Record
 
 
@@ -38,7 +40,13 @@ def selections(options: Namespace) -> dict[str, str]:
 
 def reader_for(paths: Sequence[str], options: Namespace) -> Reader:
     """The frames of ``paths`` that the flags choose."""
-    return Reader(Series(paths), options.var, selections(options), options.crop, options.mask)
+    return Reader(
+        Series(scans(paths, options.reader, options.var)),
+        options.var,
+        selections(options),
+        options.crop,
+        options.mask,
+    )
 
 
 def chosen_model(options: Namespace, reader: Reader) -> Model:
@@ -105,7 +113,7 @@ def run(options: Namespace) -> None:
 
 
 def _batch_arguments(options: Namespace) -> Record:
-    names = ("var", "crop", "mask", "tile", "workers", "scheduler", "before", "after")
+    names = ("reader", "var", "crop", "mask", "tile", "workers", "scheduler", "before", "after")
     return {"select": selections(options), **given(options, names), **chosen_settings(options)}
 
 
@@ -146,5 +154,10 @@ def summary(result: Result) -> str:
         unknown = {"--interval": geometry.interval, "--pixel-size": geometry.metric()}
         needed = " and ".join(flag for flag, value in unknown.items() if value is None)
         lines.append(f"Motion is in pixels only; for winds in m/s give {needed}.")
+    if (flag := result.quality_flag) is not None:
+        flag = flag[~geometry.off_earth]
+        shares = {name: np.mean(flag & bit > 0) for name, bit in FLAG_BITS["quality_flag"].items()}
+        why = [f"; {s:.0%} {name.replace('_', ' ')}" for name, s in shares.items() if s >= 0.005]
+        lines.append(f"{np.mean(flag == 0):.0%} of the vectors are usable{''.join(why)}")
     seconds = sum(result.diagnostics.seconds.values())
     return "\n".join([*lines, result.diagnostics.summary(), f"Took {seconds:.1f} s"])

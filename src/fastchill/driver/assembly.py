@@ -1,6 +1,6 @@
 """Putting the engine's findings back into the user's units and channels."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,9 @@ from fastchill.model.energy import mean_motion_spread
 from fastchill.model.observations import Units, mean_where_seen
 from fastchill.model.parameters import Model
 from fastchill.results.diagnostics import Diagnostics
+from fastchill.results.quality import quality_flag, speed_notes
 from fastchill.results.result import Result
+from fastchill.results.slip import slip_of
 from fastchill.sampling.health import Digest
 from fastchill.sampling.moments import mean_length
 from fastchill.settings import Settings
@@ -96,6 +98,8 @@ def fields(
         "tracked": scene.seen_in_both(displacement).any(axis=0),
         "moving_share": canvas.maps.get("moving_share", np.full(scene.window, np.nan, np.float32)),
         "background": None if still is None else pair.units.restore(still),
+        "adjacent_displacement": canvas.maps.get("adjacent"),
+        "mismatch": canvas.maps.get("mismatch"),
     }
 
 
@@ -134,10 +138,17 @@ def blank_fields(
 
 
 def placed(found: Record, geometry: Geometry, settings: Settings) -> Result:
-    """The result, with no motion where there is no Earth."""
+    """The result, with no motion where there is no Earth, and with what makes its motion a wind."""
     if settings.method == "local-laplace":
         found["expected_error"] = paper_bound(found["covariance"])
     for name in ("displacement", "covariance", "expected_error", "image", "image_error"):
         if isinstance(found[name], np.ndarray):
             found[name][..., geometry.off_earth] = np.nan
-    return Result(**found, geometry=geometry, settings=asdict(settings))
+    mismatch = found.pop("mismatch", None)
+    result = Result(**found, geometry=geometry, settings=asdict(settings))
+    notes = (*result.diagnostics.notes, *geometry.notes(), *speed_notes(result))
+    return result._with(
+        **slip_of(result),
+        quality_flag=quality_flag(result, mismatch),
+        diagnostics=replace(result.diagnostics, notes=notes),
+    )

@@ -9,7 +9,7 @@ import xarray as xr
 from fastchill.errors import InputError
 from fastchill.geo import axes
 from fastchill.geo.geometry import Geometry
-from fastchill.geo.grids import check_same_grid
+from fastchill.geo.grids import check_comparable
 from fastchill.model.observations import as_stack, as_stacks, varies
 from fastchill.readers.discovery import is_path
 from fastchill.readers.pairs import Reader, labelled_image, read
@@ -88,7 +88,7 @@ def add_further(
                 f"{name} has shape {stack.shape} and first has {first.shape}. Put all frames on "
                 "one grid, with the same channels."
             )
-        check_same_grid(labels[0], label := _labels(source, stack), name)
+        check_comparable(labels[0], label := _labels(source, stack), name)
         neighbour = min(frames) if place < 0 else max(frames)
         time = neighbour + math.copysign(1, place)
         own = axes.time_of(label)

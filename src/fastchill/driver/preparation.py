@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from fastchill.model.nodata import mark, mark_undeclared
 from fastchill.model.observations import Units, varies, without_spikes
 from fastchill.model.parameters import Model
@@ -32,6 +34,11 @@ def prepared(frames: Frames, model: Model, nodata: float | str, guess: Array | N
         f"{share:.1%} of the values. If it is data, pass nodata='none' (--nodata none)."
         for value, share in shares.items()
     ]
+    if varies(frames[0]).any() and np.array_equal(frames[0], frames[1], equal_nan=True):
+        notes.append(
+            "The two images are identical, noise and all, as when a feed has not updated. The "
+            "motion of zero says nothing of the wind; choose two different images."
+        )
     times = sorted(frames)
     clean = {t: without_spikes(frames[t]) if model.robust else frames[t] for t in times}
     units, scene = Units.of(clean[0], clean[1]), None

@@ -4,6 +4,7 @@ import numpy as np
 
 from fastchill.errors import InputError
 from fastchill.results.result import Result
+from fastchill.sampling.moments import mean_length
 from fastchill.support.types import Array
 
 CRITERIA = ("standard", "1-weighted", "2-weighted", "masked", "sparse", "sparse masked")
@@ -53,6 +54,13 @@ def sparsification(error: Array, ranking: Array, shares: tuple[float, ...] = KEP
     """The mean ``error`` of each share of the vectors, taking those of lowest ``ranking`` first."""
     running = np.cumsum(error[np.argsort(ranking, kind="stable")]) / np.arange(1, error.size + 1)
     return running[np.maximum((np.array(shares) * error.size).astype(int), 1) - 1]
+
+
+def honesty(deviation: Array, covariance: Array) -> tuple[float, float, float, float]:
+    """The true and the stated mean error; the surer half's true one; the ellipses' coverage."""
+    error, stated = np.hypot(*deviation), mean_length(covariance)
+    half, inside = sparsification(error, stated, (0.5,))[0], inside_ellipse(deviation, covariance)
+    return float(error.mean()), float(stated.mean()), float(half), float(inside.mean())
 
 
 def score(result: Result, truth: Array) -> dict[str, float]:

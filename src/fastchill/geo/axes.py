@@ -5,17 +5,24 @@ from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
+from cf_xarray.criteria import coordinate_criteria
+from xarray.coding.times import encode_cf_datetime
 
-from fastchill.support.types import Time
+from fastchill.geo.units import hectopascals
+from fastchill.support.types import Array, Time
 
 CHANNEL, COLOUR = "channel", "colour"  # the latter is the axis of red, green and blue
+# Coordinates that readers add: a record of the instrument; kelvin; seconds after the image's time.
+SENSOR, THERMAL, ROW_DELAY = "sensor_record", "top_temperature", "row_delay"
+FROM_ATTRIBUTES = "from_attributes"  # marks a time that may be that of a whole series
 _NAMES = {
     "latitude": r"(x|nav_|g\d_)?lat(itude)?s?(_?\d+)?",
     "longitude": r"(x|nav_|g\d_)?lon(g|gitude)?s?(_?\d+)?",
     "y": r"n?yc?(_?\d+)?|n?j|rlat|rows?|lines?|northing|south_north",
     "x": r"n?xc?(_?\d+)?|n?i|rlon|col(umn)?s?|elements?|easting|west_east",
     "time": r"(valid_?|date_?|x)?times?(_?\d+|_counter)?|t|date|step|frames?|lead_?time",
-    "level": r"(pressure|model)?_?lev(el)?s?|plev|p|pres(sure)?|isobaric.*|hybrid|height|altitude",
+    "level": r"(pressure|model)?_?lev(el)?s?|plev|p|pres(sure)?|isobaric.*|hybrid|height|altitude"
+    r"|bottom_top(_stag)?",
     "channel": rf"channels?|bands?|variables?|{COLOUR}",
 }
 _STANDARD_NAMES = {
@@ -31,11 +38,13 @@ _STANDARD_NAMES = {
     "forecast_period": "time",
     "air_pressure": "level",
 }
+_CF_AXES = {"X": "x", "Y": "y", "Z": "level", "T": "time", "vertical": "level"}
 _UNITS = {"latitude": r"degrees?_?n(orth)?", "longitude": r"degrees?_?e(ast)?"}
-_PASCALS = {"pa": 1.0, "hpa": 100.0, "mb": 100.0, "mbar": 100.0, "millibar": 100.0, "kpa": 1e3}
 _SECONDS = {"s": 1.0, "sec": 1.0, "second": 1.0, "min": 60.0, "minute": 60.0}
 _SECONDS |= {"h": 3600.0, "hr": 3600.0, "hour": 3600.0, "d": 86400.0, "day": 86400.0}
+_SECONDS |= {"ms": 1e-3, "millisecond": 1e-3, "microsecond": 1e-6, "week": 604800.0}
 MOST_PASSES = 4
+COARSEST_CLOCK = 0.01  # of the interval
 
 
 def units_of(variable: xr.DataArray) -> str:
@@ -66,7 +75,10 @@ def role(variable: xr.DataArray) -> str | None:
             return kind
     if pascals(variable) or "positive" in attrs:
         return "level"
-    return {"X": "x", "Y": "y", "Z": "level", "T": "time"}.get(str(attrs.get("axis")).upper())
+    for key, kind in _CF_AXES.items():
+        if any(str(attrs.get(name)) in codes for name, codes in coordinate_criteria[key].items()):
+            return kind
+    return _CF_AXES.get(str(attrs.get("axis")).upper())
 
 
 def is_unnamed(axis: Hashable) -> bool:
@@ -76,7 +88,8 @@ def is_unnamed(axis: Hashable) -> bool:
 
 def pascals(level: xr.DataArray) -> float | None:
     """The pascals in one unit of ``level``, if it is a pressure."""
-    return _PASCALS.get(units_of(level))
+    size = hectopascals(level.attrs.get("units"))
+    return size and 100 * size
 
 
 def grid_axes(variable: xr.DataArray) -> tuple[Hashable, Hashable] | None:
@@ -100,9 +113,7 @@ def grid_axes(variable: xr.DataArray) -> tuple[Hashable, Hashable] | None:
 def time_of(image: xr.DataArray) -> Time:
     """When ``image`` was valid: a date, a duration since some origin, or ``None``."""
     scalars = [c for c in image.coords.values() if c.ndim == 0 and role(c) == "time"]
-    scalars.sort(
-        key=lambda c: ("valid" not in str(c.name).lower(), c.attrs.get("standard_name") != "time")
-    )
+    scalars.sort(key=_validity, reverse=True)
     if any(map(_counts_passes, scalars)):
         return None
     dates = [c for c in scalars if is_date(c) and not c.isnull()]
@@ -110,8 +121,18 @@ def time_of(image: xr.DataArray) -> Time:
     if not dates:
         return spans[0] if spans else None
     date = dates[0].to_numpy()[()]
-    is_origin = "valid" not in str(dates[0].name) and dates[0].attrs.get("standard_name") != "time"
-    return date + spans[0] if is_origin and spans and dates[0].dtype.kind == "M" else date
+    is_origin = _validity(dates[0]) <= 0 and spans and dates[0].dtype.kind == "M"
+    return date + spans[0] if is_origin else date
+
+
+def _validity(time: xr.DataArray) -> int:
+    """How surely a date is when the image was valid; negative if it is when a forecast began."""
+    words = f"{time.name} {time.attrs.get('standard_name')} {time.attrs.get('long_name')}".lower()
+    if "valid" in str(time.name).lower() or time.attrs.get("standard_name") == "time":
+        return 2 + ("valid" in str(time.name).lower())
+    if re.search("reference|reftime|init|analysis|base", words):
+        return -1
+    return int("valid" in words or time.attrs.get("axis") == "T")
 
 
 def _counts_passes(time: xr.DataArray) -> bool:
@@ -133,3 +154,58 @@ def _duration(time: xr.DataArray) -> np.timedelta64 | None:
 def seconds_between(earlier: Time, later: Time) -> float:
     """The interval between two results of `time_of`."""
     return float(np.timedelta64(later - earlier) / np.timedelta64(1, "s"))
+
+
+def coordinate(image: xr.DataArray, kind: str) -> xr.DataArray | None:
+    """The coordinate of ``image`` ``(rows, columns)`` with that `role`, if it has one."""
+    found = [c for c in image.coords.values() if c.ndim and c.dtype.kind in "iuf"]
+    return next((c for c in found if role(c) == kind), None)
+
+
+def on_grid(values: xr.DataArray, image: xr.DataArray) -> Array:
+    """``values`` with both of the grid's axes, of length one where they do not vary."""
+    lacking = [axis for axis in image.dims if axis not in values.dims]
+    return np.asarray(
+        values.variable.set_dims([*lacking, *values.dims]).transpose(*image.dims), float
+    )
+
+
+def evened(axis: xr.DataArray) -> xr.DataArray:
+    """An evenly spaced axis without the jitter of single precision, which slopes would magnify."""
+    if axis.ndim != 1 or axis.size < 2:
+        return axis
+    values = np.asarray(axis, float)
+    even = np.linspace(values[0], values[-1], len(values))
+    is_even = np.abs(values - even).max() < 0.02 * abs(even[1] - even[0])
+    return axis.copy(data=even) if is_even else axis
+
+
+def clock_note(first: xr.DataArray, second: xr.DataArray) -> str:
+    """Why the interval between two images is unknown or doubtful, if their times are to blame."""
+    times = time_of(first), time_of(second)
+    for clock in (c for c in first.coords.values() if c.ndim == 0 and role(c) == "time"):
+        if times[0] is None and units_of(clock) and not _counts_passes(clock):
+            return (
+                f"The time {clock.name} is in {clock.attrs['units']!r}, which is no known unit of "
+                "fixed length, so there are no winds in m/s; give --interval."
+            )
+        if times[0] is not None and type(times[0]) is type(times[1]):
+            step, interval = _rounding(clock), abs(seconds_between(*times))
+            if step > COARSEST_CLOCK * interval:
+                return (
+                    f"The times are stored as float32, which rounds them to {step:g} s, and they "
+                    f"are {interval:g} s apart. Speeds may be off by that share; give --interval."
+                )
+    return ""
+
+
+def _rounding(clock: xr.DataArray) -> float:
+    """The seconds to which single precision has rounded a date."""
+    unit = str(clock.encoding.get("units", ""))
+    if clock.encoding.get("dtype") != np.float32 or not is_date(clock) or " since" not in unit:
+        return 0.0
+    calendar = clock.encoding.get("calendar")
+    number = np.float32(encode_cf_datetime(clock.to_numpy(), unit, calendar, np.dtype(float))[0])
+    if number % 1 == 0 and np.spacing(number) < 1:  # a whole number was meant, and is exact
+        return 0.0
+    return abs(float(np.spacing(number))) * _SECONDS.get(unit.split()[0].lower().rstrip("s"), 0.0)

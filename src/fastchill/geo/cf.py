@@ -1,14 +1,14 @@
 """Putting variables on an input's own coordinates, in the form that CF checkers accept."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from fastchill.geo import axes
-from fastchill.geo.geolocation import in_cf_terms
-from fastchill.geo.grids import is_mapping
+from fastchill.geo import axes, units
+from fastchill.geo.projection import in_cf_terms, is_mapping
 from fastchill.support.types import Record, Time
 
 TIMES = ("first_time", "second_time")
@@ -31,7 +31,7 @@ def dataset(
             for variable in variables.values():
                 if variable.ndim:
                     variable.attrs["grid_mapping"] = name
-            variables[str(name)] = xr.Variable((), np.int32(0), _mapping_attributes(source))
+            variables[str(name)] = xr.Variable((), np.int32(0), _mapping_attributes(grid, source))
         else:
             coordinates[name] = coordinate(source)
     if times:
@@ -58,7 +58,7 @@ def coordinate(source: xr.DataArray) -> xr.Variable:
     attrs.setdefault("long_name", str(source.name))
     if attrs.get("standard_name") == "unknown":
         del attrs["standard_name"]
-    if kind in _DEGREES and not axes.units_of(source).startswith("rad"):
+    if kind in _DEGREES and units.radians(attrs.get("units") or "degree") == math.radians(1):
         attrs |= {"standard_name": kind, "units": _DEGREES[kind]}
     elif kind == "level" and axes.pascals(source):
         attrs |= {"standard_name": "air_pressure", "positive": "down"}
@@ -72,8 +72,8 @@ def coordinate(source: xr.DataArray) -> xr.Variable:
     return xr.Variable(source.dims, values, attrs, {} if has_gaps else {"_FillValue": None})
 
 
-def _mapping_attributes(mapping: xr.DataArray) -> Record:
+def _mapping_attributes(grid: xr.DataArray, mapping: xr.DataArray) -> Record:
     """The mapping's attributes; one that is only a PROJ string is rewritten in CF's terms."""
     attrs = {key: value for key, value in mapping.attrs.items() if not key.startswith("_")}
     attrs.pop("coordinates", None)
-    return in_cf_terms(attrs)
+    return in_cf_terms(grid, attrs)

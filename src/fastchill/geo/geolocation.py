@@ -1,94 +1,73 @@
 """Where pixels lie on the Earth, and how many metres they span."""
 
+import math
 import re
-from types import ModuleType
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
 import xarray as xr
 
 from fastchill.errors import InputError
-from fastchill.geo import axes
-from fastchill.geo.grids import is_mapping
-from fastchill.support.checks import require
-from fastchill.support.types import Array, Record
+from fastchill.geo import axes, units
+from fastchill.geo.axes import coordinate, evened, on_grid
+from fastchill.geo.projection import Unplaced, projected_positions
+from fastchill.support.types import Array
 
 EARTH_RADIUS = 6_371_229.0  # metres; the sphere of ECMWF's grids
-_METRES = {"m": 1.0, "meter": 1.0, "metre": 1.0, "km": 1e3, "kilometer": 1e3, "kilometre": 1e3}
-
-
-def coordinate(image: xr.DataArray, kind: str) -> xr.DataArray | None:
-    """The coordinate of ``image`` ``(rows, columns)`` with that `axes.role`, if it has one."""
-    found = [c for c in image.coords.values() if c.ndim and c.dtype.kind in "iuf"]
-    return next((c for c in found if axes.role(c) == kind), None)
-
-
-def _on_grid(values: xr.DataArray, image: xr.DataArray) -> Array:
-    """``values`` with both of the grid's axes, of length one where they do not vary."""
-    lacking = [axis for axis in image.dims if axis not in values.dims]
-    return np.asarray(
-        values.variable.set_dims([*lacking, *values.dims]).transpose(*image.dims), float
-    )
+NO_UNITS = ("", "1", "pixel", "px", "index", "count", "none", "n/a", "unitless", "dimensionless")
 
 
 def positions(image: xr.DataArray) -> tuple[Array, Array] | None:
     """Longitude and latitude in degrees, broadcastable to the grid; NaN off the Earth."""
+    try:
+        return _stated_positions(image) or projected_positions(image)
+    except Unplaced:
+        return None
+
+
+def _stated_positions(image: xr.DataArray) -> tuple[Array, Array] | None:
     longitude, latitude = coordinate(image, "longitude"), coordinate(image, "latitude")
     if longitude is None or latitude is None:
-        return _projected_positions(image)
-    east, north = _on_grid(longitude, image), _on_grid(latitude, image)
-    if axes.units_of(latitude).startswith("rad"):
-        east, north = np.degrees(east), np.degrees(north)
-    return np.where(abs(east) <= 720, east, np.nan), np.where(abs(north) < 90.01, north, np.nan)
-
-
-def _projected_positions(image: xr.DataArray) -> tuple[Array, Array] | None:
-    mapping = next((c for c in image.coords.values() if is_mapping(c)), None)
-    x, y = coordinate(image, "x"), coordinate(image, "y")
-    if mapping is None or x is None or y is None:
         return None
-    pyproj = require("pyproj", "Finding east and north on a projected grid", "geo")
-    if (crs := _reference_system(pyproj, mapping.attrs)) is None:
-        return None
-    if crs.is_geographic:
-        unit, target = 1.0, crs.source_crs or crs
-    else:
-        is_angle = axes.units_of(x).startswith("rad")
-        height = float(mapping.attrs.get("perspective_point_height", np.nan))
-        native = crs.axis_info[0].unit_conversion_factor
-        metres = height if is_angle else _METRES.get(axes.units_of(x), native)
-        unit, target = metres / native, crs.geodetic_crs
-    grids = np.broadcast_arrays(
-        unit * _on_grid(_unpacked(x), image), unit * _on_grid(_unpacked(y), image)
-    )
-    found = np.array(pyproj.Transformer.from_crs(crs, target, always_xy=True).transform(*grids))
-    found[:, ~np.isfinite(found).all(axis=0)] = np.nan
+    found = []
+    for axis, limit in ((longitude, 720), (latitude, 90.01)):
+        if not (unit := units.radians(name := axis.attrs.get("units") or "degree")):
+            raise Unplaced(f"its axis {axis.name} is in the unknown unit {name!r}")
+        degrees = on_grid(axis, image) * (unit / math.radians(1))
+        found.append(np.where(abs(degrees) <= limit, degrees, np.nan))
     return found[0], found[1]
 
 
-def _unpacked(axis: xr.DataArray) -> xr.DataArray:
-    """An evenly spaced axis without the jitter of single precision, which slopes would magnify."""
-    values = np.asarray(axis, float)
-    if axis.ndim != 1:
-        return axis
-    even = np.linspace(values[0], values[-1], len(values))
-    is_even = np.abs(values - even).max() < 0.02 * abs(even[1] - even[0])
-    return axis.copy(data=even) if is_even else axis
+def apart(one: tuple[Array, Array], other: tuple[Array, Array]) -> float:
+    """The median metres between two sets of positions; 0 if they have no place in common."""
+    pairs = zip(unit_vectors(*one), unit_vectors(*other), strict=True)
+    gaps = EARTH_RADIUS * np.sqrt(sum((a - b) ** 2 for a, b in pairs))
+    return float(np.nanmedian(gaps)) if np.isfinite(gaps).any() else 0.0
 
 
-def _proj_strings(attrs: Record) -> list[str]:
-    return [value for value in attrs.values() if isinstance(value, str) and "+proj=" in value]
-
-
-def _reference_system(pyproj: ModuleType, attrs: Record) -> Any:
-    """From CF attributes or, failing those, a PROJ string among them."""
-    texts = _proj_strings(attrs)
-    for build, source in [(pyproj.CRS.from_cf, attrs), *((pyproj.CRS, text) for text in texts)]:
-        try:
-            return build(source)
-        except (pyproj.exceptions.CRSError, KeyError, ValueError):
-            continue
-    return None
+def doubts(image: xr.DataArray, stride: int) -> list[str]:
+    """What is amiss with the place of a grid, of which ``image`` has every ``stride``-th pixel."""
+    try:
+        stated = _stated_positions(image)
+        if stated is None and projected_positions(image) is None:
+            for axis in (coordinate(image, kind) for kind in "xy"):
+                name = "" if axis is None else axes.units_of(axis)
+                if name not in NO_UNITS and not units.metres(name):
+                    raise Unplaced(f"its axes are in {name!r}, which is no known unit of length")
+    except Unplaced as cause:
+        return [
+            f"The grid cannot be put on the Earth, as {cause}. So there are no eastward and "
+            "northward winds; mend that attribute, or give --pixel-size."
+        ]
+    with suppress(Unplaced, InputError):  # the stated positions need no second opinion
+        if stated and (projected := projected_positions(image)):
+            pixel = np.nanmedian(np.linalg.norm(earth_metric(*stated), axis=(0, 1))) / stride
+            if (gap := apart(stated, projected)) > pixel:
+                return [
+                    f"The file's latitudes and longitudes lie {gap / 1e3:.3g} km from where its "
+                    "projection puts the pixels. The former were used; check which are right."
+                ]
+    return []
 
 
 def _slope(degrees: Array, axis: int) -> Array:
@@ -96,7 +75,7 @@ def _slope(degrees: Array, axis: int) -> Array:
     if degrees.shape[axis] == 1:
         return np.zeros_like(degrees)
     line = np.unwrap(degrees.ravel(), period=360)
-    even = _unpacked(xr.DataArray(line)).to_numpy()
+    even = evened(xr.DataArray(line)).to_numpy()
     return np.radians(np.gradient(even)).reshape(degrees.shape)
 
 
@@ -139,12 +118,11 @@ def _difference(values: Array, axis: int) -> Array:
 
 def plane_metric(image: xr.DataArray) -> Array | None:
     """Metres along x and y per column and per row, if the axes are lengths."""
-    x, y = coordinate(image, "x"), coordinate(image, "y")
-    if x is None or y is None or not {axes.units_of(x), axes.units_of(y)} <= _METRES.keys():
-        return None
     parts = []
-    for length in (x, y):
-        metres = _METRES[axes.units_of(length)] * _on_grid(_unpacked(length), image)
+    for length in (coordinate(image, kind) for kind in "xy"):
+        if length is None or not (unit := units.metres(length.attrs.get("units"))):
+            return None
+        metres = unit * on_grid(evened(length), image)
         for axis in (1, 0):
             parts.append(np.gradient(metres, axis=axis) if metres.shape[axis] > 1 else 0 * metres)
     grids = np.broadcast_arrays(*parts)
@@ -187,16 +165,3 @@ def quantity(name: str, value: object, factors: dict[str, float]) -> float:
             f"got {value!r}."
         )
     return number
-
-
-def in_cf_terms(attrs: Record) -> Record:
-    """A grid mapping's attributes; if they are not CF but name a projection, that one in CF."""
-    if not _proj_strings(attrs):
-        return attrs
-    pyproj = require("pyproj", "Writing a projected grid", "geo")
-    try:
-        pyproj.CRS.from_cf(attrs)
-    except (pyproj.exceptions.CRSError, KeyError, ValueError):
-        if (crs := _reference_system(pyproj, attrs)) is not None:
-            return dict(crs.to_cf())
-    return attrs

@@ -1,7 +1,7 @@
 """Where and when a pair was seen: all that turns pixels into metres per second."""
 
 import datetime
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,10 +11,13 @@ from scipy import ndimage
 from fastchill.errors import InputError
 from fastchill.geo import axes, geolocation
 from fastchill.geo.axes import CHANNEL
-from fastchill.geo.grids import bare_grid, check_same_grid, is_mapping
-from fastchill.support.types import Array, Interval, PixelSize, Time
+from fastchill.geo.grids import bare_grid, check_comparable, sensor_of
+from fastchill.geo.projection import is_mapping
+from fastchill.geo.satellite import Satellite
+from fastchill.support.types import Array, Interval, PixelSize, Record, Time
 
 EARTH_WINDS, GRID_WINDS = ("eastward_wind", "northward_wind"), ("x_wind", "y_wind")
+COARSE_SIDE = 96
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +30,8 @@ class Geometry:
         interval: Seconds from the first image to the second.
         pixel_size: Metres per column and per row, if the user gave them.
         channels: Each channel's name and units.
+        sensor: The ``platform``, ``band`` and ``wavelength``, as far as they are known.
+        clock_note: What is amiss with the times.
     """
 
     grid: xr.DataArray
@@ -34,17 +39,22 @@ class Geometry:
     interval: float | None = None
     pixel_size: tuple[float, float] | None = None
     channels: tuple[tuple[str, str], ...] = ()
+    sensor: Record = field(default_factory=dict)
+    clock_note: str = ""
 
     @classmethod
     def of(
         cls, first: xr.DataArray, second: xr.DataArray, interval: Interval, pixel_size: PixelSize
     ) -> "Geometry":
         """From two images as `read` returns them. ``interval`` and ``pixel_size`` overrule them."""
-        check_same_grid(first, second, "the second image")
+        check_comparable(first, second, "the second image")
         times = axes.time_of(first), axes.time_of(second)
         is_timed = times[0] is not None and type(times[0]) is type(times[1])
+        note = "" if interval is not None else axes.clock_note(first, second)
         if interval is not None:
             interval = _seconds(interval)
+        elif is_timed and times[0] == times[1] and _is_loosely_timed(first):
+            is_timed = False
         elif is_timed and not (interval := axes.seconds_between(*times)):
             raise InputError(
                 f"Both images have the same time, {times[0]}. Choose two different times, or give "
@@ -61,9 +71,16 @@ class Geometry:
             interval,
             None if pixel_size is None else _pixel_size(pixel_size),
             channels,
+            sensor_of(first),
+            note,
         )
         geolocation.check_ordered(geometry.grid)
         return geometry
+
+    def notes(self) -> list[str]:
+        """What its user should know of the pair's place and time."""
+        found = [] if self.pixel_size else geolocation.doubts(self.coarse[0].grid, self.coarse[1])
+        return found + [self.clock_note] * bool(self.clock_note)
 
     @cached_property
     def positions(self) -> tuple[Array, Array] | None:
@@ -88,6 +105,13 @@ class Geometry:
         return next((c for c in scalars if axes.role(c) == "level"), None)
 
     @property
+    def level_pressure(self) -> float | None:
+        """The `level` in hPa, if it is a pressure."""
+        if (level := self.level) is None or not (pascals := axes.pascals(level)):
+            return None
+        return float(level) * pascals / 100
+
+    @property
     def wind_names(self) -> tuple[str, str] | None:
         """The CF names of the winds that can be told, if any can."""
         if self.interval is None:
@@ -95,6 +119,35 @@ class Geometry:
         if self.positions is not None and self.pixel_size is None:
             return EARTH_WINDS
         return None if self.metric() is None else GRID_WINDS
+
+    @cached_property
+    def coarse(self) -> tuple["Geometry", int]:
+        """This geometry on every n-th pixel, and n. It is enough for what varies slowly."""
+        stride = max(min(self.grid.shape) // COARSE_SIDE, 1)
+        size = self.pixel_size and (stride * self.pixel_size[0], stride * self.pixel_size[1])
+        return replace(self, grid=self.grid[::stride, ::stride], pixel_size=size), stride
+
+    def refined(self, values: Array) -> Array:
+        """A plane of the `coarse` grid on all pixels, with its gaps filled."""
+        if (gaps := np.isnan(values)).any() and not gaps.all():
+            values = values[*ndimage.distance_transform_edt(gaps, None, False, True)]
+        for axis, size in enumerate(self.grid.shape):
+            place = np.minimum(np.arange(size) / self.coarse[1], values.shape[axis] - 1)
+            low, high = (values.take(f(place).astype(int), axis) for f in (np.floor, np.ceil))
+            share = np.expand_dims(place % 1, 1 - axis)
+            values = (low + share * (high - low)).astype(np.float32)
+        return np.where(self.off_earth, np.nan, values)
+
+    @cached_property
+    def satellite(self) -> Satellite | None:
+        """Where the images were taken from, if their grid is geostationary."""
+        return Satellite.of(self.grid) if self.positions is not None else None
+
+    def zenith_angle(self) -> Array | None:
+        """``(h, w)`` degrees between the vertical and the `satellite`."""
+        if self.satellite is None or (places := self.coarse[0].positions) is None:
+            return None
+        return self.refined(self.satellite.zenith_angle(*places))
 
     def metric(self) -> Array | None:
         """Metres along the winds' two directions per column and per row: ``(2, 2, h, w)``."""
@@ -136,6 +189,10 @@ class Geometry:
 def carried(matrix: Array, covariance: Array) -> Array:
     """The covariance of ``matrix @ v``, pixel by pixel."""
     return np.einsum("acij,dcij->adij", np.einsum("abij,bcij->acij", matrix, covariance), matrix)
+
+
+def _is_loosely_timed(image: xr.DataArray) -> bool:
+    return any(axes.FROM_ATTRIBUTES in c.attrs for c in image.coords.values())
 
 
 def _seconds(interval: Interval) -> float:

@@ -21,7 +21,8 @@ TOLERANCE, MOST_ITERATIONS = 0.02, 12
 LARGEST_JITTER = 0.5  # pixels
 
 
-def _detail(values: Array, used: Array) -> Array:
+def detail(values: Array, used: Array) -> Array:
+    """The ``used`` values, less their local mean."""
     return (values - blurred(values * used, NEAR) / (blurred(used, NEAR) + 1e-6)) * used
 
 
@@ -41,7 +42,7 @@ def moving_share(fit: KnotFit, still: Array | None) -> tuple[Array, Array]:
             predicted, slopes = predicted + moved - scene.crop(still), slopes + own
         used = (fit.weight[channels] > 0) & scene.seen_second[channels]
         for c, contrast in enumerate(scene.contrast[scene.own]):
-            a, b = _detail(change[c], used[c]) / contrast, _detail(predicted[c], used[c]) / contrast
+            a, b = detail(change[c], used[c]) / contrast, detail(predicted[c], used[c]) / contrast
             floor = SLOWEST**2 * (np.sum(slopes[:, c] ** 2, axis=0) / contrast**2 / 2 + 1e-2)
             sums[:, c] += a * b, b * b + floor * used[c]
     seen, expected = (blurred(plane, NEAR) for plane in sums.sum(axis=1))

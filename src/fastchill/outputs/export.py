@@ -19,7 +19,11 @@ FLO_UNKNOWN = 1e10  # the format's mark for no vector
 
 
 def export(
-    dataset: xr.Dataset, path: PathLike, spacing: int = 1, max_error: float | None = None
+    dataset: xr.Dataset,
+    path: PathLike,
+    spacing: int = 1,
+    max_error: float | None = None,
+    usable: bool = False,
 ) -> int:
     """Write the most reliable vector of each ``spacing`` square; returns how many there are."""
     suffix = Path(path).suffix.lower()
@@ -27,12 +31,12 @@ def export(
         raise InputError(f"Cannot tell the format of {path}; end its name in .csv or .flo.")
     result = Vectors(dataset)
     error = result.error
-    kept = np.isfinite(result.displacement).all(axis=0)
+    kept = np.isfinite(result.displacement).all(axis=0) & (result.usable | (not usable))
     if max_error is not None:
         if error is None:
             raise InputError("This result has no errors to cut at; run a method other than map.")
         kept &= error <= real_number("max_error", max_error, 0.0)
-    doubt = np.where(kept, 1.0 - dataset.tracked.to_numpy() if error is None else error, np.inf)
+    doubt = np.where(kept, ~result.usable + (0.0 if error is None else error / (1 + error)), np.inf)
     kept = _best_in_squares(doubt, whole_number("spacing", spacing, 1))
     with replacing(path) as file:
         if suffix == ".flo":
@@ -96,7 +100,7 @@ def _columns(dataset: xr.Dataset, result: Vectors, kept: Array) -> dict[str, Arr
                     table[kind + column] = dataset[name].to_numpy()
         if error is not None:
             table["vector_error"] = error
-    for name in ("expected_error", "calibrated_error", "tracked"):
+    for name in ("expected_error", "calibrated_error", "tracked", "quality_flag"):
         if name in dataset:
             table[name] = dataset[name].to_numpy()
     return {name: np.broadcast_to(values, kept.shape)[kept] for name, values in table.items()}

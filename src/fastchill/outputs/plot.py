@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from fastchill.errors import InputError
-from fastchill.geo import axes, geolocation
+from fastchill.geo import axes
 from fastchill.geo.geometry import Geometry
 from fastchill.outputs.vectors import Vectors
 from fastchill.storage.files import replacing
@@ -89,7 +89,7 @@ class _Canvas:
         angle = np.arctan2(np.sign(self.steps[1]) * self.aspect * dy, np.sign(self.steps[0]) * dx)
         u, v = np.ma.masked_invalid(speed[some] * [np.cos(angle), np.sin(angle)])
         if barbs:
-            latitude = geolocation.coordinate(self._geometry.grid, "latitude")
+            latitude = axes.coordinate(self._geometry.grid, "latitude")
             southern = latitude is not None and bool(latitude.mean() < 0)
             panel.barbs(x, y, KNOTS * u, KNOTS * v, length=5, color=ARROWS, flip_barb=southern)
             return

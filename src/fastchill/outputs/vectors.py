@@ -3,13 +3,12 @@
 import numpy as np
 import xarray as xr
 
-from fastchill.geo.geometry import carried
 from fastchill.sampling.moments import mean_length
-from fastchill.storage.result_format import covariance_in, geometry_of
+from fastchill.storage.result_format import geometry_of, wind_covariance_in
 
 
 class Vectors:
-    """The motion, and its error: calibrated if it can be, and in m/s where there are winds."""
+    """The motion, and its error: the wind's in m/s where there are winds; calibrated if it is."""
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self.geometry = geometry = geometry_of(dataset)
@@ -18,8 +17,11 @@ class Vectors:
         stored = dataset.get("calibrated_error" if self.is_calibrated else "expected_error")
         self.error = None if stored is None else stored.to_numpy()
         self.speed, self.units = np.hypot(*self.displacement), "pixels"
+        self.covariance = None
+        flag = dataset.get("quality_flag", 1 - dataset.tracked)  # version 1 has only the latter
+        self.usable = flag.to_numpy() == 0
         if names := geometry.wind_names:
             self.speed, self.units = np.hypot(*(dataset[n].to_numpy() for n in names)), "m/s"
-            covariance = covariance_in(dataset, "calibrated_" * self.is_calibrated)
-            if covariance is not None:
-                self.error = mean_length(carried(geometry.to_wind(self.displacement), covariance))
+            self.covariance = wind_covariance_in(dataset, names)
+            if self.covariance is not None:
+                self.error = mean_length(self.covariance)

@@ -8,10 +8,12 @@ import xarray as xr
 
 from fastchill.errors import InputError
 from fastchill.geo import axes
-from fastchill.geo.grids import is_mapping
+from fastchill.readers.conventions import auxiliaries, with_coordinates, with_own_mapping, with_time
 from fastchill.readers.field import Field
 from fastchill.readers.formats import open_datasets
 from fastchill.readers.producers import QUIRKS
+from fastchill.readers.satellites import Scan, from_satpy
+from fastchill.readers.validity import missing_codes_in, quality_flags
 from fastchill.support.types import Source
 
 
@@ -22,21 +24,20 @@ def is_path(source: object) -> bool:
 
 def fields_in(source: Source) -> dict[str, list[Field]]:
     """The gridded variables of a file, Dataset or DataArray. A case has two, one for each time."""
-    if isinstance(source, xr.DataArray):
-        name = "image" if source.name is None or source.name in source.coords else source.name
-        source = source.to_dataset(name=name)
-    if not (is_path(source) or isinstance(source, xr.Dataset)):
-        raise InputError(f"Give file names, Datasets or DataArrays; got a {type(source).__name__}.")
-    origin = str(source) if is_path(source) else "the dataset"
-    found = []
-    for dataset in open_datasets(source) if is_path(source) else [source]:
-        dataset = _with_coordinates(dataset)
+    origin, found = origin_of(source), []
+    for dataset in _datasets(source):
         group, kind = dataset.encoding.get("group"), dataset.encoding.get("level_type")
+        dataset = with_coordinates(dataset)
+        bounds, ancillary = auxiliaries(dataset)
+        no_images = bounds | set(dataset.encoding.get("borrowed", ()))
         for name, variable in dataset.data_vars.items():
-            if variable.dtype.kind in "biuf" and (grid := axes.grid_axes(variable)):
-                variable = _with_own_mapping(variable.copy(deep=False))
-                variable.encoding["grid_axes"] = grid
-                item = Field(variable, origin)
+            is_numeric = variable.dtype.kind in "biuf" and name not in no_images
+            if is_numeric and (grid := axes.grid_axes(variable)):
+                variable = with_time(with_own_mapping(variable, dataset.attrs), grid, dataset.attrs)
+                variable = variable.copy(deep=False)
+                variable.attrs = missing_codes_in(dataset.attrs) | variable.attrs
+                variable.encoding |= {"grid_axes": grid, "is_ancillary": name in ancillary}
+                item = Field(variable, origin, quality_flags(variable, dataset))
                 for quirk in QUIRKS:
                     item = quirk(item, dataset)
                 key = f"{group}/{name}" if group else str(name)
@@ -50,20 +51,20 @@ def fields_in(source: Source) -> dict[str, list[Field]]:
     return named
 
 
-def _with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
-    """Promote the positions, times and grid mappings that a file stores as plain variables."""
-    promoted = [
-        name
-        for name, variable in dataset.data_vars.items()
-        if (variable.ndim in (1, 2) and axes.role(variable) in ("latitude", "longitude"))
-        or (variable.ndim < 2 and axes.role(variable) in ("time", "x", "y", "level"))
-        or (variable.ndim == 0 and is_mapping(variable))
-    ]
-    return dataset.set_coords(promoted)
+def _datasets(source: Source) -> list[xr.Dataset]:
+    if is_path(source):
+        return open_datasets(source)
+    if isinstance(source, Scan):
+        return source.open()
+    if isinstance(source, xr.DataArray):
+        name = "image" if source.name is None or source.name in source.coords else source.name
+        is_satpy = hasattr(source.attrs.get("area"), "get_lonlats")
+        return [from_satpy(source) if is_satpy else source.to_dataset(name=name)]
+    if not isinstance(source, xr.Dataset):
+        raise InputError(f"Give file names, Datasets or DataArrays; got a {type(source).__name__}.")
+    return [source]
 
 
-def _with_own_mapping(variable: xr.DataArray) -> xr.DataArray:
-    own = variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping"))
-    if own not in variable.coords:
-        return variable
-    return variable.drop_vars([n for n, c in variable.coords.items() if is_mapping(c) and n != own])
+def origin_of(source: Source) -> str:
+    """``source``, for a message."""
+    return str(source) if is_path(source) or isinstance(source, Scan) else "the dataset"

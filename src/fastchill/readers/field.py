@@ -1,15 +1,18 @@
 """Gridded variables that have not been read, and the frames that they make up."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from fastchill.geo import axes
-from fastchill.geo.axes import CHANNEL
-from fastchill.readers.validity import valid_values
+from fastchill.geo.axes import CHANNEL, SENSOR, THERMAL
+from fastchill.geo.grids import sensor_of
+from fastchill.geo.units import kelvin_offset
+from fastchill.readers.formats.base import check_unpacks
+from fastchill.readers.validity import Flag, valid_values
 from fastchill.storage.netcdf import reading
 from fastchill.support.types import Array, Time, Window
 
@@ -21,19 +24,19 @@ WHOLE: Window = (slice(None), slice(None))
 class Field:
     """A variable that has not been read, and what reading it involves.
 
-    A value counts where each of the ``flags`` has one of its usable codes. The ``steps`` then run
+    A value counts where each of the ``flags`` passes its test. The ``steps`` then run
     in order on the values, and remove the ``folded`` axes.
     """
 
     data: xr.DataArray
     origin: str
-    flags: tuple[tuple[xr.DataArray, Sequence[int]], ...] = ()
+    flags: tuple[Flag, ...] = ()
     steps: tuple[Step, ...] = ()
     folded: tuple[Hashable, ...] = ()
 
     def at(self, indices: Mapping[Hashable, int | slice | Array]) -> "Field":
         """A part of this field."""
-        flags = tuple((f.isel(indices, missing_dims="ignore"), codes) for f, codes in self.flags)
+        flags = tuple((f.isel(indices, missing_dims="ignore"), test) for f, test in self.flags)
         return replace(self, data=self.data.isel(indices), flags=flags)
 
     @property
@@ -49,7 +52,8 @@ class Field:
     def labels(self, count: int) -> list[tuple[str, str]]:
         """The name and units of each of ``count`` channels."""
         data = self.data
-        names = [f"{data.name}{f'_{index}' * (count > 1)}" for index in range(count)]
+        name = data.encoding.get("label", data.name)
+        names = [f"{name}{f'_{index}' * (count > 1)}" for index in range(count)]
         units = [str(data.attrs.get("units", ""))] * count
         if "channel_units" in data.coords and data["channel_units"].size == count:
             names, units = (np.ravel(data[key]).tolist() for key in (CHANNEL, "channel_units"))
@@ -65,12 +69,31 @@ class Field:
         part = self.at(dict(zip(self.grid, window, strict=True)))
         with reading(self.origin):
             image = xr.DataArray(valid_values(part.data), dims=part.data.dims)
-            for flag, codes in part.flags:
-                image = image.where(xr.DataArray(np.isin(flag, codes), dims=flag.dims))
+            for flag, test in part.flags:
+                image = image.where(xr.DataArray(test(flag.to_numpy()), dims=flag.dims))
         for step in self.steps:
             image = step(image)
         values = image.transpose(..., *self.grid).to_numpy()
         return xr.DataArray(values.reshape(-1, *values.shape[-2:]))
+
+    def temperature(self, window: Window, values: xr.DataArray) -> Array | None:
+        """The brightness temperature ``(rows, columns)`` in kelvin that goes with ``values``."""
+        radiance = values[0].to_numpy()
+        if THERMAL in self.data.coords:
+            with reading(self.origin):
+                kelvin = self.data[THERMAL].transpose(*self.grid)[window].to_numpy()
+        elif planck := sensor_of(self.data).get("planck"):
+            first, second, offset, gain = planck
+            kelvin = (
+                second / np.log1p(first / np.where(radiance > 0, radiance, np.nan)) - offset
+            ) / gain
+        elif "brightness_temperature" in str(self.data.attrs.get("standard_name")):
+            if (zero := kelvin_offset(self.data.attrs.get("units"))) is None:
+                return None
+            kelvin = radiance + zero
+        else:
+            return None
+        return np.where(np.isnan(radiance), np.nan, kelvin).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -93,11 +116,13 @@ class Frame:
         lead = self.fields[0].at(dict(zip(self.fields[0].grid, window, strict=True)))
         names = ("y", "x") if any(map(axes.is_unnamed, lead.grid)) else lead.grid
         sizes = [lead.data.sizes[axis] for axis in lead.grid]
+        if any(c.dims == lead.grid for name, c in lead.data.coords.items() if name != THERMAL):
+            check_unpacks(16 * math.prod(sizes), f"The grid of {sizes[0]} x {sizes[1]} positions")
         with reading(lead.origin):
             coordinates = {
                 name: coordinate.variable.compute()
                 for name, coordinate in lead.data.coords.items()
-                if set(coordinate.dims) <= set(lead.grid) and name != CHANNEL
+                if set(coordinate.dims) <= set(lead.grid) and name not in (CHANNEL, THERMAL)
             }
         empty = xr.DataArray(np.broadcast_to(np.nan, sizes), coordinates, lead.grid)
         return empty.rename({a: b for a, b in zip(lead.grid, names, strict=True) if a != b})
@@ -111,4 +136,19 @@ class Frame:
         names, units = zip(*labels, strict=True)
         coordinates = {**template.coords, CHANNEL: list(names)}
         coordinates["channel_units"] = (CHANNEL, list(units))
+        sensors = [sensor_of(f.data) for f in self.fields]
+        # Heights are best told in the window at 11 micrometres.
+        order = np.argsort(
+            [abs(sensor.get("wavelength", 0) - 11) for sensor in sensors], kind="stable"
+        )
+        for index in order:
+            if (kelvin := self.fields[index].temperature(window, stacks[index])) is not None:
+                coordinates[THERMAL] = (template.dims, kelvin)
+                break
+        else:
+            index = 0
+        if sensor := {key: value for key, value in sensors[index].items() if key != "planck"}:
+            if bands := [own["band"] for own in sensors if "band" in own]:
+                sensor["band"] = " ".join(bands)
+            coordinates[SENSOR] = ((), 0, sensor)
         return xr.DataArray(np.concatenate(stacks), coordinates, (CHANNEL, *template.dims))

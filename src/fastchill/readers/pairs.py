@@ -9,10 +9,11 @@ import xarray as xr
 
 from fastchill.errors import InputError
 from fastchill.geo import axes
-from fastchill.geo.grids import check_same_grid
+from fastchill.geo.grids import check_comparable, check_same_grid, sensor_of
 from fastchill.readers import selection
 from fastchill.readers.discovery import fields_in, is_path
 from fastchill.readers.field import WHOLE, Frame
+from fastchill.readers.satellites import scans
 from fastchill.readers.series import Series
 from fastchill.support.checks import whole_number
 from fastchill.support.limits import check_fits
@@ -36,7 +37,7 @@ class Reader:
         self.series, select = series, select or {}
         self.frames: list[Frame] = []
         if least_times < 2 or not series.has_one_time:  # no choice would mend that, so say it first
-            names = series.names([var] if isinstance(var, str) else var)
+            names = series.names([var] if isinstance(var, str) else var, select)
             self.frames = series.frames(names, select, between_levels)
         if len(self.frames) < least_times:
             raise InputError(
@@ -85,8 +86,10 @@ class Reader:
         for frame in (self.frames[index] for index in indices):
             if frame.problem:
                 raise InputError(frame.problem)
-            for item in frame.fields:
+            for item, lead in zip(frame.fields, self.lead.fields, strict=True):
                 check_same_grid(self.lead.fields[0].data, item.data, item.origin)
+                if sensor_of(item.data):
+                    check_comparable(lead.data, item.data, item.origin)
 
     def template(self, index: int | None = None) -> xr.DataArray:
         """The coordinates of frame ``index``, or of the first that can be read."""
@@ -128,6 +131,7 @@ def read(
     time: Sequence[int] | None = None,
     crop: Crop = None,
     mask: Source = None,
+    reader: str | None = None,
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """The two images ``(channel, rows, columns)`` for `estimate`, with their coordinates.
 
@@ -139,14 +143,15 @@ def read(
         time: Indices of the two images, in order of time; by default the first two.
         crop: ``"R0:R1,C0:C1"``, or two slices.
         mask: An array, a file or the name of a variable, non-zero at the pixels to ignore.
+        reader: The name of Satpy's reader for the files, such as ``"seviri_l1b_native"``.
 
     Raises:
         InputError: The sources cannot be read, or a choice is missing or unknown.
     """
     if not sources:
         raise InputError("Nothing to read; give a file, a Dataset or a DataArray.")
-    reader = Reader(Series(sources), var, select, crop, mask)
-    return reader.pair(reader.indices(time))
+    frames = Reader(Series(scans(sources, reader, var)), var, select, crop, mask)
+    return frames.pair(frames.indices(time))
 
 
 def labelled_image(source: xr.DataArray | xr.Dataset) -> xr.DataArray:

@@ -1,23 +1,39 @@
 """Producers' quirks. Each takes a field and the Dataset that holds it, and returns the field."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
+from fastchill.geo import axes
 from fastchill.geo.axes import COLOUR
+from fastchill.geo.projection import mapping_of
+from fastchill.geo.units import radians
 from fastchill.readers.field import Field
+from fastchill.readers.formats.radar import NO_ECHO
+from fastchill.readers.sensors import with_abi_rows, with_sensor
+
+MRMS, MRMS_RAIN, MRMS_ECHOES = 209, 6, (9, 10, 11)  # GRIB's discipline, and categories in it
+EASTWARD = "scan angle towards the east"
 
 
 def abi_quality(item: Field, dataset: xr.Dataset) -> Field:
     """GOES ABI grades each pixel in ``DQF``."""
-    quality = dataset.get("DQF")
-    if quality is None or item.data.name == "DQF" or not set(quality.dims) <= set(item.data.dims):
+    name = f"DQF{''.join(str(item.data.name).partition('_')[1:])}"  # CMI_C08 has DQF_C08
+    quality = dataset.get(name, dataset.get("DQF"))
+    if (
+        quality is None
+        or str(item.data.name).startswith("DQF")
+        or not set(quality.dims) <= set(item.data.dims)
+    ):
         return item
     meanings = str(quality.attrs.get("flag_meanings", "")).split()
     # Radiance and imagery products have a second usable grade; derived ones have only "good".
     is_graded = not meanings or "conditionally_usable" in "".join(meanings[1:2])
-    return replace(item, flags=(*item.flags, (quality, (0, 1) if is_graded else (0,))))
+    others = [flag for flag in item.flags if flag[0].name != quality.name]
+    test = partial(np.isin, test_elements=(0, 1) if is_graded else (0,))
+    return replace(item, flags=(*others, (quality, test)))
 
 
 def era5_versions(item: Field, dataset: xr.Dataset) -> Field:
@@ -42,4 +58,46 @@ def grey_as_colour(item: Field, dataset: xr.Dataset) -> Field:
     return replace(item, steps=(*item.steps, single))
 
 
-QUIRKS = (abi_quality, era5_versions, grey_as_colour)
+def mrms_codes(item: Field, dataset: xr.Dataset) -> Field:
+    """MRMS has no bitmap. No coverage is -999 and no echo -99; in rain, codes are negative."""
+    if item.data.attrs.get("GRIB_discipline") != MRMS:
+        return item
+    category = item.data.attrs.get("GRIB_parameterCategory")
+
+    def uncoded(image: xr.DataArray) -> xr.DataArray:
+        if category == MRMS_RAIN:
+            return image.where(image >= 0)
+        return image.where(image != -99, NO_ECHO if category in MRMS_ECHOES else np.nan).where(
+            image != -999
+        )
+
+    return replace(item, steps=(uncoded, *item.steps))
+
+
+def fci_azimuth(item: Field, dataset: xr.Dataset) -> Field:
+    """Meteosat's FCI counts its scan angle towards the west, against CF."""
+    x, mapping = axes.coordinate(item.data, "x"), mapping_of(item.data)
+    is_fci = (
+        dataset.attrs.get("data_source") == "FCI"
+        or getattr(mapping, "name", "") == "mtg_geos_projection"
+    )
+    if (
+        not is_fci
+        or x is None
+        or not radians(x.attrs.get("units"))
+        or x.attrs.get("long_name") == EASTWARD
+    ):
+        return item
+    eastward = x.dims, -x.to_numpy(), x.attrs | {"long_name": EASTWARD}
+    return replace(item, data=item.data.assign_coords({x.name: eastward}))
+
+
+QUIRKS = (
+    abi_quality,
+    era5_versions,
+    grey_as_colour,
+    mrms_codes,
+    fci_azimuth,
+    with_sensor,
+    with_abi_rows,
+)

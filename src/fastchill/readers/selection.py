@@ -1,7 +1,7 @@
 """Choosing variables, and levels or other slices of them."""
 
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -35,13 +35,20 @@ def is_plausible(variable: xr.DataArray) -> bool:
         or standard in NOT_IMAGES
         or standard.endswith(("status_flag", "quality_flag"))
         or "flag_masks" in variable.attrs
+        or variable.encoding.get("is_ancillary")
     )
 
 
 def chosen_names(
-    available: Mapping[str, xr.DataArray], asked: Sequence[str] | None, origin: str
+    available: Mapping[str, xr.DataArray],
+    asked: Sequence[str] | None,
+    origin: str,
+    also: Callable[[xr.DataArray], str] = lambda variable: "",
 ) -> list[str]:
-    """The keys of ``available`` that were ``asked`` for, or the only plausible one."""
+    """The keys of ``available`` that were ``asked`` for, or the only plausible one.
+
+    If there are several, the error says what else a variable would ``also`` need.
+    """
     if not available:
         raise InputError(f"{origin} holds no numeric image; give variables with two grid axes.")
     if asked is None:
@@ -49,12 +56,15 @@ def chosen_names(
         if len(names) > 1:
             raise InputError(
                 f"{origin} holds several variables: {listed(names)}. Choose one or more with "
-                f"--var (var= in Python), as in --var {names[0]}."
+                f"--var (var= in Python), as in --var {names[0]}.{also(available[names[0]])}"
             )
         return names
     names = []
     for name in asked:
         alike = [key for key in available if name.lower() in re.split("[/@]", key.lower())]
+        for key, variable in available.items():
+            alias = variable.encoding.get("alias", "")
+            alike += [key] * (key not in alike and name in (alias, *alias.split("/")))
         matches = [name] if name in available else alike
         if len(matches) != 1:
             cause = "is ambiguous" if matches else "is unknown"
@@ -177,20 +187,39 @@ def selected(item: Field, select: Selection, between: bool) -> Field:
 def split_in_time(item: Field, is_alone: bool) -> list[Field]:
     """One field per time. The first unnamed axis of an array that comes alone is its time."""
     item = item.at({axis: 0 for axis in item.other_axes if item.data.sizes[axis] == 1})
-    data = item.data
+    if missing := choices_left(item, {}):
+        raise InputError(missing.strip())
+    along = _time_axis(item, is_alone)
+    return [item.at({along: i}) for i in range(item.data.sizes[along])] if along else [item]
+
+
+def _time_axis(item: Field, is_alone: bool) -> Hashable | None:
+    data, others = item.data, [axis for axis in item.other_axes if item.data.sizes[axis] > 1]
     clocks = {c.dims[0] for c in data.coords.values() if c.ndim == 1 and axes.role(c) == "time"}
-    timed = [a for a in item.other_axes if a in clocks or axes.role(data[a]) == "time"]
-    unnamed = [axis for axis in item.other_axes if axes.is_unnamed(axis)]
-    along = timed[-1] if timed else unnamed[0] if unnamed and is_alone else None
-    for axis in item.other_axes:
-        if axis not in (along, *unnamed) and axes.role(data[axis]) != "channel":
-            values = data[axis].to_numpy()
-            raise InputError(
-                f"{data.name} in {item.origin} has several values of {axis}: "
-                f"{listed(values)}. Choose one or a range with --select (select= in "
-                f"Python), as in --select {axis}={listed(values[:1])}."
-            )
-    return [item.at({along: i}) for i in range(data.sizes[along])] if along else [item]
+    timed = [axis for axis in others if axis in clocks or axes.role(data[axis]) == "time"]
+    unnamed = [axis for axis in others if axes.is_unnamed(axis)]
+    return timed[-1] if timed else unnamed[0] if unnamed and is_alone else None
+
+
+def open_axes(item: Field, select: Selection) -> list[Hashable]:
+    """The axes on which a value must still be chosen."""
+    data = item.data
+    settled = [_time_axis(item, False), *(axis_for(data, key) for key in select)]
+    named = [
+        a for a in item.other_axes if not axes.is_unnamed(a) and axes.role(data[a]) != "channel"
+    ]
+    return [axis for axis in named if data.sizes[axis] > 1 and axis not in settled]
+
+
+def choices_left(item: Field, select: Selection) -> str:
+    """A sentence for each of the `open_axes`."""
+    values = {axis: item.data[axis].to_numpy() for axis in open_axes(item, select)}
+    return "".join(
+        f" {item.data.name} in {item.origin} has several values of {axis}: {listed(own)}. Choose "
+        "one or a range with --select (select= in Python), as in "
+        f"--select {axis}={listed(own[:1])}."
+        for axis, own in values.items()
+    )
 
 
 def _averaged(weights: xr.DataArray, image: xr.DataArray) -> xr.DataArray:

@@ -1,14 +1,18 @@
 """A time series of images, gathered from files or xarray objects and read window by window."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 from fastchill.errors import InputError
 from fastchill.geo import axes
+from fastchill.geo.grids import sensor_of
 from fastchill.readers import selection
-from fastchill.readers.discovery import fields_in, is_path
+from fastchill.readers.discovery import fields_in, origin_of
 from fastchill.readers.field import Field, Frame
 from fastchill.storage.netcdf import reading
 from fastchill.support.types import Selection, Source, Time
+
+SAME_SCAN = (0.05, 60.0)  # bands' times differ by at most this share of the interval, and seconds
 
 
 class Series:
@@ -32,7 +36,7 @@ class Series:
                 self.fields.setdefault(name, []).extend(items)
         if not self.fields and isinstance(self._entries[0], str):
             raise InputError(self._entries[0])
-        self.origin = str(sources[0]) if is_path(sources[0]) else "the dataset"
+        self.origin = origin_of(sources[0])
 
     @property
     def has_one_time(self) -> bool:
@@ -41,15 +45,21 @@ class Series:
             coordinate.size
             for items in self.fields.values()
             for coordinate in items[0].data.coords.values()
-            if axes.role(coordinate) == "time"
+            if axes.role(coordinate) == "time" and axes.FROM_ATTRIBUTES not in coordinate.attrs
         ]
         is_alone = len(self._entries) == 1 and all(len(f) == 1 for f in self.fields.values())
         return is_alone and set(clocks) == {1}
 
-    def names(self, asked: Sequence[str] | None) -> list[str]:
-        """The variables to use."""
+    def names(self, asked: Sequence[str] | None, select: Selection | None = None) -> list[str]:
+        """The variables to use. If that is a choice, so may be what ``select`` leaves open."""
         available = {name: items[0].data for name, items in self.fields.items()}
-        return selection.chosen_names(available, asked, self.origin)
+        leads = {id(items[0].data): items[0] for items in self.fields.values()}
+        return selection.chosen_names(
+            available,
+            asked,
+            self.origin,
+            lambda data: selection.choices_left(leads[id(data)], select or {}),
+        )
 
     def frames(self, names: Sequence[str], select: Selection, between: bool = False) -> list[Frame]:
         """The frames of the variables ``names``, perhaps interpolated ``between`` two levels."""
@@ -60,16 +70,33 @@ class Series:
                     f"{self.origin} has no axis {key!r} to select on; its axes are "
                     f"{selection.listed(leads[0].dims)}."
                 )
-        columns = [self._timeline(name, select, between) for name in names]
-        times = [time for time, _ in columns[0]]
-        for name, column in zip(names, columns, strict=True):
-            if [time for time, _ in column] != times:
-                raise InputError(f"{name} and {names[0]} have different times; choose one of them.")
+        bands = {key: items for name in names for key, items in self._bands(name).items()}
+        columns = [self._timeline(key, items, select, between) for key, items in bands.items()]
+        times, lead = [time for time, _ in columns[0]], next(iter(bands))
+        for key, column in zip(bands, columns, strict=True):
+            if not _are_same_scans(times, [time for time, _ in column]):
+                raise InputError(
+                    f"{key} and {lead} have different times. Give every variable or band at every "
+                    "time, or choose one of them."
+                )
         frames = [Frame(t, tuple(c[i][1] for c in columns)) for i, t in enumerate(times)]
         return self._with_unreadable(frames)
 
-    def _timeline(self, name: str, select: Selection, between: bool) -> list[tuple[Time, Field]]:
-        items = self.fields[name]
+    def _bands(self, name: str) -> dict[str, list[Field]]:
+        """The fields called ``name``, by band: files of several bands may use one name."""
+        bands: dict[str, list[Field]] = {}
+        for item in self.fields[name]:
+            bands.setdefault(f"{name}_{sensor_of(item.data).get('band')}", []).append(item)
+        if len(bands) == 1:
+            return {name: self.fields[name]}
+        for label, items in bands.items():
+            for item in items:
+                item.data.encoding["label"] = label
+        return dict(sorted(bands.items()))
+
+    def _timeline(
+        self, name: str, items: list[Field], select: Selection, between: bool
+    ) -> list[tuple[Time, Field]]:
         parts = [
             p
             for f in items
@@ -95,3 +122,15 @@ class Series:
             own = [i for i, f in enumerate(frames) if f.fields and f.fields[0].origin in origins]
             place = own[-1] + 1 if own else place
         return frames
+
+
+def _are_same_scans(one: list[Time], other: list[Time]) -> bool:
+    if (
+        one == other
+        or len(one) != len(other)
+        or one[0] is None
+        or type(one[0]) is not type(other[0])
+    ):
+        return one == other
+    slack = min([SAME_SCAN[1], *(SAME_SCAN[0] * axes.seconds_between(*p) for p in pairwise(one))])
+    return all(abs(axes.seconds_between(a, b)) <= slack for a, b in zip(one, other, strict=True))

@@ -1,21 +1,87 @@
-"""Values that a variable's attributes mark as missing, beyond the fill values that xarray knows."""
+"""Values that a variable's attributes or flags mark as missing, beyond what xarray knows."""
+
+import re
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from fastchill.support.types import Array
+from fastchill.errors import FastchillWarning
+from fastchill.geo import axes
+from fastchill.readers.conventions import ancillaries
+from fastchill.readers.formats.base import decoded
+from fastchill.support.types import Array, Record
 
 DEFAULT_FLOAT_FILL = 9.969209968386869e36  # netCDF's, for values that were never written
+DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
+MISSING = (
+    r"(?i)_?((code)?(fill|missing|bad|invalid|null|undef(ined)?)(_?data)?|no_?data)"
+    r"_?(val(ue)?s?|code)?"
+)
+MOST_CODES = 8  # distinct values outside a valid range; more of them are data
+GOOD = r"good|usable|(^|_)(ok|valid|nominal|best|acceptable|pass(ed)?|no_(error|problem)s?)(_|$)"
+BAD = (
+    r"bad|invalid|unusable|missing|fail|poor|worst|corrupt|reject|suspect|degraded|out_?of_?range"
+    r"|(^|_)(no_?(data|value|retrieval)|not_(good|usable|valid|ok|processed)|do_not_use|fill)"
+)
+Flag = tuple[xr.DataArray, Callable[[Array], Array]]
+"""A variable, and a test of its values that is true where the image's are usable."""
+
+
+def missing_codes_in(attrs: Record) -> Record:
+    """The attributes that declare a missing value, in any spelling, under names of our own."""
+    found = [value for key, value in attrs.items() if re.fullmatch(MISSING, str(key))]
+    codes = [code for value in found for code in _numbers(value)]
+    return {"missing_codes": codes} if codes else {}
+
+
+def _numbers(value: object) -> Array:
+    numbers = np.atleast_1d(np.asarray(value))
+    if numbers.dtype.kind in "SU":
+        with suppress(ValueError):
+            return np.array(" ".join(numbers.astype(str)).replace(",", " ").split(), float)
+    return numbers if numbers.dtype.kind in "iuf" else np.zeros(0)
+
+
+def quality_flags(variable: xr.DataArray, dataset: xr.Dataset) -> tuple[Flag, ...]:
+    """The ancillary flags of ``variable`` whose meanings tell good values from bad."""
+    flags: list[Flag] = []
+    for flag in ancillaries(variable, dataset):
+        meanings = np.array(
+            " ".join(np.atleast_1d(flag.attrs.get("flag_meanings", ""))).lower().split()
+        )
+        is_bad = np.array([bool(re.search(BAD, text)) for text in meanings], bool)
+        is_good = np.array([bool(re.search(GOOD, text)) for text in meanings], bool) & ~is_bad
+        masks = _numbers(flag.attrs.get("flag_masks", ())).astype(np.int64)
+        values = _numbers(flag.attrs.get("flag_values", masks))
+        if len(values) != len(meanings) or not (is_bad | is_good).any():
+            continue
+        if len(masks) == len(values):
+            flags.append((flag, partial(_lacks_bits, masks[is_bad], values[is_bad])))
+        else:
+            # Grades between good and bad are kept, unless none is called bad.
+            kept = values[~is_bad if is_bad.any() else is_good]
+            flags.append((flag, partial(np.isin, test_elements=kept)))
+    return tuple(flags)
+
+
+def _lacks_bits(masks: Array, values: Array, flag: Array) -> Array:
+    bits = np.nan_to_num(flag).astype(np.int64)[..., None]
+    return np.asarray((bits & masks != values.astype(np.int64)).all(axis=-1))
 
 
 def valid_values(variable: xr.DataArray) -> Array:
     """The unpacked values as float64, NaN where flagged or outside the valid range."""
     if variable.dtype.kind not in "biuf":
         return variable.to_numpy()
-    if {"scale_factor", "add_offset", "_FillValue", "missing_value"} & set(variable.attrs):
-        bare = xr.Dataset({"values": variable.variable})
-        variable = xr.decode_cf(bare, decode_times=False, decode_timedelta=False)["values"]
+    if {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"} & set(
+        variable.attrs
+    ):
+        variable = decoded(xr.Dataset({"values": variable.variable}))["values"]
     values = np.array(variable.to_numpy(), float)
     attrs, encoding = variable.attrs, variable.encoding
     stored = np.dtype(encoding.get("dtype", variable.dtype))
@@ -23,23 +89,43 @@ def valid_values(variable: xr.DataArray) -> Array:
     is_packed = stored.kind in "iu" and (scale != 1 or offset != 0)
     packed = np.rint((values - offset) / scale) if is_packed else values
 
+    is_unsigned = str(encoding.get("_Unsigned")).lower() == "true"
+
     def declared(name: str, default: ArrayLike) -> Array:
-        numbers = np.atleast_1d(attrs.get(name, default))
-        if numbers.dtype.kind == "U":
-            numbers = np.array(" ".join(numbers).replace(",", " ").split(), float)
-        if numbers.dtype.kind == "i" and str(encoding.get("_Unsigned")).lower() == "true":
+        numbers = _numbers(attrs.get(name, default))
+        if numbers.dtype.kind == "i" and is_unsigned:
             numbers = numbers.astype(stored).view(f"u{stored.itemsize}")
         return numbers
 
     missing = np.abs(values / DEFAULT_FLOAT_FILL - 1) < 1e-6
     missing |= np.isin(packed, declared("flag_values", []))
+    own = {"fill": encoding.get("missing_value", ())} | attrs
+    codes = [*attrs.get("missing_codes", ()), *missing_codes_in(own).get("missing_codes", ())]
+    is_netcdf = "dtype" in encoding and not axes.is_unnamed(
+        variable.dims[-1] if variable.ndim else ""
+    )
+    if is_netcdf and not is_unsigned and encoding.get("_FillValue") is None:
+        codes.append(DEFAULT_FILLS.get(stored.str[1:], np.nan))
+    for code in codes:
+        missing |= np.isclose(packed, code, 1e-7 * (stored.kind == "f"), 0)
+        if is_packed and np.asarray(code).dtype.kind == "f":  # it may be in unpacked units
+            missing |= abs(values - code) < abs(scale) / 2
     limits = declared("valid_range", [-np.inf, np.inf])
     low, high = declared("valid_min", limits[0])[0], declared("valid_max", limits[-1])[0]
+    outside = np.zeros(values.shape, bool)
     for limit, sign in ((low, -1.0), (high, 1.0)):
         # CF wants limits in packed units; files that give them as floats mean unpacked ones.
         if limit.dtype.kind == "f" and is_packed:
-            missing |= sign * (values - limit) > abs(scale) / 2
+            outside |= sign * (values - limit) > abs(scale) / 2
         else:
-            missing |= sign * (packed - limit) > 0
-    values[missing] = np.nan
+            outside |= sign * (packed - limit) > 0
+    is_stale = stored.kind == "f" and "i" in (low.dtype.kind + high.dtype.kind).replace("u", "i")
+    if is_stale and len(np.unique(values[outside & ~missing])) > MOST_CODES:
+        message = (
+            f"The valid_range {low:g} to {high:g} is in whole numbers and the values are not. It "
+            "seems left from a packed form, and was ignored. Store it as floats if it holds."
+        )
+        warnings.warn(message, FastchillWarning, stacklevel=2)
+        outside[...] = False
+    values[missing | outside] = np.nan
     return values

@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 from fastchill.errors import InputError
 from fastchill.model.parameters import SWITCHES, Model
 from fastchill.observables import divergence
+from fastchill.results import slip
 from fastchill.results.result import Result
 from fastchill.sampling.moments import mean_length
 from fastchill.storage.files import read_text, write_text
@@ -20,7 +21,6 @@ from fastchill.support.types import Array, PathLike, Record
 
 FORMAT, VERSION = "fastchill calibration", 1
 LEAST_POINTS, MOST_POINTS = 10, 20_000  # in all, and from each pair
-SLIPPING = (0.25, 0.5)  # pixels of slip over which a scene passes from conserved to slipping
 DIVERGENCE_WIDTH = 4.0  # pixels
 SHRINKAGE = 1e-3  # decides between corrections that the references cannot tell apart
 
@@ -139,8 +139,11 @@ def _features(result: Result) -> tuple[Array, Array, float]:
     if result.covariance is None:
         raise InputError("A result of method map has no errors to calibrate; use hmc.")
     squares = np.nan_to_num(divergence(result.displacement)[0]) ** 2
-    slipping = float(np.interp(result.diagnostics.slip, SLIPPING, (0.0, 1.0)))
-    return result.covariance, ndimage.gaussian_filter(squares, DIVERGENCE_WIDTH), slipping
+    return (
+        result.covariance,
+        ndimage.gaussian_filter(squares, DIVERGENCE_WIDTH),
+        slip.slipping(result),
+    )
 
 
 def _corrected(covariance: Array, squares: Array, slipping: float, *numbers: float) -> Array:

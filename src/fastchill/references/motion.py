@@ -2,7 +2,6 @@
 
 import warnings
 from contextlib import suppress
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -15,11 +14,13 @@ from fastchill.errors import FastchillWarning, InputError
 from fastchill.geo import axes, geolocation
 from fastchill.geo.geometry import EARTH_WINDS, Geometry
 from fastchill.geo.grids import bare_grid, check_same_grid
+from fastchill.geo.units import metres_per_second
 from fastchill.readers import selection
 from fastchill.readers.discovery import is_path
 from fastchill.readers.pairs import Reader
 from fastchill.readers.series import Series
-from fastchill.references.points import read_points
+from fastchill.readers.winds import points_in
+from fastchill.references.points import points_on
 from fastchill.results.result import Result
 from fastchill.storage.result_format import FORMAT
 from fastchill.support.types import Array, Source
@@ -62,10 +63,10 @@ def warn_of_own_guess(source: Source, method: str) -> None:
 def motion_on(source: Source, geometry: Geometry, name: str = "The reference") -> Array:
     """The displacement ``(2, h, w)`` that ``source`` gives, NaN where it gives none.
 
-    ``source`` is an array, a result, a case file, a CSV file of points, or anything with winds.
+    ``source`` is an array, a result, a case file, a file of points, or anything with winds.
     """
-    if is_path(source) and Path(source).suffix.lower() in (".csv", ".tsv", ".txt"):
-        return read_points(source, geometry)
+    if is_path(source) and (points := points_in(source)) is not None:
+        return points_on(points, geometry, str(source))
     if isinstance(source, Result):
         source = source.to_xarray()
     if is_path(source) or isinstance(source, xr.Dataset):
@@ -113,7 +114,7 @@ def _winds(series: Series, names: list[str], geometry: Geometry) -> list[Array]:
     """The winds in m/s at the scene's level and pixels, at the times of its two images."""
     data, select = series.fields[names[0]][0].data, {}
     units = axes.units_of(data)
-    if units and not (units.startswith("m") and "s" in f"{units}s"[1:] and "h" not in units):
+    if units and metres_per_second(data.attrs["units"]) != 1:
         raise InputError(f"The winds in {series.origin} are in {units}; convert them to m/s.")
     if (level := geometry.level) is not None and selection.axis_for(data, "level"):
         select["level"] = float(level) * (axes.pascals(level) or 100.0) / 100
@@ -140,7 +141,7 @@ def _winds(series: Series, names: list[str], geometry: Geometry) -> list[Array]:
 def _regridded(wind: xr.DataArray, geometry: Geometry, origin: str) -> Array:
     """``wind`` ``(2, rows, columns)`` at the scene's pixels; NaN outside its own grid."""
     own, grid = bare_grid(wind), geometry.grid
-    longitude, latitude = (geolocation.coordinate(own, kind) for kind in ("longitude", "latitude"))
+    longitude, latitude = (axes.coordinate(own, kind) for kind in ("longitude", "latitude"))
     if longitude is None or latitude is None or longitude.ndim > 1:
         if own.dims == grid.dims and all(d in own.coords and d in grid.coords for d in own.dims):
             wind = wind.reindex({d: grid[d] for d in own.dims})  # the scene may be a crop

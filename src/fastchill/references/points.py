@@ -1,70 +1,62 @@
-"""Reference vectors at scattered points, from CSV. The columns are those that `export` writes."""
-
-import csv
-import io
-import re
+"""Reference vectors at scattered points, matched to a scene's pixels."""
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from fastchill.errors import InputError
-from fastchill.geo import axes, geolocation
+from fastchill.geo import geolocation
 from fastchill.geo.geometry import EARTH_WINDS, Geometry
-from fastchill.storage.files import read_text
-from fastchill.support.types import Array, PathLike
+from fastchill.readers.winds import IN_PIXELS, ON_EARTH, Points
+from fastchill.support.types import Array
 
-LARGEST_FILE = 200_000_000  # bytes
 NEAR_HECTOPASCALS, NEAR_SECONDS = 25.0, 3600.0
-ON_EARTH, IN_PIXELS = ("latitude", "longitude", "u", "v"), ("row", "column", "dx", "dy")
-SYNONYMS = {"lat": "latitude", "lon": "longitude", "eastward_wind": "u", "northward_wind": "v"}
-HEADER = r"^(?!\s*#)(?=.*\b(lat|latitude|row)\b)(?=.*\b(u|eastward_wind|dx)\b).*$"
-FASTEST_WIND = 200.0  # m/s; more is a code for a missing value, or another unit
-EMPTY = ("", "nan", "na", "n/a")
+NEAR_HEIGHT = 100.0  # hPa, where both pressures are themselves estimates
 
 
-def read_points(path: PathLike, geometry: Geometry) -> Array:
-    """The displacement ``(2, h, w)``, NaN but at the pixels nearest to the file's points.
+def matched(
+    points: Points, geometry: Geometry, origin: str, pressure: Array | None = None
+) -> tuple[Array, Points]:
+    """The rows and columns ``(2, n)`` of the points in the scene, and those points.
 
-    Points outside the scene, or far from its time or pressure, are left out.
+    Points far from its time, its level or the ``pressure`` ``(h, w)`` of its vectors are left out.
     """
-    table = _Table(path)
-    shape = geometry.grid.shape
-    on_earth = geometry.wind_names == EARTH_WINDS and table.has(ON_EARTH)
-    if not on_earth and not table.has(IN_PIXELS):
+    on_earth = geometry.wind_names == EARTH_WINDS and "u" in points
+    if not on_earth and "dx" not in points:
         raise InputError(
-            f"{path} needs the columns {', '.join(IN_PIXELS)}; or, for images with positions and "
-            f"times, {', '.join(ON_EARTH)}. It has {', '.join(table.header) or 'none'}."
+            f"{origin} needs the columns {', '.join(IN_PIXELS)}; or, for images with positions and "
+            f"times, {', '.join(ON_EARTH)}."
         )
-    first, second, *vector = map(table.numbers, ON_EARTH if on_earth else IN_PIXELS)
-    kept = np.isfinite([first, second, *vector]).all(axis=0) & _is_near(table, geometry)
-    if on_earth and (wild := np.flatnonzero(kept & (np.hypot(*vector) > FASTEST_WIND))).size:
+    columns = np.array([points[name] for name in (ON_EARTH if on_earth else IN_PIXELS)])
+    kept, places = np.isfinite(columns).all(axis=0), np.full(columns[:2].shape, -1)
+    if "time" in points and geometry.times and isinstance(geometry.times[0], np.datetime64):
+        times, slack = points["time"], np.timedelta64(int(NEAR_SECONDS), "s")
+        kept &= (times >= min(geometry.times) - slack) & (times <= max(geometry.times) + slack)
+    some = columns[:2, kept]
+    places[:, kept] = _nearest_pixels(some, geometry) if on_earth else np.rint(some)
+    kept &= ((places >= 0) & (places < np.array(geometry.grid.shape)[:, None])).all(axis=0)
+    if "pressure" in points and geometry.level_pressure is not None:
+        kept &= abs(points["pressure"] - geometry.level_pressure) <= NEAR_HECTOPASCALS
+    elif "pressure" in points and pressure is not None:
+        kept[kept] = abs(points["pressure"][kept] - pressure[*places[:, kept]]) <= NEAR_HEIGHT
+    if not kept.any():
         raise InputError(
-            f"{path}, line {table.rows[wild[0]][0]}: no wind is that fast. Write m/s, and leave "
-            "missing values empty."
+            f"No point of {origin} lies in the scene, near its time and level; it has {kept.size}."
         )
-    places = np.array([first[kept], second[kept]])
-    places = _nearest_pixels(places, geometry) if on_earth else np.rint(places)
-    inside = ((places >= 0) & (places < np.array(shape)[:, None])).all(axis=0)
-    flat = np.ravel_multi_index(tuple(places[:, inside].astype(int)), shape)
-    if not flat.size:
-        raise InputError(f"No point of {path} lies in the scene, near its time and level.")
+    return places[:, kept], {name: values[kept] for name, values in points.items()}
+
+
+def points_on(
+    points: Points, geometry: Geometry, origin: str, pressure: Array | None = None
+) -> Array:
+    """The displacement ``(2, h, w)``, NaN but at the pixels nearest to the `matched` points."""
+    (places, points), shape = matched(points, geometry, origin, pressure), geometry.grid.shape
+    on_earth = geometry.wind_names == EARTH_WINDS and "u" in points
+    flat = np.ravel_multi_index(tuple(places), shape)
     count = np.bincount(flat, minlength=np.prod(shape))
-    totals = np.array([np.bincount(flat, part[kept][inside], count.size) for part in vector])
+    names = (ON_EARTH if on_earth else IN_PIXELS)[2:]
+    totals = np.array([np.bincount(flat, points[name], count.size) for name in names])
     field = (totals / np.where(count, count, np.nan)).reshape(2, *shape)
     return geometry.per_interval(field, geometry.per_interval(field)) if on_earth else field
-
-
-def _is_near(table: "_Table", geometry: Geometry) -> Array:
-    near = np.ones(len(table.rows), bool)
-    level = geometry.level
-    if table.has(("pressure_hpa",)) and level is not None and (pascals := axes.pascals(level)):
-        near &= (
-            abs(table.numbers("pressure_hpa") - float(level) * pascals / 100) <= NEAR_HECTOPASCALS
-        )
-    if table.has(("time",)) and geometry.times and isinstance(geometry.times[0], np.datetime64):
-        times, slack = table.times("time"), np.timedelta64(int(NEAR_SECONDS), "s")
-        near &= (times >= min(geometry.times) - slack) & (times <= max(geometry.times) + slack)
-    return near
 
 
 def _nearest_pixels(places: Array, geometry: Geometry) -> Array:
@@ -77,65 +69,3 @@ def _nearest_pixels(places: Array, geometry: Geometry) -> Array:
     found = np.array(np.unravel_index(seen[index], geometry.grid.shape))
     diagonal = np.linalg.norm(metric[:, :, *found], axis=(0, 1))
     return np.where(distance * geolocation.EARTH_RADIUS <= diagonal / 2, found, -1)
-
-
-class _Table:
-    """A CSV file as spreadsheets save it: any of three separators, and decimal commas."""
-
-    def __init__(self, path: PathLike) -> None:
-        self._path, text = path, read_text(path, LARGEST_FILE)
-        if top := re.search(HEADER, text, re.MULTILINE | re.IGNORECASE):  # titles above it go
-            text = "\n" * text.count("\n", 0, top.start()) + text[top.start() :]
-        separator = max(",;\t", key=(top[0] if top else "").count)
-        reader = csv.reader(
-            io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True
-        )
-        try:
-            lines = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-        except csv.Error as error:
-            raise InputError(f"{path}, line {reader.line_num}: {error}. Mend that line.") from None
-        lines = [(n, row) for n, row in lines if any(row) and not row[0].startswith("#")]
-        self.header = (
-            [SYNONYMS.get(name.lower(), name.lower()) for name in lines[0][1]] if lines else []
-        )
-        self.rows, self._has_decimal_commas = lines[1:], separator != ","
-        while self.header and not self.header[-1]:
-            self.header.pop()
-        for number, row in self.rows:
-            if len(row) < len(self.header) or any(row[len(self.header) :]):
-                raise InputError(
-                    f"{path}, line {number}: {len(row)} cells under {len(self.header)} headings. "
-                    "Mend that line."
-                )
-
-    def has(self, names: tuple[str, ...]) -> bool:
-        return set(names) <= set(self.header)
-
-    def _cells(self, name: str) -> list[tuple[int, str]]:
-        if self.header.count(name) > 1:
-            raise InputError(f"{self._path} has two columns named {name}; keep one.")
-        return [(number, row[self.header.index(name)]) for number, row in self.rows]
-
-    def numbers(self, name: str) -> Array:
-        values = []
-        for number, cell in self._cells(name):
-            text = cell.replace(",", ".") if self._has_decimal_commas else cell
-            try:
-                values.append(
-                    np.nan if cell.lower() in EMPTY else float(text.replace("\u2212", "-"))
-                )
-            except ValueError:
-                raise self._bad(number, name, cell, "a number, or nothing") from None
-        return np.array(values)
-
-    def times(self, name: str) -> Array:
-        values = []
-        for number, cell in self._cells(name):
-            try:
-                values.append(np.datetime64(cell.removesuffix("Z").removesuffix("+00:00"), "s"))
-            except ValueError:
-                raise self._bad(number, name, cell, "UTC as in 2024-03-01T12:00") from None
-        return np.array(values, "M8[s]")
-
-    def _bad(self, number: int, name: str, cell: str, wanted: str) -> InputError:
-        return InputError(f"{self._path}, line {number}: {name} is {cell!r}; write {wanted}.")

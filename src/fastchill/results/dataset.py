@@ -14,9 +14,11 @@ from fastchill.model.parameters import Model
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.results.findings import Findings
 from fastchill.storage.result_format import (
+    FLAG_BITS,
     FORMAT,
     PLANES,
     SPREADS,
+    UNITS,
     VERSION,
     covariance_in,
     geometry_of,
@@ -31,8 +33,12 @@ AS_THEY_ARE = (
     "residual",
     "background",
     "moving_share",
+    "slip_error",
+    "slip_length",
+    "quality_flag",
 )
 FLAGS = ("tracked", "seen_first", "seen_second")
+ADJACENT = ("adjacent_dx", "adjacent_dy")
 PREFIXES = ("", "calibrated_")
 
 
@@ -41,6 +47,8 @@ def to_dataset(result: Findings) -> xr.Dataset:
     geometry = result.geometry
     arrays = {"dx": result.displacement[0], "dy": result.displacement[1]}
     arrays |= {name: getattr(result, name) for name in AS_THEY_ARE + FLAGS}
+    if result.adjacent_displacement is not None:
+        arrays |= zip(ADJACENT, result.adjacent_displacement, strict=True)
     for prefix in PREFIXES:
         if (covariance := getattr(result, f"{prefix}covariance")) is not None:
             arrays |= {prefix + name: covariance[entry] for name, entry in SPREADS.items()}
@@ -52,14 +60,19 @@ def to_dataset(result: Findings) -> xr.Dataset:
             if name in FLAGS:
                 values = values.astype(np.int8)
                 attrs |= {"flag_values": np.arange(2, dtype=np.int8), "flag_meanings": "no yes"}
+            elif bits := FLAG_BITS.get(name):
+                masks = np.array([*bits.values()], np.int8)
+                attrs |= {"flag_masks": masks, "flag_meanings": " ".join(bits)}
             elif values.ndim == 2:
-                attrs["units"] = "1"
+                attrs["units"] = UNITS.get(name, "1")
             variables[name] = xr.Variable(axes[-values.ndim :], values, attrs)
     record = {
         "model": asdict(result.model),
         "settings": result.settings,
         "diagnostics": asdict(result.diagnostics),
-        "geometry": {key: getattr(geometry, key) for key in ("interval", "pixel_size", "channels")},
+        "geometry": {
+            key: getattr(geometry, key) for key in ("interval", "pixel_size", "channels", "sensor")
+        },
     }
     about = {
         "Conventions": "CF-1.8",
@@ -91,6 +104,10 @@ def _winds(result: Findings) -> dict[str, xr.Variable]:
         if (covariance := getattr(result, f"{prefix}covariance")) is None:
             continue
         spread = carried(matrix, covariance)
+        if (
+            not prefix and result.slip_error is not None
+        ):  # version 1 has none, and keeps its numbers
+            spread[[0, 1], [0, 1]] += result.slip_error**2
         errors = np.sqrt([spread[0, 0], spread[1, 1]])
         kind = prefix.replace("_", " ")
         for name, error in zip(names, errors, strict=True):
@@ -126,6 +143,9 @@ def fields_from(dataset: xr.Dataset, origin: str) -> Record:
         **{name: dataset[name].to_numpy() if name in dataset else None for name in AS_THEY_ARE},
         **{name: dataset[name].to_numpy().astype(bool) for name in FLAGS},
         **{f"{prefix}covariance": covariance_in(dataset, prefix) for prefix in PREFIXES},
+        "adjacent_displacement": (
+            np.stack([dataset[name] for name in ADJACENT]) if ADJACENT[0] in dataset else None
+        ),
         "model": Model(**model),
         "diagnostics": Diagnostics.from_record(diagnostics),
         "settings": settings,

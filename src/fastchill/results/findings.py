@@ -39,7 +39,7 @@ class Findings:
 
     Attributes:
         displacement: ``(2, h, w)`` pixels, along columns and then rows, towards larger indices.
-        expected_error: ``(h, w)`` pixels: the mean length of a vector's error.
+        expected_error: ``(h, w)`` pixels: the mean length of the error of the pattern's motion.
         covariance: ``(2, 2, h, w)`` pixels squared.
         image: ``(k, h, w)``: the second stack, denoised and with its gaps filled.
         image_error: ``(k, h, w)``: its mean absolute error, in the images' units.
@@ -57,6 +57,10 @@ class Findings:
         background: ``(k, h, w)``: the pattern that stands still, given frames before or after.
         moving_share: ``(h, w)``: the share of the texture that moves, from 0 to 1; NaN for a lone
             pair under the base model.
+        adjacent_displacement: ``(2, h, w)``: the motion of the pair before, or else after.
+        slip_error: ``(h, w)`` m/s: what the slip between pattern and air adds to each component.
+        slip_length: ``(h, w)`` metres: the correlation length of that slip; 0 if there is none.
+        quality_flag: ``(h, w)``: 0 for a usable wind, or else bits that say why not.
     """
 
     displacement: Array
@@ -77,6 +81,10 @@ class Findings:
     samples: Samples | None = None
     background: Array | None = None
     moving_share: Array | None = None
+    adjacent_displacement: Array | None = None
+    slip_error: Array | None = None
+    slip_length: Array | None = None
+    quality_flag: Array | None = None
 
     def __repr__(self) -> str:
         size = " x ".join(map(str, self.seen_first.shape))
@@ -97,12 +105,22 @@ class Findings:
         return np.einsum("abij,bij->aij", self._to_wind, self.displacement)
 
     @property
-    def wind_error(self) -> Array | None:
-        """``(h, w)`` m/s: the mean length of the wind's error, calibrated if the result is."""
-        spread = self.covariance if self.calibrated_error is None else self.calibrated_covariance
-        if spread is None:
+    def wind_covariance(self) -> Array | None:
+        """``(2, 2, h, w)`` m2/s2: the pattern's plus the slip's, or else the calibrated one."""
+        if self.calibrated_covariance is not None:
+            return carried(self._to_wind, self.calibrated_covariance)
+        if self.covariance is None:
             return None
-        return mean_length(carried(self._to_wind, spread))
+        spread = carried(self._to_wind, self.covariance)
+        if self.slip_error is not None:
+            spread[[0, 1], [0, 1]] += self.slip_error**2
+        return spread
+
+    @property
+    def wind_error(self) -> Array | None:
+        """``(h, w)`` m/s: the mean length of the wind's error, by `wind_covariance`."""
+        spread = self.wind_covariance
+        return None if spread is None else mean_length(spread)
 
     @property
     def jensen_bound(self) -> Array | None:

@@ -34,13 +34,21 @@ class Result(Findings):
 
         return plot_result(self.to_xarray(), path, barbs)
 
-    def export(self, path: PathLike, *, spacing: int = 1, max_error: float | None = None) -> int:
+    def export(
+        self,
+        path: PathLike,
+        *,
+        spacing: int = 1,
+        max_error: float | None = None,
+        usable: bool = False,
+    ) -> int:
         """Write vectors as ``.csv`` or ``.flo``, and return their number.
 
         Each square of ``spacing`` pixels gives its most reliable vector. Those whose error is above
         ``max_error`` are left out; it is in m/s where there are winds, and in pixels otherwise.
+        With ``usable``, so are those that ``quality_flag`` marks.
         """
-        return export(self.to_xarray(), path, spacing, max_error)
+        return export(self.to_xarray(), path, spacing, max_error, usable)
 
 
 def load(path: PathLike, time: int | None = None, level: int | None = None) -> Result:

@@ -5,7 +5,7 @@ from pathlib import Path
 import xarray as xr
 
 from fastchill.errors import InputError
-from fastchill.readers.formats import arrays, grib, netcdf, pictures, zarr
+from fastchill.readers.formats import arrays, grib, netcdf, pictures, radar, zarr
 from fastchill.storage.netcdf import reading
 from fastchill.support.types import PathLike
 
@@ -15,9 +15,13 @@ FORMATS = (
     netcdf.WIDE,
     arrays.NPY,
     arrays.NPZ,
+    arrays.FLO,
+    pictures.OTHERS,
     pictures.PNG,
     pictures.TIFF,
     zarr.ZARR,
+    radar.ODIM,
+    radar.KNMI,
     netcdf.HDF5,
     grib.GRIB,
 )
@@ -35,5 +39,9 @@ def open_datasets(source: PathLike) -> list[xr.Dataset]:
             return found.open(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder but no Zarr store; name the files inside it.")
+    if head.startswith((b"\x1f\x8b", b"BZh")):
+        raise InputError(f"{path} is compressed; unpack it first, or name Satpy's --reader for it.")
     known = ", ".join(dict.fromkeys(kind.name for kind in FORMATS))
-    raise InputError(f"{path} is of unknown format. Convert it to one of {known}.")
+    raise InputError(
+        f"{path} is of unknown format. Convert it to one of {known}, or give Satpy's --reader."
+    )

@@ -1,4 +1,4 @@
-"""NumPy's files."""
+"""NumPy's files, and Middlebury's for motion."""
 
 import zipfile
 from functools import partial
@@ -53,5 +53,22 @@ def open_npz(path: Path) -> list[xr.Dataset]:
     return [xr.Dataset(variables)]
 
 
+def open_flo(path: Path) -> list[xr.Dataset]:
+    """``dx`` and ``dy``; values of 1e9 and more are unknown."""
+    width, height = np.fromfile(path, "<i4", 2, offset=4).tolist()
+    if path.stat().st_size != 12 + 8 * width * height:
+        raise EOFError("its length is not what its header says")
+
+    def load(part: int) -> Array:
+        values = np.fromfile(path, "<f4", offset=12).reshape(height, width, 2)
+        return np.where((abs(values) < 1e9).all(axis=2), values[..., part], np.nan)
+
+    parts = {name: partial(load, part) for part, name in enumerate(("dx", "dy"))}
+    return [
+        xr.Dataset({name: deferred((height, width), float, own) for name, own in parts.items()})
+    ]
+
+
+FLO = Format(".flo", starting(b"PIEH"), open_flo)
 NPY = Format(".npy", starting(b"\x93NUMPY"), open_npy)
 NPZ = Format(".npz", starting(b"PK\x03\x04", b"PK\x05\x06"), open_npz)

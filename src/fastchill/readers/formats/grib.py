@@ -1,26 +1,109 @@
-"""GRIB 1 and 2."""
+"""GRIB 1 and 2. cfgrib stacks the messages, and ecCodes says where their values lie."""
 
 import logging
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from fastchill.readers.formats.base import Format
+from fastchill.errors import InputError
+from fastchill.readers.formats.base import Format, Key, check_unpacks, lazy
 from fastchill.support.checks import require
+from fastchill.support.types import Array, Record
+
+KEYS = ["md5GridSection", "discipline", "parameterCategory"]
+PROJECTED = ("lambert", "polar_stereographic", "mercator", "lambert_azimuthal_equal_area")
+BYTES_PER_POINT = 48  # the values, both coordinates, and cfgrib's copies
 
 
 def _grib(path: Path) -> list[xr.Dataset]:
     cfgrib = require("cfgrib", "Reading GRIB", "formats")
     logging.getLogger("cfgrib").setLevel(logging.CRITICAL)
+    layouts: dict[str, Record | None] = {}
+    # This pass also finds a truncated message, which opening would skip in silence.
+    for _, message in cfgrib.messages.FileStream(str(path), errors="raise").items():
+        points = message["numberOfDataPoints"]
+        check_unpacks(points * BYTES_PER_POINT, f"The grid of {points:,} points in {path}")
+        if (grid := message["md5GridSection"]) not in layouts:
+            layouts[grid] = _unusual_layout(message, path)
     # No index file is written beside the input: cfgrib's are pickles.
-    options = {"indexpath": "", "errors": "warn"}
-    for _ in cfgrib.messages.FileStream(str(path), errors="raise").items():
-        pass  # finds a truncated message, which opening would skip in silence
-    datasets = list(cfgrib.open_datasets(str(path), backend_kwargs=options))
-    for dataset in datasets:
-        kinds = {variable.attrs.get("GRIB_typeOfLevel", "") for variable in dataset.values()}
-        dataset.encoding["level_type"] = min(kinds, default="")
+    options = {"indexpath": "", "errors": "warn", "read_keys": KEYS}
+    datasets, kind = [], None
+    for grid, layout in layouts.items():
+        own = options | ({"filter_by_keys": {KEYS[0]: grid}} if len(layouts) > 1 else {})
+        for dataset in cfgrib.open_datasets(str(path), backend_kwargs=own):
+            about = next(iter(dataset.values())).attrs
+            if "values" in dataset.dims:
+                kind = about["GRIB_gridType"]
+                continue
+            datasets.append(_laid_out(dataset, layout) if layout else dataset)
+            datasets[-1].encoding["level_type"] = about.get("GRIB_typeOfLevel", "")
+    if kind and not datasets:
+        raise InputError(
+            f"{path} is on a grid of type {kind}, whose rows differ in length or do not exist, as "
+            "on a reduced Gaussian grid. Put it on a regular one, as with: cdo setgridtype,regular"
+        )
     return datasets
+
+
+def _unusual_layout(message: Mapping[str, Any], path: Path) -> Record | None:
+    """The coordinates of a grid that is scanned in an order that cfgrib does not follow."""
+    kind, by_column = message["gridType"], message.get("jPointsAreConsecutive")
+    westward, northward = message.get("iScansNegatively"), message.get("jScansPositively")
+    is_projected = kind in PROJECTED
+    if kind == "space_view" or not (by_column or westward or (is_projected and not northward)):
+        return None
+    if by_column and message.get("alternativeRowScanning"):
+        raise InputError(f"{path} scans its columns in alternate directions; convert it to netCDF.")
+    shape = message["Nj"], message["Ni"]
+    if is_projected:
+        proj = require("pyproj", "Placing this GRIB grid", "geo").Proj(message["projString"])
+        x, y = proj(
+            *(message[f"{name}OfFirstGridPointInDegrees"] for name in ("longitude", "latitude"))
+        )
+        dx, dy = (message.get(f"D{a}InMetres") or message[f"D{b}InMetres"] for a, b in ("xi", "yj"))
+        rows, columns = np.indices(shape)
+        east, north = proj(
+            x + dx * columns * (-1 if westward else 1),
+            y + dy * rows * (1 if northward else -1),
+            inverse=True,
+        )
+    else:
+        east, north = (
+            _in_rows(message[key], shape, by_column) for key in ("longitudes", "latitudes")
+        )
+    return {"longitude": east, "latitude": north, "by_column": by_column}
+
+
+def _in_rows(values: Array, shape: tuple[int, ...], by_column: object) -> Array:
+    """``values``, whose last axes are in the order of scanning, as ``(..., rows, columns)``."""
+    lead = np.shape(values)[:-2]
+    if by_column:
+        return np.reshape(values, (*lead, *shape[::-1])).swapaxes(-1, -2)
+    return np.reshape(values, (*lead, *shape))
+
+
+def _laid_out(dataset: xr.Dataset, layout: Record) -> xr.Dataset:
+    east, north = layout["longitude"], layout["latitude"]
+
+    def relaid(old: xr.Variable) -> xr.Variable:
+        def read(key: Key) -> Array:
+            planes = _in_rows(old[key[:-2]].to_numpy(), east.shape, layout["by_column"])
+            return planes[..., *key[-2:]]
+
+        new = lazy(old.dims, old.shape, old.dtype, read)
+        new.attrs = old.attrs
+        return new
+
+    places = (east[0], north[:, 0]) if dataset.latitude.ndim == 1 else (east, north)
+    return dataset.assign({name: relaid(v.variable) for name, v in dataset.items()}).assign_coords(
+        {
+            name: (dataset[name].dims, values, dataset[name].attrs)
+            for name, values in zip(("longitude", "latitude"), places, strict=True)
+        }
+    )
 
 
 GRIB = Format("GRIB", lambda path, head: b"GRIB" in head, _grib)  # perhaps after a bulletin header

@@ -5,6 +5,7 @@ from pathlib import Path
 import xarray as xr
 
 from fastchill.readers.formats.base import Format, decoded, starting
+from fastchill.readers.formats.groups import RAW, self_contained
 from fastchill.support.checks import require
 
 HDF5_OFFSETS = (0, 512, 1024, 2048)  # after a user block, as in MATLAB's files
@@ -24,18 +25,8 @@ def _wide_netcdf(path: Path) -> list[xr.Dataset]:
 
 
 def _hdf5(path: Path) -> list[xr.Dataset]:
-    groups = xr.open_groups(
-        path, engine="h5netcdf", phony_dims="sort", decode_cf=False, cache=False
-    )
-    datasets = []
-    for name, raw in groups.items():
-        for parent in Path(name).parents:
-            above = groups.get(parent.as_posix(), xr.Dataset())
-            inherited = {d: above[d] for d in raw.dims if d in above.coords and d not in raw.coords}
-            raw = raw.assign_coords(inherited)
-        datasets.append(decoded(raw))
-        datasets[-1].encoding["group"] = name.strip("/")
-    return datasets
+    groups = xr.open_groups(path, engine="h5netcdf", phony_dims="sort", **RAW)
+    return self_contained(groups)
 
 
 def _is_hdf5(path: Path, head: bytes) -> bool:

@@ -1,15 +1,23 @@
-"""TIFF and PNG. Only their headers are read at first."""
+"""Pictures. Only their headers are read at first."""
 
 import logging
+import re
 import struct
+import warnings
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from PIL import Image, ImageSequence
 
-from fastchill.readers.formats.base import Format, deferred, starting
+from fastchill.errors import InputError
+from fastchill.readers.formats.base import Format, check_sides, deferred, starting
+from fastchill.readers.formats.geotiff import open_geotiff
 from fastchill.support.checks import require
 from fastchill.support.types import Array
+
+GEOTIFF_TAGS = (33550, 33922, 34264)  # pixel scale, tie points, transformation
+PLAIN = ("GIF", "PPM", "BMP", "JPEG", "WEBP")  # Pillow's names
 
 
 def _visible(pixels: Array) -> Array:
@@ -38,8 +46,19 @@ def open_tiff(path: Path) -> list[xr.Dataset]:
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)
     with tifffile.TiffFile(path) as file:
         series, page = file.series[0], file.pages[0]
-        # Pages saved one at a time are separate series.
-        count = sum(other.shape == series.shape for other in file.series)
+        check_sides(series.shape, path)
+        # Pages saved one at a time are separate series; masks and overviews are no images.
+        alike = [
+            index
+            for index, other in enumerate(file.series)
+            if other.shape == series.shape and not other.keyframe.is_mask
+        ]
+        count, is_placed = len(alike), any(tag in page.tags for tag in GEOTIFF_TAGS)
+        has_mask = (
+            any(other.keyframe.is_mask for other in file.series) or Path(f"{path}.msk").exists()
+        )
+        if (is_placed or has_mask) and count == 1 and len(series.pages) == 1:
+            return [open_geotiff(path)]
         shape, axes = (count, *series.shape), "I" + series.axes
         nodata = page.tags.valueof("GDAL_NODATA")
         has_alpha = any(extra in (1, 2) for extra in page.extrasamples)
@@ -52,8 +71,7 @@ def open_tiff(path: Path) -> list[xr.Dataset]:
 
     def load() -> Array:
         with tifffile.TiffFile(path) as file:
-            alike = [other for other in file.series if other.shape == series.shape]
-            pixels = np.stack([other.asarray() for other in alike])
+            pixels = np.stack([file.series[index].asarray() for index in alike])
         if palette is not None:
             return np.asarray(palette[pixels])
         if nodata is not None:
@@ -67,5 +85,32 @@ def open_tiff(path: Path) -> list[xr.Dataset]:
     return [xr.Dataset({"image": image})]
 
 
+def open_plain(path: Path) -> list[xr.Dataset]:
+    """Any picture that Pillow reads. The frames of an animation are times."""
+    try:
+        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=PLAIN) as picture:
+            is_grey = picture.mode.startswith(("I", "F", "L", "1")) and picture.format != "GIF"
+            shape = (getattr(picture, "n_frames", 1), *picture.size[::-1], 1 if is_grey else 3)
+    except Image.DecompressionBombError:
+        raise InputError(f"{path} is too large to unpack; convert it to netCDF or Zarr.") from None
+
+    def load() -> Array:
+        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=PLAIN) as picture:
+            frames = [
+                np.atleast_3d(np.array(frame if is_grey else frame.convert("RGBA")))
+                for frame in ImageSequence.Iterator(picture)
+            ]
+        return _visible(np.stack(frames))
+
+    return [xr.Dataset({"image": deferred(shape, np.float32, load, colour=True)})]
+
+
+def _is_plain(path: Path, head: bytes) -> bool:
+    return bool(
+        re.match(rb"GIF8[79]a|P[1-6]\s|BM....\0\0\0\0|\xff\xd8\xff|RIFF....WEBP", head, re.DOTALL)
+    )
+
+
+OTHERS = Format("GIF, PGM, BMP, JPEG", _is_plain, open_plain)
 PNG = Format("PNG", starting(b"\x89PNG"), open_png)
 TIFF = Format("TIFF", starting(b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), open_tiff)

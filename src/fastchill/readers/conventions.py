@@ -1,0 +1,109 @@
+"""Finding a variable's place and time wherever its file keeps them."""
+
+import datetime
+import re
+import warnings
+from contextlib import suppress
+
+import cf_xarray  # noqa: F401  (adds the accessor ``cf``)
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fastchill.geo import axes
+from fastchill.geo.axes import ROW_DELAY
+from fastchill.geo.projection import is_mapping, texts_in
+from fastchill.support.types import Record, Time
+
+# Where a file with no time coordinate states its time, the best first.
+TIME_ATTRIBUTES = ("start_time", "valid_time", "nominal_product_time", "time_coverage_start")
+DELAY_ATTRIBUTES = {"long_name": "scan of the row, after the time of the image", "units": "s"}
+
+
+def date_in(text: object) -> Time:
+    """A date that begins with its year, in UTC; or ``None``."""
+    text = text.decode(errors="replace") if isinstance(text, bytes) else text
+    if isinstance(text, datetime.datetime | np.datetime64) or re.match(
+        r"\s*\d{4}(-\d\d-|\d{4})", str(text)
+    ):
+        with suppress(ValueError, OverflowError):
+            return (
+                pd.Timestamp(str(text).strip().replace("_", " ")).to_datetime64().astype("M8[ns]")
+            )
+    return None
+
+
+def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
+    """Promote the positions, times and grid mappings that a file stores as plain variables."""
+    promoted = []
+    for name, variable in dataset.variables.items():
+        kind = axes.role(dataset[name])
+        if kind == "time" and variable.ndim < 2 and variable.dtype.kind in "SUO":
+            dates = [date_in(text) for text in np.ravel(variable)]
+            if None not in dates:
+                clock = variable.dims, np.reshape(dates, variable.shape), {"standard_name": "time"}
+                dataset = dataset.assign_coords({name: clock})
+        elif (
+            (0 < variable.ndim < 4 and kind in ("latitude", "longitude"))
+            or (variable.ndim < 2 and kind in ("time", "x", "y", "level"))
+            or is_mapping(dataset[name])
+        ):
+            promoted.append(name)
+    return dataset.set_coords(promoted)
+
+
+def auxiliaries(dataset: xr.Dataset) -> tuple[set[object], set[object]]:
+    """The names of the cell bounds, and of the ancillary variables."""
+    with warnings.catch_warnings(action="ignore"):  # of variables that are named but absent
+        bounds = {name for names in dataset.cf.bounds.values() for name in names}
+    return bounds, {flag.name for name in dataset for flag in ancillaries(dataset[name], dataset)}
+
+
+def ancillaries(variable: xr.DataArray, dataset: xr.Dataset) -> list[xr.DataArray]:
+    """The variables of ``dataset`` that tell about the values of ``variable``."""
+    names = str(variable.attrs.get("ancillary_variables", "")).replace(",", " ").split()
+    found = [dataset[name] for name in names if name in dataset.variables and name != variable.name]
+    return [other for other in found if set(other.dims) <= set(variable.dims)]
+
+
+def with_own_mapping(variable: xr.DataArray, about: Record) -> xr.DataArray:
+    """Keep one grid mapping: that of the variable's axes, or else one that attributes name."""
+    stated = str(variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping")))
+    extended = re.findall(r"(\S+):((?:\s+[^\s:]+(?=\s|$))*)", stated)
+    by_axes = [name for name, own in extended if set(own.split()) & set(map(str, variable.dims))]
+    own = next(iter(by_axes or [name for name, _ in extended]), stated)
+    mappings = [name for name, c in variable.coords.items() if is_mapping(c)]
+    if own in mappings:
+        return variable.drop_vars([name for name in mappings if name != own])
+    if not mappings and (texts := texts_in(variable.attrs) or texts_in(about)):
+        return variable.assign_coords(crs=((), 0, {"proj4": texts[0]}))
+    return variable
+
+
+def with_time(variable: xr.DataArray, grid: tuple[object, object], about: Record) -> xr.DataArray:
+    """Take a missing time from the attributes, and the rows' own times from a coordinate."""
+    clocks = [c for c in variable.coords.values() if axes.role(c) == "time"]
+    in_grid = [c for c in clocks if c.ndim and set(c.dims) <= set(grid)]
+    by_row = next((c for c in in_grid if c.dims == grid[:1] and c.dtype.kind == "M"), None)
+    variable = variable.drop_vars([c.name for c in in_grid if c.name not in grid])
+    has_axis = any(
+        size > 1
+        and axis not in grid
+        and (axes.is_unnamed(axis) or axes.role(variable[axis]) == "time")
+        for axis, size in variable.sizes.items()
+    )
+    if not has_axis and not any(
+        axes.is_date(c) or axes.units_of(c) for c in clocks if not set(c.dims) & set(grid)
+    ):
+        stated = [
+            date_in(own.get(key)) for own in (variable.attrs, about) for key in TIME_ATTRIBUTES
+        ]
+        if by_row is not None:
+            stated.append(by_row.min().to_numpy()[()])
+        if (date := next((date for date in stated if date is not None), None)) is not None:
+            attrs = {"standard_name": "time", axes.FROM_ATTRIBUTES: 1}
+            variable = variable.assign_coords(valid_time=((), date, attrs))
+    if by_row is not None and isinstance(time := axes.time_of(variable), np.datetime64):
+        delay = (by_row.to_numpy() - time) / np.timedelta64(1, "s")
+        variable = variable.assign_coords({ROW_DELAY: (by_row.dims, delay, DELAY_ATTRIBUTES)})
+    return variable

@@ -1,0 +1,140 @@
+"""CSV files as people type them and spreadsheets save them."""
+
+import csv
+import datetime
+import io
+import re
+import warnings
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from dateutil import parser as dates
+
+from fastchill.errors import InputError
+from fastchill.storage.files import read_text
+from fastchill.support.types import Array, PathLike
+
+LARGEST_FILE = 200_000_000  # bytes
+EMPTY = ("", "nan", "na", "n/a")
+ISO = "UTC as in 2024-03-01T12:00"
+
+
+class Table:
+    """Any of three separators, decimal commas, and units in the headings or in a row below them.
+
+    The headings are the first line that matches ``header``; titles above it are passed over.
+    ``synonyms`` give their usual names, each perhaps followed by a space and a unit.
+    """
+
+    def __init__(self, path: PathLike, header: str, synonyms: Mapping[str, str]) -> None:
+        self._path, text = path, read_text(path, LARGEST_FILE)
+        if top := re.search(rf"^(?!\s*#){header}.*$", text, re.MULTILINE | re.IGNORECASE):
+            text = "\n" * text.count("\n", 0, top.start()) + text[top.start() :]
+        separator = max(",;\t", key=(top[0] if top else "").count)
+        if top and separator not in top[0]:  # columns set apart by spaces
+            text, separator = re.sub(r"(?m)(?<=\S) +(?=[^\s(\[])", ";", text), ";"
+        reader = csv.reader(
+            io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True
+        )
+        try:
+            lines = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+        except csv.Error as error:
+            raise InputError(f"{path}, line {reader.line_num}: {error}. Mend that line.") from None
+        lines = [(n, row) for n, row in lines if any(row) and not row[0].startswith("#")]
+        headings = [_heading(cell, synonyms) for cell in lines[0][1]] if lines else []
+        while headings and not headings[-1][0]:
+            headings.pop()
+        self.header, self.units = [name for name, _ in headings], dict(headings)
+        self.rows, self._has_decimal_commas = lines[1:], separator != ","
+        for number, row in self.rows:
+            if len(row) < len(self.header) or any(row[len(self.header) :]):
+                raise InputError(
+                    f"{path}, line {number}: {len(row)} cells under {len(self.header)} headings. "
+                    "Mend that line."
+                )
+        if self.rows and not any(re.match(r"[-+\u2212.]*\d", cell) for cell in self.rows[0][1]):
+            cells = zip(self.header, self.rows.pop(0)[1], strict=False)
+            self.units |= {
+                name: cell.strip("()[]") for name, cell in cells if cell.lower() not in EMPTY
+            }
+
+    def has(self, names: tuple[str, ...]) -> bool:
+        """Whether all those columns are there."""
+        return set(names) <= set(self.header)
+
+    def _cells(self, name: str) -> list[tuple[int, str]]:
+        if self.header.count(name) > 1:
+            raise InputError(f"{self._path} has two columns named {name}; keep one.")
+        return [(number, row[self.header.index(name)]) for number, row in self.rows]
+
+    def unit(self, name: str, size: Callable[[str], float | None], usual: str | None) -> float:
+        """The ``size`` of a column's unit, which is the ``usual`` one unless it is stated."""
+        unit = self.units[name] or usual
+        if unit is None or (found := size(unit)) is None:
+            cause = f"is in the unknown unit {unit!r}" if unit else "has no unit"
+            raise InputError(f"{self._path}: {name} {cause}; state it in the heading, in brackets.")
+        return found
+
+    def numbers(self, name: str) -> Array:
+        """A column's numbers; NaN where it is empty."""
+        values = []
+        for number, cell in self._cells(name):
+            text = cell.replace(",", ".") if self._has_decimal_commas else cell
+            try:
+                values.append(
+                    np.nan if cell.lower() in EMPTY else float(text.replace("\u2212", "-"))
+                )
+            except ValueError:
+                raise self.bad(number, name, cell, "a number, or nothing") from None
+        return np.array(values)
+
+    def times(self, name: str) -> Array:
+        """A column's dates, in UTC."""
+        if not re.match("(?i)$|utc|gmt|z$|iso|[ydm]{2}|-$", unit := self.units[name]):
+            raise InputError(f"{self._path}: {name} is in {unit!r}; write {ISO}.")
+        known: dict[str, object] = dict.fromkeys(EMPTY)
+        for number, cell in self._cells(name):
+            try:
+                if cell.lower() not in known:
+                    known[cell.lower()] = _date(cell)
+            except (ValueError, OverflowError, dates.UnknownTimezoneWarning) as error:
+                why = f", as {error}" if isinstance(error, _Ambiguous) else ""
+                raise self.bad(number, name, cell, ISO + why) from None
+        return np.array([known[cell.lower()] for _, cell in self._cells(name)], "M8[s]")
+
+    def bad(self, number: int, name: str, cell: str, wanted: str) -> InputError:
+        """The error for a cell on line ``number``."""
+        return InputError(f"{self._path}, line {number}: {name} is {cell!r}; write {wanted}.")
+
+
+class _Ambiguous(ValueError):
+    pass
+
+
+def _heading(cell: str, synonyms: Mapping[str, str]) -> tuple[str, str]:
+    parts = re.fullmatch(r"(.*?)\s*(?:[(\[](.*)[)\]])?", cell, re.DOTALL)
+    assert parts is not None
+    name = re.sub(r"\s+", "_", parts[1].lower())
+    name, _, unit = synonyms.get(name, name).partition(" ")
+    return name, (parts[2] or unit).strip()
+
+
+def _date(text: str) -> datetime.datetime:
+    if re.fullmatch(r"[\d.,]{1,7}|\d+[.,]\d+", text) or not re.search(r"\d{4}", text):
+        raise _Ambiguous("a spreadsheet's day number or a short year has several readings")
+    is_year_first = bool(re.match(r"\d{4}", text))
+    # Two unlike defaults show up a part that is missing, and two orders a day that may be a month.
+    with warnings.catch_warnings(action="error", category=dates.UnknownTimezoneWarning):
+        one, other = (
+            dates.parse(
+                text,
+                datetime.datetime(2000 + n, 1 + 2 * n, 1 + n),
+                dayfirst=bool(n) and not is_year_first,
+            )
+            for n in (0, 1)
+        )
+    if one != other:
+        raise _Ambiguous(
+            "its day and month are ambiguous: they could be swapped, or one is missing"
+        )
+    return one.astimezone(datetime.UTC).replace(tzinfo=None) if one.tzinfo else one

@@ -1,0 +1,65 @@
+"""Which vectors are no wind, and why."""
+
+import numpy as np
+
+from fastchill.results.findings import Findings
+from fastchill.storage.result_format import FLAG_BITS
+from fastchill.support.types import Array
+
+LEAST_MOVING = 0.25  # share of the texture
+SLOWEST = 3.0  # m/s; a satellite's pointing errors move the ground about as fast
+MOST_ELONGATION, SURE = 5.0, 0.5  # of an error ellipse, unless it is within so many pixels
+MOST_MISMATCH = 0.5  # one less a correlation
+MOST_CHANGE = (0.5, 0.25)  # between intervals: pixels, plus a share of the motion
+MOST_ZENITH = 75.0  # degrees, at which a pixel is four times as long as it is wide
+FASTEST = 150.0  # m/s; the strongest jets reach about 130
+
+
+def coarse_speed(result: Findings) -> Array:
+    """The wind speed on the geometry's coarse grid."""
+    geometry, stride = result.geometry.coarse
+    motion = result.displacement[:, ::stride, ::stride] / stride
+    return np.hypot(*np.einsum("abij,bij->aij", geometry.to_wind(motion), motion))
+
+
+def quality_flag(result: Findings, mismatch: Array | None) -> Array:
+    """``(h, w)``: the sum of the `FLAG_BITS` that apply."""
+    geometry, found = result.geometry, {"not_tracked": ~result.tracked | result.geometry.off_earth}
+    is_still = np.zeros(result.tracked.shape, bool)
+    if result.moving_share is not None:
+        is_still |= result.moving_share < LEAST_MOVING
+    if (zenith := geometry.zenith_angle()) is not None:
+        found["oblique_view"] = zenith > MOST_ZENITH
+        if geometry.wind_names:
+            is_still |= geometry.refined(coarse_speed(result)) < SLOWEST
+    found["no_moving_texture"] = is_still
+    if result.covariance is not None:
+        (xx, xy), (_, yy) = result.covariance
+        mean, half = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
+        limit = np.maximum(MOST_ELONGATION**2 * (mean - half), SURE**2)
+        found["one_component_only"] = mean + half > limit
+    if mismatch is not None:
+        found["poor_fit"] = mismatch > MOST_MISMATCH
+    if result.adjacent_displacement is not None:
+        limit = MOST_CHANGE[0] + MOST_CHANGE[1] * np.hypot(*result.displacement)
+        limit += 0.0 if result.expected_error is None else 2 * result.expected_error
+        change = np.hypot(*(result.adjacent_displacement - result.displacement))
+        found["inconsistent_between_intervals"] = change > limit
+    flag = np.zeros(is_still.shape, np.int8)
+    for name, applies in found.items():
+        flag[applies] |= FLAG_BITS["quality_flag"][name]
+    return flag
+
+
+def speed_notes(result: Findings) -> list[str]:
+    """A warning of speeds that no wind has, on a grid that claims to lie on the Earth."""
+    geometry, stride = result.geometry.coarse
+    if not geometry.wind_names or not (tracked := result.tracked[::stride, ::stride]).any():
+        return []
+    if (share := np.mean(coarse_speed(result)[tracked] > FASTEST)) < 0.05:
+        return []
+    return [
+        f"{share:.0%} of the vectors are faster than {FASTEST:g} m/s, which no wind is. Check the "
+        f"times ({geometry.interval:g} s apart) and the units of the axes; --interval and "
+        "--pixel-size overrule them."
+    ]
