@@ -48,6 +48,7 @@ def estimate(
     after: Sequence[Source] = (),
     solver: str = "auto",
     nodata: float | str | None = "auto",
+    profile: Source = None,
 ) -> Result:
     """Estimate the motion ``d`` with ``first(p) = second(p + d(p))``, and its error.
 
@@ -89,6 +90,8 @@ def estimate(
             on knots, which is much faster. ``"auto"`` chooses from the scene.
         nodata: A value that stands for missing, though the data do not say so. ``"auto"`` looks
             for one, in the recommended model; ``"none"`` or ``None`` takes every value as data.
+        profile: A forecast on pressure levels, or a CSV file with ``pressure_hPa`` and
+            ``temperature_K``. It gives the vectors of a thermal band their ``air_pressure``.
 
     Raises:
         InputError: The images, a setting or the checkpoint cannot be used.
@@ -107,6 +110,7 @@ def estimate(
         checkpoint,
         checkpoint_every,
         progress,
+        profile,
     )
     frames, geometry = located_stacks(first, second, interval, pixel_size, before, after)
     guess = None if first_guess is None else first_guess_on(first_guess, geometry)

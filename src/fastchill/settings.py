@@ -46,6 +46,13 @@ _CHECKS: dict[str, Callable[[str, object], object]] = {
 }
 
 
+class _Usual(int):
+    """A default that can be told from the same number, given."""
+
+
+USUAL_SPACING = _Usual(1)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """Every setting that affects a result. Build it with `checked`."""

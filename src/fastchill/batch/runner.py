@@ -38,6 +38,7 @@ from fastchill.support.limits import check_fits
 from fastchill.support.progress import Progress
 from fastchill.support.types import PathLike, Record, Selection, Source
 
+FILES = ("mask", "first_guess", "calibration", "profile")
 READING = ("var", "crop", "mask", "interval", "pixel_size", "first_guess")
 
 
@@ -86,7 +87,7 @@ def run_batch(
         Each pair's `Outcome`, by time and then by level.
     """
     sources = inputs if isinstance(inputs, list | tuple) else [inputs]
-    check_writable(output, filter(is_path, sources))
+    check_writable(output, filter(is_path, [*sources, *map(options.get, FILES)]))
     outcomes = Batch(sources, **options).every(output, reuse_model)
     if notes := [f"{outcome.name}: {outcome.message}" for outcome in outcomes if outcome.message]:
         warnings.warn("\n".join(notes), FastchillWarning, stacklevel=2)
@@ -111,6 +112,7 @@ class Batch:
         threads: int | None = None,
         calibration: Calibration | PathLike | None = None,
         progress: bool | None = None,
+        profile: Source = None,
         **settings: Any,
     ) -> None:
         self._tile = None if tile is None else whole_number("tile", tile, tiles.SMALLEST_TILE)
@@ -136,7 +138,7 @@ class Batch:
         check_fits(self._shape[0] * min(before + after + 1, len(self.readers[0].frames)), *sides)
         self._cores = tiles.cores(self._shape[1:], self._tile)
         self._grid = bare_grid(self.readers[0].template())
-        self._job = Job(checked, None, threads)
+        self._job = Job(checked, None, threads, profile=_absolute(profile))
         self._calibration = as_calibration(calibration)
         self.use_model(model)
 

@@ -26,6 +26,7 @@ from fastchill.readers.series import Series
 from fastchill.references.motion import first_guess_on
 from fastchill.results.checkpoint import fingerprint
 from fastchill.results.diagnostics import Diagnostics
+from fastchill.results.quality_index import quality_index
 from fastchill.results.result import Result
 from fastchill.sampling.moments import mean_length
 from fastchill.settings import Settings
@@ -182,6 +183,8 @@ class Pair:
         ]
         hashed = [pair, *geometry.grid.coords.values(), *([] if guess is None else [guess])]
         about += [(time, fingerprint(others[time])) for time in sorted(others.keys() - {0, 1})]
+        if profile := self.job.placed(geometry, first)[1]:
+            hashed += [*profile[:3], *(profile.winds or ())]
         about += [fingerprint(np.asarray(a, float)) for a in hashed if a.dtype.kind in "iuf"]
         varies = (
             seen.any(axis=1).sum(axis=(1, 2)).min() >= LEAST_SEEN
@@ -195,7 +198,7 @@ class Pair:
             "laplace" if with_errors else "map", chains=COARSE_CHAINS, draws=1
         )
         empty = xr.DataArray(means[0][0], dims=("y", "x"))
-        job = self._job(settings=settings, model=None, calibration=None)
+        job = self._job(settings=settings, model=None, calibration=None, profile=None)
         found = job.run(means[0], means[1], Geometry(empty), None, None, means)
         covariance = None if found.covariance is None else factor**2 * found.covariance
         return Coarse(factor, factor * found.displacement, covariance)
@@ -212,7 +215,9 @@ class Pair:
     def learned(self, core: Window, coarse: Coarse, shape: Sequence[int]) -> Model:
         """The model that the tile around ``core`` would choose for itself."""
         window = self._window(core, coarse, shape)
-        job = self._job(settings=Settings.checked("map", map_evaluations=0), calibration=None)
+        job = self._job(
+            settings=Settings.checked("map", map_evaluations=0), calibration=None, profile=None
+        )
         first, second, geometry, guess = self._read(window)
         hint, others = (
             coarse.on(window, coarse.displacement),
@@ -239,6 +244,7 @@ class Pair:
                 background=np.full(first.shape, np.nan),
                 adjacent_displacement=np.full(result.displacement.shape, np.nan, np.float32),
             )
+            result = result._with(quality_index=quality_index(result))
         part = dict(zip(geometry.grid.dims, tiles.within(kept, window), strict=True))
         return bytes(netcdf_bytes(result.to_xarray().isel(part)))
 
@@ -254,7 +260,7 @@ def _filled(
         found["expected_error"] = mean_length(found["covariance"])
     channels = tuple(range(len(first)))
     found["diagnostics"] = Diagnostics(True, (), map_converged=True, dropped_channels=channels)
-    return job.finished(found, geometry)
+    return job.finished(found, *job.placed(geometry, first))
 
 
 def pooled(models: Sequence[Model], channels: int) -> Model:

@@ -4,7 +4,14 @@ from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, _
 from typing import Any
 
 from fastchill import __version__
-from fastchill.settings import COARSE_TO_FINE, METHODS, PRECONDITIONERS, SOLVERS, STARTS
+from fastchill.settings import (
+    COARSE_TO_FINE,
+    METHODS,
+    PRECONDITIONERS,
+    SOLVERS,
+    STARTS,
+    USUAL_SPACING,
+)
 
 # Flags that `estimate` takes under the same name: type and help.
 SAMPLING: dict[str, tuple[type, str]] = {
@@ -49,6 +56,7 @@ PAPER: dict[str, tuple[type, str]] = {
 KNOWLEDGE: dict[str, tuple[type, str]] = {
     "first_guess": (str, "a file with forecast winds, or an earlier result, as the prior's mean"),
     "calibration": (str, "a file from fastchill calibrate; adds calibrated errors"),
+    "profile": (str, "a forecast on pressure levels, or a CSV sounding; adds heights"),
 }
 
 
@@ -167,13 +175,27 @@ def parser() -> ArgumentParser:
 
     export = command("export", "results:export", "write the most reliable vectors of a result")
     _add_result(export)
-    export.add_argument("-o", "--output", required=True, metavar="FILE", help=".csv or .flo")
-    export.add_argument("--spacing", type=int, default=1, help="one vector per square of this side")
+    export.add_argument("-o", "--output", required=True, metavar="FILE", help=".csv, .bufr or .flo")
+    export.add_argument(
+        "--spacing",
+        type=int,
+        default=USUAL_SPACING,
+        help="one vector per square of this side; for BUFR, by default the errors' reach",
+    )
     export.add_argument(
         "--max-error", type=float, help="in m/s, or in pixels if there are no winds"
     )
 
     export.add_argument("--usable", action="store_true", help="leave out flagged vectors")
+
+    export.add_argument("--centre", type=int, help="for BUFR: the WMO's number of your centre")
+
+    compare = command("compare", "evaluate:compare", "compare a result with other people's winds")
+    _add_result(compare)
+    compare.add_argument(
+        "reference", metavar="REFERENCE", help="BUFR, NOAA's netCDF, CSV or a forecast"
+    )
+    compare.add_argument("--usable", action="store_true", help="leave out flagged vectors")
 
     score = command("score", "evaluate:score", "compare a result with the true motion")
     _add_result(score)
@@ -188,7 +210,7 @@ def parser() -> ArgumentParser:
         "--reference",
         nargs="+",
         metavar="FILE",
-        help="winds or CSV points; default: the case's own",
+        help="gridded winds, or points in CSV, BUFR or NOAA's netCDF; default: the case's own",
     )
     _add_reading(calibrate)
     _add_estimating(calibrate)

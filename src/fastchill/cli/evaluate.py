@@ -12,6 +12,7 @@ from fastchill.errors import FastchillWarning, InputError
 from fastchill.estimation import estimate
 from fastchill.evaluation import criteria, experiments, reproduction, slip_fit
 from fastchill.evaluation.cases import case_from, read_case, shipped_case, simulated_case
+from fastchill.evaluation.comparison import comparison
 from fastchill.evaluation.scoreboard import entries, scoreboard_table
 from fastchill.evaluation.simulation import Case
 from fastchill.evaluation.tables import markdown_table
@@ -44,6 +45,16 @@ def score(options: Namespace) -> None:
         ranked = {"by expected error": "best", "by true error": "ideal"}
         lines = [[text, *(curve[f"{key} {s}"] for s in shares)] for text, key in ranked.items()]
         print(f"\n{markdown_table(['Sparsification: vectors kept', *shares], lines)}")
+
+
+def compare(options: Namespace) -> None:
+    """Print how a result differs from other people's winds."""
+    print(
+        comparison(
+            load(options.result, options.time, options.level), options.reference, options.usable
+        )
+    )
+    print("In m/s. The ellipses leave out the reference's own error.")
 
 
 def calibrate(options: Namespace) -> None:

@@ -101,7 +101,7 @@ def _describe(reader: Reader, indices: tuple[int, int], options: Namespace) -> l
             f"Latitude {np.nanmin(north):.2f} to {np.nanmax(north):.2f}, "
             f"longitude {np.nanmin(east):.2f} to {np.nanmax(east):.2f}"
         )
-    if (level := geometry.level) is not None:
+    if (level := geometry.level) is not None and geometry.satellite is None:
         print(
             f"Level: {level.name} {selection.listed([level.item()])} {level.attrs.get('units', '')}"
         )

@@ -3,7 +3,8 @@
 from argparse import Namespace
 from pathlib import Path
 
-from fastchill.results.result import load
+from fastchill.outputs.export import export_vectors
+from fastchill.results.result import load, load_each
 from fastchill.storage.files import check_outputs
 
 
@@ -16,8 +17,8 @@ def plot(options: Namespace) -> None:
 
 
 def export(options: Namespace) -> None:
-    """Write a result's vectors."""
+    """Write the vectors of a result, or of a batch's pairs."""
     check_outputs([options.output], [options.result])
-    limits = {"spacing": options.spacing, "max_error": options.max_error, "usable": options.usable}
-    count = load(options.result, options.time, options.level).export(options.output, **limits)
-    print(f"Wrote {count} vectors to {options.output}")
+    pairs = (r.to_xarray() for r in load_each(options.result, options.time, options.level))
+    limits = options.spacing, options.max_error, options.usable, options.centre
+    print(f"Wrote {export_vectors(pairs, options.output, *limits)} vectors to {options.output}")

@@ -73,7 +73,7 @@ def chosen_settings(options: Namespace) -> Record:
 
 def files_read(options: Namespace) -> list[str]:
     """Everything that the command may read, and so must not overwrite."""
-    extras = given(options, ("mask", "model", "first_guess", "calibration"))
+    extras = given(options, ("mask", "model", *KNOWLEDGE))
     return [*options.inputs, *extras.values()]
 
 
@@ -154,6 +154,11 @@ def summary(result: Result) -> str:
         unknown = {"--interval": geometry.interval, "--pixel-size": geometry.metric()}
         needed = " and ".join(flag for flag, value in unknown.items() if value is None)
         lines.append(f"Motion is in pixels only; for winds in m/s give {needed}.")
+    if result.air_pressure is not None and result.air_pressure_standard_error is not None:
+        pressure, doubt = map(
+            np.nanmedian, (result.air_pressure, result.air_pressure_standard_error)
+        )
+        lines.append(f"Median pressure {pressure:.0f} hPa, error {doubt:.0f} hPa")
     if (flag := result.quality_flag) is not None:
         flag = flag[~geometry.off_earth]
         shares = {name: np.mean(flag & bit > 0) for name, bit in FLAG_BITS["quality_flag"].items()}

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
+from fastchill.driver.heights import heights_of
 from fastchill.driver.preparation import Prepared
 from fastchill.geo.geometry import Geometry
 from fastchill.inference.image import ImageGivenMotion
@@ -12,8 +13,10 @@ from fastchill.inference.modes import FullMode, Mode
 from fastchill.model.energy import mean_motion_spread
 from fastchill.model.observations import Units, mean_where_seen
 from fastchill.model.parameters import Model
+from fastchill.references.profile import Profile
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.results.quality import quality_flag, speed_notes
+from fastchill.results.quality_index import quality_index
 from fastchill.results.result import Result
 from fastchill.results.slip import slip_of
 from fastchill.sampling.health import Digest
@@ -99,7 +102,7 @@ def fields(
         "moving_share": canvas.maps.get("moving_share", np.full(scene.window, np.nan, np.float32)),
         "background": None if still is None else pair.units.restore(still),
         "adjacent_displacement": canvas.maps.get("adjacent"),
-        "mismatch": canvas.maps.get("mismatch"),
+        **{name: canvas.maps.get(name) for name in ("mismatch", "information")},
     }
 
 
@@ -137,18 +140,25 @@ def blank_fields(
     )
 
 
-def placed(found: Record, geometry: Geometry, settings: Settings) -> Result:
+def placed(
+    found: Record, geometry: Geometry, settings: Settings, profile: Profile | None
+) -> Result:
     """The result, with no motion where there is no Earth, and with what makes its motion a wind."""
     if settings.method == "local-laplace":
         found["expected_error"] = paper_bound(found["covariance"])
     for name in ("displacement", "covariance", "expected_error", "image", "image_error"):
         if isinstance(found[name], np.ndarray):
             found[name][..., geometry.off_earth] = np.nan
-    mismatch = found.pop("mismatch", None)
+    mismatch, information = found.pop("mismatch", None), found.pop("information", None)
+    found["brightness_temperature"] = geometry.temperature
+    found["satellite_zenith_angle"] = geometry.zenith_angle()
     result = Result(**found, geometry=geometry, settings=asdict(settings))
+    if profile:
+        result = result._with(**heights_of(result, profile, information))
     notes = (*result.diagnostics.notes, *geometry.notes(), *speed_notes(result))
     return result._with(
         **slip_of(result),
+        quality_index=quality_index(result),
         quality_flag=quality_flag(result, mismatch),
         diagnostics=replace(result.diagnostics, notes=notes),
     )

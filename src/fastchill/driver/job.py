@@ -12,6 +12,7 @@ import numpy as np
 
 from fastchill.driver import assembly
 from fastchill.driver.chains import sample
+from fastchill.driver.heights import with_temperature
 from fastchill.driver.preparation import prepared
 from fastchill.errors import InputError
 from fastchill.geo.geometry import Geometry
@@ -21,6 +22,7 @@ from fastchill.model.observations import Units
 from fastchill.model.parameters import Model, Parameters
 from fastchill.model.scene import Scene
 from fastchill.references.calibration import Calibration
+from fastchill.references.profile import Profile, profile_on
 from fastchill.results.checkpoint import findings, identity, stored_mode
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.results.result import Result
@@ -28,7 +30,7 @@ from fastchill.settings import Settings
 from fastchill.storage.checkpoint_store import CheckpointStore
 from fastchill.support.checks import real_number, whole_number
 from fastchill.support.progress import Progress
-from fastchill.support.types import Array, Frames, PathLike, Record
+from fastchill.support.types import Array, Frames, PathLike, Record, Source
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Job:
     checkpoint: PathLike | None = None
     checkpoint_every: float = 60.0
     progress: bool | None = False
+    profile: Source = None
 
     def __post_init__(self) -> None:
         real_number("checkpoint_every", self.checkpoint_every, 0.0)
@@ -67,10 +70,12 @@ class Job:
         """
         frames = {0.0: first, 1.0: second, **(others or {})}
         model, settings = self.model or Model.recommended(boundary=geometry.boundary), self.settings
+        geometry, profile = self.placed(geometry, first)
         given = Parameters.of(model, len(first))
         run = partial(identity, frames, guess, model, settings)
+        threads = min(self.threads or default_threads(), allowed_threads())
         with (
-            kernel_threads(min(self.threads or default_threads(), allowed_threads())),
+            kernel_threads(threads),
             self._store(run) as store,
             closing(Progress(self.progress)) as bar,
         ):
@@ -80,7 +85,7 @@ class Job:
             pair = prepared(frames, model, nodata, guess)
             if (scene := pair.scene) is None:
                 blank = assembly.blank_fields(pair.first, pair.second, guess, model, settings)
-                return self.finished(blank, geometry)
+                return self.finished(blank, geometry, profile)
             # 1. The MAP, and with it whatever the model leaves unset.
             if saved:
                 mode = stored_mode(saved, scene)
@@ -103,7 +108,14 @@ class Job:
         learned = given.filled_from(pair.units.from_engine(mode.parameters)).written_into(model)
         diagnostics = Diagnostics.of(mode.search, digest, pair.units.dropped, seconds=seconds)
         found |= {"model": learned, "samples": samples, "diagnostics": diagnostics}
-        return self.finished(found, geometry)
+        with kernel_threads(threads):
+            return self.finished(found, geometry, profile)
+
+    def placed(self, geometry: Geometry, first: Array) -> tuple[Geometry, Profile | None]:
+        """The geometry with what heights need, and the air over it, if they are wanted."""
+        if self.profile is None:
+            return geometry, None
+        return with_temperature(geometry, first), profile_on(self.profile, geometry)
 
     @contextmanager
     def _store(self, run: Callable[[], Record]) -> Iterator[CheckpointStore | None]:
@@ -116,9 +128,9 @@ class Job:
         ):
             yield store
 
-    def finished(self, found: Record, geometry: Geometry) -> Result:
+    def finished(self, found: Record, geometry: Geometry, profile: Profile | None) -> Result:
         """The result that holds what was ``found``."""
-        result = assembly.placed(found, geometry, self.settings)
+        result = assembly.placed(found, geometry, self.settings, profile)
         return self.calibration.apply(result) if self.calibration else result
 
 

@@ -66,7 +66,9 @@ def coordinate(source: xr.DataArray) -> xr.Variable:
         attrs.setdefault("axis", kind.upper())
         if "degree" not in axes.units_of(source):
             attrs.setdefault("standard_name", f"projection_{kind}_coordinate")
-    if values.dtype.kind == "u" or values.dtype == np.int64:  # CF 1.8 has neither
+        if units.radians(attrs["units"]) and "projection" in attrs.get("standard_name", ""):
+            attrs["standard_name"] = f"projection_{kind}_angular_coordinate"
+    if values.dtype.kind == "u" or values.dtype == np.int64:  # older readers have neither
         values = values.astype(np.int32 if np.abs(values).max() < 2**31 else float)
     has_gaps = values.dtype.kind == "f" and np.isnan(values).any()
     return xr.Variable(source.dims, values, attrs, {} if has_gaps else {"_FillValue": None})

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from fastchill.errors import InputError
 from fastchill.geo import axes, geolocation
@@ -32,6 +33,7 @@ class Geometry:
         channels: Each channel's name and units.
         sensor: The ``platform``, ``band`` and ``wavelength``, as far as they are known.
         clock_note: What is amiss with the times.
+        temperature: The first image's brightness temperature in kelvin, for a thermal band.
     """
 
     grid: xr.DataArray
@@ -41,6 +43,7 @@ class Geometry:
     channels: tuple[tuple[str, str], ...] = ()
     sensor: Record = field(default_factory=dict)
     clock_note: str = ""
+    temperature: Array | None = None
 
     @classmethod
     def of(
@@ -73,6 +76,7 @@ class Geometry:
             channels,
             sensor_of(first),
             note,
+            first[axes.THERMAL].to_numpy() if axes.THERMAL in first.coords else None,
         )
         geolocation.check_ordered(geometry.grid)
         return geometry
@@ -148,6 +152,27 @@ class Geometry:
         if self.satellite is None or (places := self.coarse[0].positions) is None:
             return None
         return self.refined(self.satellite.zenith_angle(*places))
+
+    def pixels_at(self, longitude: Array, latitude: Array) -> Array:
+        """The rows and columns ``(2, ...)`` of those places, with fractions; NaN outside."""
+        assert self.positions is not None
+        east, north = np.broadcast_arrays(*self.positions)
+        metric = np.broadcast_to(geolocation.earth_metric(*self.positions), (2, 2, *east.shape))
+        seen = np.argwhere(~self.off_earth).T
+        points = np.stack(geolocation.unit_vectors(longitude, latitude), axis=-1)
+        tree = KDTree(np.transpose(geolocation.unit_vectors(east[*seen], north[*seen])))
+        near = seen[:, tree.query(np.nan_to_num(points))[1]]
+        turn = (longitude - east[*near] + 180) % 360 - 180
+        away = turn * np.cos(np.radians(north[*near])), latitude - north[*near]
+        x, y = geolocation.EARTH_RADIUS * np.radians(away)
+        (a, b), (c, d) = metric[:, :, *near]
+        with np.errstate(all="ignore"):  # a pole has no area
+            step = np.array([a * y - c * x, d * x - b * y]) / (a * d - b * c)
+        places, size = near + step, np.reshape(east.shape, (2, *[1] * (step.ndim - 1)))
+        inside = (abs(step) <= 1) & (places > -0.5) & (places < size - 0.5)
+        if self.boundary == "periodic-x":
+            inside[1], places[1] = abs(step[1]) <= 1, (places[1] + 0.5) % east.shape[1] - 0.5
+        return np.where(inside.all(axis=0), places, np.nan)
 
     def metric(self) -> Array | None:
         """Metres along the winds' two directions per column and per row: ``(2, 2, h, w)``."""

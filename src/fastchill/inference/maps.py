@@ -20,12 +20,16 @@ def counted(fit: KnotFit) -> Array:
 
 
 def findings_of(fit: KnotFit, model: Model, background: Background) -> Maps:
-    """The ``doubts``, ``moving_share`` and ``mismatch``; in a sequence also the ``background`` and
-    the ``adjacent`` pair's motion."""
+    """The ``doubts``, ``moving_share``, ``mismatch`` and ``information``; in a sequence also the
+    ``background`` and the ``adjacent`` pair's motion."""
     scene, own = fit.scene, fit.scene.own
     maps = {"moving_share": moving_share(fit, background.taken)[0]}
     residual = fit.persistence.pulling(fit.misfit.planes)[4]
     maps["mismatch"] = _mismatch(fit, residual[own])
+    slopes = fit.misfit.planes[:2, own]
+    maps["information"] = np.einsum("cij,acij,acij->ij", fit.weight[own], slopes, slopes).astype(
+        np.float32
+    )
     if scene.timeline.count > 1:
         maps["adjacent"] = _adjacent(fit, residual)
     if model.robust:

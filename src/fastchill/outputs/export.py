@@ -1,7 +1,8 @@
-"""A result's vectors in the formats of other tools: CSV and Middlebury ``.flo``."""
+"""A result's vectors in the formats of other tools: CSV, BUFR and Middlebury ``.flo``."""
 
 import csv
 import io
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -10,57 +11,106 @@ import xarray as xr
 from fastchill.errors import InputError
 from fastchill.geo import axes
 from fastchill.geo.geometry import EARTH_WINDS
+from fastchill.outputs.bufr import messages
 from fastchill.outputs.vectors import Vectors
+from fastchill.settings import USUAL_SPACING
 from fastchill.storage.files import replacing
 from fastchill.support.checks import real_number, whole_number
 from fastchill.support.types import Array, PathLike
 
 FLO_UNKNOWN = 1e10  # the format's mark for no vector
+LEAST_CORRELATED = 8  # pixels over which the pattern's own errors are alike
+AS_THEY_ARE = (
+    "expected_error",
+    "calibrated_error",
+    "tracked",
+    "quality_flag",
+    "quality_index",
+    "air_pressure_standard_error",
+    "height_flag",
+    "tracer_temperature",
+    "tracer_height",
+    "shear_error",
+    "best_fit_pressure",
+    "satellite_zenith_angle",
+)
 
 
-def export(
-    dataset: xr.Dataset,
+def export_vectors(
+    pairs: Iterable[xr.Dataset],
     path: PathLike,
-    spacing: int = 1,
-    max_error: float | None = None,
-    usable: bool = False,
+    spacing: int,
+    max_error: float | None,
+    usable: bool,
+    centre: int | None,
 ) -> int:
-    """Write the most reliable vector of each ``spacing`` square; returns how many there are."""
-    suffix = Path(path).suffix.lower()
-    if suffix not in (".csv", ".flo"):
-        raise InputError(f"Cannot tell the format of {path}; end its name in .csv or .flo.")
-    result = Vectors(dataset)
+    """Write the vectors of each result, as `Result.export` says; returns how many there are."""
+    suffix, count = Path(path).suffix.lower().replace(".bfr", ".bufr"), 0
+    if suffix not in (".csv", ".bufr", ".flo"):
+        raise InputError(f"Cannot tell the format of {path}; end its name in .csv, .bufr or .flo.")
+    with replacing(path) as file:
+        for index, dataset in enumerate(pairs):
+            result, side = Vectors(dataset), whole_number("spacing", spacing, 1)
+            if suffix == ".bufr" and spacing is USUAL_SPACING:
+                side = _correlated_pixels(dataset, result)
+            if suffix == ".bufr" and "air_pressure" in dataset.data_vars:
+                result.usable &= np.isfinite(dataset.air_pressure.to_numpy())
+            kept = _chosen(result, side, max_error, usable or suffix == ".bufr")
+            count += int(kept.sum())
+            if suffix == ".bufr":
+                file.writelines(messages(_columns(dataset, result, kept), result.geometry, centre))
+            elif suffix == ".csv":
+                columns = _columns(dataset, result, kept)
+                text = io.TextIOWrapper(file, "utf-8", newline="")
+                writer = csv.writer(text)
+                writer.writerows([columns] * (index == 0))
+                writer.writerows(zip(*map(_cells, columns.values()), strict=True))
+                text.detach()
+            elif index:
+                raise InputError("A .flo file holds one pair; choose it with --time and --level.")
+            else:
+                motion = np.moveaxis(np.where(kept, result.displacement, FLO_UNKNOWN), 0, -1)
+                file.write(b"PIEH" + np.array(kept.shape[::-1], "<i4").tobytes())
+                file.write(motion.astype("<f4").tobytes())
+        if suffix == ".bufr" and not count:
+            raise InputError(
+                "No vector is usable, so there is no BUFR to write; CSV keeps them all."
+            )
+    return count
+
+
+def _correlated_pixels(dataset: xr.Dataset, result: Vectors) -> int:
+    """The side of the squares within which errors are alike."""
+    coarse, stride = result.geometry.coarse
+    if "slip_length" not in dataset or (metric := coarse.metric()) is None:
+        return LEAST_CORRELATED
+    pixel = np.sqrt(abs(metric[0, 0] * metric[1, 1] - metric[0, 1] * metric[1, 0])) / stride
+    lengths = dataset.slip_length.to_numpy()[::stride, ::stride] / np.maximum(pixel, 1e-3)
+    return int(np.fmax(np.ceil(np.nanmedian(lengths)), LEAST_CORRELATED))
+
+
+def _chosen(result: Vectors, side: int, max_error: float | None, only_usable: bool) -> Array:
     error = result.error
-    kept = np.isfinite(result.displacement).all(axis=0) & (result.usable | (not usable))
+    kept = np.isfinite(result.displacement).all(axis=0) & (result.usable | (not only_usable))
     if max_error is not None:
         if error is None:
             raise InputError("This result has no errors to cut at; run a method other than map.")
         kept &= error <= real_number("max_error", max_error, 0.0)
-    doubt = np.where(kept, ~result.usable + (0.0 if error is None else error / (1 + error)), np.inf)
-    kept = _best_in_squares(doubt, whole_number("spacing", spacing, 1))
-    with replacing(path) as file:
-        if suffix == ".flo":
-            motion = np.moveaxis(np.where(kept, result.displacement, FLO_UNKNOWN), 0, -1)
-            file.write(b"PIEH" + np.array(kept.shape[::-1], "<i4").tobytes())
-            file.write(motion.astype("<f4").tobytes())
-        else:
-            columns = _columns(dataset, result, kept)
-            text = io.TextIOWrapper(file, "utf-8", newline="")
-            writer = csv.writer(text)
-            writer.writerow(columns)
-            writer.writerows(zip(*map(_cells, columns.values()), strict=True))
-            text.detach()
-    return int(kept.sum())
+    doubt = ~result.usable + (0.0 if error is None else error / (1 + error))
+    return _best_in_squares(np.where(kept, doubt, np.inf), side)
 
 
 def _best_in_squares(doubt: Array, side: int) -> Array:
-    rows, columns = np.nonzero(np.isfinite(doubt))
-    order = np.argsort(doubt[rows, columns], kind="stable")
-    squares = rows // side * doubt.shape[1] + columns // side
-    best = order[np.unique(squares[order], return_index=True)[1]]
+    if side == 1:
+        return np.isfinite(doubt)
+    (down, right), (height, width) = (min(side, n) for n in doubt.shape), doubt.shape
+    padded = np.pad(doubt, ((0, -height % down), (0, -width % right)), constant_values=np.inf)
+    squares = padded.reshape(len(padded) // down, down, -1, right).swapaxes(1, 2)
+    best = squares.reshape(*squares.shape[:2], -1).argmin(axis=2)
+    rows, columns = np.indices(best.shape)
     kept = np.zeros(doubt.shape, bool)
-    kept[rows[best], columns[best]] = True
-    return kept
+    kept[down * rows + best // right, right * columns + best % right] = True
+    return kept & np.isfinite(doubt)
 
 
 def _cells(values: Array) -> Array:
@@ -72,15 +122,26 @@ def _columns(dataset: xr.Dataset, result: Vectors, kept: Array) -> dict[str, Arr
     rows, columns = np.ogrid[: kept.shape[0], : kept.shape[1]]
     table: dict[str, Array] = {}
     if geometry.times:
-        table["time"] = np.array(str(geometry.times[0])[:19].replace(" ", "T") + "Z")
-    if geometry.positions is not None:
+        times = [geometry.times[0]]
+        if axes.ROW_DELAY in geometry.grid.coords:
+            times = times[0] + (1e3 * geometry.grid[axes.ROW_DELAY].fillna(0).to_numpy()).astype(
+                "m8[ms]"
+            )
+        table["time"] = np.array([[str(time)[:19].replace(" ", "T") + "Z"] for time in times])
+    if "corrected_latitude" in dataset:
+        table |= {
+            name: dataset[f"corrected_{name}"].to_numpy() for name in ("latitude", "longitude")
+        }
+    elif geometry.positions is not None:
         table |= {"latitude": geometry.positions[1], "longitude": geometry.positions[0]}
     else:
         for name, axis, index in zip("yx", geometry.grid.dims, (rows, columns), strict=True):
             if axis in geometry.grid.coords:
                 table[name] = geometry.grid[axis].to_numpy()[index]
-    if (level := geometry.level) is not None and (pascals := axes.pascals(level)):
-        table["pressure_hPa"] = np.array(float(level) * pascals / 100)
+    if geometry.level_pressure is not None:
+        table["pressure_hPa"] = np.array(geometry.level_pressure)
+    elif "air_pressure" in dataset.data_vars:
+        table["pressure_hPa"] = dataset.air_pressure.to_numpy()
     table |= {
         "row": rows,
         "column": columns,
@@ -100,7 +161,7 @@ def _columns(dataset: xr.Dataset, result: Vectors, kept: Array) -> dict[str, Arr
                     table[kind + column] = dataset[name].to_numpy()
         if error is not None:
             table["vector_error"] = error
-    for name in ("expected_error", "calibrated_error", "tracked", "quality_flag"):
+    for name in AS_THEY_ARE:
         if name in dataset:
             table[name] = dataset[name].to_numpy()
     return {name: np.broadcast_to(values, kept.shape)[kept] for name, values in table.items()}

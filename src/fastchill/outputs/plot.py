@@ -1,28 +1,32 @@
-"""The picture of a result: vectors over the image, the error map and the gaps."""
+"""The picture of a result: vectors over the image, the error map and any gaps."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colors, patches, ticker
+from matplotlib import cm, colormaps, colors, patches
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
-from matplotlib.image import AxesImage
 
 from fastchill.errors import InputError
-from fastchill.geo import axes
 from fastchill.geo.geometry import Geometry
+from fastchill.outputs.canvas import Canvas
 from fastchill.outputs.vectors import Vectors
 from fastchill.storage.files import replacing
 from fastchill.support.types import Array, PathLike, Record
 
-VECTORS_ACROSS = 20
+VECTORS_ACROSS = 24
 KNOTS = 3600 / 1852  # per m/s
-# From Okabe and Ito's palette for colour-blind readers.
-ARROWS = "#D55E00"
+# After Okabe and Ito's palette for colour-blind readers.
+ARROWS, FLAGGED = "#FFA64D", "0.75"
+HEIGHTS, PRESSURES = (
+    colors.LinearSegmentedColormap.from_list(
+        "height", ["#7FD4FF", "#5CE6A8", "#F0E442", "#FF8A3D"]
+    ),
+    (150, 950),
+)
+BAR: Record = {"location": "bottom", "shrink": 0.6, "aspect": 30}
 GAPS = {"none": "#FFFFFF", "first": "#56B4E9", "second": "#E69F00", "both": "#000000"}
 
 
@@ -41,102 +45,95 @@ def save_figure(figure: Figure, path: PathLike) -> None:
         figure.savefig(file, format=kind, dpi=110)
 
 
-class _Canvas:
-    """Draws in pixel coordinates, turned so that north is up and east is right."""
+def _draw_vectors(
+    panel: Axes, canvas: Canvas, result: Vectors, barbs: bool, pressure: Array | None
+) -> None:
+    """Draw vectors along the motion as it appears on the page, as long as its speed."""
+    stride = max(round(max(canvas.shape) / VECTORS_ACROSS), 1)
+    some = (slice(stride // 2, None, stride),) * 2
+    x, y = canvas.on_page(*np.indices(canvas.shape)[:, *some])
+    dx, dy = canvas.on_page(*result.displacement[::-1][:, *some])
+    angle = np.arctan2(np.sign(canvas.steps[1]) * canvas.aspect * dy, np.sign(canvas.steps[0]) * dx)
+    u, v = result.speed[some] * [np.cos(angle), np.sin(angle)]
+    colours = np.tile(colors.to_rgba(ARROWS), (*u.shape, 1))
+    if pressure is not None:
+        by_height = cm.ScalarMappable(colors.Normalize(*PRESSURES), HEIGHTS)
+        colours = by_height.to_rgba(pressure[some])
+        bar = panel.figure.colorbar(by_height, ax=panel, label="pressure (hPa)", **BAR)
+        bar.ax.invert_xaxis()
+    colours[~result.usable[some]] = colors.to_rgba(FLAGGED)
+    known, positions = np.isfinite(u), result.geometry.positions
+    x, y, u, v, colours = (values[known] for values in (x, y, u, v, colours))
+    if barbs:
+        north = 0.0 if positions is None else positions[1]
+        southern = np.broadcast_to(north, canvas.shape)[some][known] < 0
+        style = {"length": 5.5, "linewidth": 0.9, "color": colours}
+        panel.barbs(x, y, KNOTS * u, KNOTS * v, flip_barb=southern, zorder=3, **style)
+        return
+    typical = float(f"{max(np.nanpercentile(result.speed, 90), 1e-6):.1g}")
+    scale: Record = {"scale": typical * VECTORS_ACROSS, "scale_units": "width"}
+    arrows = panel.quiver(x, y, u, v, color=colours, width=0.005, zorder=3, **scale)
+    key = f"{typical:g} {result.units}"
+    panel.quiverkey(arrows, 0.95, 1.03, typical, key, labelpos="W", color=ARROWS)
 
-    def __init__(self, geometry: Geometry) -> None:
-        self._geometry, self.shape = geometry, geometry.grid.shape
-        metric = self._geometry.metric() if self._geometry.pixel_size is None else None
-        # Without a metric, rows run down the page as in any image.
-        usual = np.diag([1.0, -1.0]) if metric is None else np.nanmedian(metric, axis=(2, 3))
-        self.swapped = abs(usual[0, 1] * usual[1, 0]) > abs(usual[0, 0] * usual[1, 1])
-        self.steps = (usual[0, 1], usual[1, 0]) if self.swapped else (usual[0, 0], usual[1, 1])
-        self.aspect = float(np.clip(abs(self.steps[1] / self.steps[0]), 0.25, 4))
 
-    def show(self, panel: Axes, values: Array, title: str, **style: Any) -> AxesImage:
-        values = np.ma.masked_array(values, self._geometry.off_earth | ~np.isfinite(values))
-        drawn = panel.imshow(values.T if self.swapped else values, origin="lower", **style)
-        panel.set_aspect(self.aspect)
-        panel.set_title(title, parse_math=False, fontsize="medium")
-        for along, axis in enumerate((panel.xaxis, panel.yaxis)):
-            axis.set_inverted(self.steps[along] < 0)
-            self._label(axis, int(along == self.swapped))
-        return drawn
-
-    def _label(self, axis: Axis, index: int) -> None:
-        grid = self._geometry.grid
-        axis.set_major_locator(ticker.MaxNLocator(5, integer=True))
-        if grid.dims[index] not in grid.coords:
-            axis.set_label_text(("row", "column")[index])
-            return
-        source = grid[grid.dims[index]]
-        values, last = source.to_numpy(), source.size - 1
-        axis.set_major_formatter(lambda at, _: f"{values[int(np.clip(at, 0, last))]:.4g}")
-        is_angle = axes.role(source) in ("latitude", "longitude")
-        units = "degrees" if is_angle else source.attrs.get("units")
-        axis.set_label_text(
-            f"{source.name} ({units})" if units else str(source.name), parse_math=False
-        )
-
-    def vectors(self, panel: Axes, result: Vectors, barbs: bool) -> None:
-        """Draw vectors along the motion as it appears on the page, as long as its speed."""
-        speed, units = result.speed, result.units
-        stride = max(round(max(self.shape) / VECTORS_ACROSS), 1)
-        some = (slice(stride // 2, None, stride),) * 2
-        order = slice(None, None, -1 if self.swapped else 1)
-        x, y = np.indices(self.shape)[::-1][order][:, *some]
-        dx, dy = result.displacement[order][:, *some]
-        angle = np.arctan2(np.sign(self.steps[1]) * self.aspect * dy, np.sign(self.steps[0]) * dx)
-        u, v = np.ma.masked_invalid(speed[some] * [np.cos(angle), np.sin(angle)])
-        if barbs:
-            latitude = axes.coordinate(self._geometry.grid, "latitude")
-            southern = latitude is not None and bool(latitude.mean() < 0)
-            panel.barbs(x, y, KNOTS * u, KNOTS * v, length=5, color=ARROWS, flip_barb=southern)
-            return
-        typical = float(f"{max(np.nanpercentile(speed, 90), 1e-6):.1g}")
-        scale: Record = {"scale": typical * VECTORS_ACROSS, "scale_units": "width"}
-        arrows = panel.quiver(x, y, u, v, color=ARROWS, width=0.005, **scale)
-        panel.quiverkey(arrows, 0.95, 1.03, typical, f"{typical:g} {units}", labelpos="W")
+def _backdrop(dataset: xr.Dataset, geometry: Geometry) -> tuple[Array, str, str]:
+    """The image to draw, its name, and its colours. Cold is white, as forecasters know it."""
+    if "brightness_temperature" in dataset:
+        return dataset.brightness_temperature.to_numpy(), "brightness temperature", "gray_r"
+    image = dataset.image.to_numpy()
+    shown = next((c for c, plane in enumerate(image) if np.nanstd(plane) > 0), 0)
+    return image[shown], geometry.channels[shown][0] if geometry.channels else "image", "gray"
 
 
 def plot_result(dataset: xr.Dataset, path: PathLike | None = None, barbs: bool = False) -> Figure:
     """Draw a result, and save the picture if ``path`` is given."""
-    result, image = Vectors(dataset), dataset.image.to_numpy()
-    canvas, geometry, error = _Canvas(result.geometry), result.geometry, result.error
-    title = "Calibrated error" if result.is_calibrated else "Expected error"
+    result = Vectors(dataset)
+    canvas, geometry, error = Canvas(result.geometry), result.geometry, result.error
     if barbs and not geometry.wind_names:
         raise InputError("Barbs need winds in m/s; run again with --interval and --pixel-size.")
+    pressure = dataset.air_pressure.to_numpy() if "air_pressure" in dataset.data_vars else None
+    barbs |= pressure is not None and bool(geometry.wind_names)
+    seen = (dataset[name].any("channel").to_numpy() for name in ("seen_first", "seen_second"))
+    gaps = 3.0 - next(seen) - 2 * next(seen)
+    has_gaps = bool(gaps[~geometry.off_earth].any())
     height, width = canvas.shape[::-1] if canvas.swapped else canvas.shape
-    tall = float(np.clip(4.3 * canvas.aspect * height / width, 1.5, 7))
-    figure = Figure((10 if error is None else 15, tall + 1.5), layout="constrained")
-    figure.get_layout_engine().set(rect=(0, 0, 1, 0.97))  # type: ignore[union-attr, call-arg]
-    panels = figure.subplots(1, 2 if error is None else 3)
-
-    shown = next((c for c, plane in enumerate(image) if np.nanstd(plane) > 0), 0)
-    name = geometry.channels[shown][0] if geometry.channels else "image"
-    low, high = np.nanpercentile(image[shown], [1, 99])
-    canvas.show(panels[0], image[shown], "", cmap="gray", vmin=low - (high - low) / 2, vmax=high)
-    heading = f"Wind (knots) over {name}" if barbs else f"Motion over {name}"
-    panels[0].set_title(heading, loc="left", parse_math=False, fontsize="medium")
-    canvas.vectors(panels[0], result, barbs)
-    if error is not None:
-        top = np.nanpercentile(error, 99)
-        drawn = canvas.show(panels[1], error, title, cmap="viridis", vmin=0, vmax=top)
-        figure.colorbar(
-            drawn, label=result.units, extend="max", location="bottom", shrink=0.6, aspect=30
-        )
-    gaps = np.asarray(
-        3.0 - dataset.seen_first.any("channel") - 2 * dataset.seen_second.any("channel")
+    count, tall = (
+        1 + (error is not None) + has_gaps,
+        np.clip(6 * canvas.aspect * height / width, 2, 8),
     )
-    palette = colors.ListedColormap(list(GAPS.values())).with_extremes(bad="0.8")
-    canvas.show(panels[-1], gaps, "Gaps", cmap=palette, vmin=0, vmax=3, interpolation="nearest")
-    keys = [patches.Patch(facecolor=c, edgecolor="0.5", label=text) for text, c in GAPS.items()]
-    figure.legend(handles=keys, loc="lower right", ncols=4, frameon=False, title="missing in")
+    figure = Figure((7 * count, float(tall) + 1.8), layout="constrained")
+    panels = figure.subplots(1, count, squeeze=False)[0]
+
+    image, name, greys = _backdrop(dataset, geometry)
+    low, high = np.nanpercentile(image, [1, 99])
+    # Grey vectors need a backdrop that keeps clear of their shade.
+    shades = colors.ListedColormap(colormaps[greys](np.linspace(0, 1, 256)) * [0.55, 0.55, 0.55, 1])
+    canvas.show(panels[0], image, "", cmap=shades, vmin=low, vmax=high)
+    heading = f"Wind (knots) over {name}" if barbs else f"Motion over {name}"
+    heading += "; grey is flagged" * bool((~result.usable & ~geometry.off_earth).any())
+    panels[0].set_title(heading, loc="left", parse_math=False, fontsize="medium")
+    _draw_vectors(panels[0], canvas, result, barbs, pressure)
+    if error is not None:
+        title = "Wind error" if "slip_error" in dataset else "Expected error"
+        title, top = (
+            "Calibrated error" if result.is_calibrated else title,
+            np.nanpercentile(error, 99),
+        )
+        drawn = canvas.show(panels[1], error, title, cmap="viridis", vmin=0, vmax=top)
+        figure.colorbar(drawn, label=result.units, extend="max", **BAR)
+    if has_gaps:
+        palette = colors.ListedColormap(list(GAPS.values())).with_extremes(bad="0.8")
+        canvas.show(panels[-1], gaps, "Gaps", cmap=palette, vmin=0, vmax=3, interpolation="nearest")
+        keys = [patches.Patch(facecolor=c, edgecolor="0.5", label=text) for text, c in GAPS.items()]
+        figure.legend(handles=keys, loc="lower right", ncols=4, frameon=False, title="missing in")
     for panel in panels:
         panel.set_anchor("S")
+        canvas.add_map(panel)
     if geometry.times:
         span = " to ".join(str(time)[:19].replace("T", " ") for time in geometry.times)
-        figure.text(0.04, 0.05, span)
+        source = " ".join(geometry.sensor.get(key, "") for key in ("platform", "band"))
+        figure.suptitle(f"{source} {span} UTC".strip(), parse_math=False)
     if path is not None:
         save_figure(figure, path)
     return figure

@@ -8,12 +8,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import ndimage
-from scipy.interpolate import RegularGridInterpolator
 
 from fastchill.errors import FastchillWarning, InputError
-from fastchill.geo import axes, geolocation
+from fastchill.geo import axes
 from fastchill.geo.geometry import EARTH_WINDS, Geometry
-from fastchill.geo.grids import bare_grid, check_same_grid
+from fastchill.geo.grids import check_same_grid
 from fastchill.geo.units import metres_per_second
 from fastchill.readers import selection
 from fastchill.readers.discovery import is_path
@@ -21,6 +20,7 @@ from fastchill.readers.pairs import Reader
 from fastchill.readers.series import Series
 from fastchill.readers.winds import points_in
 from fastchill.references.points import points_on
+from fastchill.references.regridding import regridded, time_weights
 from fastchill.results.result import Result
 from fastchill.storage.result_format import FORMAT
 from fastchill.support.types import Array, Source
@@ -120,7 +120,7 @@ def _winds(series: Series, names: list[str], geometry: Geometry) -> list[Array]:
         select["level"] = float(level) * (axes.pascals(level) or 100.0) / 100
     reader = Reader(series, names, select, least_times=1, between_levels=True)
     if len(reader.frames) == 1:
-        return [_regridded(reader.image(0), geometry, series.origin)] * 2
+        return [regridded(reader.image(0), geometry, series.origin)] * 2
     if not geometry.times or type(reader.lead.time) is not type(geometry.times[0]):
         raise InputError(f"{series.origin} holds several times and the images have none; give one.")
     fields = []
@@ -131,36 +131,10 @@ def _winds(series: Series, names: list[str], geometry: Geometry) -> list[Array]:
                 f"{series.origin} spans {reader.frames[0].time} to {reader.frames[-1].time}, which "
                 f"leaves out {time}. Give winds around that time, or at one time only."
             )
-        place = np.interp(0.0, lags, np.arange(len(lags)))
-        near = {i: 1 - abs(place - i) for i in (int(np.floor(place)), int(np.ceil(place)))}
-        parts = [w * _regridded(reader.image(i), geometry, series.origin) for i, w in near.items()]
+        near = time_weights(lags)
+        parts = [w * regridded(reader.image(i), geometry, series.origin) for i, w in near.items()]
         fields.append(np.sum(parts, axis=0))
     return fields
-
-
-def _regridded(wind: xr.DataArray, geometry: Geometry, origin: str) -> Array:
-    """``wind`` ``(2, rows, columns)`` at the scene's pixels; NaN outside its own grid."""
-    own, grid = bare_grid(wind), geometry.grid
-    longitude, latitude = (axes.coordinate(own, kind) for kind in ("longitude", "latitude"))
-    if longitude is None or latitude is None or longitude.ndim > 1:
-        if own.dims == grid.dims and all(d in own.coords and d in grid.coords for d in own.dims):
-            wind = wind.reindex({d: grid[d] for d in own.dims})  # the scene may be a crop
-        check_same_grid(grid, wind, origin)
-        return wind.to_numpy()
-    assert geometry.positions is not None
-    east, values = np.unwrap(np.asarray(longitude, float), period=360), wind.to_numpy()
-    if geolocation.wraps_around(own):
-        east, values = (
-            np.append(east, 2 * east[-1] - east[-2]),
-            np.dstack([values, values[..., :1]]),
-        )
-    at_east, at_north = np.broadcast_arrays(*geometry.positions)
-    west = east.min() - 1e-9
-    points = np.stack([at_north, np.maximum(west + (at_east - west) % 360, east.min())], axis=-1)
-    axes_given = (np.asarray(latitude, float), east)
-    return np.stack(
-        [RegularGridInterpolator(axes_given, c, bounds_error=False)(points) for c in values]
-    )
 
 
 def trajectories(shifts: list[Array]) -> Array:

@@ -1,10 +1,8 @@
 """Reference vectors at scattered points, matched to a scene's pixels."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from fastchill.errors import InputError
-from fastchill.geo import geolocation
 from fastchill.geo.geometry import EARTH_WINDS, Geometry
 from fastchill.readers.winds import IN_PIXELS, ON_EARTH, Points
 from fastchill.support.types import Array
@@ -32,7 +30,9 @@ def matched(
         times, slack = points["time"], np.timedelta64(int(NEAR_SECONDS), "s")
         kept &= (times >= min(geometry.times) - slack) & (times <= max(geometry.times) + slack)
     some = columns[:2, kept]
-    places[:, kept] = _nearest_pixels(some, geometry) if on_earth else np.rint(some)
+    places[:, kept] = np.nan_to_num(
+        np.rint(geometry.pixels_at(*some[::-1]) if on_earth else some), nan=-1
+    )
     kept &= ((places >= 0) & (places < np.array(geometry.grid.shape)[:, None])).all(axis=0)
     if "pressure" in points and geometry.level_pressure is not None:
         kept &= abs(points["pressure"] - geometry.level_pressure) <= NEAR_HECTOPASCALS
@@ -57,15 +57,3 @@ def points_on(
     totals = np.array([np.bincount(flat, points[name], count.size) for name in names])
     field = (totals / np.where(count, count, np.nan)).reshape(2, *shape)
     return geometry.per_interval(field, geometry.per_interval(field)) if on_earth else field
-
-
-def _nearest_pixels(places: Array, geometry: Geometry) -> Array:
-    """Rows and columns for latitudes and longitudes; -1 further than a pixel from any."""
-    assert geometry.positions is not None
-    metric, seen = geometry.metric(), np.flatnonzero(~geometry.off_earth)
-    assert metric is not None
-    pixels = np.reshape(geolocation.unit_vectors(*geometry.positions), (3, -1))[:, seen]
-    distance, index = KDTree(pixels.T).query(np.transpose(geolocation.unit_vectors(*places[::-1])))
-    found = np.array(np.unravel_index(seen[index], geometry.grid.shape))
-    diagonal = np.linalg.norm(metric[:, :, *found], axis=(0, 1))
-    return np.where(distance * geolocation.EARTH_RADIUS <= diagonal / 2, found, -1)

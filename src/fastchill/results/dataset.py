@@ -9,7 +9,7 @@ import xarray as xr
 from fastchill import __version__
 from fastchill.errors import InputError
 from fastchill.geo import cf
-from fastchill.geo.geometry import carried
+from fastchill.geo.geometry import Geometry, carried
 from fastchill.model.parameters import Model
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.results.findings import Findings
@@ -18,6 +18,7 @@ from fastchill.storage.result_format import (
     FORMAT,
     PLANES,
     SPREADS,
+    STANDARD_NAMES,
     UNITS,
     VERSION,
     covariance_in,
@@ -25,28 +26,26 @@ from fastchill.storage.result_format import (
 )
 from fastchill.support.types import Array, Record
 
+IMAGES = ("image", "image_error", "residual", "background")
 AS_THEY_ARE = (
     "expected_error",
     "calibrated_error",
-    "image",
-    "image_error",
-    "residual",
-    "background",
+    *IMAGES,
     "moving_share",
-    "slip_error",
-    "slip_length",
-    "quality_flag",
+    *UNITS,
+    *FLAG_BITS,
 )
 FLAGS = ("tracked", "seen_first", "seen_second")
 ADJACENT = ("adjacent_dx", "adjacent_dy")
 PREFIXES = ("", "calibrated_")
 
 
-def to_dataset(result: Findings) -> xr.Dataset:
-    """The dataset that `Result.save` writes."""
+def to_dataset(result: Findings, with_images: bool = True) -> xr.Dataset:
+    """The dataset that `Result.save` writes. The images are costly, and exports need none."""
     geometry = result.geometry
     arrays = {"dx": result.displacement[0], "dy": result.displacement[1]}
-    arrays |= {name: getattr(result, name) for name in AS_THEY_ARE + FLAGS}
+    wanted = [name for name in AS_THEY_ARE + FLAGS if with_images or name not in IMAGES]
+    arrays |= {name: getattr(result, name) for name in wanted}
     if result.adjacent_displacement is not None:
         arrays |= zip(ADJACENT, result.adjacent_displacement, strict=True)
     for prefix in PREFIXES:
@@ -65,6 +64,10 @@ def to_dataset(result: Findings) -> xr.Dataset:
                 attrs |= {"flag_masks": masks, "flag_meanings": " ".join(bits)}
             elif values.ndim == 2:
                 attrs["units"] = UNITS.get(name, "1")
+            else:
+                attrs |= _image_units(geometry)
+            if name in STANDARD_NAMES:
+                attrs["standard_name"] = STANDARD_NAMES[name]
             variables[name] = xr.Variable(axes[-values.ndim :], values, attrs)
     record = {
         "model": asdict(result.model),
@@ -75,7 +78,7 @@ def to_dataset(result: Findings) -> xr.Dataset:
         },
     }
     about = {
-        "Conventions": "CF-1.8",
+        "Conventions": "CF-1.9",
         "title": "Motion between two images, with error bars",
         "source": f"fastchill {__version__}",
         "history": f"estimated by fastchill {__version__}",
@@ -85,6 +88,14 @@ def to_dataset(result: Findings) -> xr.Dataset:
         **{key: json.dumps(value) for key, value in record.items()},
     }
     return cf.dataset(variables, geometry.grid, geometry.times, about)
+
+
+def _image_units(geometry: Geometry) -> Record:
+    """One attribute cannot serve channels whose units differ; ``geometry`` then has them."""
+    units = {unit or "1" for _, unit in geometry.channels} or {"1"}
+    if len(units) == 1 and units.isdisjoint(("unknown", "none", "N/A")):
+        return {"units": units.pop()}
+    return {"units": "1", "comment": "in each channel's own units; see the attribute geometry"}
 
 
 def _winds(result: Findings) -> dict[str, xr.Variable]:

@@ -61,6 +61,8 @@ class Findings:
         slip_error: ``(h, w)`` m/s: what the slip between pattern and air adds to each component.
         slip_length: ``(h, w)`` metres: the correlation length of that slip; 0 if there is none.
         quality_flag: ``(h, w)``: 0 for a usable wind, or else bits that say why not.
+
+    The attributes after those are the variables of the same names in docs/files.md, or ``None``.
     """
 
     displacement: Array
@@ -85,6 +87,18 @@ class Findings:
     slip_error: Array | None = None
     slip_length: Array | None = None
     quality_flag: Array | None = None
+    quality_index: Array | None = None
+    brightness_temperature: Array | None = None
+    satellite_zenith_angle: Array | None = None
+    air_pressure: Array | None = None
+    air_pressure_standard_error: Array | None = None
+    height_flag: Array | None = None
+    tracer_temperature: Array | None = None
+    tracer_height: Array | None = None
+    shear_error: Array | None = None
+    best_fit_pressure: Array | None = None
+    corrected_latitude: Array | None = None
+    corrected_longitude: Array | None = None
 
     def __repr__(self) -> str:
         size = " x ".join(map(str, self.seen_first.shape))
@@ -93,7 +107,10 @@ class Findings:
 
     def _with(self, **changes: Any) -> Self:
         """As `dataclasses.replace`, but what is not computed yet stays so."""
-        return type(self)(**{f.name: vars(self)[f.name] for f in fields(self)} | changes)
+        new = type(self)(**{f.name: vars(self)[f.name] for f in fields(self)} | changes)
+        if "_to_wind" in vars(self) and not changes.keys() & {"displacement", "geometry"}:
+            vars(new)["_to_wind"] = self._to_wind
+        return new
 
     @cached_property
     def _to_wind(self) -> Array:

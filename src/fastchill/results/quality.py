@@ -28,7 +28,7 @@ def quality_flag(result: Findings, mismatch: Array | None) -> Array:
     is_still = np.zeros(result.tracked.shape, bool)
     if result.moving_share is not None:
         is_still |= result.moving_share < LEAST_MOVING
-    if (zenith := geometry.zenith_angle()) is not None:
+    if (zenith := result.satellite_zenith_angle) is not None:
         found["oblique_view"] = zenith > MOST_ZENITH
         if geometry.wind_names:
             is_still |= geometry.refined(coarse_speed(result)) < SLOWEST

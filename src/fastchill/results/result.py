@@ -1,14 +1,18 @@
 """What `fastchill.estimate` returns: the findings, and the ways to hand them on."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+import numpy as np
 import xarray as xr
 
 from fastchill.errors import InputError
-from fastchill.outputs.export import export
+from fastchill.outputs.export import export_vectors
 from fastchill.results.dataset import fields_from, to_dataset
 from fastchill.results.findings import Findings
+from fastchill.settings import USUAL_SPACING
 from fastchill.storage.netcdf import reading, write_netcdf
 from fastchill.storage.result_format import BATCH_FORMAT, FORMAT
 from fastchill.support.types import PathLike, Record
@@ -38,17 +42,21 @@ class Result(Findings):
         self,
         path: PathLike,
         *,
-        spacing: int = 1,
+        spacing: int = USUAL_SPACING,
         max_error: float | None = None,
         usable: bool = False,
+        centre: int | None = None,
     ) -> int:
-        """Write vectors as ``.csv`` or ``.flo``, and return their number.
+        """Write vectors as ``.csv``, ``.bufr`` or ``.flo``, and return their number.
 
         Each square of ``spacing`` pixels gives its most reliable vector. Those whose error is above
         ``max_error`` are left out; it is in m/s where there are winds, and in pixels otherwise.
-        With ``usable``, so are those that ``quality_flag`` marks.
+        With ``usable``, and always in BUFR, so are those that ``quality_flag`` marks. BUFR is
+        thinned by the errors' correlation length unless ``spacing`` is given, and names the
+        originating ``centre`` by its WMO number.
         """
-        return export(self.to_xarray(), path, spacing, max_error, usable)
+        planes = to_dataset(self, with_images=False)
+        return export_vectors([planes], path, spacing, max_error, usable, centre)
 
 
 def load(path: PathLike, time: int | None = None, level: int | None = None) -> Result:
@@ -59,14 +67,31 @@ def load(path: PathLike, time: int | None = None, level: int | None = None) -> R
     Raises:
         InputError: It is no such file, or it is damaged.
     """
+    with _opened(path) as dataset:
+        if dataset.attrs.get("format") == BATCH_FORMAT:
+            dataset = _one_pair(dataset, time, level, str(path))
+        return Result(**fields_from(dataset, str(path)))
+
+
+def load_each(path: PathLike, time: int | None, level: int | None) -> Iterator[Result]:
+    """As `load`; but an index that is left out stands for every pair that is done."""
+    with _opened(path) as dataset:
+        is_batch = dataset.attrs.get("format") == BATCH_FORMAT
+        done = np.argwhere(dataset.status.to_numpy() == 0).tolist() if is_batch else []
+    asked = time, level
+    places = [p for p in done if all(a in (None, b) for a, b in zip(asked, p, strict=False))]
+    for place in places or [asked]:
+        yield load(path, *place)
+
+
+@contextmanager
+def _opened(path: PathLike) -> Iterator[xr.Dataset]:
     with reading(path):
         with open(path, "rb") as file:
             is_hdf5 = file.read(4) == b"\x89HDF"
         options: Record = {"engine": "h5netcdf", "phony_dims": "sort"}
         with xr.open_dataset(path, **options) if is_hdf5 else xr.Dataset() as dataset:
-            if dataset.attrs.get("format") == BATCH_FORMAT:
-                dataset = _one_pair(dataset, time, level, str(path))
-            return Result(**fields_from(dataset, str(path)))
+            yield dataset
 
 
 def _one_pair(batch: xr.Dataset, time: int | None, level: int | None, origin: str) -> xr.Dataset:

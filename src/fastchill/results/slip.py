@@ -42,7 +42,7 @@ class SlipLaw(NamedTuple):
         return np.sqrt(self.reach * pixel)
 
 
-LAW = SlipLaw(2.6, 0.3, 3.0e6)  # from ``fastchill fit-slip``
+LAW = SlipLaw(2.25, 0.3, 2.95e6)  # from ``fastchill fit-slip``
 
 
 def slipping(result: Findings) -> float:
@@ -69,7 +69,10 @@ def signs_of(result: Findings) -> Signs:
         return total / np.where(known, count, np.nan)
 
     error = near(np.sqrt(np.trace(carried(matrix, result.covariance[some]))), width / 2)
-    spread = np.sqrt(np.abs(sum(near(part**2) - near(part) ** 2 for part in wind)))
+    squares = sum((part - near(part)) ** 2 for part in wind)  # an eddy here, and those around it
+    spread = np.sqrt(
+        near(squares, width / 4) + np.abs(sum(near(w**2) - near(w) ** 2 for w in wind))
+    )
     channels = max(len(result.seen_first) - len(result.diagnostics.dropped_channels), 1)
     return Signs(slipping(result) * error / channels, np.sqrt(slipping(result)) * spread, pixel)
 

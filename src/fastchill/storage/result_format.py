@@ -33,10 +33,37 @@ PLANES = {
     "slip_error": "standard error of each wind component from the slip between pattern and air",
     "slip_length": "distance over which the correlation of the slip falls to 1/e",
     "quality_flag": "reasons why a vector is no wind; 0 if it is usable",
+    "quality_index": "common quality index, without forecast",
+    "brightness_temperature": "brightness temperature of the first image",
+    "satellite_zenith_angle": "zenith angle of the satellite",
+    "air_pressure": "pressure of the tracer",
+    "air_pressure_standard_error": "standard error of air_pressure",
+    "height_flag": "reasons to doubt air_pressure; 0 if there are none",
+    "tracer_temperature": "temperature of the pixels that determine the vector",
+    "tracer_height": "height of the tracer above sea level",
+    "shear_error": "rms vector error that the doubt in air_pressure adds, by the forecast's shear",
+    "best_fit_pressure": "pressure at which the forecast's wind fits best",
+    "corrected_latitude": "latitude beneath the tracer, corrected for parallax",
+    "corrected_longitude": "longitude beneath the tracer, corrected for parallax",
     "seen_first": "the first image has a value",
     "seen_second": "the second image has a value",
 }
-UNITS = {"slip_error": "m s-1", "slip_length": "m"}
+# The planes that only winds have, and their units.
+UNITS = dict.fromkeys(("slip_error", "shear_error"), "m s-1")
+UNITS |= dict.fromkeys(("slip_length", "tracer_height"), "m")
+UNITS |= dict.fromkeys(("air_pressure", "air_pressure_standard_error", "best_fit_pressure"), "hPa")
+UNITS |= dict.fromkeys(("brightness_temperature", "tracer_temperature"), "K")
+UNITS |= dict.fromkeys(
+    ("satellite_zenith_angle", "corrected_latitude", "corrected_longitude"), "degree"
+)
+UNITS["quality_index"] = "percent"
+STANDARD_NAMES = {
+    "air_pressure": "air_pressure",
+    "air_pressure_standard_error": "air_pressure standard_error",
+    "brightness_temperature": "toa_brightness_temperature",
+    "satellite_zenith_angle": "sensor_zenith_angle",
+}
+WATER_VAPOUR = (5.5, 7.7)  # micrometres
 _MEANINGS = {
     "quality_flag": (
         "not_tracked",
@@ -45,6 +72,12 @@ _MEANINGS = {
         "poor_fit",
         "inconsistent_between_intervals",
         "oblique_view",
+    ),
+    "height_flag": (
+        "several_levels_fit",
+        "no_level_fits",
+        "thin_or_layered_cloud",
+        "deep_vapour_layer",
     ),
 }
 FLAG_BITS = {flag: {name: 1 << i for i, name in enumerate(own)} for flag, own in _MEANINGS.items()}
