@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all lint bench bench-smoke bench-compare bench-publish peers
+.PHONY: demo test test-all test-oldest lint bench bench-smoke bench-compare bench-publish peers
 
 demo: .venv/.base
 	$(BIN)/fastchill demo
@@ -12,6 +12,13 @@ test: .venv/.dev
 
 test-all: .venv/.dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4
+
+# The declared lower bounds, beside the newest of all that has none.
+test-oldest: | $(BIN)/python
+	$(PYTHON) -m venv --clear .venv/oldest
+	$(BIN)/python scripts/oldest.py > .venv/oldest/pins.txt
+	.venv/oldest/bin/python -m pip install --quiet -c .venv/oldest/pins.txt ".[test]"
+	.venv/oldest/bin/python -m pytest -n auto --maxprocesses 4 -m "not slow"
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

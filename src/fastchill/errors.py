@@ -15,3 +15,7 @@ class CheckpointError(InputError):
 
 class StorageError(OSError):
     """A file could not be written. What was saved before is intact."""
+
+
+class ClusterError(InputError):
+    """A cluster on which no pair can be done."""

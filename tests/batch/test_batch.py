@@ -6,48 +6,19 @@ import subprocess
 import sys
 import threading
 import time
-from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
-from files import START, on_projection
-from scenes import MODEL, QUICK, endpoint_error, shifted
+from files import on_projection
+from scenes import MODEL, endpoint_error, shifted
+from series import FLAGS, OPTIONS, fields, one_file_per_time, series
 
 import fastchill as fc
 from fastchill.batch import cluster
 from fastchill.driver.job import Job
 from fastchill.evaluation.simulation import simulate
-
-FLAGS = ("--method", "laplace", "--chains", 8, "--threads", 1)
-OPTIONS = {**QUICK, "threads": 1}
-
-
-@cache
-def series(times=5):
-    """Patterns that move one column an hour on the upper level, and two on the lower."""
-    texture = shifted((20, 60), 0, 0, noise=0)[0]
-    frames = [[texture[:, 30 - v * t :][:, :24] for v in (1, 2)] for t in range(times)]
-    coordinates = {
-        "time": START + np.arange(times).astype("m8[h]"),
-        "level": ("level", [300, 500], {"units": "hPa"}),
-        "latitude": 50 - 0.25 * np.arange(20),
-        "longitude": 0.25 * np.arange(24),
-    }
-    noise = 0.02 * np.random.default_rng(0).normal(size=np.shape(frames))
-    return xr.Dataset({"q": (tuple(coordinates), frames + noise)}, coordinates)
-
-
-def one_file_per_time(folder):
-    paths = [folder / f"{index}.nc" for index in range(5)]
-    for index, path in enumerate(paths):
-        series().isel(time=index, level=0).to_netcdf(path)
-    return paths
-
-
-def fields(path):
-    return xr.load_dataset(path).drop_vars("record", errors="ignore")
 
 
 def test_every_pair_on_every_level_equals_its_own_run(tmp_path, cli):

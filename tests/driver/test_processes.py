@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scenes import PERIODIC, assert_identical, small
+from series import series
 
 import fastchill as fc
 
@@ -26,9 +27,9 @@ def start(tmp_path):
     np.savez(tmp_path / "pair.npz", first=small().first, second=small().second)
     started = []
 
-    def launch(draws, name="run"):
+    def launch(draws, name="run", inputs="pair.npz"):
         command = (
-            f"run pair.npz -o {name}.nc --checkpoint {name}.h5 --checkpoint-every 0 --chains 3"
+            f"run {inputs} -o {name}.nc --checkpoint {name}.h5 --checkpoint-every 0 --chains 3"
         )
         arguments = [sys.executable, "-m", "fastchill", *command.split(), "--draws", str(draws)]
         started.append(subprocess.Popen(arguments, cwd=tmp_path, stderr=subprocess.PIPE, text=True))
@@ -60,6 +61,22 @@ def test_a_killed_run_resumes_to_the_same_bits(start, tmp_path):
         path = tmp_path / f"run{kill}.h5"
         resumed = fc.estimate(small().first, small().second, chains=3, draws=60, checkpoint=path)
         assert_identical(resumed, expected)
+
+
+@pytest.mark.slow
+def test_a_killed_reduced_run_with_further_frames_resumes(start, tmp_path):
+    series().isel(level=0).to_netcdf(tmp_path / "frames.nc")
+    flags = "frames.nc --time 1 2 --before 1 --after 1 --solver reduced"
+    assert start(60, "whole", flags).wait() == 0
+    frames, generator = series().q[:, 0], np.random.default_rng(1)
+    options = {"before": [frames[0]], "after": [frames[3]], "solver": "reduced", "chains": 3}
+    for kill in range(KILLS):
+        process, path = start(60, f"run{kill}", flags), tmp_path / f"run{kill}.h5"
+        wait_for_draws(path, generator.integers(0, 120), process)
+        process.kill()
+        process.wait()
+        resumed = fc.estimate(frames[1], frames[2], draws=60, checkpoint=path, **options)
+        assert_identical(resumed, fc.load(tmp_path / "whole.nc"))
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])

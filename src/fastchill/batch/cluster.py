@@ -1,28 +1,57 @@
 """Where tasks run: in this process, or wherever Dask puts them."""
 
 import logging
+import os
+import threading
+import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from itertools import islice
 from types import ModuleType
 from typing import Any
 
-from fastchill.errors import InputError
+from fastchill import __version__
+from fastchill.errors import ClusterError, InputError
+from fastchill.kernels.policy import default_threads
 from fastchill.support.checks import require, whole_number
 
 PATIENCE = 5  # seconds for a scheduler to answer
 WORKER_PATIENCE = 60  # and for its first worker to appear
+RECOUNT = 0.5  # seconds between counts of the workers
 LOOPBACK = "127.0.0.1"
+
+
+_task = threading.local()
+
+
+def fair_threads() -> int:
+    """The cores for a task: its share of its worker's allowance, and of its host."""
+    on_worker, on_host = getattr(_task, "sharers", (1, 1))
+    return max(min(default_threads() // on_worker, (os.cpu_count() or 1) // on_host), 1)
+
+
+def _host(address: str) -> str:
+    return address.rpartition(":")[0]
+
+
+def _on_worker(hosts: dict[str, int], task: Callable[..., Any], *arguments: Any) -> Any:
+    worker = require("distributed", "Running on a cluster", "dask").get_worker()
+    _task.sharers = worker.state.nthreads, hosts.get(_host(worker.address), worker.state.nthreads)
+    return task(*arguments)
 
 
 class InProcess:
     """Runs each task when its result is asked for."""
 
-    slots = 1  # tasks that can run at once
-    sharers = 1  # of them on one host
+    is_here = True
+
+    @property
+    def slots(self) -> int:
+        """The tasks that can run at once, now."""
+        return 1
 
     def each(
         self, task: Callable[..., Any], arguments: Iterable[tuple[Any, ...]]
@@ -31,35 +60,83 @@ class InProcess:
         for one in arguments:
             yield one, task(*one)
 
+    def everywhere(self, function: Callable[[], None]) -> None:
+        """Call ``function`` in each process that runs tasks."""
+        function()
+
 
 class OnDask(InProcess):
     """Runs tasks through a Dask client, which repeats those of a worker that dies."""
 
+    is_here = False
+
     def __init__(self, distributed: ModuleType, client: Any) -> None:
-        self._distributed, self._client = distributed, client
-        hosts: Counter[str] = Counter()
-        for address, threads in client.nthreads().items():
-            hosts[address.rpartition(":")[0]] += threads
-        self.slots, self.sharers = hosts.total(), max(hosts.values())
+        self._distributed, self._client, self._counting = distributed, client, threading.Lock()
+        self._workers: dict[str, int] = {}
+        self._counted = -RECOUNT
+        self._hosts()
+
+    def _hosts(self) -> Counter[str]:
+        """The slots on each host. Workers that are new must have this fastchill."""
+        with self._counting:
+            if time.monotonic() > self._counted + RECOUNT:
+                workers = self._client.nthreads()
+                if workers.keys() - self._workers.keys():
+                    self._check_versions()
+                self._workers, self._counted = workers, time.monotonic()
+            hosts: Counter[str] = Counter()
+            for address, threads in self._workers.items():
+                hosts[_host(address)] += threads
+            return hosts
+
+    def _check_versions(self) -> None:
+        found = self._client.get_versions(packages=["fastchill"])
+        places = {"the scheduler": found["scheduler"]}
+        places |= {f"the worker {address}": about for address, about in found["workers"].items()}
+        versions = {place: about["packages"].get("fastchill") for place, about in places.items()}
+        wrong = [
+            f"{place} has {f'version {version}' if version else 'no fastchill'}"
+            for place, version in versions.items()
+            if version != __version__
+        ]
+        if wrong:
+            raise ClusterError(
+                f"The scheduler and every worker need fastchill {__version__}, and "
+                f"{', '.join(wrong[:5])}. Install that version there, and start them again."
+            )
+
+    @property
+    def slots(self) -> int:
+        return max(self._hosts().total(), 1)
+
+    @property
+    def sharers(self) -> int:
+        """The most tasks that can run on one host."""
+        return max(self._hosts().values(), default=1)
+
+    def everywhere(self, function: Callable[[], None]) -> None:
+        with suppress(OSError, RuntimeError, CancelledError):  # what has gone holds nothing
+            self._client.run(function, on_error="ignore")
 
     def each(
         self, task: Callable[..., Any], arguments: Iterable[tuple[Any, ...]]
     ) -> Iterator[tuple[Any, Any]]:
-        waiting = iter(arguments)
+        waiting, finished = iter(arguments), threading.Event()
         running: dict[Any, tuple[Any, ...]] = {}
-        finishing = self._distributed.as_completed(loop=self._client.loop)
         try:
             while True:
                 # Only so many at a time, or finished results would pile up on the workers.
-                for one in islice(waiting, self.slots + 1 - len(running)):
+                for one in islice(waiting, max(self.slots + 1 - len(running), 0)):
                     # Given the arguments, Dask would search them for its own collections.
-                    future = self._client.submit(partial(task, *one), pure=False)
-                    running[future] = one
-                    finishing.add(future)
+                    whole = partial(_on_worker, dict(self._hosts()), task, *one)
+                    running[future := self._client.submit(whole, pure=False)] = one
+                    future.add_done_callback(lambda _: finished.set())
                 if not running:
                     return
-                future = next(finishing)
-                yield running.pop(future), future.result()
+                finished.wait(RECOUNT)
+                finished.clear()
+                for future in [future for future in running if future.done()]:
+                    yield running.pop(future), future.result()
         except self._distributed.KilledWorker:
             raise InputError(
                 "A task killed several workers; give them more memory, or use --tile."

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from fastchill.batch.tiles import BLEND, blended, gridded, overlap, widened
+from fastchill.batch.tiles import Extent, blended, gridded, reaching
 from fastchill.errors import InputError
 from fastchill.storage.files import acquired, output_folder, replacing
 from fastchill.storage.netcdf import reading
@@ -30,9 +30,13 @@ class Parts(ExitStack):
 
     def __enter__(self) -> "Parts":
         in_use = InputError(f"Another run is writing {self._output}; wait for it, or stop it.")
+        self.callback(self._remove_if_empty)  # on Windows, only once the lock is released
         self.callback(acquired(output_folder(self._folder) / "lock", in_use).release)
+        self.old_output = self.enter_context(ExitStack())
         with suppress(InputError), reading(self._output):  # any other file is simply replaced
-            old = self.enter_context(xr.open_dataset(self._output, engine="h5netcdf", cache=False))
+            old = self.old_output.enter_context(
+                xr.open_dataset(self._output, engine="h5netcdf", cache=False)
+            )
             if (old.attrs.get("format"), old.attrs.get("format_version")) == (
                 BATCH_FORMAT,
                 VERSION,
@@ -58,7 +62,7 @@ class Parts(ExitStack):
             return xr.open_dataset(self._path(key, index), engine="h5netcdf", cache=False)
 
     def on(
-        self, key: str, core: Window, cores: Sequence[Window], shape: Sequence[int]
+        self, key: str, core: Window, cores: Sequence[Window], shape: Extent
     ) -> dict[str, Array]:
         """A finished pair's gridded variables on one of its ``cores``."""
         if key in self.earlier:
@@ -67,10 +71,8 @@ class Parts(ExitStack):
                     n: v[..., *core].to_numpy() for n, v in gridded(self.earlier[key][0]).items()
                 }
         with ExitStack() as stack:
-            near = [
-                i for i, other in enumerate(cores) if overlap(widened(other, BLEND, shape), core)
-            ]
-            opened = [(cores[i], stack.enter_context(self.tile(key, i))) for i in near]
+            near = reaching(core, cores, shape)
+            opened = [(place, stack.enter_context(self.tile(key, i))) for i, place in near]
             if len(opened) == 1:
                 return {name: values.to_numpy() for name, values in gridded(opened[0][1]).items()}
             return blended(core, opened, shape)
@@ -81,9 +83,12 @@ class Parts(ExitStack):
             file.write(data)
 
     def clear(self, everything: bool = True) -> None:
-        """Remove the folder, once the output holds all that it did, or if it holds nothing."""
+        """Empty the folder, once the output holds all that it did, or if it holds nothing."""
         if everything or not any(self._folder.glob(OWN_FILES[0])):
-            with suppress(OSError):
-                for path in [path for pattern in OWN_FILES for path in self._folder.glob(pattern)]:
-                    path.unlink(missing_ok=True)
-                self._folder.rmdir()
+            for path in [path for pattern in OWN_FILES for path in self._folder.glob(pattern)]:
+                with suppress(OSError):
+                    path.unlink()
+
+    def _remove_if_empty(self) -> None:
+        with suppress(OSError):
+            self._folder.rmdir()

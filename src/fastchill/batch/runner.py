@@ -5,28 +5,41 @@ import json
 import os
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict, dataclass, replace
+from functools import partial
+from secrets import token_hex
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from fastchill.batch import output, tiles
-from fastchill.batch.cluster import InProcess, executor
+from fastchill.batch.cluster import RECOUNT, InProcess, executor
+from fastchill.batch.frames import (
+    AtHand,
+    Images,
+    Watch,
+    around_pair,
+    close_inputs,
+    for_workers,
+    paths_of,
+)
 from fastchill.batch.parts import Parts
 from fastchill.batch.scene import SceneRun
-from fastchill.batch.tasks import Inputs, Pair, close_inputs
+from fastchill.batch.tasks import Pair, Reading
 from fastchill.driver.job import Job
-from fastchill.errors import FastchillWarning, InputError
+from fastchill.errors import ClusterError, FastchillWarning, InputError
 from fastchill.geo import cf
 from fastchill.geo.geometry import Geometry
 from fastchill.geo.grids import bare_grid
 from fastchill.model.parameters import Model, Parameters
 from fastchill.readers import selection
 from fastchill.readers.discovery import is_path
+from fastchill.readers.pairs import Reader
 from fastchill.readers.satellites import scans
+from fastchill.readers.series import Series
 from fastchill.references.calibration import Calibration, as_calibration
 from fastchill.references.motion import warn_of_own_guess
 from fastchill.results.diagnostics import Diagnostics
@@ -38,6 +51,7 @@ from fastchill.support.limits import check_fits
 from fastchill.support.progress import Progress
 from fastchill.support.types import PathLike, Record, Selection, Source
 
+MOST_PAIRS = 1024  # under way at once
 FILES = ("mask", "first_guess", "calibration", "profile")
 READING = ("var", "crop", "mask", "interval", "pixel_size", "first_guess")
 
@@ -87,8 +101,9 @@ def run_batch(
         Each pair's `Outcome`, by time and then by level.
     """
     sources = inputs if isinstance(inputs, list | tuple) else [inputs]
-    check_writable(output, filter(is_path, [*sources, *map(options.get, FILES)]))
+    check_writable(output, paths_of([*sources, *map(options.get, FILES)]))
     outcomes = Batch(sources, **options).every(output, reuse_model)
+    close_inputs()
     if notes := [f"{outcome.name}: {outcome.message}" for outcome in outcomes if outcome.message]:
         warnings.warn("\n".join(notes), FastchillWarning, stacklevel=2)
     return outcomes
@@ -118,19 +133,20 @@ class Batch:
         self._tile = None if tile is None else whole_number("tile", tile, tiles.SMALLEST_TILE)
         self._around = whole_number("before", before, 0), whole_number("after", after, 0)
         self._cluster, self._progress = (workers, scheduler), progress
-        reading = {name: settings.pop(name, None) for name in READING}
-        reading |= {name: _absolute(reading[name]) for name in ("mask", "first_guess")}
-        source = Inputs(tuple(map(_absolute, scans(inputs, reader, reading["var"]))), **reading)
-        checked, var = Settings.checked(**settings), source.var
-        warn_of_own_guess(source.first_guess, checked.method)
-        series = source.series()
+        var, crop, mask, interval, size, guess = (settings.pop(name, None) for name in READING)
+        self._reading, checked = (
+            Reading(interval, size, _absolute(guess)),
+            Settings.checked(**settings),
+        )
+        warn_of_own_guess(guess, checked.method)
+        sources = [_absolute(source) for source in scans(inputs, reader, var)]
+        self._watch, self._token = Watch(sources), token_hex()
+        series = Series(sources, tolerant=True)
         lead = series.fields[series.names([var] if isinstance(var, str) else var, select)[0]][
             0
         ].data
-        self._sources = [
-            replace(source, select=one) for one in selection.in_turn(lead, select or {})
-        ]
-        self.readers = [one.reader() for one in self._sources]
+        self._selections = selection.in_turn(lead, select or {})
+        self.readers = [Reader(series, var, one, crop, mask) for one in self._selections]
         self._shape = self.readers[0].shape
         sides = (
             min(n, (self._tile or n) + 2 * (tiles.BLEND + tiles.CONTEXT)) for n in self._shape[1:]
@@ -143,10 +159,12 @@ class Batch:
         self.use_model(model)
 
     def use_model(self, model: Model | None) -> None:
-        """Set the model. Tiles have edges, so in tiles it is always open."""
+        """Set the model. Tiles have edges, so in tiles it is open, and they wrap in its place."""
         job = replace(self._job, model=model, calibration=self._calibration)
         model = job.model or Model.recommended(boundary=Geometry(self._grid).boundary)
         Parameters.of(model, self._shape[0])
+        wraps = model.boundary == "periodic-x" and len(self._cores) > 1
+        self._extent = tiles.Extent(*self._shape[1:], wraps)
         self._job = replace(
             job, model=replace(model, boundary="open") if len(self._cores) > 1 else model
         )
@@ -154,10 +172,10 @@ class Batch:
     @contextmanager
     def _working(self, path: PathLike, pairs: int) -> Iterator[None]:
         with ExitStack() as stack:
-            stack.callback(close_inputs)
             self._parts = stack.enter_context(Parts(path))
             stack.callback(self._parts.clear, everything=False)
             self._executor: InProcess = stack.enter_context(executor(*self._cluster))
+            stack.callback(self._executor.everywhere, close_inputs)
             self._bar = stack.enter_context(closing(Progress(self._progress)))
             self._bar.count(
                 pairs * len(self._cores), "estimating", "tile" if self._tile else "pair"
@@ -221,11 +239,19 @@ class Batch:
         self, run: Callable[[tuple[int, ...]], _Found], places: list[tuple[int, ...]]
     ) -> list[_Found]:
         """Keep enough pairs under way to fill the cluster. Their threads only wait for it."""
-        if self._executor.slots == 1:
+        if self._executor.is_here:
             return list(map(run, places))
-        pool = ThreadPoolExecutor(-(-self._executor.slots // len(self._cores)) + 1)
+        pool, futures, running = ThreadPoolExecutor(MOST_PAIRS), [], set[Future[_Found]]()
         try:
-            return list(pool.map(run, places))
+            for place in places:
+                # The cluster may grow or shrink at any time.
+                while len(running) > -(-self._executor.slots // len(self._cores)):
+                    done, running = wait(running, RECOUNT, FIRST_COMPLETED)
+                    for future in done:
+                        future.result()  # stop at the first error
+                futures.append(pool.submit(run, place))
+                running.add(futures[-1])
+            return [future.result() for future in futures]
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
@@ -237,23 +263,33 @@ class Batch:
         return xr.DataArray(values, dims=[lead.name], name=lead.name, attrs=lead.attrs)
 
     def _pair(self, level: int, indices: tuple[int, int], model: Model | None) -> _Found:
-        frames, source = self.readers[level].frames, self._sources[level]
+        reader, select = self.readers[level], self._selections[level]
+        frames = reader.frames
         moments = [
             f"frame {i}" if frames[i].time is None else str(frames[i].time)[:19] for i in indices
         ]
-        name = " to ".join(moments) + "".join(
-            f", {key} {value}" for key, value in source.select.items()
-        )
+        name = " to ".join(moments) + "".join(f", {key} {value}" for key, value in select.items())
         job = replace(self._job, model=model or self._job.model)
-        around = self.readers[level].around(indices, *self._around)
-        pair = Pair(source, indices, job, self._executor.sharers, around)
-        scene = SceneRun(pair, self._shape, self._cores, self._executor)
+        around = reader.around(indices, *self._around)
+        check = partial(self._watch.check, [frames[i] for side in (indices, *around) for i in side])
         try:
-            self.readers[level].check_grids(indices)
-            if (content := scene.survey()) is None:
+            reader.check_grids([*indices, *around[0], *around[1]])
+            check()
+            pair = self._task(level, indices, around, job)
+            scene = SceneRun(pair, self._shape[0], self._cores, self._executor)
+            content = scene.survey()
+            check()
+            if content is None:
                 self._bar.advance(len(self._cores))
                 return _Found(Outcome(name, "blank", "an image is blank or wholly missing."))
-            identity = [content, self._cores, job.settings, job.model, job.calibration]
+            identity = [
+                content,
+                self._cores,
+                job.settings,
+                job.model,
+                job.calibration,
+                any(self._around),
+            ]
             key = hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
             if key in self._parts.earlier:
                 self._bar.advance(len(self._cores))
@@ -263,7 +299,9 @@ class Batch:
                     key,
                     old.attrs | record["attrs"] | {"format": FORMAT},
                 )
-            attrs, computed = scene.complete(self._parts, key, self._bar.advance)
+            attrs, computed = scene.complete(self._parts, key, self._bar.advance, check)
+        except ClusterError:
+            raise
         except InputError as error:
             return _Found(Outcome(name, "failed", str(error)))
         each = [Diagnostics.from_record(json.loads(tile["diagnostics"])) for tile in attrs]
@@ -271,11 +309,27 @@ class Batch:
         outcome = Outcome(name, "done", "; ".join(overall.notes + overall.problems), computed)
         return _Found(outcome, key, attrs[0] | {"diagnostics": json.dumps(asdict(overall))})
 
+    def _task(self, level: int, indices: Sequence[int], around: list[list[int]], job: Job) -> Pair:
+        """All that a worker needs for one pair, and nothing of the others."""
+        reader = self.readers[level]
+
+        def images(index: int) -> Images:
+            key = f"{self._token}-{level}-{index}"
+            if self._executor.is_here:
+                return AtHand(key, reader, index)
+            return for_workers(key, reader, index, self._selections[level])
+
+        times = [reader.frames[index].time for index in indices]
+        reading = self._reading._replace(first_guess=around_pair(self._reading.first_guess, times))
+        job = replace(job, profile=around_pair(job.profile, times))
+        others = [[*map(images, side)] for side in around]
+        return Pair([*map(images, indices)], others, self._extent, reading, job, any(self._around))
+
     def _write(
         self, path: PathLike, frame: xr.Dataset, pairs: Sequence[_Found], axes: Sequence[Hashable]
     ) -> None:
         self._bar.stage("writing")
-        parts, shape = self._parts, self._shape[1:]
+        parts, shape = self._parts, self._extent
         key = next(pair.key for pair in pairs if pair.attrs)
         with ExitStack() as stack:
             example = (
@@ -286,6 +340,7 @@ class Batch:
             target = stack.enter_context(
                 output.open_for_filling(path, frame, self._grid, example, axes, parts.aside)
             )
+            stack.push(parts.old_output)  # closed first: Windows cannot replace an open file
             for place, pair in zip(np.ndindex(*(frame.sizes[a] for a in axes)), pairs, strict=True):
                 for core in self._cores if pair.attrs else ():
                     for name, values in parts.on(pair.key, core, self._cores, shape).items():

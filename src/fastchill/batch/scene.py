@@ -17,13 +17,13 @@ LEARNING_TILES = 8
 
 
 class SceneRun:
-    """Does a ``pair`` of ``shape`` ``(k, h, w)`` on the tiles around ``cores``."""
+    """Does a ``pair`` with that many ``channels`` on the tiles around ``cores``."""
 
     def __init__(
-        self, pair: Pair, shape: Sequence[int], cores: Sequence[Window], executor: InProcess
+        self, pair: Pair, channels: int, cores: Sequence[Window], executor: InProcess
     ) -> None:
         self._pair, self._cores, self._each = pair, cores, executor.each
-        self._channels, self._shape = shape[0], tuple(shape[1:])
+        self._channels, self._shape = channels, pair.extent[:2]
         wanted = max(-(-max(self._shape) // COARSE_SIDE), 2)
         self._factor = max(min(wanted, min(self._shape) // SMALLEST_SIDE), 1)
         self._seen = np.zeros(len(cores))  # the share of each core; 0 if it shows nothing
@@ -50,15 +50,19 @@ class SceneRun:
         return keys if self._seen.any() else None
 
     def complete(
-        self, parts: Parts, key: str, advanced: Callable[[int], None]
+        self, parts: Parts, key: str, advanced: Callable[[int], None], check: Callable[[], None]
     ) -> tuple[list[Record], bool]:
-        """Do the tiles that ``parts`` lacks. Returns all tiles' attributes, and if any was new."""
+        """Do the tiles that ``parts`` lacks. Returns all tiles' attributes, and if any was new.
+
+        No tile is kept unless the inputs pass the ``check``.
+        """
         count = len(self._cores)
         missing = [index for index in range(count) if parts.attributes(key, index) is None]
         advanced(count - len(missing))
         pair, coarse = self._shared() if missing and count > 1 else (self._pair, None)
-        work = ((i, self._cores[i], not self._seen[i], coarse, self._shape) for i in missing)
+        work = ((i, self._cores[i], not self._seen[i], coarse) for i in missing)
         for (index, *_), data in self._each(pair.tile, work):
+            check()
             parts.save(key, index, data)
             advanced(1)
         return [parts.attributes(key, index) or {} for index in range(count)], bool(missing)
@@ -78,7 +82,7 @@ class SceneRun:
         picks = np.unique(
             ((np.arange(LEARNING_TILES) + 0.5) * len(covered) / LEARNING_TILES).astype(int)
         )
-        work = [(self._cores[index], coarse, self._shape) for index in covered[picks]]
+        work = [(self._cores[index], coarse) for index in covered[picks]]
         models = sorted(
             self._each(pair.learned, work), key=lambda done: self._cores.index(done[0][0])
         )

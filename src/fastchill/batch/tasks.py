@@ -1,10 +1,8 @@
 """The pieces of work that a worker does. Each reads only its own window of the input."""
 
-import threading
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from secrets import token_hex
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,17 +10,17 @@ import xarray as xr
 from scipy import ndimage
 
 from fastchill.batch import tiles
+from fastchill.batch.cluster import fair_threads
+from fastchill.batch.frames import Images, image_of
+from fastchill.batch.tiles import Extent
 from fastchill.driver import assembly
 from fastchill.driver.inputs import add_further
 from fastchill.driver.job import Job
 from fastchill.geo.geometry import EARTH_WINDS, Geometry
 from fastchill.geo.grids import bare_grid
-from fastchill.kernels.policy import default_threads
 from fastchill.model.observations import Units
 from fastchill.model.parameters import Model, Parameters
 from fastchill.model.terms.slip import pooled_law
-from fastchill.readers.pairs import Reader
-from fastchill.readers.series import Series
 from fastchill.references.motion import first_guess_on
 from fastchill.results.checkpoint import fingerprint
 from fastchill.results.diagnostics import Diagnostics
@@ -33,69 +31,23 @@ from fastchill.settings import Settings
 from fastchill.storage.netcdf import netcdf_bytes
 from fastchill.support.types import (
     Array,
-    Crop,
     Frames,
     Interval,
     PixelSize,
-    Selection,
     Source,
     Window,
 )
 
 LEAST_SEEN = 16  # pixels in each image, below which a tile counts as empty
 COARSE_CHAINS = 16
-KEPT_FRAMES, KEPT_BYTES = 16, 100e6
-_opened: dict[str, Series] = {}
-_latest: dict[str, xr.DataArray] = {}
-_opening = threading.Lock()
 
 
-@dataclass(frozen=True)
-class Inputs:
-    """Where a batch's images come from: all that a worker needs to open them by itself."""
+class Reading(NamedTuple):
+    """The options that place a pair."""
 
-    inputs: tuple[Source, ...]
-    var: str | Sequence[str] | None
-    crop: Crop
-    mask: Source
     interval: Interval
     pixel_size: PixelSize
     first_guess: Source
-    select: Selection = field(default_factory=dict)
-    token: str = field(default_factory=token_hex)
-
-    def series(self) -> Series:
-        """The inputs, opened once in each process."""
-        with _opening:
-            if self.token not in _opened:
-                _opened.clear()
-                _opened[self.token] = Series(self.inputs, tolerant=True)
-            return _opened[self.token]
-
-    def reader(self) -> Reader:
-        """The chosen frames."""
-        return Reader(self.series(), self.var, self.select, self.crop, self.mask)
-
-    def image(self, index: int, window: Window) -> xr.DataArray:
-        """A frame's ``window``. The latest are kept, as neighbouring pairs need them too."""
-        key = repr((self.token, self.select, index, window))
-        with _opening:
-            image = _latest.pop(key, None)
-        image = self.reader().image(index, window) if image is None else image
-        with _opening:
-            _latest[key] = image
-            while (
-                len(_latest) > KEPT_FRAMES or sum(i.nbytes for i in _latest.values()) > KEPT_BYTES
-            ):
-                del _latest[next(iter(_latest))]
-        return image
-
-
-def close_inputs() -> None:
-    """Let go of the files that this process has open."""
-    with _opening:
-        _opened.clear()
-        _latest.clear()
 
 
 class Survey(NamedTuple):
@@ -115,10 +67,13 @@ class Coarse(NamedTuple):
     factor: int
     displacement: Array
     covariance: Array | None
+    extent: Extent
 
     def on(self, window: Window, values: Array) -> Array:
         """``values`` ``(..., blocks, blocks)`` at the pixels of ``window``."""
-        points = (np.mgrid[window] + 0.5) / self.factor - 0.5
+        points = (
+            np.mgrid[window] % np.reshape(self.extent[:2], (2, 1, 1)) + 0.5
+        ) / self.factor - 0.5
         planes = values.reshape(-1, *values.shape[-2:])
         fine = [ndimage.map_coordinates(p, points, order=1, mode="nearest") for p in planes]
         return np.reshape(fine, (*values.shape[:-2], *points.shape[1:]))
@@ -126,21 +81,23 @@ class Coarse(NamedTuple):
 
 @dataclass(frozen=True)
 class Pair:
-    """Two frames of a ``source``, and the ``job`` to do on them. ``sharers`` tasks share a host."""
+    """Two ``frames`` of a scene, those ``around`` them, and the ``job`` to do."""
 
-    source: Inputs
-    indices: tuple[int, int]
+    frames: Sequence[Images]
+    around: Sequence[Sequence[Images]]
+    extent: Extent
+    source: Reading
     job: Job
-    sharers: int = 1
-    around: Sequence[Sequence[int]] = ((), ())  # the frames before and after
+    in_sequence: bool  # whether other pairs of the batch may have frames around them
 
     def _job(self, **changes: Any) -> Job:
-        threads = self.job.threads or max(default_threads() // self.sharers, 1)
-        return replace(self.job, threads=threads, **changes)
+        return replace(self.job, threads=self.job.threads or fair_threads(), **changes)
+
+    def _image(self, frame: Images, window: Window) -> xr.DataArray:
+        return image_of(frame, window, self.extent.width)
 
     def _read(self, window: Window) -> tuple[Array, Array, Geometry, Array | None]:
-        source, reader = self.source, self.source.reader()
-        images = [source.image(index, window) for index in self.indices]
+        source, images = self.source, [self._image(frame, window) for frame in self.frames]
         geometry = Geometry.of(images[0], images[1], source.interval, source.pixel_size)
         first, second = (
             np.where(np.isfinite(image) & ~geometry.off_earth, image, np.nan) for image in images
@@ -152,15 +109,16 @@ class Pair:
             ):
                 guess = first_guess_on(source.first_guess, geometry)
             else:  # nothing but its shape says where it lies
-                whole = Geometry(bare_grid(reader.template()))
-                guess = first_guess_on(source.first_guess, whole)[:, *window].copy()
+                whole = Geometry(bare_grid(self.frames[0].template()))
+                guess = first_guess_on(source.first_guess, whole)[:, window[0]]
+                guess = guess[..., np.r_[window[1]] % self.extent.width].copy()
         return first, second, geometry, guess
 
     def _others(self, window: Window, first: Array, second: Array, geometry: Geometry) -> Frames:
         """The pair's frames, with those before and after it."""
-        frames, image = {0.0: first, 1.0: second}, partial(self.source.image, window=window)
+        frames, image = {0.0: first, 1.0: second}, partial(self._image, window=window)
         before, after = ([*map(image, side)] for side in self.around)
-        add_further(frames, [*map(image, self.indices)], before, after, may_repeat=True)
+        add_further(frames, [*map(image, self.frames)], before, after, may_repeat=True)
         for stack in frames.values():
             stack[:, geometry.off_earth] = np.nan
         return frames
@@ -198,23 +156,30 @@ class Pair:
             "laplace" if with_errors else "map", chains=COARSE_CHAINS, draws=1
         )
         empty = xr.DataArray(means[0][0], dims=("y", "x"))
-        job = self._job(settings=settings, model=None, calibration=None, profile=None)
+        job = self._job(
+            settings=settings,
+            model=Model.recommended(boundary="periodic-x" if self.extent.wraps else "open"),
+            calibration=None,
+            profile=None,
+        )
         found = job.run(means[0], means[1], Geometry(empty), None, None, means)
         covariance = None if found.covariance is None else factor**2 * found.covariance
-        return Coarse(factor, factor * found.displacement, covariance)
+        return Coarse(factor, factor * found.displacement, covariance, self.extent)
 
-    def _window(self, core: Window, coarse: Coarse | None, shape: Sequence[int]) -> Window:
+    def _window(self, core: Window, coarse: Coarse | None) -> Window:
         if coarse is None:
             return core
         reach = np.abs(
-            coarse.on(tiles.widened(core, tiles.BLEND, shape), coarse.displacement)
+            coarse.on(tiles.widened(core, tiles.BLEND, self.extent), coarse.displacement)
         ).max()
         longest = max(part.stop - part.start for part in core)
-        return tiles.widened(core, tiles.BLEND + tiles.CONTEXT + int(min(reach, longest)), shape)
+        return tiles.widened(
+            core, tiles.BLEND + tiles.CONTEXT + int(min(reach, longest)), self.extent
+        )
 
-    def learned(self, core: Window, coarse: Coarse, shape: Sequence[int]) -> Model:
+    def learned(self, core: Window, coarse: Coarse) -> Model:
         """The model that the tile around ``core`` would choose for itself."""
-        window = self._window(core, coarse, shape)
+        window = self._window(core, coarse)
         job = self._job(
             settings=Settings.checked("map", map_evaluations=0), calibration=None, profile=None
         )
@@ -225,12 +190,10 @@ class Pair:
         )
         return job.run(first, second, geometry, guess, hint, others).model
 
-    def tile(
-        self, index: int, core: Window, is_empty: bool, coarse: Coarse | None, shape: Sequence[int]
-    ) -> bytes:
+    def tile(self, index: int, core: Window, is_empty: bool, coarse: Coarse | None) -> bytes:
         """The netCDF file of the result on ``core`` and its blending margin."""
-        kept = tiles.widened(core, tiles.BLEND, shape)
-        window = kept if is_empty else self._window(core, coarse, shape)
+        kept = tiles.widened(core, tiles.BLEND, self.extent)
+        window = kept if is_empty else self._window(core, coarse)
         first, second, geometry, guess = self._read(window)
         job = self._job(settings=replace(self.job.settings, seed=self.job.settings.seed + index))
         hint = None if coarse is None else coarse.on(window, coarse.displacement)
@@ -239,7 +202,7 @@ class Pair:
         else:
             others = self._others(window, first, second, geometry)
             result = job.run(first, second, geometry, guess, hint, others)
-        if any(self.around) and result.background is None:  # all pairs need the same variables
+        if self.in_sequence and result.background is None:  # all pairs need the same variables
             result = result._with(
                 background=np.full(first.shape, np.nan),
                 adjacent_displacement=np.full(result.displacement.shape, np.nan, np.float32),

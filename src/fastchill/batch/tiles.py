@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise, product
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,6 +12,14 @@ from fastchill.support.types import Array, Window
 BLEND = 16  # pixels on each side of a border, over which one tile fades into the next
 CONTEXT = 24  # pixels beyond those, which a tile sees but does not speak for
 SMALLEST_TILE = 2 * BLEND
+
+
+class Extent(NamedTuple):
+    """A scene's size. If it ``wraps`` around the globe, windows may run past its sides."""
+
+    height: int
+    width: int
+    wraps: bool = False
 
 
 def cores(shape: Sequence[int], tile: int | None) -> list[Window]:
@@ -24,13 +33,24 @@ def cores(shape: Sequence[int], tile: int | None) -> list[Window]:
     return list(product(axes[0], axes[1]))
 
 
-def widened(core: Window, by: int, shape: Sequence[int]) -> Window:
+def widened(core: Window, by: int, shape: Extent) -> Window:
     """``core`` and ``by`` more pixels on each side, within the scene."""
     rows, columns = (
         slice(max(part.start - by, 0), min(part.stop + by, size))
-        for part, size in zip(core, shape, strict=True)
+        for part, size in zip(core, shape[:2], strict=True)
     )
-    return rows, columns
+    return rows, slice(core[1].start - by, core[1].stop + by) if shape.wraps else columns
+
+
+def reaching(target: Window, cores: Sequence[Window], shape: Extent) -> list[tuple[int, Window]]:
+    """The tiles that blend into ``target``: their indices, and their cores as seen from it."""
+    turns = (-shape.width, 0, shape.width) if shape.wraps else (0,)
+    moved = [
+        (i, (rows, slice(c.start + turn, c.stop + turn)))
+        for i, (rows, c) in enumerate(cores)
+        for turn in turns
+    ]
+    return [(i, core) for i, core in moved if overlap(widened(core, BLEND, shape), target)]
 
 
 def within(part: Window, frame: Window) -> Window:
@@ -58,7 +78,7 @@ def _fade(core: Window, target: Window) -> Array:
 
 
 def blended(
-    target: Window, parts: Sequence[tuple[Window, xr.Dataset]], shape: Sequence[int]
+    target: Window, parts: Sequence[tuple[Window, xr.Dataset]], shape: Extent
 ) -> dict[str, Array]:
     """Each gridded variable on the core ``target``, from the tiles that reach it.
 

@@ -142,6 +142,8 @@ def parser() -> ArgumentParser:
     demo = command("demo", "demo:demo", "run a simulated scene and a shipped real one")
     demo.add_argument("-o", "--output", default="fastchill-demo", metavar="DIR")
 
+    command("warmup", "warmup:warmup", "compile the kernels ahead of the first run")
+
     run = command("run", "run:run", "estimate the motion between two images")
     run.add_argument("inputs", nargs="+", metavar="INPUT", help="a file, or one per time")
     run.add_argument("-o", "--output", required=True, metavar="OUT.nc")

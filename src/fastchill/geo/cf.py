@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from fastchill.geo import axes, units
-from fastchill.geo.projection import in_cf_terms, is_mapping
+from fastchill.geo.geolocation import positions
+from fastchill.geo.projection import in_cf_terms, is_mapping, mapping_of
 from fastchill.support.types import Record, Time
 
 TIMES = ("first_time", "second_time")
@@ -24,6 +25,7 @@ def dataset(
 ) -> xr.Dataset:
     """``variables`` with the coordinates and grid mapping of ``grid``, and both images' times."""
     variables, coordinates = dict(variables), {}
+    grid, attrs = _completed(grid), dict(attrs)
     for name, source in grid.coords.items():
         if name in variables:
             continue
@@ -34,11 +36,30 @@ def dataset(
             variables[str(name)] = xr.Variable((), np.int32(0), _mapping_attributes(grid, source))
         else:
             coordinates[name] = coordinate(source)
+    if any("angular" in c.attrs.get("standard_name", "") for c in coordinates.values()):
+        attrs["Conventions"] = "CF-1.9"
     if times:
         coordinates["time"] = time_variable((), times[0], standard_name="time")
         for name, time in zip(TIMES, times, strict=True):
             variables[name] = time_variable((), time, long_name=f"time of the {name[:-5]} image")
     return xr.Dataset(variables, coordinates, attrs)
+
+
+def _completed(grid: xr.DataArray) -> xr.DataArray:
+    """Add what older readers look for: metres beside scan angles, and a rotated grid's places."""
+    about = {} if (mapping := mapping_of(grid)) is None else mapping.attrs
+    if about.get("grid_mapping_name") == "rotated_latitude_longitude":
+        if axes.coordinate(grid, "latitude") is None and (places := positions(grid)):
+            names = zip(("longitude", "latitude"), places, strict=True)
+            return grid.assign_coords({name: (grid.dims, values) for name, values in names})
+    elif height := about.get("perspective_point_height"):
+        for kind, name in zip("xy", axes.IN_METRES, strict=True):
+            axis = axes.coordinate(grid, kind)
+            if axis is not None and (angle := units.radians(axis.attrs.get("units"))):
+                metres = angle * float(height) * np.asarray(axis, float)
+                attrs = {"standard_name": f"projection_{kind}_coordinate", "units": "m"}
+                grid = grid.assign_coords({name: (axis.dims, metres, attrs)})
+    return grid
 
 
 def time_variable(axis: tuple[str, ...], values: Any, **attrs: str) -> xr.Variable:
@@ -63,7 +84,8 @@ def coordinate(source: xr.DataArray) -> xr.Variable:
     elif kind == "level" and axes.pascals(source):
         attrs |= {"standard_name": "air_pressure", "positive": "down"}
     elif kind in ("x", "y") and "units" in attrs and source.ndim == 1:
-        attrs.setdefault("axis", kind.upper())
+        if source.name not in axes.IN_METRES:
+            attrs.setdefault("axis", kind.upper())
         if "degree" not in axes.units_of(source):
             attrs.setdefault("standard_name", f"projection_{kind}_coordinate")
         if units.radians(attrs["units"]) and "projection" in attrs.get("standard_name", ""):

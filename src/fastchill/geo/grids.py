@@ -23,7 +23,12 @@ def bare_grid(image: xr.DataArray) -> xr.DataArray:
     kept = {
         name: c.variable
         for name, c in image.coords.items()
-        if (set(c.dims) <= set(grid) and c.ndim and c.dtype.kind in "iuf" and name != THERMAL)
+        if (
+            set(c.dims) <= set(grid)
+            and c.ndim
+            and c.dtype.kind in "iuf"
+            and name not in (THERMAL, *axes.IN_METRES)
+        )
         or (c.ndim == 0 and (is_mapping(c) or axes.role(c) == "level"))
     }
     return xr.DataArray(np.broadcast_to(np.nan, image.shape[-2:]), kept, grid)

@@ -14,7 +14,7 @@ PER_KELVIN, LEAST_MISS = (
 )  # hPa of error where no level fits: a usual lapse rate, and more
 SAME_LAYER = 60.0  # hPa
 TAPS = 4  # on each side, out to two widths
-EXACT = OPTIONS | {"fastmath": False}  # NaN marks gaps here
+BELL = np.exp(-2.0 * (np.arange(-TAPS, TAPS + 1) / TAPS) ** 2)
 
 
 @helper
@@ -54,7 +54,7 @@ def _fitting(levels: Array, column: Array, kelvin: float) -> tuple[float, float,
     return chosen, squares / layers, float(layers)
 
 
-@njit(parallel=True, **EXACT)
+@njit(parallel=True, **OPTIONS)
 def pixel_pressures(kelvin: Array, levels: Array, columns: Array, stride: int, out: Array) -> None:
     """``out`` ``(3, h, w)`` gets each pixel's `_fitting`."""
     for i in prange(kelvin.shape[0]):
@@ -63,45 +63,56 @@ def pixel_pressures(kelvin: Array, levels: Array, columns: Array, stride: int, o
             out[0, i, j], out[1, i, j], out[2, i, j] = found
 
 
-@njit(parallel=True, **EXACT)
+@helper
+def _sums(
+    pixels: Array, kelvin: Array, weight: Array, i: int, j: int, step: int, above: float
+) -> tuple[float, float, float, float, float]:
+    """Weighted sums of 1, pressure, its square, temperature and variance, ``above`` a pressure."""
+    height, width = kelvin.shape
+    total = first = second = warmth = doubt = 0.0
+    for a in range(max(-TAPS, -(i // step)), min(TAPS, (height - 1 - i) // step) + 1):
+        for b in range(max(-TAPS, -(j // step)), min(TAPS, (width - 1 - j) // step) + 1):
+            row, column = i + a * step, j + b * step
+            there = np.float64(pixels[0, row, column])
+            if there < above:  # NaN is not
+                share = BELL[a + TAPS] * BELL[b + TAPS] * weight[row, column]
+                total, first, second = (
+                    total + share,
+                    first + share * there,
+                    second + share * there**2,
+                )
+                warmth += share * kelvin[row, column]
+                doubt += share * pixels[1, row, column]
+    return total, first, second, warmth, doubt
+
+
+@njit(parallel=True, **OPTIONS)
 def vector_pressures(pixels: Array, kelvin: Array, weight: Array, step: int, out: Array) -> None:
     """Pool `pixel_pressures` over the pixels that determine each vector, ``step`` apart.
 
-    ``out`` ``(4, h, w)`` gets the pressure and temperature of those in the vector's own layer;
-    the variance of all of them about that pressure; and their own mean variance.
+    ``out`` ``(4, h, w)`` gets their pressure and temperature, their variance about that pressure,
+    and their own mean variance. Of two layers the weightier counts, as no cloud lies between them.
     """
-    height, width = kelvin.shape
-    bell = np.exp(-2.0 * (np.arange(-TAPS, TAPS + 1) / TAPS) ** 2)
-    for i in prange(height):
-        for j in range(width):
-            own = pixels[0, i, j]
-            total = first = second = doubt = layer = pressure = warmth = 0.0
-            for a in range(max(-TAPS, -(i // step)), min(TAPS, (height - 1 - i) // step) + 1):
-                for b in range(max(-TAPS, -(j // step)), min(TAPS, (width - 1 - j) // step) + 1):
-                    row, column = i + a * step, j + b * step
-                    there = np.float64(pixels[0, row, column])
-                    if np.isnan(there):
-                        continue
-                    share = bell[a + TAPS] * bell[b + TAPS] * weight[row, column]
-                    total, first, second = (
-                        total + share,
-                        first + share * there,
-                        second + share * there**2,
-                    )
-                    doubt += share * pixels[1, row, column]
-                    if not np.isnan(own):
-                        share /= 1 + ((there - own) / SAME_LAYER) ** 6
-                    layer, pressure = layer + share, pressure + share * there
-                    warmth += share * kelvin[row, column]
-            if total > 0:
-                mean = pressure / layer
-                out[0, i, j], out[1, i, j], out[3, i, j] = mean, warmth / layer, doubt / total
-                out[2, i, j] = max((second - 2 * mean * first) / total + mean**2, 0.0)
-            else:
+    for i in prange(kelvin.shape[0]):
+        for j in range(kelvin.shape[1]):
+            total, first, second, warmth, doubt = _sums(pixels, kelvin, weight, i, j, step, np.inf)
+            if not total > 0:
                 out[:, i, j] = np.nan
+                continue
+            mean, usual = first / total, warmth / total
+            spread = max(second / total - mean**2, 0.0)
+            pressure, apart = mean, min(np.sqrt(spread) / SAME_LAYER - 0.5, 1.0)
+            if apart > 0:
+                part, own, _, heat, _ = _sums(pixels, kelvin, weight, i, j, step, mean)
+                if 2 * part < total:
+                    part, own, heat = total - part, first - own, warmth - heat
+                pressure += apart * (own / part - mean)
+                usual += apart * (heat / part - usual)
+            out[0, i, j], out[1, i, j] = pressure, usual
+            out[2, i, j], out[3, i, j] = spread + (pressure - mean) ** 2, doubt / total
 
 
-@njit(parallel=True, **EXACT)
+@njit(parallel=True, **OPTIONS)
 def at_pressures(pressure: Array, levels: Array, columns: Array, stride: int, out: Array) -> None:
     """The columns at each pixel's ``pressure``, linearly in its logarithm and within their ends."""
     for i in prange(pressure.shape[0]):
@@ -115,7 +126,7 @@ def at_pressures(pressure: Array, levels: Array, columns: Array, stride: int, ou
             out[i, j] = np.nan if np.isnan(pressure[i, j]) else value
 
 
-@njit(parallel=True, **EXACT)
+@njit(parallel=True, **OPTIONS)
 def best_fits(
     wind: Array, levels: Array, u: Array, v: Array, stride: int, most: float, out: Array
 ) -> None:

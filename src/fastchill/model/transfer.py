@@ -112,3 +112,11 @@ def fill_gaps(values: Array, seen: Array) -> Array:
         transfer.add_prolonged(filled, smooth)
         filled = total + (1.0 - weight) * smooth
     return filled
+
+
+def spline_table(positions: Array, count: int) -> Table:
+    """The periodic cubic B-spline's four taps at ``positions``, in units of the knots' spacing."""
+    whole = np.floor(positions)
+    t, u = positions - whole, 1 - positions + whole
+    weight = np.stack([u**3, 4 + t * t * (3 * t - 6), 4 + u * u * (3 * u - 6), t**3], axis=1) / 6
+    return ((whole[:, None] + np.arange(-1, 3)) % count).astype(np.uint32), weight

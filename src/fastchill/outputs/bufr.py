@@ -61,7 +61,9 @@ def messages(table: Mapping[str, Array], geometry: Geometry, centre: int | None)
     if centre is not None and whole_number("centre", centre, 0) >= NO_CENTRE:
         raise InputError(f"centre must be a number of the WMO's table C-11; got {centre}.")
     codes = require("eccodes", "Writing BUFR", "formats")
-    values = _values(table) | _instrument(geometry, "tracer_temperature" in table) | CONSTANTS
+    values: Record = (
+        _values(table) | _instrument(geometry, "tracer_temperature" in table) | CONSTANTS
+    )
     if centre is not None and centre < 255:  # the data have only a byte for it
         values["#1#centre"] = centre
     for start in range(0, len(table["u"]), PER_MESSAGE):

@@ -13,9 +13,10 @@ from matplotlib.image import AxesImage
 
 from fastchill.geo import axes
 from fastchill.geo.geometry import Geometry
-from fastchill.support.types import Array
+from fastchill.support.types import Array, Record
 
-LINES, COAST = {"colors": "#56B4E9", "linewidths": 0.6, "linestyles": "solid"}, "#F0E442"
+LINES: Record = {"colors": "#56B4E9", "linewidths": 0.6, "linestyles": "solid"}
+COAST = "#FFFFFF"
 
 
 def coastlines() -> Array:

@@ -35,7 +35,7 @@ def date_in(text: object) -> Time:
 
 def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     """Promote the positions, times and grid mappings that a file stores as plain variables."""
-    promoted = []
+    dataset, promoted = dataset.drop_vars(axes.IN_METRES, errors="ignore"), []
     for name, variable in dataset.variables.items():
         kind = axes.role(dataset[name])
         if kind == "time" and variable.ndim < 2 and variable.dtype.kind in "SUO":

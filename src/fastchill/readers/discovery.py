@@ -9,7 +9,7 @@ import xarray as xr
 from fastchill.errors import InputError
 from fastchill.geo import axes
 from fastchill.readers.conventions import auxiliaries, with_coordinates, with_own_mapping, with_time
-from fastchill.readers.field import Field
+from fastchill.readers.field import Address, Field
 from fastchill.readers.formats import open_datasets
 from fastchill.readers.producers import QUIRKS
 from fastchill.readers.satellites import Scan, from_satpy
@@ -47,8 +47,11 @@ def fields_in(source: Source) -> dict[str, list[Field]]:
     if {"first", "second"} <= named.keys():
         pair = named.pop("first") + named.pop("second")
         images = [replace(f, data=f.data.rename("image")) for f in pair]
-        return {"image": images} | {k: v for k, v in named.items() if k == "displacement"}
-    return named
+        named = {"image": images} | {k: v for k, v in named.items() if k == "displacement"}
+    return {
+        name: [replace(item, address=Address(source, name, i)) for i, item in enumerate(items)]
+        for name, items in named.items()
+    }
 
 
 def _datasets(source: Source) -> list[xr.Dataset]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,10 +15,23 @@ from fastchill.geo.units import kelvin_offset
 from fastchill.readers.formats.base import check_unpacks
 from fastchill.readers.validity import Flag, valid_values
 from fastchill.storage.netcdf import reading
-from fastchill.support.types import Array, Time, Window
+from fastchill.support.types import Array, Source, Time, Window
 
 Step = Callable[[xr.DataArray], xr.DataArray]
 WHOLE: Window = (slice(None), slice(None))
+
+
+class Address(NamedTuple):
+    """A field as the ``item``-th called ``name`` in its ``source``, and a ``part`` in time.
+
+    It ``is_alone`` if no other source has that name.
+    """
+
+    source: Source
+    name: str
+    item: int
+    is_alone: bool = True
+    part: int = 0
 
 
 @dataclass(frozen=True)
@@ -33,6 +47,7 @@ class Field:
     flags: tuple[Flag, ...] = ()
     steps: tuple[Step, ...] = ()
     folded: tuple[Hashable, ...] = ()
+    address: Address | None = None
 
     def at(self, indices: Mapping[Hashable, int | slice | Array]) -> "Field":
         """A part of this field."""

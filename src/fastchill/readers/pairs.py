@@ -17,7 +17,7 @@ from fastchill.readers.satellites import scans
 from fastchill.readers.series import Series
 from fastchill.support.checks import whole_number
 from fastchill.support.limits import check_fits
-from fastchill.support.types import Crop, Record, Selection, Source, Window
+from fastchill.support.types import Array, Crop, Record, Selection, Source, Window
 
 
 class Reader:
@@ -95,15 +95,23 @@ class Reader:
         """The coordinates of frame ``index``, or of the first that can be read."""
         return (self.lead if index is None else self.frames[index]).template(self.window())
 
+    def hidden(self, index: int, part: Window = WHOLE) -> Array | None:
+        """The pixels that the mask hides in frame ``index``, if there is one."""
+        if self._masks is None:
+            return None
+        mask, window = (
+            self._masks[index if len(self._masks) == len(self.frames) else 0],
+            self.window(part),
+        )
+        ignored = mask.read(window).to_numpy() if isinstance(mask, Frame) else mask[:, *window]
+        return np.asarray((ignored != 0).any(axis=0))
+
     def image(self, index: int, part: Window = WHOLE) -> xr.DataArray:
         """Read frame ``index``, or a ``part`` of it."""
         frame, window = self.frames[index], self.window(part)
         self.check_grids([index])
         image = frame.read(window)
-        if self._masks is not None:
-            mask = self._masks[index if len(self._masks) == len(self.frames) else 0]
-            ignored = mask.read(window).to_numpy() if isinstance(mask, Frame) else mask[:, *window]
-            hidden = (ignored != 0).any(axis=0)
+        if (hidden := self.hidden(index, part)) is not None:
             if (
                 part == WHOLE
                 and np.isfinite(image.data).any()

@@ -89,7 +89,8 @@ def scans(
 
 def from_satpy(image: xr.DataArray) -> xr.Dataset:
     """``image`` with its ``area`` as CF coordinates."""
-    area, places = image.attrs["area"], {}
+    area = image.attrs["area"]
+    places: Record
     rows, columns = (axis for axis in image.dims if axis != "bands" and image.sizes[axis] > 1)
     if (image.sizes[rows], image.sizes[columns]) != tuple(area.shape):
         raise InputError(

@@ -1,6 +1,7 @@
 """A time series of images, gathered from files or xarray objects and read window by window."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 from fastchill.errors import InputError
@@ -97,13 +98,7 @@ class Series:
     def _timeline(
         self, name: str, items: list[Field], select: Selection, between: bool
     ) -> list[tuple[Time, Field]]:
-        parts = [
-            p
-            for f in items
-            for p in selection.split_in_time(
-                selection.selected(f, select, between), len(items) == 1
-            )
-        ]
+        parts = [part for item in items for part in in_time(item, select, len(items) == 1, between)]
         with reading(items[0].origin):
             line = [(axes.time_of(part.data), part) for part in parts]
         if len({type(time) for time, _ in line}) > 1:
@@ -134,3 +129,13 @@ def _are_same_scans(one: list[Time], other: list[Time]) -> bool:
         return one == other
     slack = min([SAME_SCAN[1], *(SAME_SCAN[0] * axes.seconds_between(*p) for p in pairwise(one))])
     return all(abs(axes.seconds_between(a, b)) <= slack for a, b in zip(one, other, strict=True))
+
+
+def in_time(item: Field, select: Selection, is_alone: bool, between: bool = False) -> list[Field]:
+    """The selected values of ``item``, as one field for each time."""
+    parts = selection.split_in_time(selection.selected(item, select, between), is_alone)
+    assert item.address is not None
+    return [
+        replace(part, address=item.address._replace(is_alone=is_alone, part=index))
+        for index, part in enumerate(parts)
+    ]

@@ -128,7 +128,7 @@ def _date(text: str) -> datetime.datetime:
         one, other = (
             dates.parse(
                 text,
-                datetime.datetime(2000 + n, 1 + 2 * n, 1 + n),
+                default=datetime.datetime(2000 + n, 1 + 2 * n, 1 + n),
                 dayfirst=bool(n) and not is_year_first,
             )
             for n in (0, 1)

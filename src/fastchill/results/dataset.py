@@ -78,7 +78,7 @@ def to_dataset(result: Findings, with_images: bool = True) -> xr.Dataset:
         },
     }
     about = {
-        "Conventions": "CF-1.9",
+        "Conventions": "CF-1.8",
         "title": "Motion between two images, with error bars",
         "source": f"fastchill {__version__}",
         "history": f"estimated by fastchill {__version__}",

@@ -80,7 +80,9 @@ def load_each(path: PathLike, time: int | None, level: int | None) -> Iterator[R
         done = np.argwhere(dataset.status.to_numpy() == 0).tolist() if is_batch else []
     asked = time, level
     places = [p for p in done if all(a in (None, b) for a, b in zip(asked, p, strict=False))]
-    for place in places or [asked]:
+    if not places:
+        yield load(path, time, level)
+    for place in places:
         yield load(path, *place)
 
 

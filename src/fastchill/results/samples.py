@@ -1,12 +1,13 @@
 """Stored posterior samples, read one at a time."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import xarray as xr
 
 from fastchill import __version__
-from fastchill.errors import InputError
+from fastchill.errors import FastchillWarning, InputError
 from fastchill.inference.chilled import CANVAS_STREAM
 from fastchill.inference.modes import Canvas, Seed
 from fastchill.model.observations import Units
@@ -16,7 +17,7 @@ from fastchill.storage.netcdf import write_netcdf
 from fastchill.support.checks import one_of
 from fastchill.support.types import Array, PathLike
 
-ARVIZ_FORMAT_VERSION = 1
+ARVIZ_FORMAT_VERSION, ARVIZ_DRAWS = 1, 4
 
 
 class Samples:
@@ -94,6 +95,13 @@ class Samples:
         if not chains:
             raise InputError("No samples are stored yet; wait, or run with thin of 1 or more.")
         draws = min(self.counts[chain] for chain in chains)
+        if draws < ARVIZ_DRAWS:
+            message = (
+                f"ArviZ needs {ARVIZ_DRAWS} draws a chain and these have {draws}, so its R-hat and "
+                f"effective sample size will be NaN. Run with draws={ARVIZ_DRAWS} (--draws) or "
+                "more and thin=1, or use result.diagnostics."
+            )
+            warnings.warn(message, FastchillWarning, stacklevel=2)
         motion = np.empty((2, len(chains), draws, len(where)))
         statistics = np.empty((4, len(chains), draws))
         for row, draw in np.ndindex(len(chains), draws):

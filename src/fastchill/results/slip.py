@@ -42,7 +42,7 @@ class SlipLaw(NamedTuple):
         return np.sqrt(self.reach * pixel)
 
 
-LAW = SlipLaw(2.25, 0.3, 2.95e6)  # from ``fastchill fit-slip``
+LAW = SlipLaw(2.24, 0.3, 2.95e6)  # from ``fastchill fit-slip``
 
 
 def slipping(result: Findings) -> float:
@@ -61,7 +61,7 @@ def signs_of(result: Findings) -> Signs:
     pixel = np.sqrt(area) * abs(geometry.interval or 0)
     known = np.isfinite(wind[0] + pixel)
     usual = np.median(pixel[known]) if known.any() else 1.0
-    width = min(LAW.length(np.array(usual)) / (stride * usual), max(known.shape))
+    width = min(float(LAW.length(np.array(usual)) / (stride * usual)), max(known.shape))
 
     def near(values: Array, width: float = width) -> Array:
         parts = np.where(known, values, 0.0), known * 1.0
@@ -69,7 +69,8 @@ def signs_of(result: Findings) -> Signs:
         return total / np.where(known, count, np.nan)
 
     error = near(np.sqrt(np.trace(carried(matrix, result.covariance[some]))), width / 2)
-    squares = sum((part - near(part)) ** 2 for part in wind)  # an eddy here, and those around it
+    # An eddy here, and those around it.
+    squares = np.sum([(part - near(part)) ** 2 for part in wind], axis=0)
     spread = np.sqrt(
         near(squares, width / 4) + np.abs(sum(near(w**2) - near(w) ** 2 for w in wind))
     )

@@ -5,9 +5,11 @@ So at every instant each entry names a whole state, and a checksum that fails me
 """
 
 import json
+import os
 import weakref
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any, BinaryIO
 
@@ -112,6 +114,8 @@ class CheckpointFile:
             raise
         opened = cls(path, data, json.loads(data.read("run").tobytes()))
         weakref.finalize(opened, file.close)
+        if not writable:
+            _views.add(opened)
         return opened
 
     def commit(self, index: int, slot: int, draws: int, checksum: int) -> None:
@@ -242,3 +246,33 @@ def _layout(path: PathLike, file: BinaryIO) -> Record:
     if missing := needed - layout.keys():
         raise _damaged(path, f"it lacks {', '.join(sorted(missing))}")
     return layout
+
+
+_views: "weakref.WeakSet[CheckpointFile]" = weakref.WeakSet()
+
+
+@contextmanager
+def let_go(path: PathLike) -> Iterator[Callable[[], None]]:
+    """Yield a function that closes this process's views of ``path``; they then follow the new file.
+
+    Windows cannot replace a file that is open, as it is by an earlier result's samples.
+    """
+    views = [
+        view
+        for view in list(_views)
+        if os.path.exists(path)
+        and not view.data.file.closed
+        and os.path.samestat(os.fstat(view.data.file.fileno()), os.stat(path))
+    ]
+
+    def close() -> None:
+        for view in views:
+            view.data.file.close()
+
+    try:
+        yield close
+    finally:
+        for view in (view for view in views if view.data.file.closed):
+            file = open(path, "rb", buffering=0)  # noqa: SIM115
+            view.data = FixedFile(file, _layout(path, file))
+            weakref.finalize(view, file.close)

@@ -7,7 +7,7 @@ from pathlib import Path
 from fastchill.errors import CheckpointError
 from fastchill.sampling.chain import Chain
 from fastchill.sampling.store import Store
-from fastchill.storage.checkpoint_format import CheckpointFile
+from fastchill.storage.checkpoint_format import CheckpointFile, let_go
 from fastchill.storage.files import acquired, check_writable, explained, replacing
 from fastchill.support.types import Array, PathLike, Record
 
@@ -91,7 +91,7 @@ class CheckpointStore(Store):
     def begin(self, findings: Record, mode: dict[str, Array]) -> None:
         """Write the file, with what the MAP search found and any chains saved so far."""
         old = self.saved
-        with replacing(self.path, self._aside) as file:
+        with let_go(self.path) as close_views, replacing(self.path, self._aside) as file:
             new = CheckpointFile.create(self.path, file, {**findings, **self._identity}, mode)
             for index, count in enumerate(old.sample_counts() if old else ()):
                 if old and (found := old.read_chain(index)):
@@ -99,6 +99,7 @@ class CheckpointStore(Store):
                     new.commit(index, index, found[0].moments.count, checksum)
                     for sample in range(count):
                         new.write_sample(index, sample, *old.read_sample(index, sample))
+            close_views()
         self._open_for_writing()
 
     def _open_for_writing(self) -> None:

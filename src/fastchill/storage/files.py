@@ -24,8 +24,9 @@ def explained(path: PathLike) -> Iterator[None]:
         raise
     except OSError as error:
         raise StorageError(
-            f"Cannot write {path}: {error.strerror or error}. Free some space, or choose a folder "
-            "that exists and is writable. Whatever was saved there before is intact."
+            f"Cannot write {path}: {error.strerror or error}. Free some space, close programs that "
+            "have it open, or choose a folder that exists and is writable. "
+            "Whatever was saved there before is intact."
         ) from error
 
 

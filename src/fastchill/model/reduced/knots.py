@@ -13,18 +13,10 @@ from fastchill.model.energy import mean_motion_spread
 from fastchill.model.fbm import FbmFields
 from fastchill.model.fourier import Multiplier, Plans, fast_size
 from fastchill.model.parameters import Parameters
-from fastchill.model.transfer import Table, as_matrix, transposed
+from fastchill.model.transfer import Table, as_matrix, spline_table, transposed
 from fastchill.support.types import Array
 
 SUMMED_WAVES = 256  # along each axis; the widest knots leave most of them out
-
-
-def spline_table(positions: Array, count: int) -> Table:
-    """The periodic cubic B-spline's four taps at ``positions``, in units of the knots' spacing."""
-    whole = np.floor(positions)
-    t, u = positions - whole, 1 - positions + whole
-    weight = np.stack([u**3, 4 + t * t * (3 * t - 6), 4 + u * u * (3 * u - 6), t**3], axis=1) / 6
-    return ((whole[:, None] + np.arange(-1, 3)) % count).astype(np.uint32), weight
 
 
 def _lagrange_table(nodes: Array, size: int, order: int) -> Table:

@@ -10,9 +10,8 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from fastchill.model.observations import pixel_contrast
-from fastchill.model.reduced.knots import spline_table
 from fastchill.model.scene import Scene
-from fastchill.model.transfer import as_matrix
+from fastchill.model.transfer import as_matrix, spline_table
 from fastchill.support.types import Array
 
 CHANCE = 3.0  # standard errors

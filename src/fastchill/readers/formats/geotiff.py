@@ -41,8 +41,11 @@ def open_geotiff(path: Path) -> xr.Dataset:
     coordinates: Record = {}
     if crs and not to_map.is_identity:
         columns, rows = np.arange(width) + 0.5, np.arange(height) + 0.5
-        names = ("longitude", "latitude") if crs.is_geographic and crs.to_epsg() == 4326 else "xy"
+        names = (
+            ["longitude", "latitude"] if crs.is_geographic and crs.to_epsg() == 4326 else ["x", "y"]
+        )
         unit = {"units": "degrees" if crs.is_geographic else crs.linear_units}
+        places: tuple[tuple[object, Array], ...]
         if to_map.is_rectilinear and to_map.a:
             places = ("x", to_map.c + to_map.a * columns), ("y", to_map.f + to_map.e * rows)
         else:

@@ -1,0 +1,278 @@
+"""Heights, parallax, BUFR and comparisons."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+import xarray as xr
+from files import MAPPINGS, START, on_latitude_longitude
+from scenes import QUICK
+from scipy import ndimage
+
+import fastchill as fc
+from fastchill.geo.satellite import Satellite
+from fastchill.kernels.heights import pixel_pressures
+from fastchill.readers.winds import points_in
+
+LEVELS = np.array([1000, 925, 850, 700, 600, 500, 400, 300, 250, 200, 150, 100.0])
+KELVIN = np.maximum(295 * (LEVELS / 1000) ** 0.19, 295 * 0.2**0.19)
+SOUNDING = "pressure_hPa,temperature_K\n" + "".join(
+    f"{p:g},{t:.3f}\n" for p, t in zip(LEVELS, KELVIN, strict=True)
+)
+
+
+def forecast():
+    grid = {"time": START + np.array([-3, 3], "m8[h]"), "level": LEVELS}
+    grid |= {"latitude": np.arange(60.0, 0, -2), "longitude": np.arange(250.0, 330, 2)}
+    zero = xr.DataArray(np.zeros([len(values) for values in grid.values()]), grid)
+    drift = np.reshape([-2, 2], (2, 1, 1, 1))  # which cancels at the images' time
+    fields = {
+        "t": zero + KELVIN[:, None, None] + drift,
+        "u": zero + (1000 - zero.level) / 25,
+        "v": zero,
+    }
+    made = xr.Dataset(
+        {n: f.assign_attrs(units="K" if n == "t" else "m s**-1") for n, f in fields.items()}
+    )
+    made.level.attrs["units"] = "hPa"
+    return made
+
+
+@cache
+def two_decks(seed=0, size=96, wavelength=11.2):
+    """Opaque cloud with uneven tops near 300 hPa, over a deck near 800 that moves otherwise."""
+    generator = np.random.default_rng(seed)
+
+    def field(width):
+        values = ndimage.gaussian_filter(generator.normal(size=(size, size)), width, mode="wrap")
+        return values / values.std()
+
+    high, low, cover = 300 + 12 * field(1.5), 800 + 15 * field(1.5), field(12) > 0.2
+    tops = [
+        np.where(np.roll(cover, 3 * n, 1), np.roll(high, 3 * n, 1), np.roll(low, n, 0))
+        for n in (0, 1)
+    ]
+    kelvin = np.interp(np.log(tops), np.log(LEVELS[::-1]), KELVIN[::-1])
+    about = {"units": "K", "standard_name": "toa_brightness_temperature", "grid_mapping": "crs"}
+    about |= {"platform_name": "GOES-16", "wavelength": wavelength}
+    angles = 5.6e-5 * np.arange(size)
+    axes = {
+        "y": ("y", 0.09 - angles, {"units": "rad"}),
+        "x": ("x", angles - 0.03, {"units": "rad"}),
+    }
+    images = ("time", "y", "x"), kelvin + generator.normal(0, 0.05, kelvin.shape), about
+    times = START + np.array([0, 300], "m8[s]")
+    return xr.Dataset(
+        {"C14": images, "crs": ((), 0, MAPPINGS["geostationary"])}, {"time": times, **axes}
+    ), tops[0]
+
+
+@pytest.fixture(scope="module")
+def result():
+    return fc.estimate(two_decks()[0], profile=forecast(), **QUICK)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_two_decks_get_their_heights_and_true_intervals(seed):
+    scene, truth = two_decks(seed)
+    found = fc.estimate(scene, profile=forecast(), method="map")
+    for deck, pressure in ((truth < 500, 300), (truth > 500, 800)):
+        assert abs(np.median(found.air_pressure[deck]) - pressure) < 25
+    inside = abs(found.air_pressure - truth) < 1.645 * found.air_pressure_standard_error
+    assert 0.8 < inside.mean() < 0.96
+
+
+def test_the_forecasts_winds_give_the_shear_error_and_the_best_fit(result):
+    sure = result.air_pressure_standard_error < 30
+    expected = result.air_pressure_standard_error[sure] / 25
+    np.testing.assert_allclose(result.shear_error[sure], expected, rtol=0.15)
+    high = sure & (result.air_pressure < 500)
+    assert np.nanmedian(result.best_fit_pressure[high]) == pytest.approx(
+        1000 - 25 * np.median(result.wind[0][high]), abs=10
+    )
+
+
+def test_inversions_the_tropopause_and_vapour_get_large_errors():
+    levels, column = np.array([1000, 850, 800, 500.0]), np.array([[[290, 280, 287, 257.0]]])
+    kelvin, out = np.array([[270, 284, 279.5, 250]], np.float32), np.empty((3, 1, 4), np.float32)
+    pixel_pressures(kelvin, levels, column, 9, out)
+    (pressure,), (variance,), (layers,) = out
+    assert pressure[:2] == pytest.approx([800 * (5 / 8) ** (17 / 30), 1000 * 0.85**0.6], abs=0.1)
+    assert pressure[2:] == pytest.approx([850, 500], abs=5) and layers.tolist() == [1, 3, 2, 0]
+    assert np.sqrt(variance[0]) < 10 and (np.sqrt(variance[1:]) > 80).all()
+    vapour = fc.estimate(two_decks(0, 48, 6.2)[0], profile=forecast(), method="map")
+    assert (vapour.air_pressure_standard_error >= 100).all() and vapour.height_flag.all()
+
+
+def test_parallax_and_zenith_angles_agree_with_satpy_and_pyorbital():
+    parallax = pytest.importorskip("satpy.modifiers.parallax")
+    satellite = Satellite(-75.0, 35786023.0, (6378137.0, 6356752.31414))
+    east, north = np.random.default_rng(0).uniform((-115, -50), (-35, 50), (50, 2)).T
+    height = np.full(50, 10e3)
+    theirs = parallax.get_parallax_corrected_lonlats(-75.0, 0.0, 35786023.0, east, north, height)
+    gaps = (
+        pytest.importorskip("pyproj")
+        .Geod(ellps="WGS84")
+        .inv(*satellite.beneath(east, north, height), *theirs)[2]
+    )
+    assert np.median(gaps) < 100
+    look = pytest.importorskip("pyorbital.orbital").get_observer_look
+    elevation = look(
+        np.array([-75.0]), np.zeros(1), np.array([35786.023]), START, east, north, 0 * east
+    )[1]
+    np.testing.assert_allclose(satellite.zenith_angle(east, north), 90 - elevation, atol=0.01)
+
+
+def rows(header, text):
+    return (
+        header
+        + "\n"
+        + "".join(text(p, t) + "\n" for p, t in zip(LEVELS[::-1], KELVIN[::-1], strict=True))
+    )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        SOUNDING,
+        rows(
+            "Pressure (Pa);Temperature (\u00b0C)",
+            lambda p, t: f"{100 * p:g};{t - 273.15:.3f}".replace(".", ","),
+        ),
+        rows("A sounding\npressure\ttemp\nmb\tdegC", lambda p, t: f"{p:g}\t{t - 273.15:.3f}"),
+        rows("temperature_C   pressure_hPa", lambda p, t: f"{t - 273.15:.3f}   {p:g}"),
+    ],
+)
+def test_a_profile_in_any_form_gives_the_same_heights(text, tmp_path):
+    (tmp_path / "p.csv").write_text(text, "utf-8-sig")
+    scene, other = two_decks(0, 32)[0], forecast().isel(level=slice(None, None, -1))
+    other = other.assign(t=(other.t - 273.15).assign_attrs(units="degC"))
+    other["level"] = ("level", 100 * other.level.values, {"units": "Pa"})
+    one, two = (fc.estimate(scene, profile=p, method="map") for p in (tmp_path / "p.csv", other))
+    np.testing.assert_allclose(one.air_pressure, two.air_pressure, atol=0.5)
+
+
+def test_a_wrong_profile_is_refused_by_its_cause(tmp_path):
+    wrong = {
+        "misses the images' time": forecast().assign_coords(
+            time=forecast().time + np.timedelta64(2, "D")
+        ),
+        "does not cover": forecast().sel(latitude=slice(60, 45)),
+        "no air temperature": forecast().drop_vars("t"),
+        "State its true unit, such as Celsius": rows(
+            "pressure_hPa,temperature_K", lambda p, t: f"{p},{t - 273}"
+        ),
+        "reaches 100000 hPa": rows("pressure_hPa,temperature_K", lambda p, t: f"{100 * p},{t}"),
+        "has no unit": SOUNDING.replace("_K", ""),
+        "each of them once": SOUNDING + "500,250\n",
+    }
+    for cause, profile in wrong.items():
+        if isinstance(profile, str):
+            (tmp_path / "p.csv").write_text(profile)
+        with pytest.raises(fc.InputError, match=cause):
+            fc.estimate(
+                two_decks(0, 32)[0],
+                profile=tmp_path / "p.csv" if isinstance(profile, str) else profile,
+            )
+    with pytest.raises(fc.InputError, match="thermal band"):
+        fc.estimate(*np.random.default_rng(0).random((2, 16, 16)), profile=forecast())
+
+
+def test_bufr_decodes_elsewhere_to_the_results_values(result, tmp_path):
+    decoder = pytest.importorskip("pybufrkit.decoder").Decoder()
+    count = result.export(tmp_path / "w.bufr", spacing=8, centre=98)
+    result.export(tmp_path / "w.csv", spacing=8, usable=True)
+    table = np.genfromtxt(tmp_path / "w.csv", delimiter=",", names=True)
+    message = decoder.process((tmp_path / "w.bufr").read_bytes())
+    data = message.template_data.value
+    codes = np.array([d.id for d in data.decoded_descriptors_all_subsets[0]])
+    values = np.array(data.decoded_values_all_subsets, object)
+    assert (
+        message.unexpanded_descriptors.value == [310077] and len(values) == count == len(table) > 50
+    )
+
+    def column(code, rank=0):
+        return values[:, np.flatnonzero(codes == code)[rank]]
+
+    expected = [
+        (5001, 0, table["latitude"], 2e-5),
+        (6001, 0, table["longitude"], 2e-5),
+        (7004, 0, 100 * table["pressure_hPa"], 5.1),
+        (7004, -1, 100 * table["air_pressure_standard_error"], 5.1),
+        (11002, 0, table["speed"], 0.051),
+        (11003, 0, table["u"], 0.051),
+        (11004, -1, np.maximum(table["v_error"], 0.1), 0.051),
+        (1007, 0, 270, 0),
+        (1033, 0, 98, 0),
+        (4004, 0, 12, 0),
+    ]
+    for code, rank, wanted, precision in expected:
+        np.testing.assert_allclose(
+            column(code, rank).astype(float), wanted, 0, precision, err_msg=str(code)
+        )
+    assert np.median(column(11001)[table["pressure_hPa"] < 400]) == pytest.approx(270, abs=6)
+    assert [column(1044, rank)[0] for rank in range(4)] == [4, 5, 6, 7]
+    assert column(33007, 0)[0] is None and column(33007, 3)[0] > 0  # no third frame, so no index
+    np.testing.assert_allclose(points_in(tmp_path / "w.bufr")["u"], table["u"], atol=0.3)
+
+
+def test_bufr_needs_heights_and_a_level_is_one(tmp_path, cli):
+    source, out = on_latitude_longitude(), tmp_path / "out.nc"
+    with pytest.raises(fc.InputError, match="--profile"):
+        fc.estimate(source, **QUICK).export(tmp_path / "w.bufr")
+    assert not list(tmp_path.iterdir())
+    later = source.isel(time=[0]).assign_coords(time=[START + np.timedelta64(1, "h")])
+    fc.run_batch(
+        xr.concat([source, later], "time").assign_coords(p=((), 350, {"units": "hPa"})),
+        out,
+        **QUICK,
+    )
+    assert cli("export", out, "-o", tmp_path / "w.bufr")[0] == 0
+    points = points_in(tmp_path / "w.bufr")
+    assert set(points["pressure"]) == {350} and len(set(points["time"])) == 2
+    assert len(points["u"]) <= 2 * 16  # thinned
+    status, text = cli("compare", out, tmp_path / "w.bufr", "--time", 0)
+    assert status == 0 and "| high " in text and "| low " not in text
+
+
+def test_compare_gives_the_usual_statistics_of_noaas_files(tmp_path, cli):
+    fc.estimate(on_latitude_longitude(), **QUICK).save(tmp_path / "out.nc")
+    columns = {"lat": [48, 49, 49, 10], "lon": [12, 14, 15, 0], "pressure": [300, 850, 850, 850]}
+    columns |= {"wind_speed": [12, 12, 50, 5], "wind_direction": [270.0] * 4, "DQF": [0, 0, 3, 0]}
+    xr.Dataset({n: ("nMeasures", v) for n, v in columns.items()}).to_netcdf(tmp_path / "dmw.nc")
+    lines = cli("compare", tmp_path / "out.nc", tmp_path / "dmw.nc")[1].splitlines()
+    count, bias, mean, rms = map(float, next(t for t in lines if "all" in t).split("|")[2:6])
+    assert [count, bias, mean, rms] == pytest.approx([2, np.hypot(12, 7) - 12, 7, 7], abs=0.3)
+
+
+def test_operational_bufr_reads_as_in_eccodes(shared):
+    codes, path = pytest.importorskip("eccodes"), shared / "files" / "amv-noaa-20.bufr"
+    with open(path, "rb") as file:
+        codes.codes_set(message := codes.codes_bufr_new_from_file(file), "unpack", 1)
+    points = points_in(path)
+    assert len(points["u"]) == 90 and str(points["time"][0]).startswith("2021-07-08T16:45:49")
+    np.testing.assert_allclose(
+        np.hypot(points["u"], points["v"]), codes.codes_get_array(message, "#1#windSpeed")
+    )
+    np.testing.assert_allclose(
+        100 * points["pressure"], codes.codes_get_array(message, "#1#pressure")
+    )
+    assert points["u"][0] == pytest.approx(17.7 * np.sin(np.radians(102)))
+
+
+def test_the_map_has_barbs_by_height_lines_coasts_and_no_empty_panel(result, tmp_path, monkeypatch):
+    cartopy, shapefile = pytest.importorskip("cartopy"), pytest.importorskip("shapefile")
+    east, north = result.geometry.positions
+    folder = tmp_path / "shapefiles" / "natural_earth" / "physical"
+    folder.mkdir(parents=True)
+    with shapefile.Writer(str(folder / "ne_50m_coastline")) as coast:
+        coast.field("name")
+        coast.line([[[east[10, 20], north[10, 20]], [east[70, 50], north[70, 50]]]])
+        coast.record("coast")
+    monkeypatch.setitem(cartopy.config, "pre_existing_data_dir", tmp_path)
+    figure = result.plot(tmp_path / "map.png")
+    panel = figure.axes[0]
+    assert "Gaps" not in [other.get_title() for other in figure.axes]
+    assert len(np.unique(panel.collections[0].get_edgecolor(), axis=0)) > 5
+    assert panel.get_xticklabels()[0].get_text().endswith("\u00b0W")
+    np.testing.assert_allclose(panel.lines[0].get_xydata()[:2], [[20, 10], [50, 70]], atol=0.05)
