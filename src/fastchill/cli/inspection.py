@@ -18,6 +18,7 @@ from fastchill.readers.pairs import Reader
 from fastchill.readers.satellites import scans
 from fastchill.readers.series import Series
 from fastchill.results.checkpoint import Checkpoint
+from fastchill.storage.checkpoint_format import FORMAT
 
 LARGEST_LOOK = 4000  # pixels a side; beyond it the gaps are counted in the middle only
 
@@ -58,7 +59,7 @@ def inspect(options: Namespace) -> None:
 
 def _is_checkpoint(path: str) -> bool:
     with suppress(OSError), h5py.File(path, locking=False) as file:
-        return str(file.attrs.get("format")) == "fastchill checkpoint"
+        return FORMAT in str(file.attrs.get("format"))
     return False
 
 

@@ -1,10 +1,12 @@
 """The view from a geostationary satellite: its zenith angle, and the parallax of clouds."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
+from fastchill.errors import InputError
 from fastchill.geo.geolocation import unit_vectors
 from fastchill.geo.projection import reference_system
 from fastchill.support.types import Array
@@ -21,7 +23,9 @@ class Satellite:
     @classmethod
     def of(cls, grid: xr.DataArray) -> "Satellite | None":
         """From a geostationary grid mapping."""
-        crs = reference_system(grid)
+        crs = None
+        with suppress(InputError):  # a grid that states its latitudes works without pyproj
+            crs = reference_system(grid)
         about = {} if crs is None else crs.to_cf()
         if about.get("grid_mapping_name") != "geostationary":
             return None

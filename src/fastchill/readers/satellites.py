@@ -92,17 +92,19 @@ def from_satpy(image: xr.DataArray) -> xr.Dataset:
     area = image.attrs["area"]
     places: Record
     rows, columns = (axis for axis in image.dims if axis != "bands" and image.sizes[axis] > 1)
-    if (image.sizes[rows], image.sizes[columns]) != tuple(area.shape):
+    is_regular = hasattr(area, "projection_x_coords")
+    is_cut = (image.sizes[rows], image.sizes[columns]) != tuple(area.shape)
+    if is_cut and not (is_regular and rows in image.coords and columns in image.coords):
         raise InputError(
             f"{image.name} has shape {image.shape} and its area has {area.shape}. Crop the Scene, "
             "or slice the area alike."
         )
-    if hasattr(area, "projection_x_coords"):
+    if is_regular:
         check_sides(area.shape, str(image.name))
         unit = {"units": "degrees" if area.crs.is_geographic else area.crs.axis_info[0].unit_name}
         places = {
-            "x": ("x", area.projection_x_coords, unit),
-            "y": ("y", area.projection_y_coords, unit),
+            "x": ("x", image[columns].to_numpy() if is_cut else area.projection_x_coords, unit),
+            "y": ("y", image[rows].to_numpy() if is_cut else area.projection_y_coords, unit),
             "crs": ((), 0, area.crs.to_cf()),
         }
     else:
