@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from fastchill.outputs.export import export_vectors
-from fastchill.results.result import load, load_each
+from fastchill.results.result import load, stored_pairs
 from fastchill.storage.files import check_outputs
 
 
@@ -19,6 +19,6 @@ def plot(options: Namespace) -> None:
 def export(options: Namespace) -> None:
     """Write the vectors of a result, or of a batch's pairs."""
     check_outputs([options.output], [options.result])
-    pairs = (r.to_xarray() for r in load_each(options.result, options.time, options.level))
+    pairs = stored_pairs(options.result, options.time, options.level)
     limits = options.spacing, options.max_error, options.usable, options.centre
     print(f"Wrote {export_vectors(pairs, options.output, *limits)} vectors to {options.output}")

@@ -93,6 +93,7 @@ def run(options: Namespace) -> None:
         further = reader.further(indices, options.before, options.after)
         first, second = reader.pair(indices)
         result = estimate(first, second, model, **further, **chosen_settings(options))
+        del first, second, further  # saving needs the memory
         result.save(options.output)
         print(summary(result))
     else:

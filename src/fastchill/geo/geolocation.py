@@ -14,6 +14,7 @@ from fastchill.geo.projection import Unplaced, projected_positions
 from fastchill.support.types import Array
 
 EARTH_RADIUS = 6_371_229.0  # metres; the sphere of ECMWF's grids
+ROWS = 32
 NO_UNITS = ("", "1", "pixel", "px", "index", "count", "none", "n/a", "unitless", "dimensionless")
 
 
@@ -94,22 +95,36 @@ def earth_metric(longitude: Array, latitude: Array) -> Array:
         grids = np.broadcast_arrays(*parts)
         return EARTH_RADIUS * np.reshape(grids, (2, 2, *grids[0].shape))
     # Differences of points in space know no date line and no pole.
-    lon, lat = np.broadcast_arrays(np.radians(longitude), np.radians(latitude))
-    east = (-np.sin(lon), np.cos(lon), 0.0)
-    north = (-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat))
-    point = unit_vectors(longitude, latitude)
-    metric = np.zeros((2, 2, *lon.shape))
-    for along, axis in enumerate((1, 0)):
-        for to_east, to_north, part in zip(east, north, point, strict=True):
-            step = _difference(part, axis)
-            metric[0, along] += EARTH_RADIUS * to_east * step
-            metric[1, along] += EARTH_RADIUS * to_north * step
+    longitude, latitude = np.broadcast_arrays(longitude, latitude)
+    metric = np.empty((2, 2, *longitude.shape))
+    for start in range(0, len(longitude), ROWS):  # in bands that stay in the cache
+        low = max(start - 2, 0)
+        band = _curved_metric(*(values[low : start + ROWS + 2] for values in (longitude, latitude)))
+        metric[:, :, start : start + ROWS] = band[:, :, start - low :][:, :, :ROWS]
     return metric
+
+
+def _curved_metric(longitude: Array, latitude: Array) -> Array:
+    (cos_lon, sin_lon), (cos_lat, sin_lat) = (
+        (np.cos(a), np.sin(a)) for a in np.radians([longitude, latitude])
+    )
+    point, metric = (
+        (cos_lat * cos_lon, cos_lat * sin_lon, sin_lat),
+        np.empty((2, 2, *latitude.shape)),
+    )
+    for along, axis in enumerate((1, 0)):
+        x, y, z = (_difference(part, axis) for part in point)
+        metric[0, along] = cos_lon * y - sin_lon * x
+        metric[1, along] = cos_lat * z - sin_lat * (cos_lon * x + sin_lon * y)
+    return EARTH_RADIUS * metric
 
 
 def _difference(values: Array, axis: int) -> Array:
     """Centred differences, one-sided beside the limb."""
-    centred, steps = np.gradient(values, axis=axis, edge_order=2), np.diff(values, axis=axis)
+    centred = np.gradient(values, axis=axis, edge_order=2 if values.shape[axis] > 2 else 1)
+    if not np.isnan(values).any():
+        return np.asarray(centred)
+    steps = np.diff(values, axis=axis)
     for ends in ((0, 1), (1, 0)):
         one_sided = np.pad(steps, [ends if a == axis else (0, 0) for a in range(2)], "edge")
         centred = np.where(np.isnan(centred), one_sided, centred)

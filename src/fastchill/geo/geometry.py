@@ -92,6 +92,11 @@ class Geometry:
         return geolocation.positions(self.grid)
 
     @property
+    def is_placed(self) -> bool:
+        """Whether there are `positions`, without computing them all."""
+        return self.coarse[0].positions is not None
+
+    @cached_property
     def off_earth(self) -> Array:
         """The pixels ``(h, w)`` that look into space."""
         nowhere = False if self.positions is None else np.isnan(sum(self.positions))
@@ -120,9 +125,9 @@ class Geometry:
         """The CF names of the winds that can be told, if any can."""
         if self.interval is None:
             return None
-        if self.positions is not None and self.pixel_size is None:
+        if self.is_placed and self.pixel_size is None:
             return EARTH_WINDS
-        return None if self.metric() is None else GRID_WINDS
+        return None if self.coarse[0].metric() is None else GRID_WINDS
 
     @cached_property
     def coarse(self) -> tuple["Geometry", int]:
@@ -145,7 +150,7 @@ class Geometry:
     @cached_property
     def satellite(self) -> Satellite | None:
         """Where the images were taken from, if their grid is geostationary."""
-        return Satellite.of(self.grid) if self.positions is not None else None
+        return Satellite.of(self.grid) if self.is_placed else None
 
     def zenith_angle(self) -> Array | None:
         """``(h, w)`` degrees between the vertical and the `satellite`."""
@@ -199,8 +204,9 @@ class Geometry:
         middle = np.indices(self.grid.shape) + np.nan_to_num(displacement[::-1]) / 2
         out = np.empty(metric.shape)
         for entry in np.ndindex(2, 2):
-            halfway = ndimage.map_coordinates(metric[entry], middle, order=1, mode="nearest")
-            out[entry] = np.where(np.isnan(halfway), metric[entry], halfway) / self.interval
+            ndimage.map_coordinates(metric[entry], middle, out[entry], order=1, mode="nearest")
+            np.copyto(out[entry], metric[entry], where=np.isnan(out[entry]))
+        out /= self.interval
         return out
 
     def per_interval(self, wind: Array, displacement: Array | None = None) -> Array:

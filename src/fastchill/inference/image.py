@@ -11,6 +11,7 @@ from fastchill.model.parameters import Parameters
 from fastchill.model.preconditioner import Multilevel
 from fastchill.model.reduced.image import ImageHessian
 from fastchill.model.scene import Scene
+from fastchill.model.spline import Splines
 from fastchill.model.transfer import fill_gaps
 from fastchill.support.limits import release_memory
 from fastchill.support.types import Array
@@ -72,38 +73,52 @@ class ImageGivenMotion:
     def solved(self) -> tuple[Array, Array, Array]:
         """The mean image, its variance, and its warp onto ``first``: each ``(k, h, w)``."""
         scene, motion, hessian = self._problem()
-        image, preconditioner = _filled(scene), Multilevel(hessian)
+        image, window = _filled(scene), scene.window
         force = (scene.splines.warp(image, motion)[0] - scene.first) * self.weight
         force /= self.parameters.noise[:, None, None] ** 2
         scene.splines.add_adjoint(force, motion, pull := np.zeros_like(image))
-        image -= _newton_step(image, hessian, preconditioner, pull)
-        del force, pull
+        del scene, motion, force  # the solves are the peak of a run's memory
         release_memory(image.size)
-        variance = _variance(scene, hessian, preconditioner)
-        return scene.crop(image).copy(), variance, scene.splines.warp(image, motion)[0]
+        preconditioner = Multilevel(hessian)
+        image -= _newton_step(image, hessian, preconditioner, pull)
+        del pull
+        release_memory(image.size)
+        variance = _variance(window, hessian, preconditioner)
+        del hessian, preconditioner
+        motion = np.zeros((2, *self.grid))
+        _cropped(motion, window)[...] = self.motion
+        warped = Splines(len(image), window, self.grid).warp(image, motion)[0]
+        return _cropped(image, window).copy(), variance, warped
 
     def deviation(self, generator: np.random.Generator) -> Array:
         """A draw less the mean, ``(k, h, w)``."""
         scene, _, hessian = self._problem()
-        return _draw(scene, hessian, Multilevel(hessian), generator)
+        return _draw(scene.window, hessian, Multilevel(hessian), generator)
+
+
+def _cropped(fields: Array, window: tuple[int, int]) -> Array:
+    return fields[..., : window[0], : window[1]]
 
 
 def _draw(
-    scene: Scene, hessian: ImageHessian, preconditioner: Multilevel, generator: np.random.Generator
+    window: tuple[int, int],
+    hessian: ImageHessian,
+    preconditioner: Multilevel,
+    generator: np.random.Generator,
 ) -> Array:
     limit_draw(hessian, preconditioner, generator, out := np.empty(hessian.prior.shape), TOLERANCE)
-    return scene.crop(out[hessian.channels])
+    return _cropped(out[hessian.channels], window)
 
 
-def _variance(scene: Scene, hessian: ImageHessian, preconditioner: Multilevel) -> Array:
+def _variance(window: tuple[int, int], hessian: ImageHessian, preconditioner: Multilevel) -> Array:
     """The preconditioner's diagonal, sized by draws among the pixels where it is about the same."""
     generator = np.random.default_rng(0)
-    count = int(np.clip(DRAWN_PIXELS // np.prod(scene.window), 1, MOST_DRAWS))
-    out = np.zeros(scene.first.shape)
+    count = int(np.clip(DRAWN_PIXELS // np.prod(window), 1, MOST_DRAWS))
+    out = np.zeros((hessian.channels.stop, *window))
     for _ in range(count):
-        out += _draw(scene, hessian, preconditioner, generator) ** 2
+        out += _draw(window, hessian, preconditioner, generator) ** 2
     for c, squares in enumerate(out):
-        rough = scene.crop(preconditioner.variance([c]))
+        rough = _cropped(preconditioner.variance([c]), window)
         octaves = np.log2(rough / rough.min())
         kind = np.rint(octaves).astype(np.intp).ravel()
         sums, sizes = np.bincount(kind, (squares / rough).ravel()), count * np.bincount(kind)

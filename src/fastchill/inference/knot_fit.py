@@ -252,7 +252,8 @@ class KnotFit:
         if wanted / RESPACING < spacing < 1.1 * wanted:
             return False
         old = self.knots
-        knots = Knots.spaced(old.window, old.grid, max(self.wanted_spacing, finest))
+        # One step at a time: before the slip is learned, the data seem to show far finer motion.
+        knots = Knots.spaced(old.window, old.grid, max(self.wanted_spacing, finest, spacing / 2))
         if knots.counts == old.counts:
             return False
         self.knots, self.departure = knots, knots.carried(self.departure, old)

@@ -121,6 +121,7 @@ def _columns(dataset: xr.Dataset, result: Vectors, kept: Array) -> dict[str, Arr
     geometry, error = result.geometry, result.error
     rows, columns = np.ogrid[: kept.shape[0], : kept.shape[1]]
     table: dict[str, Array] = {}
+    places = np.nonzero(kept)
     if geometry.times:
         times = [geometry.times[0]]
         if axes.ROW_DELAY in geometry.grid.coords:
@@ -150,9 +151,10 @@ def _columns(dataset: xr.Dataset, result: Vectors, kept: Array) -> dict[str, Arr
     }
     if names := geometry.wind_names:
         u, v = (dataset[name].to_numpy() for name in names)
-        table |= {"u": u, "v": v, "speed": np.hypot(u, v)}
+        table |= {"u": u, "v": v, "speed": result.speed}
         if names == EARTH_WINDS:  # where the wind comes from, clockwise from north
-            table["direction"] = np.degrees(np.arctan2(-u, -v)) % 360
+            table["direction"] = np.zeros(kept.shape)
+            table["direction"][places] = np.degrees(np.arctan2(-u[places], -v[places])) % 360
         for kind in ("", "calibrated_"):
             stored = [f"{name}_{kind}standard_error" for name in names]
             stored.append(f"wind_{kind}error_correlation")
@@ -164,4 +166,4 @@ def _columns(dataset: xr.Dataset, result: Vectors, kept: Array) -> dict[str, Arr
     for name in AS_THEY_ARE:
         if name in dataset:
             table[name] = dataset[name].to_numpy()
-    return {name: np.broadcast_to(values, kept.shape)[kept] for name, values in table.items()}
+    return {name: np.broadcast_to(values, kept.shape)[places] for name, values in table.items()}

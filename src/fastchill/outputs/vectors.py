@@ -17,11 +17,9 @@ class Vectors:
         stored = dataset.get("calibrated_error" if self.is_calibrated else "expected_error")
         self.error = None if stored is None else stored.to_numpy()
         self.speed, self.units = np.hypot(*self.displacement), "pixels"
-        self.covariance = None
         flag = dataset.get("quality_flag", 1 - dataset.tracked)  # version 1 has only the latter
         self.usable = flag.to_numpy() == 0
         if names := geometry.wind_names:
             self.speed, self.units = np.hypot(*(dataset[n].to_numpy() for n in names)), "m/s"
-            self.covariance = wind_covariance_in(dataset, names)
-            if self.covariance is not None:
-                self.error = mean_length(self.covariance)
+            if (covariance := wind_covariance_in(dataset, names)) is not None:
+                self.error = mean_length(covariance)

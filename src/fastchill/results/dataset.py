@@ -136,8 +136,8 @@ def _winds(result: Findings) -> dict[str, xr.Variable]:
     return out
 
 
-def fields_from(dataset: xr.Dataset, origin: str) -> Record:
-    """The reverse of `to_dataset`."""
+def checked(dataset: xr.Dataset, origin: str) -> xr.Dataset:
+    """``dataset``, if it is a result that this version can read."""
     if dataset.attrs.get("format") != FORMAT:
         raise InputError(f"{origin} is not a fastchill result; give a file from fastchill run.")
     if (version := dataset.attrs["format_version"]) > VERSION:
@@ -145,7 +145,12 @@ def fields_from(dataset: xr.Dataset, origin: str) -> Record:
             f"{origin} has format version {version}, and this fastchill reads up to version "
             f"{VERSION}. Upgrade fastchill."
         )
-    dataset = dataset.load()
+    return dataset
+
+
+def fields_from(dataset: xr.Dataset, origin: str) -> Record:
+    """The reverse of `to_dataset`."""
+    dataset = checked(dataset, origin).load()
     model, settings, diagnostics = (
         json.loads(dataset.attrs[key]) for key in ("model", "settings", "diagnostics")
     )

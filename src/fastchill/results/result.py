@@ -10,7 +10,7 @@ import xarray as xr
 
 from fastchill.errors import InputError
 from fastchill.outputs.export import export_vectors
-from fastchill.results.dataset import fields_from, to_dataset
+from fastchill.results.dataset import checked, fields_from, to_dataset
 from fastchill.results.findings import Findings
 from fastchill.settings import USUAL_SPACING
 from fastchill.storage.netcdf import reading, write_netcdf
@@ -73,17 +73,16 @@ def load(path: PathLike, time: int | None = None, level: int | None = None) -> R
         return Result(**fields_from(dataset, str(path)))
 
 
-def load_each(path: PathLike, time: int | None, level: int | None) -> Iterator[Result]:
-    """As `load`; but an index that is left out stands for every pair that is done."""
+def stored_pairs(path: PathLike, time: int | None, level: int | None) -> Iterator[xr.Dataset]:
+    """The unread Datasets that `load` would take; an index left out stands for every pair done."""
     with _opened(path) as dataset:
-        is_batch = dataset.attrs.get("format") == BATCH_FORMAT
-        done = np.argwhere(dataset.status.to_numpy() == 0).tolist() if is_batch else []
-    asked = time, level
-    places = [p for p in done if all(a in (None, b) for a, b in zip(asked, p, strict=False))]
-    if not places:
-        yield load(path, time, level)
-    for place in places:
-        yield load(path, *place)
+        if dataset.attrs.get("format") != BATCH_FORMAT:
+            yield checked(dataset, str(path))
+            return
+        done, asked = np.argwhere(dataset.status.to_numpy() == 0).tolist(), (time, level)
+        places = [p for p in done if all(a in (None, b) for a, b in zip(asked, p, strict=False))]
+        for place in [(*place, None) for place in places] or [asked]:
+            yield checked(_one_pair(dataset, place[0], place[1], str(path)), str(path))
 
 
 @contextmanager
