@@ -5,9 +5,12 @@
 
 import inspect
 import json
+import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+import xarray as xr
 
 import fastchill as fc
 from fastchill import observables
@@ -81,3 +84,30 @@ def test_released_signatures_gain_only_optional_keywords(both):
 
 def test_a_version_1_calibration_still_opens():
     assert fc.Calibration.load(DATA / "calibration-1.json") == fc.Calibration(1.1, 2.5, 0.75)
+
+
+def test_version_2_files_still_open(tmp_path):
+    """These files were written by the release that brought the reduced solver. Never again."""
+    result, stored = fc.load(DATA / "result-2.nc"), fc.Checkpoint(DATA / "checkpoint-2.h5")
+    assert stored.draws_done == (2, 2) and stored.diagnostics.solver == "reduced"
+    assert stored.model == result.model
+    for own, name in ((result, "result-2.nc"), (fc.load(DATA / "batch-2.nc", 1), "batch-2.nc")):
+        saved, again = xr.load_dataset(DATA / name), own.to_xarray()
+        saved = saved.isel(time=1) if "batch" in name else saved
+        assert {"slip_error", "quality_index", "air_pressure", "background"} <= set(again)
+        for key in again.data_vars:
+            if again[key].ndim > 1:
+                np.testing.assert_allclose(
+                    again[key],
+                    saved[key].squeeze("level") if "level" in saved[key].dims else saved[key],
+                    rtol=1e-6,
+                    err_msg=key,
+                )
+    frames = xr.load_dataarray(DATA / "frames-2.nc")
+    options = {"after": [frames[2]], "solver": "reduced", "chains": 2}
+    path = shutil.copy(DATA / "checkpoint-2.h5", tmp_path)
+    resumed = fc.estimate(frames[0], frames[1], checkpoint=path, **options)
+    np.testing.assert_allclose(resumed.covariance, result.covariance, rtol=1e-6)
+    assert fc.estimate(
+        frames[0], frames[1], checkpoint=path, draws=3, **options
+    ).samples.counts == (3, 3)

@@ -9,10 +9,11 @@ from scenes import MODEL, QUICK, assert_identical, endpoint_error, small
 from scipy import ndimage
 
 import fastchill as fc
-from fastchill.evaluation.simulation import simulate
+from fastchill.evaluation.simulation import fbm, simulate
 from fastchill.inference.laplace import limit_draw
 from fastchill.model.parameters import Parameters
 from fastchill.model.reduced.hessian import PAIRS, KnotHessian, Sums
+from fastchill.model.reduced.image import fitted_prior
 from fastchill.model.reduced.knots import KnotPrior, Knots
 from fastchill.model.terms.brightness import Brightness, polynomials
 from fastchill.model.timeline import Timeline
@@ -145,3 +146,11 @@ def test_a_checkpoint_extends_to_the_same_bits(tmp_path):
             getattr(s, read)(4, 2) for s in (fc.Checkpoint(path).samples, whole.samples)
         )
         np.testing.assert_array_equal(stored, kept)
+
+
+def test_the_noise_is_found_beside_sharp_clouds():
+    generator = np.random.default_rng(0)
+    texture = ndimage.gaussian_filter(fbm(generator, (256, 256), 3.0, 0.5), 0.7)  # as optics blur
+    image = texture * np.interp(np.arange(256), (40, 80), (1.0, 0.01))[:, None]
+    noise = fitted_prior(image + generator.normal(0, 0.05, image.shape), np.full(3, np.nan), 0.3)[2]
+    assert noise == pytest.approx(0.05, rel=0.15)

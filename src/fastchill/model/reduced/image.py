@@ -1,6 +1,7 @@
 """The image that the reduced posterior integrates out: its prior, and its Hessian."""
 
 import numpy as np
+from scipy.ndimage import correlate1d
 from scipy.optimize import least_squares
 
 from fastchill.kernels import fields
@@ -19,30 +20,59 @@ from fastchill.support.types import Array
 
 DIFFERENCES = ((4, 1), (2, 1), (2, 2), (2, 4))  # order and lag
 MOST_LINES = 128  # along each axis
+SEGMENT, CALM, LEAST_CALM = (
+    32,
+    0.25,
+    32,
+)  # pixels; the share of segments that are calm; their number
+MARKEDLY = 1.5
 
 
-def _mean_squares(image: Array) -> Array:
-    """Of each of the `DIFFERENCES` that no gap cuts and that are not flat; NaN if there is none."""
-    sums = np.zeros((len(DIFFERENCES), 2))
+def _segment_sums(image: Array) -> tuple[Array, Array]:
+    """Squares and counts ``(2, differences, n)`` on segments of lines; the contrast beside them.
+
+    A difference counts unless a gap cuts it, or it is flat.
+    """
+    sums, beside = [], []
     for lines in (image, image.T):
-        lines = lines[:: -(-len(lines) // MOST_LINES)]
-        for total, (order, lag) in zip(sums, DIFFERENCES, strict=True):
+        lines, own = lines[:: -(-len(lines) // MOST_LINES)], []
+        for order, lag in DIFFERENCES:
             steps = lines
             for _ in range(order):
                 steps = steps[:, lag:] - steps[:, :-lag]
-            total += np.nansum(steps**2), np.count_nonzero(np.abs(steps) > 0)
-    return sums[:, 0] / np.where(sums[:, 0] > 0, sums[:, 1], np.nan)
+            squares = np.zeros((len(lines), -(-lines.shape[1] // SEGMENT) * SEGMENT))
+            squares[:, : steps.shape[1]] = np.nan_to_num(steps**2)
+            parts = squares.reshape(len(lines), -1, SEGMENT)
+            own.append([parts.sum(axis=2), np.count_nonzero(parts, axis=2)])
+        # Judged by its own contrast, a calm segment would only be a lucky one.
+        total, count = (correlate1d(part * 1.0, [1, 0, 1], mode="constant") for part in own[-1])
+        beside.append(np.where(count > SEGMENT / 2, total / np.maximum(count, 1), np.inf).ravel())
+        sums.append(np.reshape(own, (len(DIFFERENCES), 2, -1)).swapaxes(0, 1))
+    return np.concatenate(sums, axis=2), np.concatenate(beside)
 
 
 def fitted_prior(image: Array, given: Array, contrast: float) -> Array:
     """The scale, Hurst exponent and noise that explain the differences between nearby pixels.
 
     ``image`` is NaN where missing, and ``given`` where a number is to be fitted. Unlike a
-    periodogram, differences do not leak at gaps and edges.
+    periodogram, differences do not leak at gaps and edges. A few sharp clouds can drown the noise,
+    which is therefore also looked for in the calmest places.
     """
+    sums, beside = _segment_sums(image)
+    found = _fitted(sums, given, contrast)
+    calm = np.argsort(beside)[: int(CALM * np.isfinite(beside).sum())]
+    if np.isnan(given[2]) and len(calm) >= LEAST_CALM:
+        noise = _fitted(sums[..., calm], np.full(3, np.nan), contrast)[2]
+        if noise > MARKEDLY * found[2]:
+            return _fitted(sums, np.append(given[:2], noise), contrast)
+    return found
+
+
+def _fitted(sums: Array, given: Array, contrast: float) -> Array:
+    total, count = sums.sum(axis=2)
     q = np.pi * (np.arange(24) + 0.5) / 24
     gains = np.array([(2 * np.sin(q * lag / 2)) ** (2 * order) for order, lag in DIFFERENCES])
-    squared, seen = q[:, None] ** 2 + q**2, _mean_squares(image)
+    squared, seen = q[:, None] ** 2 + q**2, total / np.where(total > 0, count, np.nan)
     # Short waves are the many, and so decide a likelihood.
     weights = np.array([1 / lag for _, lag in DIFFERENCES]) * np.isfinite(seen)
     free, floor = np.isnan(given), NOISE_FLOOR * contrast
