@@ -67,6 +67,7 @@ def test_bad_frames_are_marked_and_mending_them_redoes_only_their_pairs(tmp_path
     assert "0 kept" in cli("batch", *paths, "-o", out, *FLAGS, "--seed", 1)[1]
 
 
+@pytest.mark.slow
 def test_a_killed_driver_goes_on_where_it_was(tmp_path):
     series(6).to_netcdf(source := tmp_path / "in.nc")
     flags = map(str, ("batch", source, "-o", tmp_path / "out.nc", "--select", "level=all", *FLAGS))
@@ -125,6 +126,7 @@ def test_tiles_keep_coordinates_and_winds_up_to_the_limb(tmp_path, cli):
     assert tiled.eastward_wind.attrs == whole.eastward_wind.attrs
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(tmp_path):
     distributed = pytest.importorskip("distributed")
     psutil = pytest.importorskip("psutil")

@@ -55,6 +55,7 @@ def test_a_worker_that_sees_other_files_fails_those_pairs_only(client, tmp_path,
     )
 
 
+@pytest.mark.slow
 def test_masks_crops_and_data_in_memory_reach_the_workers(client, tmp_path):
     source, mask = series(3).isel(level=0), np.zeros((20, 24), bool)
     mask[5:9, 3:11] = True

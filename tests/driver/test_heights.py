@@ -105,6 +105,7 @@ def test_inversions_the_tropopause_and_vapour_get_large_errors():
 
 
 def test_parallax_and_zenith_angles_agree_with_satpy_and_pyorbital():
+    pytest.importorskip("satpy", minversion="0.60")  # 0.57 differs from it by 200 m
     parallax = pytest.importorskip("satpy.modifiers.parallax")
     satellite = Satellite(-75.0, 35786023.0, (6378137.0, 6356752.31414))
     east, north = np.random.default_rng(0).uniform((-115, -50), (-35, 50), (50, 2)).T

@@ -49,6 +49,7 @@ def wait_for_draws(path, least, process):
     raise AssertionError(f"the run ended early: {process.stderr.read()}")
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_bits(start, tmp_path):
     assert start(60, "whole").wait() == 0
     expected, generator = fc.load(tmp_path / "whole.nc"), np.random.default_rng(0)

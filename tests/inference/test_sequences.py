@@ -130,6 +130,7 @@ def test_a_batch_uses_the_frames_that_exist(tmp_path, cli):
     )
 
 
+@pytest.mark.slow
 def test_tiles_and_pysteps_use_all_frames(tmp_path):
     frames, truth, _ = sequence(ground=1.0)
     assert np.hypot(*(fc.pysteps_motion(frames[:4].values) - truth)).mean() < 0.25

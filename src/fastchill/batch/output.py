@@ -83,7 +83,7 @@ def batch_frame(
     }
     codes = np.array([STATUSES.index(status) for status in statuses], np.int8)
     frame["status"] = (axes, codes.reshape(shape), {"long_name": "outcome of the pair", **flags})
-    texts = np.array([json.dumps(record) for record in records], object).reshape(shape)
+    texts = np.array([json.dumps(record) for record in records]).reshape(shape)
     frame["record"] = (axes, texts, {"long_name": "message, model and diagnostics, as JSON"})
     return frame
 

@@ -42,7 +42,7 @@ class SlipLaw(NamedTuple):
         return np.sqrt(self.reach * pixel)
 
 
-LAW = SlipLaw(2.24, 0.3, 2.95e6)  # from ``fastchill fit-slip``
+LAW = SlipLaw(2.26, 0.3, 2.95e6)  # from ``fastchill fit-slip``
 
 
 def slipping(result: Findings) -> float:
