@@ -4,6 +4,8 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import numpy as np
+
 import fastchill as fc
 
 from .scenes import OPEN, THREADS, goes_crop, goes_files, grid, scene
@@ -97,3 +99,23 @@ class Quality:
     track_operator_count.unit = "applications"
     track_endpoint_error.unit = "pixels"
     track_expected_to_true_factor.unit = "factor"
+
+
+class Sequences:
+    """Time and memory should grow no faster than the number of frames."""
+
+    params, param_names = grid([2, 4, 8]), ("frames",)
+    number, rounds, repeat, warmup_time, timeout = 1, 1, (1, 3, 10.0), 0, 300
+
+    def setup(self, frames):
+        image = scene(256, channels=1).second[0]
+        noise = np.random.default_rng(0).normal(0, 0.05, (frames, *image.shape))
+        self.frames = [np.roll(image, 2 * n, axis=1) for n in range(frames)] + noise
+        small = self.frames[:, :32, :32]
+        fc.estimate(small[0], small[1], after=small[2:3], chains=2)
+
+    def time_default(self, frames):
+        fc.estimate(*self.frames[:2], after=self.frames[2:])
+
+    def peakmem_default(self, frames):
+        self.time_default(frames)

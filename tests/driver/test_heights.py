@@ -136,6 +136,7 @@ def rows(header, text):
     "text",
     [
         SOUNDING,
+        SOUNDING.replace("pressure_hPa,temperature_K", "Pressure H Pa,Temperature K\n-,-"),
         rows(
             "Pressure (Pa);Temperature (\u00b0C)",
             lambda p, t: f"{100 * p:g};{t - 273.15:.3f}".replace(".", ","),

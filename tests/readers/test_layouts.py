@@ -381,7 +381,7 @@ def test_dates_as_people_type_them(tmp_path):
 
 def test_units_of_a_table_are_read(tmp_path):
     header, rest = POINTS.split("\n", 1)
-    for top in (f"{header}\ndeg,deg,knots,kt", header.replace("u,v", "u (kn),v [knots]")):
+    for top in (f"{header}\n-,-,knots,kt", header.replace("u,v", "u (kn),v [knots]")):
         (tmp_path / "t.csv").write_text(f"{top}\n{rest}")
         assert points_in(tmp_path / "t.csv")["u"] == pytest.approx([6.4306] * 12, abs=1e-4)
     (tmp_path / "t.csv").write_text(f"{header}\ndeg,deg,Bft,Bft\n{rest}")

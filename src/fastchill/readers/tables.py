@@ -55,7 +55,9 @@ class Table:
         if self.rows and not any(re.match(r"[-+\u2212.]*\d", cell) for cell in self.rows[0][1]):
             cells = zip(self.header, self.rows.pop(0)[1], strict=False)
             self.units |= {
-                name: cell.strip("()[]") for name, cell in cells if cell.lower() not in EMPTY
+                name: cell.strip("()[]")
+                for name, cell in cells
+                if cell.lower() not in (*EMPTY, "-")
             }
 
     def has(self, names: tuple[str, ...]) -> bool:
@@ -115,7 +117,8 @@ def _heading(cell: str, synonyms: Mapping[str, str]) -> tuple[str, str]:
     parts = re.fullmatch(r"(.*?)\s*(?:[(\[](.*)[)\]])?", cell, re.DOTALL)
     assert parts is not None
     name = re.sub(r"\s+", "_", parts[1].lower())
-    name, _, unit = synonyms.get(name, name).partition(" ")
+    joined = {key.replace("_", ""): usual for key, usual in synonyms.items()}
+    name, _, unit = joined.get(name.replace("_", ""), name).partition(" ")
     return name, (parts[2] or unit).strip()
 
 
