@@ -10,9 +10,11 @@ from scenes import QUICK
 from scipy import ndimage
 
 import fastchill as fc
+from fastchill.driver.inputs import located_stacks
 from fastchill.geo.satellite import Satellite
 from fastchill.kernels.heights import pixel_pressures
 from fastchill.readers.winds import points_in
+from fastchill.references.profile import profile_on
 
 LEVELS = np.array([1000, 925, 850, 700, 600, 500, 400, 300, 250, 200, 150, 100.0])
 KELVIN = np.maximum(295 * (LEVELS / 1000) ** 0.19, 295 * 0.2**0.19)
@@ -278,3 +280,17 @@ def test_the_map_has_barbs_by_height_lines_coasts_and_no_empty_panel(result, tmp
     assert len(np.unique(panel.collections[0].get_edgecolor(), axis=0)) > 5
     assert panel.get_xticklabels()[0].get_text().endswith("\u00b0W")
     np.testing.assert_allclose(panel.lines[0].get_xydata()[:2], [[20, 10], [50, 70]], atol=0.05)
+
+
+@pytest.mark.parametrize("west", [100.0, -4.0, 176.0])
+def test_a_global_forecast_is_interpolated_to_each_place(west):
+    air = forecast().isel(latitude=0, longitude=0, drop=True)
+    east, north = np.arange(0.0, 360), np.arange(90.0, -91, -1)
+    warmth = xr.DataArray(
+        np.add.outer(north / 10, 5 * np.sin(np.radians(east))), {"lat": north, "lon": east}
+    )
+    source = on_latitude_longitude(west)
+    geometry = located_stacks(source, None, None, None)[1]
+    found = profile_on(xr.Dataset({"t": (air.t + warmth).assign_attrs(units="K")}), geometry)
+    expected = KELVIN[0] + source.latitude / 10 + 5 * np.sin(np.radians(source.longitude))
+    np.testing.assert_allclose(found.kelvin[..., 0], expected, atol=1e-3)

@@ -1,5 +1,6 @@
 """A forecast or a sounding, as columns of air over a scene."""
 
+import math
 import re
 from collections.abc import Hashable
 from dataclasses import replace
@@ -16,10 +17,10 @@ from fastchill.geo.geometry import Geometry
 from fastchill.readers import selection
 from fastchill.readers.discovery import is_path, origin_of
 from fastchill.readers.field import Field, Frame
+from fastchill.readers.formats.base import check_unpacks
 from fastchill.readers.series import Series
 from fastchill.readers.tables import Table
-from fastchill.references.regridding import resampled, time_weights
-from fastchill.support.limits import check_fits
+from fastchill.references.regridding import resampled, time_weights, window_over
 from fastchill.support.types import Array, Source, Time
 
 NAMES = {
@@ -163,9 +164,11 @@ def _forecast(source: Source, geometry: Geometry) -> tuple[Array, dict[str, Arra
         if axes.time_of(parts[0].data) is not None:
             parts.sort(key=lambda part: axes.time_of(part.data))
         shares = _weights([axes.time_of(part.data) for part in parts], geometry, series.origin)
-        check_fits(len(own) // 8, *Frame(None, (parts[0],)).shape[1:])
+        window = window_over(Frame(None, (parts[0],)).template(), coarse)
+        shape = Frame(None, (parts[0],)).template(window).shape
+        check_unpacks(40 * len(own) * math.prod(shape), f"The profile in {series.origin}")
         each = [
-            w * resampled(Frame(None, (parts[i],)).read(), coarse, series.origin)
+            w * resampled(Frame(None, (parts[i],)).read(window), coarse, series.origin)
             for i, w in shares.items()
         ]
         fields[key] = np.moveaxis(scale * np.sum(each, axis=0) + (offset or 0.0), 0, -1)

@@ -7,7 +7,7 @@ from scipy.interpolate import RegularGridInterpolator
 from fastchill.geo import axes, geolocation
 from fastchill.geo.geometry import Geometry
 from fastchill.geo.grids import bare_grid, check_same_grid
-from fastchill.support.types import Array
+from fastchill.support.types import Array, Window
 
 
 def time_weights(lags: Array) -> dict[int, float]:
@@ -48,3 +48,23 @@ def resampled(fields: xr.DataArray, geometry: Geometry, origin: str) -> Array:
     places = np.rint(own.pixels_at(*np.broadcast_arrays(*geometry.positions)))
     values = fields.to_numpy()[:, *np.nan_to_num(places).astype(int)]
     return np.where(np.isnan(places[0]), np.nan, values)
+
+
+def window_over(grid: xr.DataArray, geometry: Geometry) -> Window:
+    """The part of a forecast's ``grid`` that a scene needs, if its axes are plain degrees."""
+    parts, places = [], geometry.positions
+    for axis in grid.dims:
+        kind, part = axes.role(grid[axis]), slice(None)
+        if places and kind in ("longitude", "latitude") and axis in grid.coords:
+            own, wanted = np.asarray(grid[axis], float), places[kind == "latitude"]
+            wanted = wanted[np.isfinite(wanted)]
+            if kind == "longitude":
+                own = np.unwrap(own, period=360)
+                wanted = own.min() + (wanted - own.min()) % 360
+            reach = 1.5 * np.abs(np.diff(own)).max(initial=0)
+            low, high = wanted.min(initial=np.inf) - reach, wanted.max(initial=-np.inf) + reach
+            near = np.flatnonzero((own >= low) & (own <= high))
+            if near.size > 1 and wanted.max() <= own.max():  # beyond its end, a globe wraps
+                part = slice(near[0], near[-1] + 1)
+        parts.append(part)
+    return parts[0], parts[1]
