@@ -25,10 +25,10 @@ def jax_energy(energy):
         2 * np.pi * np.fft.rfftfreq(width),
     )
     spline = (4 + 2 * np.cos(q_rows)) * (4 + 2 * np.cos(q_columns)) / 36
+    # A real transform holds each of these columns once for two.
+    mirrored = np.where(2 * np.arange(len(q_columns)) % width == 0, 1.0, 2.0)
     prior = (
-        energy.prior.precision_at(q_rows**2 + q_columns**2)
-        * scene.plans.mirrored
-        / (height * width)
+        energy.prior.precision_at(q_rows.ravel(), q_columns.ravel()) * mirrored / (height * width)
     )
     precision = energy.weights * energy.precision[:, None, None]
     centre = energy.centre[:, None, None]
