@@ -102,7 +102,7 @@ def plot_result(dataset: xr.Dataset, path: PathLike | None = None, barbs: bool =
         1 + (error is not None) + has_gaps,
         np.clip(6 * canvas.aspect * height / width, 2, 8),
     )
-    figure = Figure((7 * count, float(tall) + 1.8), layout="constrained")
+    figure = Figure((7 * count, float(tall) + 2.2), layout="constrained")
     panels = figure.subplots(1, count, squeeze=False)[0]
 
     image, name, greys = _backdrop(dataset, geometry)
@@ -133,7 +133,8 @@ def plot_result(dataset: xr.Dataset, path: PathLike | None = None, barbs: bool =
     if geometry.times:
         span = " to ".join(str(time)[:19].replace("T", " ") for time in geometry.times)
         source = " ".join(geometry.sensor.get(key, "") for key in ("platform", "band"))
-        figure.suptitle(f"{source} {span} UTC".strip(), parse_math=False)
+        label = f"{source} {span} UTC".strip()
+        figure.supxlabel(label, x=0.03, ha="left", parse_math=False, fontsize="medium")
     if path is not None:
         save_figure(figure, path)
     return figure
