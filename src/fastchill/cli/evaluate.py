@@ -16,6 +16,7 @@ from fastchill.evaluation.comparison import comparison
 from fastchill.evaluation.scoreboard import entries, scoreboard_table
 from fastchill.evaluation.simulation import Case
 from fastchill.evaluation.tables import markdown_table
+from fastchill.geo.geometry import applied
 from fastchill.model.parameters import Model
 from fastchill.references.calibration import Calibration
 from fastchill.references.motion import motion_on
@@ -36,7 +37,7 @@ def score(options: Namespace) -> None:
     rows = [(notes.get(name, f"{name} endpoint error"), value) for name, value in scores.items()]
     print(markdown_table(["Criterion (errors in pixels)", "Value"], rows))
     if result.geometry.wind_names and (spread := result.wind_covariance) is not None:
-        miss = np.einsum("abij,bij->aij", result._to_wind, result.displacement - truth)
+        miss = applied(result._to_wind, result.displacement - truth)
         known = np.isfinite(miss[0])
         true, stated, _, inside = criteria.honesty(miss[:, known], spread[..., known])
         print(f"\nWind error {true:.2f} m/s, stated {stated:.2f}; 90 % ellipses hold {inside:.0%}")

@@ -5,7 +5,7 @@ import numpy as np
 from fastchill.errors import InputError
 from fastchill.evaluation.criteria import inside_ellipse
 from fastchill.evaluation.tables import markdown_table
-from fastchill.geo.geometry import EARTH_WINDS
+from fastchill.geo.geometry import EARTH_WINDS, applied
 from fastchill.readers.winds import points_in
 from fastchill.references.motion import motion_on
 from fastchill.references.points import matched
@@ -26,7 +26,7 @@ def comparison(result: Result, reference: PathLike, only_usable: bool) -> str:
         places, points = matched(points, geometry, str(reference), result.air_pressure)
         theirs, pressure = np.array([points["u"], points["v"]]), points.get("pressure")
     else:
-        field = np.einsum("abij,bij->aij", result._to_wind, motion_on(reference, geometry))
+        field = applied(result._to_wind, motion_on(reference, geometry))
         places = np.argwhere(np.isfinite(field[0])).T
         theirs = field[:, *places]
     if pressure is None:

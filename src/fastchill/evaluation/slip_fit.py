@@ -14,7 +14,7 @@ from fastchill.estimation import estimate
 from fastchill.evaluation.cases import read_case
 from fastchill.evaluation.criteria import honesty
 from fastchill.evaluation.tables import markdown_table
-from fastchill.geo.geometry import carried
+from fastchill.geo.geometry import applied, carried
 from fastchill.results.slip import LAW, SlipLaw, signs_of
 from fastchill.sampling.moments import mean_length
 from fastchill.support.types import Array
@@ -69,9 +69,7 @@ def wind_pairs(folder: Path) -> Iterator[WindPair]:
                 continue
             result = estimate(case.first, case.second, **case.further)
             assert result.covariance is not None
-            miss = np.einsum(
-                "abij,bij->aij", result._to_wind, result.displacement - case.displacement
-            )
+            miss = applied(result._to_wind, result.displacement - case.displacement)
             signs = np.array([*map(result.geometry.refined, signs_of(result))])
             known = np.argwhere(np.isfinite(miss[0]))
             some = (..., *known[:: -(-len(known) // MOST_POINTS)].T)

@@ -217,6 +217,11 @@ class Geometry:
         return np.stack([d * wind[0] - b * wind[1], a * wind[1] - c * wind[0]]) / area
 
 
+def applied(matrix: Array, vectors: Array) -> Array:
+    """``matrix @ v``, pixel by pixel."""
+    return np.einsum("abij,bij->aij", matrix, vectors)
+
+
 def carried(matrix: Array, covariance: Array) -> Array:
     """The covariance of ``matrix @ v``, pixel by pixel."""
     return np.einsum("acij,dcij->adij", np.einsum("abij,bcij->acij", matrix, covariance), matrix)

@@ -45,11 +45,9 @@ def matched(
     return places[:, kept], {name: values[kept] for name, values in points.items()}
 
 
-def points_on(
-    points: Points, geometry: Geometry, origin: str, pressure: Array | None = None
-) -> Array:
+def points_on(points: Points, geometry: Geometry, origin: str) -> Array:
     """The displacement ``(2, h, w)``, NaN but at the pixels nearest to the `matched` points."""
-    (places, points), shape = matched(points, geometry, origin, pressure), geometry.grid.shape
+    (places, points), shape = matched(points, geometry, origin), geometry.grid.shape
     on_earth = geometry.wind_names == EARTH_WINDS and "u" in points
     flat = np.ravel_multi_index(tuple(places), shape)
     count = np.bincount(flat, minlength=np.prod(shape))

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from fastchill.geo.geometry import Geometry, carried
+from fastchill.geo.geometry import Geometry, applied, carried
 from fastchill.model.parameters import Model
 from fastchill.observables import exceedance_bound
 from fastchill.results.diagnostics import Diagnostics
@@ -119,7 +119,7 @@ class Findings:
     @property
     def wind(self) -> Array:
         """``(2, h, w)`` m/s: east and north, or along x and y where north is unknown."""
-        return np.einsum("abij,bij->aij", self._to_wind, self.displacement)
+        return applied(self._to_wind, self.displacement)
 
     @property
     def wind_covariance(self) -> Array | None:

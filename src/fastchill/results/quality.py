@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fastchill.geo.geometry import applied
 from fastchill.results.findings import Findings
 from fastchill.storage.result_format import FLAG_BITS
 from fastchill.support.types import Array
@@ -19,7 +20,7 @@ def coarse_speed(result: Findings) -> Array:
     """The wind speed on the geometry's coarse grid."""
     geometry, stride = result.geometry.coarse
     motion = result.displacement[:, ::stride, ::stride] / stride
-    return np.hypot(*np.einsum("abij,bij->aij", geometry.to_wind(motion), motion))
+    return np.hypot(*applied(geometry.to_wind(motion), motion))
 
 
 def quality_flag(result: Findings, mismatch: Array | None) -> Array:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fastchill.geo.geometry import applied
 from fastchill.results.findings import Findings
 from fastchill.support.types import Array
 
@@ -51,7 +52,7 @@ def quality_index(result: Findings) -> Array | None:
     if result.adjacent_displacement is None or not geometry.wind_names:
         return None
     matrix, wind = result._to_wind, result.wind.astype(np.float32)
-    other = np.einsum("abij,bij->aij", matrix, result.adjacent_displacement).astype(np.float32)
+    other = applied(matrix, result.adjacent_displacement).astype(np.float32)
     pixels = np.linalg.norm(matrix[..., ::8, ::8], axis=0) * abs(geometry.interval or 0)
     pixel = np.nanmedian(pixels) if np.isfinite(pixels).any() else NEAR_METRES
     distance = int(np.clip(min(NEAR_METRES / pixel, min(wind.shape[1:]) / 2), 1, TARGET))

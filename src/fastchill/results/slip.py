@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from fastchill.geo.geometry import carried
+from fastchill.geo.geometry import applied, carried
 from fastchill.results.findings import Findings
 from fastchill.support.types import Array
 
@@ -56,7 +56,7 @@ def signs_of(result: Findings) -> Signs:
     geometry, stride = result.geometry.coarse
     some = np.s_[..., ::stride, ::stride]
     matrix = geometry.to_wind(result.displacement[some] / stride) / stride
-    wind = np.einsum("abij,bij->aij", matrix, result.displacement[some])
+    wind = applied(matrix, result.displacement[some])
     area = np.abs(matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0])
     pixel = np.sqrt(area) * abs(geometry.interval or 0)
     known = np.isfinite(wind[0] + pixel)
