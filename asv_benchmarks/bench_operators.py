@@ -9,7 +9,6 @@ from fastchill.kernels import fields, moments, prefilter, vectors, warp
 from fastchill.model.energy import Energy
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.parameters import Parameters
-from fastchill.model.preconditioner import Multilevel
 from fastchill.model.scene import Scene
 from fastchill.sampling.hamiltonian import trajectory
 from fastchill.sampling.moments import Moments
@@ -74,7 +73,7 @@ class Sampling(_Operators):
     def setup(self, *parameters):
         super().setup(*parameters)
         self.hessian = GaussNewton(self.energy, self.state)
-        self.preconditioner = Multilevel(self.hessian)
+        self.preconditioner = self.hessian.preconditioner()
         self.target = Target(self.energy, self.preconditioner, 1e-6)
         self.point = self.target.point(self.state)
 

@@ -24,15 +24,14 @@ from scipy import ndimage
 import fastchill as fc
 from fastchill.evaluation.cases import read_case, simulated_case
 from fastchill.evaluation.simulation import simulate
-from fastchill.inference.joint_fit import find_mode
 from fastchill.inference.laplace import limit_draw
+from fastchill.inference.solver import solved
 from fastchill.kernels.policy import allowed_threads
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.observations import Units
 from fastchill.model.parameters import Parameters
-from fastchill.model.preconditioner import Multilevel
 from fastchill.model.scene import Scene
-from fastchill.model.terms import Terms
+from fastchill.model.terms import Problem, terms_for
 from fastchill.sampling.moments import mean_length
 from fastchill.settings import Settings
 from fastchill.storage.checkpoint_store import CheckpointStore
@@ -60,7 +59,7 @@ def gradients(size):
         np.concatenate([case.displacement, case.image]),
         Scene(case.first, case.second, "periodic"),
     )
-    energy = Terms(scene, MODEL, parameters.slip_law).energy(parameters, state)
+    energy = terms_for(Problem(scene, MODEL, parameters)).energy(scene, parameters, state)
     ours = partial(fc.Posterior(case.first, case.second, MODEL).energy_and_gradient, state)
     peer, on_device = jax.jit(jax.value_and_grad(jax_energy(energy))), jax.numpy.asarray(state)
     np.testing.assert_allclose(ours()[1], peer(on_device)[1], atol=1e-6)
@@ -119,9 +118,10 @@ def checkpoint():
 def linearised():
     units, model = Units.of(*PAIR), fc.Model.recommended()
     scene = Scene(*map(units.standardise, PAIR), "open")
-    mode = find_mode(scene, model, Parameters.unset(scene.channels), Settings.checked())
+    problem = Problem(scene, model, Parameters.of(fc.Model(), scene.channels))
+    mode = solved(problem, Settings.checked(solver="full"), None, lambda stage: None)
     hessian = GaussNewton(mode.energy, mode.state)
-    return mode, hessian, Multilevel(hessian)
+    return mode, hessian, hessian.preconditioner()
 
 
 def motion_draw(seed, tolerance):
@@ -187,7 +187,7 @@ def against_blackjax():
         return blackjax.hmc(log_density, size, np.ones(mode.state.size), 30).step(key, state)
 
     keys = (jax.random.key(index) for index in range(10**9))
-    state, size = blackjax.hmc.init(jax.numpy.zeros(scene.shape), log_density), 0.02
+    state, size = blackjax.hmc.init(jax.numpy.zeros(mode.state.shape), log_density), 0.02
     for index in range(25):
         state, info = step(next(keys), state, size)
         size *= np.exp(2 * (float(info.acceptance_rate) - 0.75) / (index + 2) ** 0.6)

@@ -7,6 +7,9 @@ import numpy as np
 
 import fastchill as fc
 from fastchill.evaluation.simulation import advect, fbm, simulate
+from fastchill.model.parameters import Parameters
+from fastchill.model.scene import Scene
+from fastchill.model.terms import Problem
 
 MODEL = fc.Model(0.08, 1.0, 0.5, 0.5, 0.05)
 PERIODIC = replace(MODEL, boundary="periodic")
@@ -27,6 +30,14 @@ def shifted(shape, dx, dy, seed=0, noise=0.01):
     motion[0, : shape[0], : shape[1]], motion[1, : shape[0], : shape[1]] = dx, dy
     pair = np.concatenate([advect(texture, motion), texture])[:, : shape[0], : shape[1]]
     return pair + noise * generator.standard_normal(pair.shape)
+
+
+def problem_of(first, second, model=None):
+    """What the reduced solver is given, for stacks ``(k, h, w)``."""
+    model = model or fc.Model.recommended()
+    return Problem(
+        Scene(first, second, model.boundary), model, Parameters.of(model, len(first)), True
+    )
 
 
 def endpoint_error(result, truth):

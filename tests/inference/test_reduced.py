@@ -10,13 +10,9 @@ from scipy import ndimage
 
 import fastchill as fc
 from fastchill.evaluation.simulation import fbm, simulate
-from fastchill.inference.laplace import limit_draw
-from fastchill.model.parameters import Parameters
-from fastchill.model.reduced.hessian import PAIRS, KnotHessian, Sums
+from fastchill.model.knots import Knots
+from fastchill.model.priors.motion import MotionPrior
 from fastchill.model.reduced.image import fitted_prior
-from fastchill.model.reduced.knots import KnotPrior, Knots
-from fastchill.model.terms.brightness import Brightness, polynomials
-from fastchill.model.timeline import Timeline
 
 
 @cache
@@ -29,13 +25,6 @@ def slipping(boundary="open", size=64):
     return case.first + 0.2 * source / source.std(), case.second, case.displacement
 
 
-def dense(operator, shape):
-    rows = np.eye(np.prod(shape))
-    for row in rows:
-        operator(row.reshape(shape).copy(), row.reshape(shape))
-    return rows
-
-
 def test_knots_are_scipys_splines():
     knots, values = (
         Knots((20, 27), (25, 32), (10, 8)),
@@ -46,38 +35,9 @@ def test_knots_are_scipys_splines():
     np.testing.assert_allclose(knots.on_pixels(values)[0], expected, atol=1e-12)
 
 
-def test_the_hessian_is_the_schur_complement_and_draws_have_its_inverse():
-    generator, knots = np.random.default_rng(0), Knots((12, 12), (16, 16), (8, 8))
-    planes, weight = generator.normal(size=(4, 1, 12, 12)), generator.random((1, 12, 12))
-    numbers, spread = (
-        Parameters.of(fc.Model(0.3, 1.0, divergence_ratio=4.0), 1),
-        Brightness(1).spread,
-    )
-    sums = Sums(knots.sums(weight, planes, PAIRS), np.zeros(0), spread)
-    prior, hessian = KnotPrior(knots, numbers), KnotHessian(knots, numbers, Timeline(), sums)
-    units = np.eye(128).reshape(-1, 2, 8, 8)
-    motion = np.array([np.sum(knots.on_pixels(u) * planes[:2, 0], axis=0).ravel() for u in units])
-    basis = polynomials(np.arange(12), 12)
-    light = np.einsum("ai,bj,nij,nab->nabij", basis, basis, planes[2:, 0], spread[0]).reshape(
-        50, -1
-    )
-    covariance = np.diag(1 / weight.ravel()) + light.T @ light
-    expected = motion @ np.linalg.solve(covariance, motion.T) + dense(
-        prior.precision.apply, knots.shape
-    )
-    np.testing.assert_allclose(dense(hessian, knots.shape), expected, atol=1e-9)
-    draws, preconditioner = np.empty((600, *knots.shape)), hessian.preconditioner()
-    for draw in draws:
-        limit_draw(hessian, preconditioner, generator, draw, 1e-6)
-    white = draws.reshape(600, -1) @ np.linalg.cholesky(expected)
-    assert np.abs(np.cov(white.T) - np.eye(128)).max() < 0.25 and white.var() == pytest.approx(
-        1, abs=0.02
-    )
-
-
 def test_short_waves_make_up_what_the_knots_cannot_hold():
     knots = Knots((128, 128), (128, 128), (16, 16))
-    prior = KnotPrior(knots, Parameters.of(fc.Model(1.0, 1.0), 1))
+    prior = MotionPrior(1.0, 1.0).on(knots)
     basis = ndimage.map_coordinates
     splines = np.array(
         [basis(e, [np.arange(128) / 8], mode="grid-wrap", prefilter=False) for e in np.eye(16)]

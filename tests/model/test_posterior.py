@@ -11,7 +11,6 @@ from fastchill.evaluation.simulation import advect, simulate
 from fastchill.model.energy import Energy
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.parameters import Parameters
-from fastchill.model.preconditioner import Multilevel
 from fastchill.model.scene import Scene
 
 
@@ -100,7 +99,7 @@ def test_gauss_newton_is_the_hessian_where_residuals_vanish_and_is_well_precondi
     expected = dense_hessian(fc.Posterior(first, case.second, PERIODIC), state)
     np.testing.assert_allclose(dense(hessian, state.shape), expected, atol=1e-4)
 
-    preconditioner = Multilevel(hessian)
+    preconditioner = hessian.preconditioner()
     inverse = dense(preconditioner.apply, state.shape)
     np.testing.assert_allclose(inverse, inverse.T, atol=1e-12)
     spectrum = np.linalg.eigvals(inverse @ expected).real

@@ -4,12 +4,11 @@ import warnings
 
 import numpy as np
 import pytest
-from scenes import QUICK, shifted
+from scenes import QUICK, problem_of, shifted
 
 import fastchill as fc
 from fastchill.evaluation.troubles import TROUBLES, troubled
 from fastchill.model.nodata import mark_undeclared
-from fastchill.model.scene import Scene
 from fastchill.model.terms.stripes import Stripes
 
 LIMITS = dict.fromkeys(
@@ -91,7 +90,7 @@ def test_constants_that_the_pattern_runs_into_are_data(constant, seed):
 @pytest.mark.parametrize("seed", range(10))
 def test_clean_scenes_have_no_stripes(seed):
     case = troubled("clean", seed)
-    assert not Stripes(Scene(case.first, case.second, "open")).found
+    assert not Stripes.start(problem_of(case.first, case.second)).found
 
 
 def test_a_motion_that_hardly_varies_is_not_promised_to_be_rigid():

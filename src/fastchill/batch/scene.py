@@ -74,7 +74,7 @@ class SceneRun:
         ((_, coarse),) = self._each(pair.coarse, [(self._means, self._factor, with_errors)])
         assert job.model is not None
         given = Parameters.of(job.model, self._channels)
-        is_set = given.complete and not np.isnan(given.ratio[0])
+        is_set = given.complete and given.motion.is_set
         if is_set and not (job.model.slip and np.isnan(given.slip_law).any()):
             return pair, coarse
         # Tiles that are well covered, spread evenly over the scene.

@@ -13,20 +13,22 @@ from fastchill.batch import tiles
 from fastchill.batch.cluster import fair_threads
 from fastchill.batch.frames import Images, image_of
 from fastchill.batch.tiles import Extent
-from fastchill.driver import assembly
+from fastchill.driver.assembly import Assembly
 from fastchill.driver.inputs import add_further
 from fastchill.driver.job import Job
 from fastchill.geo.geometry import EARTH_WINDS, Geometry
 from fastchill.geo.grids import bare_grid
+from fastchill.model.nodata import mark
 from fastchill.model.observations import Units
 from fastchill.model.parameters import Model, Parameters
+from fastchill.model.priors.motion import MotionPrior
 from fastchill.model.terms.slip import pooled_law
 from fastchill.references.motion import first_guess_on
+from fastchill.references.profile import profile_on
 from fastchill.results.checkpoint import fingerprint
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.results.quality_index import quality_index
 from fastchill.results.result import Result
-from fastchill.sampling.moments import mean_length
 from fastchill.settings import Settings
 from fastchill.storage.netcdf import netcdf_bytes
 from fastchill.support.types import (
@@ -141,7 +143,8 @@ class Pair:
         ]
         hashed = [pair, *geometry.grid.coords.values(), *([] if guess is None else [guess])]
         about += [(time, fingerprint(others[time])) for time in sorted(others.keys() - {0, 1})]
-        if profile := self.job.placed(geometry, first)[1]:
+        if self.job.profile is not None:
+            profile = profile_on(self.job.profile, geometry)
             hashed += [*profile[:3], *(profile.winds or ())]
         about += [fingerprint(np.asarray(a, float)) for a in hashed if a.dtype.kind in "iuf"]
         varies = (
@@ -217,31 +220,37 @@ def _filled(
 ) -> Result:
     """A tile that shows nothing takes the coarse motion, and its errors."""
     motion = coarse.on(window, coarse.displacement)
-    found = assembly.blank_fields(first, second, motion, job.model or Model(), job.settings)
-    if coarse.covariance is not None:
-        found["covariance"] = coarse.on(window, coarse.covariance)
-        found["expected_error"] = mean_length(found["covariance"])
+    if not isinstance(job.settings.nodata, str):
+        mark([first, second], job.settings.nodata)
+    geometry, profile = job.placed(geometry, first)
+    covariance = None if coarse.covariance is None else coarse.on(window, coarse.covariance)
+    assembly = Assembly(first, second, geometry, job.model or Model(), job.settings)
+    found = assembly.blank(motion, covariance)
     channels = tuple(range(len(first)))
-    found["diagnostics"] = Diagnostics(True, (), map_converged=True, dropped_channels=channels)
-    return job.finished(found, *job.placed(geometry, first))
+    fine = Diagnostics(True, (), map_converged=True, dropped_channels=channels)
+    return job.finished(found._with(diagnostics=fine), profile)
 
 
 def pooled(models: Sequence[Model], channels: int) -> Model:
     """One model for a scene, from those of some of its tiles."""
-    parts = [Parameters.of(model, channels) for model in models]
-    shared = Parameters.unset(channels)
-    for group in range(channels + 1):
-        if not (known := [part for part in parts if not np.isnan(part.scale[group])]):
-            continue
-        scale, hurst = (np.array([getattr(p, n)[group] for p in known]) for n in ("scale", "hurst"))
-        # Amplitudes are averaged at the wavenumber that decides them, so that exponents may differ.
-        wavenumber = 1.0 if group else 0.25
-        shared.hurst[group] = hurst.mean()
-        shared.scale[group] = np.sqrt(np.mean((scale * wavenumber ** (hurst.mean() - hurst)) ** 2))
-        if group:
-            shared.noise[group - 1] = np.sqrt(np.mean([p.noise[group - 1] ** 2 for p in known]))
-            laws = np.array([p.slip_law[group - 1] for p in known])
-            shared.slip_law[group - 1] = pooled_law(laws) if np.isfinite(laws).all() else np.nan
-    ratios = [part.ratio[0] for part in parts if not np.isnan(part.ratio[0])]
-    shared.ratio[0] = np.exp(np.mean(np.log(ratios))) if ratios else np.nan
-    return shared.written_into(models[0])
+    parts, shared = [Parameters.of(m, channels) for m in models], Parameters.of(Model(), channels)
+    for c in range(channels):
+        if known := [part for part in parts if not np.isnan(part.image_scale[c])]:
+            laws = [(part.image_scale[c], part.image_hurst[c]) for part in known]
+            shared.image_scale[c], shared.image_hurst[c] = _pooled_power_law(laws, 1.0)
+            shared.noise[c] = np.sqrt(np.mean([part.noise[c] ** 2 for part in known]))
+            slips = np.array([part.slip_law[c] for part in known])
+            shared.slip_law[c] = pooled_law(slips) if np.isfinite(slips).all() else np.nan
+    laws = [(p.motion.scale, p.motion.hurst) for p in parts if not np.isnan(p.motion.scale)]
+    scale, hurst = _pooled_power_law(laws, 0.25) if laws else (np.nan, np.nan)
+    ratios = [part.motion.ratio for part in parts if not np.isnan(part.motion.ratio)]
+    motion = MotionPrior(scale, hurst, np.exp(np.mean(np.log(ratios))) if ratios else np.nan)
+    return shared._replace(layers=(motion,)).written_into(models[0])
+
+
+def _pooled_power_law(
+    laws: Sequence[tuple[float, float]], wavenumber: float
+) -> tuple[float, float]:
+    """Amplitudes are averaged at the ``wavenumber`` that decides them, as exponents may differ."""
+    scale, hurst = np.transpose(laws)
+    return np.sqrt(np.mean((scale * wavenumber ** (hurst.mean() - hurst)) ** 2)), hurst.mean()

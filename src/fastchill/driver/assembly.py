@@ -1,18 +1,22 @@
 """Putting the engine's findings back into the user's units and channels."""
 
 from dataclasses import asdict, dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastchill.driver.heights import heights_of
 from fastchill.driver.preparation import Prepared
 from fastchill.geo.geometry import Geometry
-from fastchill.inference.image import ImageGivenMotion
+from fastchill.inference.image import ImageGivenMotion, Images
 from fastchill.inference.local_laplace import local_moments, paper_bound
+from fastchill.inference.maps import Maps
 from fastchill.inference.modes import FullMode, Mode
-from fastchill.model.energy import mean_motion_spread
-from fastchill.model.observations import Units, mean_where_seen
+from fastchill.kernels.policy import kernel_threads
+from fastchill.model.fbm import mean_motion_spread
+from fastchill.model.observations import Units
 from fastchill.model.parameters import Model
+from fastchill.model.scene import mean_where_seen
 from fastchill.references.profile import Profile
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.results.quality import quality_flag, speed_notes
@@ -22,12 +26,12 @@ from fastchill.results.slip import slip_of
 from fastchill.sampling.health import Digest
 from fastchill.sampling.moments import mean_length
 from fastchill.settings import Settings
-from fastchill.support.types import Array, Record
+from fastchill.support.types import Array
 
 MEAN_OVER_SPREAD = np.sqrt(2 / np.pi)  # a Gaussian's mean absolute deviation
 
 
-def moments_of(mode: Mode, digest: Digest, settings: Settings) -> tuple[Array, Array | None]:
+def _moments_of(mode: Mode, digest: Digest, settings: Settings) -> tuple[Array, Array | None]:
     """The mean draw, and the draws' `Pool.covariance` if the method gives one."""
     pool = digest.pool
     if digest.histories:
@@ -39,71 +43,33 @@ def moments_of(mode: Mode, digest: Digest, settings: Settings) -> tuple[Array, A
 
 @dataclass(frozen=True)
 class _Images:
-    """The fields in the images' units. ``source`` gives `ImageGivenMotion.solved`, or holds it."""
+    """The fields in the images' units. A ``source`` that is not solved yet takes ``threads``."""
 
     first: Array
     second: Array
+    geometry: Geometry
     units: Units
-    source: ImageGivenMotion | tuple[Array, Array, Array]
-    off_earth: Array
-    taken: Array | float
+    source: ImageGivenMotion | Images
+    maps: Maps
+    threads: int | None
 
-    def _part(self, index: int) -> Array:
-        parts = self.source if isinstance(self.source, tuple) else self.source.solved
-        return parts[index][: self.units.usable.sum()]
+    def _solved(self) -> Images:
+        with kernel_threads(self.threads):
+            return self.source if isinstance(self.source, Images) else self.source.solved
 
     def image(self) -> Array:
         out, usable = _untracked(self.second)[0], self.units.usable
-        out[usable] = self.units.restore(self._part(0) + self.taken)[usable]
-        return np.where(self.off_earth, np.nan, out)
+        out[usable] = self.units.restore(self.maps.with_background(self._solved().mean))[usable]
+        return np.where(self.geometry.off_earth, np.nan, out)
 
     def error(self) -> Array:
         out, usable = _untracked(self.second)[1], self.units.usable
         spread = self.units.spread[usable, None, None]
-        out[usable] = MEAN_OVER_SPREAD * spread * np.sqrt(self._part(1))
-        return np.where(self.off_earth, np.nan, out)
+        out[usable] = MEAN_OVER_SPREAD * spread * np.sqrt(self._solved().variance[: len(spread)])
+        return np.where(self.geometry.off_earth, np.nan, out)
 
     def residual(self) -> Array:
-        return self.first - self.units.restore(self._part(2) + self.taken)
-
-
-def fields(
-    pair: Prepared, mode: Mode, mean: Array, moments: Array | None, off_earth: Array
-) -> Record:
-    """A `Result`'s arrays, from the ``mean`` draw and the draws' `Pool.covariance`, if any."""
-    scene, canvas = pair.scene, mode.canvas
-    assert scene is not None
-    source: ImageGivenMotion | tuple[Array, Array, Array]
-    if isinstance(mode, FullMode):
-        variance = np.zeros(0) if moments is None else moments[2:-1]
-        source = (
-            mode.canvas.centre[2:] + mean[2:],
-            variance,
-            scene.splines.warp(mode.state[2:], mode.state)[0],
-        )
-    else:
-        source = mode.canvas.image
-    images = _Images(
-        pair.first, pair.second, pair.units, source, off_earth, canvas.maps.get("taken", 0.0)
-    )
-    still = canvas.maps.get("background")
-    displacement = canvas.motion + canvas.motion_change(mean)
-    covariance = None if moments is None else canvas.covariance(moments)
-    return {
-        "displacement": displacement,
-        "covariance": covariance,
-        "expected_error": None if covariance is None else mean_length(covariance),
-        "image": images.image,
-        "image_error": None if moments is None else images.error,
-        "residual": images.residual,
-        "seen_first": ~np.isnan(pair.first),
-        "seen_second": ~np.isnan(pair.second),
-        "tracked": scene.seen_in_both(displacement).any(axis=0),
-        "moving_share": canvas.maps.get("moving_share", np.full(scene.window, np.nan, np.float32)),
-        "background": None if still is None else pair.units.restore(still),
-        "adjacent_displacement": canvas.maps.get("adjacent"),
-        **{name: canvas.maps.get(name) for name in ("mismatch", "information")},
-    }
+        return self.first - self.units.restore(self.maps.with_background(self._solved().warped))
 
 
 def _untracked(second: Array) -> tuple[Array, Array]:
@@ -113,52 +79,92 @@ def _untracked(second: Array) -> tuple[Array, Array]:
     return np.where(np.isnan(second), mean, second), np.isnan(second) * deviation
 
 
-def blank_fields(
-    first: Array, second: Array, guess: Array | None, model: Model, settings: Settings
-) -> Record:
-    """The findings when no channel shows a pattern: the prior's mean and its doubt."""
-    _, height, width = first.shape
-    image, image_error = _untracked(second)
-    variance = np.full((height, width), mean_motion_spread((height, width)) ** 2)
-    covariance = np.multiply.outer(np.eye(2), variance)
-    has_errors = settings.method != "map"
-    problem = "the images are blank, so they show no motion; it is set to "
-    problem += f"{'zero' if guess is None else 'the first guess'}, with a large error"
-    return dict(
-        displacement=np.zeros((2, height, width)) if guess is None else guess,
-        expected_error=mean_length(covariance) if has_errors else None,
-        covariance=covariance if has_errors else None,
-        image=image,
-        image_error=image_error if has_errors else None,
-        residual=first - image,
-        seen_first=~np.isnan(first),
-        seen_second=~np.isnan(second),
-        moving_share=np.zeros((height, width), np.float32),
-        tracked=np.zeros((height, width), bool),
-        model=model,
-        diagnostics=Diagnostics(False, (problem,), dropped_channels=tuple(range(len(first)))),
-    )
+class Assembly(NamedTuple):
+    """Makes the result of a run on the stacks ``first`` and ``second``."""
+
+    first: Array
+    second: Array
+    geometry: Geometry
+    model: Model
+    settings: Settings
+
+    def found(self, pair: Prepared, mode: Mode, digest: Digest, threads: int | None) -> Result:
+        """What a ``mode`` and the ``digest`` of its chains say of the motion and the image."""
+        scene, units, canvas, maps = pair.scene, pair.units, mode.canvas, mode.canvas.maps
+        assert scene is not None
+        mean, moments = _moments_of(mode, digest, self.settings)
+        source: ImageGivenMotion | Images
+        if isinstance(mode, FullMode):
+            variance = np.zeros(0) if moments is None else moments[2:-1]
+            warped = mode.energy.scene.splines.warp(mode.state[2:], mode.state)[0]
+            source = Images(mode.canvas.centre[2:] + mean[2:], variance, warped)
+        else:
+            source = mode.canvas.image
+        images = _Images(*self[:3], units, source, Maps(taken=maps.taken), threads)
+        motion = canvas.motion + canvas.motion_change(mean)
+        unknown = np.full(scene.window, np.nan, np.float32)
+        return self._result(
+            motion,
+            None if moments is None else canvas.covariance(moments),
+            image=images.image,
+            image_error=None if moments is None else images.error,
+            residual=images.residual,
+            tracked=np.logical_or.reduce(scene.seen_in_both(motion)),
+            moving_share=unknown if maps.moving_share is None else maps.moving_share,
+            background=None if maps.background is None else units.restore(maps.background),
+            adjacent_displacement=maps.adjacent,
+            diagnostics=Diagnostics.of(mode.search, digest, units.dropped),
+        )
+
+    def blank(self, guess: Array | None, covariance: Array | None = None) -> Result:
+        """What is found when no channel shows a pattern: the prior's mean and its doubt."""
+        (count, height, width), (image, error) = self.first.shape, _untracked(self.second)
+        if covariance is None and self.settings.method != "map":
+            variance = np.full((height, width), mean_motion_spread((height, width)) ** 2)
+            covariance = np.multiply.outer(np.eye(2), variance)
+        problem = "the images are blank, so they show no motion; it is set to "
+        problem += f"{'zero' if guess is None else 'the first guess'}, with a large error"
+        return self._result(
+            np.zeros((2, height, width)) if guess is None else guess,
+            covariance,
+            image=image,
+            image_error=None if covariance is None else error,
+            residual=self.first - image,
+            tracked=np.zeros((height, width), bool),
+            moving_share=np.zeros((height, width), np.float32),
+            diagnostics=Diagnostics(False, (problem,), dropped_channels=tuple(range(count))),
+        )
+
+    def _result(self, displacement: Array, covariance: Array | None, **more: Any) -> Result:
+        """With nothing where there is no Earth."""
+        length = paper_bound if self.settings.method == "local-laplace" else mean_length
+        error = None if covariance is None else length(covariance)
+        for values in (displacement, covariance, error, more["image"], more["image_error"]):
+            if isinstance(values, np.ndarray):
+                values[..., self.geometry.off_earth] = np.nan
+        return Result(
+            displacement=displacement,
+            covariance=covariance,
+            expected_error=error,
+            seen_first=~np.isnan(self.first),
+            seen_second=~np.isnan(self.second),
+            geometry=self.geometry,
+            model=self.model,
+            settings=asdict(self.settings),
+            **more,
+        )
 
 
-def placed(
-    found: Record, geometry: Geometry, settings: Settings, profile: Profile | None
-) -> Result:
-    """The result, with no motion where there is no Earth, and with what makes its motion a wind."""
-    if settings.method == "local-laplace":
-        found["expected_error"] = paper_bound(found["covariance"])
-    for name in ("displacement", "covariance", "expected_error", "image", "image_error"):
-        if isinstance(found[name], np.ndarray):
-            found[name][..., geometry.off_earth] = np.nan
-    mismatch, information = found.pop("mismatch", None), found.pop("information", None)
-    found["brightness_temperature"] = geometry.temperature
-    found["satellite_zenith_angle"] = geometry.zenith_angle()
-    result = Result(**found, geometry=geometry, settings=asdict(settings))
+def as_wind(result: Result, profile: Profile | None, maps: Maps) -> Result:
+    """``result`` with what makes its motion a wind."""
+    geometry, angle = result.geometry, result.geometry.zenith_angle()
+    result = result._with(brightness_temperature=geometry.temperature, satellite_zenith_angle=angle)
     if profile:
-        result = result._with(**heights_of(result, profile, information))
+        result = result._with(**heights_of(result, profile, maps.information))
     notes = (*result.diagnostics.notes, *geometry.notes(), *speed_notes(result))
     return result._with(
         **slip_of(result),
         quality_index=quality_index(result),
-        quality_flag=quality_flag(result, mismatch),
+        quality_flag=quality_flag(result, maps.mismatch),
         diagnostics=replace(result.diagnostics, notes=notes),
     )

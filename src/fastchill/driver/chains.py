@@ -3,6 +3,8 @@
 from contextlib import closing
 from dataclasses import asdict
 
+import numba
+
 from fastchill.inference.chilled import ChilledSampler
 from fastchill.inference.ensemble import finished_chains
 from fastchill.inference.modes import Mode
@@ -46,7 +48,8 @@ def sample(
             del chain  # before the next one grows
     if not settings.kept:
         return digest, None
+    mean, threads = digest.pool.mean, numba.get_num_threads()
     if checkpoint:
-        return digest, stored_samples(CheckpointFile.open(checkpoint.path), digest.pool.mean)
-    counts, mean = (settings.kept,) * settings.chains, digest.pool.mean
-    return digest, Samples(memory.read_sample, counts, mode.canvas, mean, settings, units)
+        return digest, stored_samples(CheckpointFile.open(checkpoint.path), mean, threads)
+    kept = memory.read_sample, (settings.kept,) * settings.chains, mode.canvas
+    return digest, Samples(*kept, mean, settings, units, threads=threads)

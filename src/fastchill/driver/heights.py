@@ -22,8 +22,13 @@ ROWS = 64  # at a time, to save memory
 
 
 def with_temperature(geometry: Geometry, first: Array) -> Geometry:
-    """``geometry``, with the temperature that heights need: any image in kelvin or Celsius."""
-    if geometry.temperature is not None or geometry.level_pressure is not None:
+    """``geometry``, with the temperature that heights need: any image in kelvin or Celsius.
+
+    No-data in ``first`` must be NaN already.
+    """
+    if (kelvin := geometry.temperature) is not None:
+        return replace(geometry, temperature=np.where(np.isnan(first).all(axis=0), np.nan, kelvin))
+    if geometry.level_pressure is not None:
         return geometry
     stated = [unit for _, unit in geometry.channels] or [""] * len(first)
     for image, unit in zip(first, stated, strict=True):

@@ -5,26 +5,23 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
-
-from fastchill.driver import assembly
+from fastchill.driver.assembly import Assembly, as_wind
 from fastchill.driver.chains import sample
 from fastchill.driver.heights import with_temperature
-from fastchill.driver.preparation import prepared
+from fastchill.driver.preparation import engine_parameters, prepared
 from fastchill.errors import InputError
 from fastchill.geo.geometry import Geometry
+from fastchill.inference.maps import NO_MAPS, Maps
 from fastchill.inference.solver import solved
-from fastchill.kernels.policy import allowed_threads, default_threads, kernel_threads
-from fastchill.model.observations import Units
+from fastchill.kernels.policy import kernel_threads
 from fastchill.model.parameters import Model, Parameters
-from fastchill.model.scene import Scene
+from fastchill.model.terms import Problem
 from fastchill.references.calibration import Calibration
 from fastchill.references.profile import Profile, profile_on
 from fastchill.results.checkpoint import findings, identity, stored_mode
-from fastchill.results.diagnostics import Diagnostics
 from fastchill.results.result import Result
 from fastchill.settings import Settings
 from fastchill.storage.checkpoint_store import CheckpointStore
@@ -70,12 +67,10 @@ class Job:
         """
         frames = {0.0: first, 1.0: second, **(others or {})}
         model, settings = self.model or Model.recommended(boundary=geometry.boundary), self.settings
-        geometry, profile = self.placed(geometry, first)
         given = Parameters.of(model, len(first))
         run = partial(identity, frames, guess, model, settings)
-        threads = min(self.threads or default_threads(), allowed_threads())
         with (
-            kernel_threads(threads),
+            kernel_threads(self.threads),
             self._store(run) as store,
             closing(Progress(self.progress)) as bar,
         ):
@@ -83,33 +78,29 @@ class Job:
             # A version 1 run took every value as data.
             nodata = "none" if saved and "notes" not in saved.run["search"] else settings.nodata
             pair = prepared(frames, model, nodata, guess)
+            geometry, profile = self.placed(geometry, pair.first)
+            assembly = Assembly(first, second, geometry, model, settings)
             if (scene := pair.scene) is None:
-                blank = assembly.blank_fields(pair.first, pair.second, guess, model, settings)
-                return self.finished(blank, geometry, profile)
-            # 1. The MAP, and with it whatever the model leaves unset.
+                return self.finished(assembly.blank(guess), profile)
+            # 1. The point estimate: the MAP, and with it whatever the model leaves unset.
             if saved:
                 mode = stored_mode(saved, scene)
             else:
-                mode = solved(
-                    scene, model, _for_scene(given, pair.units, scene), settings, hint, bar.stage
-                )
-                times = scene.timeline.times
-                mode.search.frames = [int(np.sum(times < 0)), int(np.sum(times > 1))]
-                mode.search.notes[:0] = pair.notes
+                problem = Problem(scene, model, engine_parameters(given, pair.units, scene))
+                mode = solved(problem, settings, hint, bar.stage)
+                mode = replace(mode, search=mode.search.told(pair.notes))
                 if store:
                     store.begin(*findings(mode, pair.units))
             seconds = {"map": time.perf_counter() - began}
             # 2. Chilled chains around it, whose deviations are scaled back to temperature 1.
             digest, samples = sample(mode, model, settings, pair.units, store, bar)
             # 3. Their mean is the estimate, and their covariance its error.
-            mean, moments = assembly.moments_of(mode, digest, settings)
-            found = assembly.fields(pair, mode, mean, moments, geometry.off_earth)
+            result = assembly.found(pair, mode, digest, self.threads)
             seconds["errors"] = time.perf_counter() - began - seconds["map"]
-        learned = given.filled_from(pair.units.from_engine(mode.parameters)).written_into(model)
-        diagnostics = Diagnostics.of(mode.search, digest, pair.units.dropped, seconds=seconds)
-        found |= {"model": learned, "samples": samples, "diagnostics": diagnostics}
-        with kernel_threads(threads):
-            return self.finished(found, geometry, profile)
+            model = given.filled_from(pair.units.from_engine(mode.parameters)).written_into(model)
+            timed = replace(result.diagnostics, seconds=seconds)
+            result = result._with(model=model, samples=samples, diagnostics=timed)
+            return self.finished(result, profile, mode.canvas.maps)
 
     def placed(self, geometry: Geometry, first: Array) -> tuple[Geometry, Profile | None]:
         """The geometry with what heights need, and the air over it, if they are wanted."""
@@ -128,17 +119,10 @@ class Job:
         ):
             yield store
 
-    def finished(self, found: Record, geometry: Geometry, profile: Profile | None) -> Result:
-        """The result that holds what was ``found``."""
-        result = assembly.placed(found, geometry, self.settings, profile)
+    def finished(self, found: Result, profile: Profile | None, maps: Maps = NO_MAPS) -> Result:
+        """What was ``found``, as winds."""
+        result = as_wind(found, profile, maps)
         return self.calibration.apply(result) if self.calibration else result
-
-
-def _for_scene(given: Parameters, units: Units, scene: Scene) -> Parameters:
-    """Every pair of a sequence takes the given numbers, but only the estimated one its slip."""
-    out = units.to_engine(given).of_channels(np.arange(scene.channels) % scene.own.stop)
-    out.slip_law[scene.own.stop :] = np.nan
-    return out
 
 
 @contextmanager

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastchill.model.nodata import mark, mark_undeclared
 from fastchill.model.observations import Units, varies, without_spikes
-from fastchill.model.parameters import Model
+from fastchill.model.parameters import Model, Parameters
 from fastchill.model.scene import Scene
 from fastchill.model.timeline import Timeline
 from fastchill.support.types import Array, Frames
@@ -52,3 +52,10 @@ def prepared(frames: Frames, model: Model, nodata: float | str, guess: Array | N
         first, second = timeline.stacked([units.standardise(stack) for stack in clean.values()])
         scene = Scene(first, second, model.boundary, guess, timeline)
     return Prepared(frames[0], frames[1], units, scene, notes)
+
+
+def engine_parameters(given: Parameters, units: Units, scene: Scene) -> Parameters:
+    """Every pair of a sequence takes the given numbers, but only the estimated one its slip."""
+    out = units.to_engine(given).of_channels(np.arange(scene.channels) % scene.own.stop)
+    out.slip_law[scene.own.stop :] = np.nan
+    return out

@@ -9,13 +9,14 @@ import numpy as np
 from fastchill.evaluation.criteria import endpoint_criteria, seen_twice
 from fastchill.evaluation.simulation import Case, with_gaps
 from fastchill.inference.chilled import ChilledSampler
-from fastchill.inference.joint_fit import find_mode
+from fastchill.inference.joint_fit import full_map
 from fastchill.inference.local_laplace import local_moments, paper_bound
 from fastchill.inference.modes import FullMode
 from fastchill.model.fourier import fast_size
 from fastchill.model.observations import Units, as_stacks
 from fastchill.model.parameters import Model, Parameters
 from fastchill.model.scene import Scene
+from fastchill.model.terms import Problem
 from fastchill.sampling.moments import mean_length, motion_covariance
 from fastchill.settings import Settings, paper_settings
 from fastchill.support.types import Array, Record
@@ -90,15 +91,15 @@ class Experiment:
         model, units = Model.paper(), Units.of(first, second)
         scene = Scene(units.standardise(first), units.standardise(second), model.boundary)
         unset = units.to_engine(Parameters.of(model, len(first)))
-        unset.noise[:] = NOISE * scene.contrast
+        unset = unset._replace(noise=NOISE * scene.contrast)
         settings = Settings.checked(**paper_settings(), map_evaluations=MAP_EVALUATIONS)
-        converged = find_mode(scene, model, unset, settings)
+        converged = full_map(Problem(scene, model, unset), settings)
         yield (
             "converged" if converged.search.map_converged else "run to its limit",
             cls(case, converged, temperature),
         )
         early = replace(settings, map_evaluations=0)
-        stopped = find_mode(scene, model, converged.energy.parameters, early)
+        stopped = full_map(Problem(scene, model, converged.parameters), early)
         yield "stopped early", cls(case, stopped, temperature)
 
     def scored(self, motion: Array, expected: Array) -> Run:

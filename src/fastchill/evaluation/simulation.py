@@ -64,8 +64,9 @@ def simulate(
     channels, height, width = shape
     numbers = Parameters.of(model, channels)
     grid = (height, width) if model.boundary == "periodic" else (2 * height, 2 * width)
-    groups = [0, *range(channels + 1)]
-    fields = np.stack([fbm(generator, grid, numbers.scale[g], numbers.hurst[g]) for g in groups])
+    laws = [(numbers.motion.scale, numbers.motion.hurst)] * 2
+    laws += zip(numbers.image_scale, numbers.image_hurst, strict=True)
+    fields = np.stack([fbm(generator, grid, *law) for law in laws])
     motion = fields[:2]
     motion += np.reshape(drift, (2, 1, 1)) - motion[:, :height, :width].mean((1, 2), keepdims=True)
     clean = np.stack([advect(fields[2:], motion), fields[2:]])[..., :height, :width]

@@ -44,9 +44,8 @@ class ChilledSampler:
         self.settings, self.stop = settings, threading.Event()
         self._mode, self.draw_shape = mode, mode.draw_shape
         self._counter = _Counter()
-        self._hessian = mode.hessian()
+        self._hessian, self._exact = mode.operators(finite_differences)
         self._multilevel = self._hessian.preconditioner()
-        self._exact = mode.energy_function(finite_differences)
         self._scaling = self._preconditioner()
         self._transition = transition_for(settings)
         self._lowest = self._exact(mode.state, np.empty_like(mode.state))
@@ -81,17 +80,18 @@ class ChilledSampler:
         self._count()
         return self._exact(state, gradient)
 
-    def _limit_draw(self, generator: np.random.Generator) -> tuple[Array, bool]:
+    def _limit_draw(self, generator: np.random.Generator) -> tuple[Array, int]:
+        """A draw, and 1 if its solve did not finish."""
         draw = np.empty_like(self._mode.state)
-        solved = limit_draw(self._hessian, self._multilevel, generator, draw, watch=self._count)
-        return draw, solved.converged
+        work = limit_draw(self._hessian, self._multilevel, generator, draw, watch=self._count)
+        return draw, work.unfinished
 
-    def _start(self, generator: np.random.Generator) -> tuple[Array, bool]:
+    def _start(self, generator: np.random.Generator) -> tuple[Array, int]:
         if self.settings.start == "map":
-            return self._mode.state.copy(), True
-        draw, solved = self._limit_draw(generator)
+            return self._mode.state.copy(), 0
+        draw, unfinished = self._limit_draw(generator)
         draw *= self.settings.spread_factor
-        return np.add(draw, self._mode.state, out=draw), solved
+        return np.add(draw, self._mode.state, out=draw), unfinished
 
     def tuned_step(self) -> tuple[StepSize, int]:
         """The step with which all chains begin, and the operator count spent to find it."""
@@ -157,8 +157,8 @@ class ChilledSampler:
 
     def _independent_step(self, chain: Chain, keep: Keep) -> None:
         before = self._counter.calls
-        draw, solved = self._limit_draw(chain.generator)
-        chain.tally.unfinished_solves += not solved
+        draw, unfinished = self._limit_draw(chain.generator)
+        chain.tally.unfinished_solves += unfinished
         chain.tally.operator_count += self._counter.calls - before
         chain.tally.transitions += 1
         self._record(chain, np.ascontiguousarray(self._mode.drawn(draw)), 0.0, INDEPENDENT, keep)
@@ -166,8 +166,8 @@ class ChilledSampler:
     def _markov_step(self, chain: Chain, point: Point | None, keep: Keep) -> Point | None:
         settings, tally, before = self.settings, chain.tally, self._counter.calls
         if chain.position is None:
-            chain.position, solved = self._start(chain.generator)
-            tally.unfinished_solves += not solved
+            chain.position, unfinished = self._start(chain.generator)
+            tally.unfinished_solves += unfinished
             # The first gradient is counted here, so that resuming does not count it again.
             tally.operator_count += self._counter.calls - before + 1
             return None

@@ -1,246 +1,190 @@
-"""The full posterior's MAP, and learning the parameters on the way."""
+"""The search for the full posterior's MAP. Each step takes a fit and gives the next."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
+from scipy.fft import rfft2
 
 from fastchill.inference import coiflet, pyramid
-from fastchill.inference.lbfgs import Descent, minimise
-from fastchill.inference.learning import SPARED_MODES, Learner
+from fastchill.inference.fitting import Report, rough_prior
+from fastchill.inference.knot_fit import Start
+from fastchill.inference.lbfgs import SHORT_DESCENT, Descent, minimise
+from fastchill.inference.learning import Learning
 from fastchill.inference.modes import FullMode
-from fastchill.inference.probe import Probe, probe_count
-from fastchill.inference.search import (
-    COARSE_ROUNDS,
-    FINE_ROUNDS,
-    STARTING_MOTION_SCALE,
-    Search,
-    has_settled,
-)
+from fastchill.model.conjugate_gradient import Work
 from fastchill.model.energy import Energy
 from fastchill.model.hessian import GaussNewton
-from fastchill.model.parameters import NOISE_FLOOR, USUAL_HURST, Model, MotionPrior, Parameters
-from fastchill.model.preconditioner import Multilevel
-from fastchill.model.scene import Scene, grid_for
-from fastchill.model.terms import Terms
-from fastchill.model.terms.base import Fit
+from fastchill.model.parameters import Parameters
+from fastchill.model.priors.motion import MotionPrior
+from fastchill.model.priors.power_law import NOISE_FLOOR, USUAL_HURST, Bands, PowerLaw
+from fastchill.model.terms import terms_for
+from fastchill.model.terms.base import Fit, Match, Problem
 from fastchill.settings import Settings
 from fastchill.support.limits import release_memory
 from fastchill.support.types import Array
 
-ROUND_EVALUATIONS, ROUND_TOLERANCE = 40, 1e-4  # tolerances are excess energy per unknown
+ROUND_TOLERANCE = 1e-4  # tolerances are excess energy per unknown
 MODE_TOLERANCE = 5e-3  # and per mode of the motion that the data determine
 # A chain at temperature T sits T / 2 per unknown above the MAP, which must be far more exact.
-CHAIN_TOLERANCE, FINEST_TOLERANCE = 1e-10, 1e-14
+CHAIN_TOLERANCES = (1e-14, 1e-10)
 MAP_TOLERANCE = 1e-6  # without chains: a thousandth of a standard deviation
 FINAL_EVALUATIONS, RESTART_EVERY = 20_000, 250
 
 
-def find_mode(
-    scene: Scene,
-    model: Model,
-    given: Parameters,
+def full_map(
+    problem: Problem,
     settings: Settings,
-    hint: Array | None = None,
-    report: Callable[[str], None] = lambda stage: None,
-    *,
-    start: tuple[Array, MotionPrior] | None = None,
-    search: Search | None = None,
+    start: Start | None = None,
+    report: Report = lambda _: None,
 ) -> FullMode:
-    """Find the MAP of standardised images, learning what ``given`` leaves unset.
-
-    ``hint`` ``(2, h, w)`` is a rough motion to climb the pyramid from. A ``start``, a departure
-    from the guess ``(2, H, W)`` with its prior, takes the pyramid's place.
-    """
-    finder = _Finder(model, report, search or Search())
-    if settings.coarse_to_fine == "pyramid":
-        # Values that land on nothing seen pull a rough motion astray, whatever the model.
-        guide = _Finder(replace(model, discount_gaps=True), report, finder.search)
-        departure, prior = start or guide.climb_pyramid(scene, hint, given.complete)
-        state = pyramid.starting_state(scene, departure)
-        guide.approach(scene, state, prior, given)
-        if not model.discount_gaps:
-            guide.learn(scene, state, prior, given, 1)
-            finder.fit_image(scene, state, prior, given)
+    """The MAP, learning what is not given."""
+    # 1. A start, from the knots or from a wavelet expansion.
+    if start and settings.coarse_to_fine == "pyramid":
+        fit = _from_knots(problem, start)
     else:
-        state, prior = finder.expand_coiflets(scene)
-        finder.approach(scene, state, prior, given)
-    energy = finder.learn(scene, state, prior, given, FINE_ROUNDS)
-    tolerance = MAP_TOLERANCE
+        report("coarse to fine")
+        fit = _from_coiflets(problem, start.work if start else Work())
+    # 2. Short descents, each followed by better terms and parameters.
+    while fit.goes_on:
+        report("learning at {} x {}".format(*problem.scene.window))
+        fit = fit.learned()
+    # 3. Descents under the weights that have settled, each with a fresh preconditioner.
+    tolerance, limit = MAP_TOLERANCE, settings.map_evaluations
     if settings.is_markov:
-        tolerance = float(np.clip(1e-4 * settings.temperature, FINEST_TOLERANCE, CHAIN_TOLERANCE))
-    limit = FINAL_EVALUATIONS if settings.map_evaluations is None else settings.map_evaluations
-    finder.converge(energy, state, tolerance, limit)
-    finder.search.likeness = pyramid.likeness(scene, state[:2])
-    return FullMode(energy, state, finder.search)
+        tolerance = float(np.clip(ROUND_TOLERANCE * settings.temperature, *CHAIN_TOLERANCES))
+    fit, energy = replace(fit, probes=(), descent=Descent()), fit.energy()
+    limit, goal = FINAL_EVALUATIONS if limit is None else limit, tolerance * fit.state.size
+    while limit > 0 and fit.descent.excess > goal:
+        report("finishing the MAP")
+        before, fit = fit.descent, fit.descended(energy, tolerance, min(RESTART_EVERY, limit))
+        limit = limit - fit.descent.evaluations if fit.descent.energy < before.energy else 0
+    likeness = pyramid.likeness(energy.scene, fit.state[:2])
+    return FullMode(energy, fit.state, fit.search(fit.descent.excess <= goal, likeness))
 
 
-class _Finder:
-    def __init__(self, model: Model, report: Callable[[str], None], search: Search) -> None:
-        self._model, self._report, self.search = model, report, search
+def _from_knots(problem: Problem, start: Start) -> "JointFit":
+    (knots, departure, _), scene = start.state, problem.scene.on(start.state.knots.grid)
+    motion = knots.at(scene.timeline.motions(departure[0])[0], [*map(np.arange, scene.grid)])
+    # Values that land on nothing seen pull a rough motion astray, whatever the model.
+    guide = Problem(scene, replace(problem.model, discount_gaps=True), problem.given)
+    fit = JointFit.of(guide, pyramid.starting_state(scene, motion), start.layers[0], start.work)
+    fit, problem = fit.approached(), problem._replace(scene=scene)
+    if problem.model.discount_gaps:
+        return fit
+    fit = fit.descended(fit.energy()).again(problem)
+    # The image's gaps and margin take what ``first`` shows of them. Left free, the motion would
+    # rather bend to reach a lookalike, and stay in that false minimum.
+    return fit.descended(fit.energy(), holds_motion=True).again(problem)
 
-    def climb_pyramid(
-        self, finest: Scene, hint: Array | None, is_known: bool
-    ) -> tuple[Array, MotionPrior]:
-        """A start on ``finest`` from ever finer copies of the pair."""
-        scenes = pyramid.pyramid(finest, self._model.boundary)
-        # Coarse images are too small to tell the motion's spectrum, and the user's parameters
-        # do not describe them.
-        fixed = Parameters.unset(finest.channels)
-        fixed.hurst[0] = USUAL_HURST
-        prior = MotionPrior(STARTING_MOTION_SCALE)
-        if hint is None:
-            motion = pyramid.best_shift(scenes[0])[:, None, None]
-        else:
-            motion = pyramid.departure_of(hint, scenes[0])
-        while len(scenes) > 1:
-            scene = scenes.pop(0)
-            state = pyramid.starting_state(scene, motion)
-            # The last copy costs most, and what it would learn only starts the learning above.
-            rounds = 1 if is_known and scenes[0] is finest else COARSE_ROUNDS
-            prior = self.learn(scene, state, prior, fixed, rounds).parameters.motion
-            if scenes[0] is finest:
-                speed = 2 * np.sqrt(2 * np.mean(scene.crop(state[:2]) ** 2))
-                finest.lay_out(grid_for(finest.window, self._model.boundary, speed))
-            motion = pyramid.refine_motion(scene, scene.departure(state[:2]), scenes[0])
-        return motion, prior
 
-    def expand_coiflets(self, scene: Scene) -> tuple[Array, MotionPrior]:
-        """A state and a prior to start from, by a growing wavelet expansion."""
-        self._report("coarse to fine")
-        state = pyramid.starting_state(scene, np.zeros((2, 1, 1)))
-        rough = _rough_parameters(scene, state, MotionPrior(STARTING_MOTION_SCALE))
-        self.search.operator_count += coiflet.expand(self._energy(scene, rough, state), state)
-        return pyramid.starting_state(scene, scene.departure(state[:2])), rough.motion
+def _from_coiflets(problem: Problem, work: Work) -> "JointFit":
+    scene, prior = problem.scene, rough_prior(problem)
+    state = pyramid.starting_state(scene, np.zeros((2, 1, 1)))
+    energy = terms_for(problem).energy(scene, _rough(problem, state, prior), state[:2])
+    work += Work(coiflet.expand(energy, state))
+    state = pyramid.starting_state(scene, scene.departure(state[:2]))
+    return JointFit.of(problem, state, prior, work).approached()
 
-    def approach(self, scene: Scene, state: Array, prior: MotionPrior, given: Parameters) -> None:
-        """Descend with more noise than is given; full trust would lock in a start's errors."""
-        rough = _rough_parameters(scene, state, prior)
-        if np.any(given.noise < rough.noise):
-            cautious = replace(given.filled_from(rough), noise=np.fmax(given.noise, rough.noise))
-            self._descend(self._energy(scene, cautious, state), state)
 
-    def learn(
-        self, scene: Scene, state: Array, prior: MotionPrior, given: Parameters, rounds: int
-    ) -> Energy:
-        """Alternate short descents of ``state`` with updates of the unset parameters."""
-        parameters = given.filled_from(_rough_parameters(scene, state, prior))
-        terms, learner = (
-            Terms(scene, self._model, given.slip_law),
-            Learner(scene, given, SPARED_MODES * self._model.robust),
+def _rough(problem: Problem, state: Array, prior: MotionPrior) -> Parameters:
+    """A first guess that errs towards distrust of the data; learning does the rest."""
+    contrast, law = problem.scene.contrast, problem.given.slip_law
+    noise = np.maximum(pyramid.mismatch(problem.scene, state) / np.sqrt(2), NOISE_FLOOR * contrast)
+    return Parameters((prior,), 1.5 * contrast, np.full(len(noise), USUAL_HURST), noise, law)
+
+
+@dataclass(frozen=True, kw_only=True)
+class JointFit(Learning):
+    """A ``state`` ``(2 + k, H, W)`` of the motion and the image, and what has been learned."""
+
+    state: Array
+    laws: Sequence[PowerLaw]  # the images', with what their learning remembers
+    descent: Descent  # the last
+
+    @classmethod
+    def of(cls, problem: Problem, state: Array, prior: MotionPrior, work: Work) -> Self:
+        """The fit before its first round."""
+        numbers = problem.given.filled_from(_rough(problem, state, prior))
+        laws = [*map(PowerLaw, numbers.image_scale, numbers.image_hurst)]
+        return cls(
+            problem, numbers, terms_for(problem), work, state=state, laws=laws, descent=Descent()
         )
-        learns, done, settled = not given.complete or terms.learn or learner.motion.learns, 0, False
-        probes: list[Probe] = []
-        while done < rounds and not settled:
-            self._report(f"learning at {scene.window[0]} x {scene.window[1]}")
-            energy = terms.energy(parameters, state[:2])
-            # A few modes of motion must not drown among the image's many.
-            tolerance = min(ROUND_TOLERANCE, MODE_TOLERANCE * learner.motion.modes / state.size)
-            if (settled := not (learns or terms.adapt)) or done == rounds - 1:
-                self._descend(energy, state, tolerance)
-                break
-            wanted = learns * probe_count(scene, terms.trust.slipping)
-            probes += [Probe(scene, seed) for seed in range(len(probes), wanted)]
-            hessian = self._probed(energy, state, tolerance, probes)
-            parameters, change = _updated(hessian, state, terms, learner, probes)
-            done += 1
-            settled = has_settled(change, done)
-            del hessian, energy  # on a large scene, memory peaks in the next descent
-        self.search.learning_rounds, self.search.learning_settled = done * learns, bool(settled)
-        self.search.slip = terms.slip_in_pixels()
-        return terms.energy(replace(parameters, slip_law=terms.trust.law), state[:2])
 
-    def _probed(
-        self, energy: Energy, state: Array, tolerance: float, probes: Sequence[Probe]
-    ) -> GaussNewton:
-        """Descend, and solve the ``probes`` under the Hessian there."""
-        _, preconditioner = self._descend(energy, state, tolerance)
-        hessian = GaussNewton(energy, state)
-        self.search.operator_count += sum(
-            p.solve(hessian, preconditioner, tolerance) for p in probes
-        )
-        return hessian
+    def again(self, problem: Problem) -> Self:
+        """A fit of ``problem`` that starts from this state."""
+        return self.of(problem, self.state, self.parameters.motion, self.work)
 
-    def fit_image(self, scene: Scene, state: Array, prior: MotionPrior, given: Parameters) -> None:
-        """Hold the motion while the image's gaps and margin take what ``first`` shows of them.
+    def approached(self) -> Self:
+        """After a descent with more noise than is given; full trust would lock in a bad start."""
+        noise = _rough(self.problem, self.state, self.parameters.motion).noise
+        if not np.any(self.parameters.noise < noise):
+            return self
+        cautious = self.parameters._replace(noise=np.maximum(self.parameters.noise, noise))
+        return self.descended(replace(self, parameters=cautious).energy()).again(self.problem)
 
-        Left free, it would rather bend to reach a lookalike, and stay in that false minimum.
-        """
-        parameters = given.filled_from(_rough_parameters(scene, state, prior))
-        self._descend(self._energy(scene, parameters, state), state, holds_motion=True)
+    def energy(self) -> Energy:
+        """Under today's terms."""
+        return self.terms.energy(self.problem.scene, self.parameters, self.state[:2])
 
-    def converge(self, energy: Energy, state: Array, tolerance: float, limit: int) -> None:
-        """Descend to ``tolerance``, renewing the preconditioner now and then."""
-        lowest, self.search.map_converged = np.inf, False
-        while limit > 0:
-            self._report("finishing the MAP")
-            descent = self._descend(energy, state, tolerance, min(RESTART_EVERY, limit))[0]
-            self.search.map_converged = bool(descent.excess <= tolerance * state.size)
-            if self.search.map_converged or not descent.energy < lowest:
-                return
-            limit, lowest = limit - descent.evaluations, descent.energy
-
-    def _energy(self, scene: Scene, parameters: Parameters, state: Array) -> Energy:
-        return Terms(scene, self._model, parameters.slip_law).energy(parameters, state[:2])
-
-    def _descend(
+    def descended(
         self,
         energy: Energy,
-        state: Array,
         tolerance: float = ROUND_TOLERANCE,
-        limit: int = ROUND_EVALUATIONS,
+        limit: int = SHORT_DESCENT,
         holds_motion: bool = False,
-    ) -> tuple[Descent, Multilevel]:
-        preconditioner = Multilevel(GaussNewton(energy, state))
-        release_memory(state.size)
+    ) -> Self:
+        """The fit after at most about ``limit`` evaluations."""
+        preconditioner = GaussNewton(energy, self.state).preconditioner()
+        release_memory(self.state.size)
 
         def precondition(gradient: Array, out: Array) -> None:
             preconditioner.apply(gradient, out)
             if holds_motion:
                 out[:2] = 0.0
 
+        state = self.state.copy()
         descent = minimise(energy, precondition, state, tolerance * state.size, limit)
-        self.search.operator_count += descent.evaluations
-        return descent, preconditioner
+        return replace(
+            self, state=state, descent=descent, work=self.work + Work(descent.evaluations)
+        )
 
+    def learned(self) -> Self:
+        """The fit after a descent, with the terms and parameters that suit it."""
+        # A few modes of motion must not drown among the image's many.
+        modes, scene = max(self.parameters.motion.trend.modes, 10.0), self.problem.scene
+        tolerance = min(ROUND_TOLERANCE, MODE_TOLERANCE * modes / self.state.size)
+        fit = self.descended(energy := self.energy(), tolerance)
+        hessian, motion = GaussNewton(energy, fit.state), fit.state[:2]
+        errors = np.stack([hessian.warped - scene.first, scene.crop(fit.state[2:]) - scene.second])
+        match = Match(motion[None], hessian.slopes, errors[0], hessian.warped, scene.first)
+        inliers = fit.terms.trust(scene, fit.parameters.noise, motion).inliers
+        weights = energy.weights * energy.precision[:, None, None]
+        planes = errors, weights, scene.seen_in_both(motion), inliers
+        shown = Fit(fit.problem, fit.parameters, match, *planes, fit.rounds)
+        # Dry ground has no noise, and must not vouch for the rain.
+        counted = (energy.weights == 1) & (scene.textured | (not fit.problem.model.robust))
+        if not fit.needs_probes:
+            return fit.with_terms(shown, counted)
+        inverse = hessian.preconditioner().apply
+        fit = fit.probed(lambda _, signs: hessian.pull_of(signs), hessian, inverse, tolerance**0.5)
+        signs, _, response = fit.probes[0]
+        left = (signs - hessian.weigh(hessian.predict(response))).astype(np.float32)
+        fit = fit.with_terms(replace(shown, probe=(signs, left)), counted)
+        departure = scene.departure(motion)[None, None]
+        fit = fit.with_priors([[energy.prior]], departure, hessian.information())
+        fit = fit._with_image_priors(Bands(energy.prior))
+        return replace(fit, probes=[probe._replace(pull=np.zeros(0)) for probe in fit.probes])
 
-def _updated(
-    hessian: GaussNewton, state: Array, terms: Terms, learner: Learner, probes: Sequence[Probe]
-) -> tuple[Parameters, float]:
-    """Update the terms, and return better parameters with the largest relative change."""
-    energy, residual = hessian.energy, hessian.residual(state)
-    scene, probe = energy.scene, (probes[0].signs[0], probes[0].left[0]) if probes else None
-    planes = residual, hessian.slopes, energy.first_weight, scene.seen_in_both(state[:2])
-    change = terms.update(Fit(scene.crop(state[:2]), energy.parameters.noise, *planes, probe))
-    if not probes:
-        return energy.parameters, change
-    counted = (energy.weights == 1) & (terms.trust.inliers == 1)
-    if terms.is_robust:  # dry ground has no noise, and must not vouch for the rain
-        counted &= terms.trust.textured
-    counted[0, terms.trust.slipping] = False
-    weight = energy.precision[:, None, None] * energy.first_weight * hessian.felt[0]
-    information = (
-        float(np.einsum("acij,acij,cij", *[hessian.slopes] * 2, weight)) / 2 / weight[0].size
-    )
-    found, moved = learner.update(
-        replace(energy.parameters, slip_law=terms.trust.law),
-        state,
-        hessian.weigh(residual),
-        counted,
-        probes,
-        information,
-    )
-    probes[0].forget()
-    return found, max(change, moved)
-
-
-def _rough_parameters(scene: Scene, state: Array, prior: MotionPrior) -> Parameters:
-    """A first guess that errs towards distrust of the data; learning does the rest."""
-    noise = np.maximum(pyramid.mismatch(scene, state) / np.sqrt(2), NOISE_FLOOR * scene.contrast)
-    return Parameters(
-        np.append(prior.scale, 1.5 * scene.contrast),
-        np.append(prior.hurst, np.full(scene.channels, USUAL_HURST)),
-        noise,
-        np.full((scene.channels, 3), np.nan),
-        np.array([prior.ratio]),
-    )
+    def _with_image_priors(self, bands: Bands) -> Self:
+        given, laws, change = self.problem.given, list(self.laws), self.change
+        for c, own in enumerate(map(PowerLaw, given.image_scale, given.image_hurst)):
+            if not own.is_set:
+                probes = [(probe.pull[2 + c], probe.response[2 + c]) for probe in self.probes]
+                spectra = (rfft2(fields, norm="ortho") for fields in (self.state[2 + c], probes))
+                laws[c], moved = laws[c].fitted(own, bands, *bands.counts(2 + c, *spectra))
+                change = max(change, moved)
+        scale, hurst = np.transpose([(law.scale, law.hurst) for law in laws])
+        parameters = self.parameters._replace(image_scale=scale, image_hurst=hurst)
+        return replace(self, parameters=parameters, laws=laws, change=change)

@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastchill.inference.conjugate_gradient import Solve, solve
-from fastchill.kernels.normals import standard_normal
+from fastchill.model.conjugate_gradient import Work, solve
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.reduced.hessian import KnotHessian
 from fastchill.model.reduced.image import ImageHessian
@@ -15,7 +14,6 @@ from fastchill.support.types import Array
 Hessian = GaussNewton | KnotHessian | ImageHessian
 # Stopping early makes errors too small: the widest modes are the last to arrive.
 TOLERANCE = 3e-3
-MOST_ITERATIONS = 2000
 
 
 def limit_draw(
@@ -25,7 +23,7 @@ def limit_draw(
     out: Array,
     tolerance: float = TOLERANCE,
     watch: Callable[[], None] = lambda: None,
-) -> Solve:
+) -> Work:
     """Write a draw from ``N(0, H^-1)``, by solving ``H out = b`` for ``b`` from ``N(0, H)``.
 
     ``watch`` is called before each product with ``H``.
@@ -35,8 +33,6 @@ def limit_draw(
         watch()
         hessian(change, product)
 
-    right_side = standard_normal(generator, np.empty_like(out))
-    hessian.prior.precision_root.apply(right_side, right_side)
-    hessian.add_random_pull(generator, right_side)
+    hessian.random_pull(generator, right_side := np.empty_like(out))
     out.fill(0.0)
-    return solve(operator, preconditioner.apply, right_side, out, tolerance, MOST_ITERATIONS)
+    return solve(operator, preconditioner.apply, right_side, out, tolerance)

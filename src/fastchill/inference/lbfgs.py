@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastchill.inference.conjugate_gradient import Operator
 from fastchill.kernels.vectors import add_scaled, add_then_dot, dot, scaled
+from fastchill.model.conjugate_gradient import Operator
 from fastchill.sampling.interfaces import EnergyFunction
 from fastchill.support.types import Array
 
 MEMORY = 4
+SHORT_DESCENT = 40  # evaluations, where the energy is about to change
 RESCALE_EVERY = 8  # measuring the preconditioner's scale costs one more application of it
 MOST_BACKTRACKS = 30
 ROUNDING = 1e-14  # relative change of the energy that means nothing
@@ -22,9 +23,9 @@ ROUNDING = 1e-14  # relative change of the energy that means nothing
 class Descent(NamedTuple):
     """Where a minimisation ended. ``excess`` estimates the energy still to be gained."""
 
-    energy: float
-    excess: float
-    evaluations: int
+    energy: float = np.inf
+    excess: float = np.inf
+    evaluations: int = 0
 
 
 class _Pair(NamedTuple):

@@ -17,7 +17,7 @@ def local_moments(mode: FullMode) -> Array:
     """Each field's variance and then the motion's covariance, ``(3 + k, h, w)``."""
     energy, scene = mode.energy, mode.energy.scene
     hessian = GaussNewton(energy, mode.state)
-    stencil = np.zeros(scene.shape)
+    stencil = np.zeros(scene.plans.shape)
     stencil[:, 0, 0] = 1.0
     prior = energy.prior
     FbmFields(scene.plans, prior.scale, prior.hurst, prior.mean_spread).precision.apply(

@@ -1,75 +1,87 @@
 """What a fit tells of each pixel, besides the motion and its posterior."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from fastchill.inference.background import Background, detail, moving_share
-from fastchill.inference.knot_fit import KnotFit
-from fastchill.inference.modes import Maps
-from fastchill.model.parameters import Model
+from fastchill.inference.linearisation import Linearisation
 from fastchill.model.reduced.doubt import doubts
-from fastchill.model.terms.base import blurred
+from fastchill.model.terms.background import Background, moving_share
+from fastchill.model.terms.base import NEAR, Fit, blurred, detail
 from fastchill.support.types import Array
 
-NEAR, TARGET = 4.0, 6.0  # pixels: Gaussians over which the match and a lone vector are judged
+TARGET = 6.0  # pixels: the Gaussian over which a lone vector is judged
 CHANCE = 1.5  # times the variance of the noise, which a good fit may leave locally
 
 
-def counted(fit: KnotFit) -> Array:
-    """The values of the estimated pair that bear on the motion."""
-    return ((fit.weight > 0) & fit.terms.trust.textured)[fit.scene.own]
+class Maps(NamedTuple):
+    """What the reduced fit finds on the pixels. Checkpoints store each under its name."""
+
+    moving_share: Array | None = None  # (h, w), like the next two
+    mismatch: Array | None = None
+    information: Array | None = None  # how much each pixel tells of the motion
+    doubts: Array | None = None  # (3, 2, h, w): errors of the motion that no draw shows
+    adjacent: Array | None = None  # (2, h, w): another pair's motion
+    background: Array | None = None  # (k, h, w)
+    taken: Array | None = None  # the same, if the image lacks it
+
+    def with_background(self, image: Array) -> Array:
+        """The estimated pair's ``image``, with what was `taken` out of it."""
+        return image if self.taken is None else image[: len(self.taken)] + self.taken
 
 
-def findings_of(fit: KnotFit, model: Model, background: Background) -> Maps:
-    """The ``doubts``, ``moving_share``, ``mismatch`` and ``information``; in a sequence also the
-    ``background`` and the ``adjacent`` pair's motion."""
-    scene, own = fit.scene, fit.scene.own
-    maps = {"moving_share": moving_share(fit, background.taken)[0]}
-    residual = fit.persistence.pulling(fit.misfit.planes)[4]
-    maps["mismatch"] = _mismatch(fit, residual[own])
-    slopes = fit.misfit.planes[:2, own]
-    maps["information"] = np.einsum("cij,acij,acij->ij", fit.weight[own], slopes, slopes).astype(
-        np.float32
+NO_MAPS = Maps()
+
+
+def maps_of(linear: Linearisation) -> Maps:
+    """Those that apply to a fit at its MAP."""
+    weights = linear.weights
+    fit, still = weights.shown(linear.fit), linear.fit.terms[Background]
+    scene, match, residual = fit.problem.scene, fit.match, weights.rest(fit.match.residual)
+    own, slopes = scene.own, match.gradient[:, scene.own]
+    maps = Maps(
+        moving_share(fit, still.taken)[0],
+        _mismatch(fit, residual[own]),
+        np.einsum("cij,acij,acij->ij", fit.weight[own], slopes, slopes).astype(np.float32),
+        adjacent=_adjacent(fit, residual) if scene.timeline.count > 1 else None,
+        background=None if still.pattern is None else scene.crop(still.pattern).astype(np.float32),
+        taken=None if still.taken is None else scene.crop(still.taken).copy(),
     )
-    if scene.timeline.count > 1:
-        maps["adjacent"] = _adjacent(fit, residual)
-    if model.robust:
-        warped = scene.first[own] + residual[own]
-        motion = scene.crop(fit.misfit.motion)
-        maps["doubts"] = doubts(scene, fit.parameters, motion, warped, counted(fit))
-    if background.pattern.size:
-        maps["background"] = scene.crop(background.pattern).astype(np.float32)
-    if background.taken is not None:
-        maps["taken"] = scene.crop(background.taken).copy()
-    return maps
+    if not fit.problem.model.robust:
+        return maps
+    lit, used = scene.relit(match.first, scene.second), (fit.weight > 0) & scene.textured
+    motion, warped = scene.crop(match.motions[0]), match.first[own] + residual[own]
+    return maps._replace(doubts=doubts(lit, fit.parameters, motion, warped, used))
 
 
-def _mismatch(fit: KnotFit, residual: Array) -> Array:
+def _mismatch(fit: Fit, residual: Array) -> Array:
     """``(h, w)``: one less the local correlation of the matched images, beyond their noise."""
-    scene = fit.scene
+    scene = fit.problem.scene
     left, whole = np.zeros((2, *scene.window), np.float32)
     for c, used in enumerate(fit.both[scene.own]):
-        first, miss = (detail(v, used) / scene.contrast[c] for v in (scene.first[c], residual[c]))
+        first, miss = (
+            detail(v, used) / scene.contrast[c] for v in (fit.match.first[c], residual[c])
+        )
         left += miss**2 - used * 2 * CHANCE * (fit.parameters.noise[c] / scene.contrast[c]) ** 2
         whole += first**2 + (first + miss) ** 2 + 1e-2
     return np.clip(blurred(left, NEAR) / blurred(whole, NEAR), 0, 1)
 
 
-def _adjacent(fit: KnotFit, residual: Array) -> Array:
+def _adjacent(fit: Fit, residual: Array) -> Array:
     """The motion ``(2, h, w)`` per interval of the pair before, or else of the one after.
 
     The model draws all pairs' motions together, so a local least-squares step frees this one.
     """
-    scene, timeline = fit.scene, fit.scene.timeline
+    scene, timeline = fit.problem.scene, fit.problem.scene.timeline
     pair = int(np.argmin(abs(timeline.starts[1:] - timeline.starts[0] + 0.25))) + 1
     c = timeline.channels(scene.channels)[pair]
-    x, y, miss = *fit.misfit.planes[:2, c], residual[c]
+    x, y, miss = *fit.match.gradient[:, c], residual[c]
     xx, yy, xy, bx, by = (
         blurred(np.sum(fit.weight[c] * a * b, axis=0), TARGET).astype(float)
         for a, b in ((x, x), (y, y), (x, y), (x, miss), (y, miss))
     )
-    stiffness = 0.05 * (xx + yy) + 1 / (
-        2 * np.pi * TARGET**2
-    )  # where contours are straight or faint
+    # For where contours are straight or faint.
+    stiffness = 0.05 * (xx + yy) + 1 / (2 * np.pi * TARGET**2)
     xx, yy = xx + stiffness, yy + stiffness
     step = np.array([yy * bx - xy * by, xx * by - xy * bx]) / (xx * yy - xy * xy)
-    return (scene.crop(fit.misfit.motions[pair]) / timeline.lengths[pair] - step).astype(np.float32)
+    return (scene.crop(fit.match.motions[pair]) / timeline.lengths[pair] - step).astype(np.float32)

@@ -4,50 +4,48 @@ Chains move a *state*. What they keep of it is a *draw*, of `draw_shape`. A *can
 into fields on the images' pixels, and is small enough to stay with the result.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
 from fastchill.inference.image import ImageGivenMotion
+from fastchill.inference.maps import NO_MAPS, Maps
 from fastchill.inference.search import Search
 from fastchill.model.energy import Energy
 from fastchill.model.hessian import GaussNewton
+from fastchill.model.knots import Knots
 from fastchill.model.parameters import Parameters
 from fastchill.model.preconditioner import Multilevel
-from fastchill.model.reduced.hessian import ByMode, KnotHessian, Sums
-from fastchill.model.reduced.knots import KnotPrior, Knots
+from fastchill.model.reduced.hessian import ByField, KnotHessian, Sums
+from fastchill.model.terms.base import NEAR
 from fastchill.model.timeline import Timeline
 from fastchill.sampling.chain import generator_for
 from fastchill.sampling.interfaces import EnergyFunction
 from fastchill.sampling.moments import motion_covariance
 from fastchill.support.types import Array
 
+Hessian = GaussNewton | KnotHessian
 Seed = tuple[int, ...]
-Maps = dict[str, Array]
-"""What else the search found on the pixels; any may be absent. ``doubts`` are errors of the motion
-that no draw shows, and ``taken`` is a background that the image lacks. See `findings_of`."""
-NONE = np.zeros(0)
-DOUBT_WIDTH = 4.0  # pixels: the Gaussian over which a sample's doubts are alike
 
 
-def _widened(covariance: Array, doubts: Array) -> Array:
-    for doubt in doubts:
+def _widened(covariance: Array, doubts: Array | None) -> Array:
+    for doubt in () if doubts is None else doubts:
         for a, b in np.ndindex(2, 2):
             covariance[a, b] += doubt[a].astype(float) * doubt[b]
     return covariance
 
 
-def _doubted(doubts: Array, spread: float, seed: Seed) -> Array | float:
+def _doubted(doubts: Array | None, spread: float, seed: Seed) -> Array | float:
     """A draw of the ``doubts``, each times a smooth field of unit variance."""
-    if not (spread and len(doubts)):
+    if not spread or doubts is None:
         return 0.0
-    generator, shape = generator_for(*seed, 2), doubts.shape[2:]
-    out, size = np.zeros(doubts.shape[1:]), (*shape,)
+    generator, out = generator_for(*seed, 2), np.zeros(doubts.shape[1:])
+    spectrum = ndimage.fourier_gaussian(np.ones(out.shape[1:]), NEAR)
     for doubt in doubts:
-        spectrum = ndimage.fourier_gaussian(np.ones(size), DOUBT_WIDTH)
-        smooth = np.fft.ifft2(np.fft.fft2(generator.standard_normal(size)) * spectrum).real
+        white = np.fft.fft2(generator.standard_normal(spectrum.shape))
+        smooth = np.fft.ifft2(white * spectrum).real
         out += spread * doubt * smooth / np.sqrt(np.mean(spectrum**2))
     return out
 
@@ -66,17 +64,15 @@ class PixelCanvas:
 
     def motion_change(self, draw: Array, spread: float = 0.0, seed: Seed = ()) -> Array:
         """What ``draw`` adds to `motion`. What it leaves out is drawn, with that ``spread``."""
-        return draw[:2] + _doubted(self.maps.get("doubts", NONE), spread, seed)
+        return draw[:2] + _doubted(self.maps.doubts, spread, seed)
 
     def image_at(self, draw: Array, spread: float = 0.0, seed: Seed = ()) -> Array:
         """The image ``(k, h, w)`` that goes with ``draw``."""
-        taken = self.maps.get("taken")
-        image = self.centre[2:] + draw[2:]
-        return image if taken is None else image[: len(taken)] + taken
+        return self.maps.with_background(self.centre[2:] + draw[2:])
 
     def covariance(self, moments: Array) -> Array:
         """The motion's, ``(2, 2, h, w)``, from the draws' `Pool.covariance`."""
-        return _widened(motion_covariance(moments), self.maps.get("doubts", NONE))
+        return _widened(motion_covariance(moments), self.maps.doubts)
 
 
 @dataclass(frozen=True)
@@ -94,18 +90,18 @@ class KnotCanvas:
     def motion_change(self, draw: Array, spread: float = 0.0, seed: Seed = ()) -> Array:
         change = self.knots.between_cells(draw)
         if spread:
-            prior = KnotPrior(self.knots, self.image.parameters)
+            prior = self.image.parameters.motion.on(self.knots)
             change += spread * prior.short_draw(generator_for(*seed, 0))
-        return change + _doubted(self.maps.get("doubts", NONE), spread, seed)
+        return change + _doubted(self.maps.doubts, spread, seed)
 
     def image_at(self, draw: Array, spread: float = 0.0, seed: Seed = ()) -> Array:
-        mean = self.image.solved[0] + self.maps.get("taken", 0.0)
+        mean = self.maps.with_background(self.image.solved.mean)
         return mean + spread * self.image.deviation(generator_for(*seed, 1)) if spread else mean
 
     def covariance(self, moments: Array) -> Array:
         planes = self.knots.between_cells(moments, order=2)
-        planes[:2] += KnotPrior(self.knots, self.image.parameters).short_variance()
-        return _widened(motion_covariance(planes), self.maps.get("doubts", NONE))
+        planes[:2] += self.image.parameters.motion.on(self.knots).short_variance()
+        return _widened(motion_covariance(planes), self.maps.doubts)
 
 
 @dataclass(frozen=True)
@@ -115,7 +111,7 @@ class FullMode:
     energy: Energy
     state: Array
     search: Search
-    maps: Maps = field(default_factory=dict)
+    maps: Maps = NO_MAPS
 
     @property
     def parameters(self) -> Parameters:
@@ -136,25 +132,23 @@ class FullMode:
         """What a draw keeps of ``fields``, which are laid out like the state."""
         return self.energy.scene.crop(fields)
 
-    def motion_variance(self, preconditioner: Multilevel | ByMode) -> Array:
+    def motion_variance(self, preconditioner: Multilevel | ByField) -> Array:
         """That of a draw's two components together, if the preconditioner were the covariance."""
         assert isinstance(preconditioner, Multilevel)
         return self.drawn(preconditioner.variance([0, 1]))
 
-    def hessian(self) -> GaussNewton:
-        """The Gauss-Newton Hessian at the MAP."""
-        return GaussNewton(self.energy, self.state)
-
-    def energy_function(self, finite_differences: bool) -> EnergyFunction:
-        """What chains move on."""
-        return self.energy.with_finite_differences if finite_differences else self.energy
+    def operators(self, finite_differences: bool) -> tuple[Hessian, EnergyFunction]:
+        """The Gauss-Newton Hessian at the MAP, and the energy that chains move on."""
+        energy = self.energy.with_finite_differences if finite_differences else self.energy
+        return GaussNewton(self.energy, self.state), energy
 
 
 @dataclass(frozen=True)
 class ReducedMode:
     """The reduced posterior, linearised at its MAP. Its methods are `FullMode`'s.
 
-    The state is the knots' deviation from the MAP. A draw is the motion of the estimated pair.
+    The state is the knots' deviation from the MAP, with its first three axes as one. A draw is the
+    first layer's motion in the estimated pair.
     """
 
     canvas: KnotCanvas
@@ -168,25 +162,28 @@ class ReducedMode:
 
     @cached_property
     def state(self) -> Array:
-        return np.zeros((2 * self.timeline.count, *self.canvas.knots.counts))
+        return np.zeros(self._hessian.shape).reshape(-1, *self.canvas.knots.counts)
 
     @property
     def draw_shape(self) -> tuple[int, ...]:
         return (2, *self.canvas.knots.cells)
 
     def drawn(self, fields: Array) -> Array:
-        return self.canvas.knots.on_cells(self.timeline.motions(fields)[0])
+        modes = fields.reshape(self._hessian.shape)[0]
+        return self.canvas.knots.on_cells(self.timeline.motions(modes)[0])
 
-    def motion_variance(self, preconditioner: Multilevel | ByMode) -> Array:
-        assert isinstance(preconditioner, ByMode)
-        each = [mode.variance([0, 1], self.canvas.knots.views) for mode in preconditioner.modes]
+    def motion_variance(self, preconditioner: Multilevel | ByField) -> Array:
+        assert isinstance(preconditioner, ByField)
+        modes = preconditioner.parts[: self.timeline.count]
+        each = [mode.variance([0, 1], self.canvas.knots.views) for mode in modes]
         return np.tensordot(self.timeline.basis[0] ** 2, each, 1)
 
-    def hessian(self) -> KnotHessian:
-        return KnotHessian(self.canvas.knots, self.parameters, self.timeline, self.sums)
+    @cached_property
+    def _hessian(self) -> KnotHessian:
+        return KnotHessian(self.canvas.knots, self.parameters.layers, self.timeline, self.sums)
 
-    def energy_function(self, finite_differences: bool) -> EnergyFunction:
-        return self.hessian().energy
+    def operators(self, finite_differences: bool) -> tuple[Hessian, EnergyFunction]:
+        return self._hessian, self._hessian.energy
 
 
 Canvas = PixelCanvas | KnotCanvas

@@ -3,8 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from fastchill.model.observations import mean_where_seen
-from fastchill.model.scene import Scene
+from fastchill.model.scene import Scene, mean_where_seen
 from fastchill.model.transfer import fill_gaps
 from fastchill.support.types import Array
 
@@ -110,29 +109,10 @@ def _without_light(first: Array, second: Array, both: Array) -> Array:
     return np.concatenate(parts, axis=1)
 
 
-def refine_motion(coarse: Scene, motion: Array, fine: Scene) -> Array:
-    """Carry ``motion`` ``(2, H, W)`` to the ``fine`` scene's grid and pixels."""
-    axes = []
-    for n, whole, coarse_n, coarse_whole in zip(
-        fine.window, fine.grid, coarse.window, coarse.grid, strict=True
-    ):
-        # The margins need not be in proportion, so map them onto each other too.
-        axes.append(np.interp(np.arange(whole), [0, n, whole], [0, coarse_n, coarse_whole]))
-    points = np.array(np.meshgrid(*axes, indexing="ij"))
-    ratios = np.divide(fine.window, coarse.window)[::-1]
-    return np.stack(
-        [
-            ratio * ndimage.map_coordinates(component, points, order=3, mode="grid-wrap")
-            for ratio, component in zip(ratios, motion, strict=True)
-        ]
-    )
-
-
 def starting_state(scene: Scene, departure: Array) -> Array:
     """The motion that is ``departure`` from the guess, stacked on the gap-filled second images."""
-    images = fill_gaps(scene.embed(scene.second), scene.embed(scene.seen_second))
     motion = departure if scene.guess is None else scene.guess + departure
-    return np.concatenate([np.broadcast_to(motion, (2, *scene.grid)), images])
+    return np.concatenate([np.broadcast_to(motion, (2, *scene.grid)), scene.filled()])
 
 
 def mismatch(scene: Scene, state: Array) -> Array:

@@ -1,13 +1,12 @@
 """How the search for a MAP went."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
-COARSE_ROUNDS, FINE_ROUNDS = 2, 40
-SETTLED = 0.02  # relative change of the parameters in a round
-STARTING_MOTION_SCALE = 0.05
+UNFINISHED = "a solve in the search for the MAP did not finish; set more noise in Model"
 
 
-@dataclass
+@dataclass(frozen=True)
 class Search:
     """What `Diagnostics` reports of it. ``knot_spacing`` is ``None`` for the full solver."""
 
@@ -18,11 +17,10 @@ class Search:
     slip: float = 0.0
     likeness: float = 1.0
     knot_spacing: float | None = None
-    frames: list[int] = field(default_factory=lambda: [0, 0])  # used before and after
-    problems: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    frames: Sequence[int] = (0, 0)  # used before and after
+    problems: Sequence[str] = ()
+    notes: Sequence[str] = ()
 
-
-def has_settled(change: float, rounds: int) -> bool:
-    """Whether learning may stop. What creeps after many rounds is what the data hardly decide."""
-    return change < SETTLED * (1 + rounds / 4)
+    def told(self, notes: Sequence[str], problems: Sequence[str] = ()) -> "Search":
+        """This report, with those remarks first."""
+        return replace(self, notes=[*notes, *self.notes], problems=[*problems, *self.problems])

@@ -1,169 +1,111 @@
-"""Choosing between the reduced and the full posterior, and finding its MAP."""
+"""From a problem to the posterior around its MAP."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from fastchill.inference import pyramid
-from fastchill.inference.background import Background
+from fastchill.inference.choice import Evidence, Request, choose
+from fastchill.inference.fitting import Report, coarse_to_fine, reduced_map
 from fastchill.inference.image import ImageGivenMotion
-from fastchill.inference.joint_fit import find_mode
+from fastchill.inference.joint_fit import full_map
 from fastchill.inference.knot_fit import KnotFit
 from fastchill.inference.laplace import limit_draw
-from fastchill.inference.maps import counted, findings_of
-from fastchill.inference.modes import NONE, KnotCanvas, Maps, Mode, ReducedMode
-from fastchill.inference.search import Search
-from fastchill.inference.sketch import converge, settle, sketch
-from fastchill.model.parameters import Model, Parameters
+from fastchill.inference.linearisation import Linearisation
+from fastchill.inference.maps import Maps, maps_of
+from fastchill.inference.modes import KnotCanvas, Mode, ReducedMode
 from fastchill.model.reduced.doubt import doubts
 from fastchill.model.reduced.hessian import PAIRS, KnotHessian, Sums
 from fastchill.model.reduced.texture import only_texture, shared_part
-from fastchill.model.scene import Scene
-from fastchill.model.terms.gaps import Gaps
+from fastchill.model.terms import Gaps, Problem, Slip, Terms
 from fastchill.model.timeline import Timeline
 from fastchill.settings import Settings
 from fastchill.support.limits import check_fits, fits_in_memory
 from fastchill.support.types import Array
 
-CLOSEST_KNOTS = 2.5  # pixels; motion that needs closer ones is better left on the pixels
-LEAST_SLIP = 2.0  # times the noise
-MOST_DOUBT, DOUBT_DRAWS = 1.3, 4  # the factor on the errors that the full posterior may leave out
-WARMEST = 0.01  # temperature up to which the linearised energy stands for the true one
+DOUBT_DRAWS = 4
+ENOUGH = 0.02  # energy per mode. Cells blur the gradient, so the last steps can circle
 
 
-def solved(
-    scene: Scene,
-    model: Model,
-    given: Parameters,
-    settings: Settings,
-    hint: Array | None,
-    report: Callable[[str], None],
-) -> Mode:
+def solved(problem: Problem, settings: Settings, hint: Array | None, report: Report) -> Mode:
     """The MAP of the posterior that ``settings.solver`` names, or that suits the scene.
 
-    The reduced fit comes first. It is cheap, it tells which posterior suits, and it takes out of
-    the scene what changes without moving. The base model needs none of that.
+    The reduced fit comes first. It is cheap, it tells which posterior suits, and it finds what
+    changes without moving. The base model needs only its coarse levels.
     """
-    is_forced = settings.solver == "reduced"
-    is_free = settings.solver == "auto" and not _needs_pixels(model, settings)
-    is_sequence = scene.timeline.count > 1
-    is_free &= model.slip or is_sequence
-    if not (is_forced or is_free):
+    scene, model = problem.scene, problem.model
+    request = Request(model, settings, scene.timeline.count > 1)
+    if request.needs_full:
         check_fits(scene.channels, *scene.window, solver="full")
-    if not (is_forced or is_free or model.robust or is_sequence):
-        return find_mode(scene, model, given, settings, hint, report)
-    fit = sketch(
-        scene, model, given, hint, search := Search(), report, background := Background(scene)
-    )
-    report(f"learning at {scene.window[0]} x {scene.window[1]}")
-    settle(fit, search)
-    converge(fit, search, settings.map_evaluations)
-    sums, unsuited = _honest_sums(fit, model), _unsuited(fit)
-    objection = _needs_pixels(model, settings) or unsuited
-    maps = findings_of(fit, model, background)
-    may_go_full = (model.robust or is_sequence) and not is_forced and (objection or not is_free)
-    if may_go_full and _holds_doubt(fit, sums):
-        if is_free:
-            objection = ""
-        else:
-            search.problems.append(
-                "the full solver's error bars leave out what matters here: a change of brightness, "
-                "noise along bands, or a sequence's changing flow or background; use the default "
-                "solver and sampler"
-            )
-    if is_free and objection and not fits_in_memory(scene.channels, *scene.window, "full"):
-        objection, is_forced = f"{objection}, and the memory allows no other", True
-    if is_forced and objection:
-        search.notes.append(
-            f"The reduced solver does not suit this run: {objection}. The full one would be more "
-            "accurate; use solver='auto', with tiles if memory is short."
-        )
-    if is_forced or (is_free and not objection):
-        return _reduced_mode(fit, sums, maps, model, search)
-    # Where the reduced fit suits the scene, what it has found of the motion's prior stands.
-    given = given if unsuited else given.with_motion(fit.parameters.motion)
-    if is_sequence:
-        _as_one_motion(fit)
-    departure, used = scene.timeline.motions(fit.departure)[0], counted(fit)
-    start = fit.knots.at(departure, [*map(np.arange, scene.grid)]), fit.parameters.motion
-    del fit
-    mode = find_mode(scene, model, given, settings, hint, report, start=start, search=search)
-    if unsuited and model.robust:
-        warped = scene.splines.warp(mode.state[2:], mode.state)[0]
-        maps["doubts"] = doubts(scene, mode.parameters, scene.crop(mode.state[:2]), warped, used)
-    return replace(mode, maps=maps)
+        if not request.has_knot_terms:
+            climbs = settings.coarse_to_fine == "pyramid"
+            start = coarse_to_fine(problem, hint, report) if climbs else None
+            return full_map(problem, settings, start, report)
+    linear = reduced_map(problem, hint, settings.map_evaluations, report)
+    fit, sums, maps = linear.fit, _honest_sums(linear), maps_of(linear)
+    slip = np.sqrt(fit.terms[Slip].variance.mean(axis=(1, 2))) / fit.parameters.noise
+    found = slip[scene.own].min(), fit.wanted_spacing, partial(_widening, linear, sums)
+    evidence = Evidence(*found, fits_in_memory(scene.channels, *scene.window, "full"))
+    (solver, notes, problems), is_suited = choose(request, evidence), not evidence.objection
+    if solver == "reduced":
+        return _reduced_mode(fit, sums, maps, notes, problems)
+    problem, start = _for_pixels(fit, is_suited), fit.start
+    scene, used = problem.scene, (linear.weights.weight > 0) & problem.scene.textured
+    del linear, fit, found, evidence, sums  # the full solver needs the memory
+    mode = full_map(problem, settings, start, report)
+    if model.robust and not is_suited:
+        warped, motion = scene.splines.warp(mode.state[2:], mode.state)[0], mode.canvas.motion
+        maps = maps._replace(doubts=doubts(scene, mode.parameters, motion, warped, used))
+    return replace(mode, maps=maps, search=mode.search.told(notes, problems))
 
 
-def _needs_pixels(model: Model, settings: Settings) -> str:
-    """What was asked for that only the full posterior has, if anything."""
-    asked = {
-        "local-laplace looks at single pixels": settings.method == "local-laplace",
-        "warm chains leave the range of its linearised energy": (
-            settings.is_markov and settings.temperature > WARMEST
-        ),
-        "it has no finite-difference Jacobian": model.jacobian != "spline",
-        "it has no Coiflet expansion": settings.coarse_to_fine != "pyramid",
-    }
-    return next((text for text, found in asked.items() if found), "")
-
-
-def _unsuited(fit: KnotFit) -> str:
-    """Why the scene needs the full posterior, if it does."""
-    slip = np.sqrt(fit.terms.trust.slip.mean(axis=(1, 2)))
-    if np.any((slip < LEAST_SLIP * fit.parameters.noise)[fit.scene.own]):
-        return "tracers are conserved to within the noise, so both images tell of the pattern"
-    if fit.wanted_spacing < CLOSEST_KNOTS:
-        return "the images show motion that is finer than its knots"
-    return ""
-
-
-def _honest_sums(fit: KnotFit, model: Model) -> Sums:
-    sums = fit.hessian.sums
-    if not model.robust:
+def _honest_sums(linear: Linearisation) -> Sums:
+    fit, sums = linear.fit, linear.hessian.sums
+    if not fit.problem.model.robust:
         return sums
-    kept = shared_part(fit.knots, fit.scene.first, fit.misfit.planes[:2], fit.weight)
+    kept = shared_part(fit.state.knots, fit.match.first, fit.match.gradient, linear.weights.weight)
     held = only_texture(sums.held, kept) if sums.held.size else sums.held
     return Sums(only_texture(sums.pairs, kept), held, sums.spread)
 
 
-def _error_size(fit: KnotFit, timeline: Timeline, sums: Sums) -> float:
-    """The mean error of the estimated pair's motion, from a few draws."""
-    hessian = KnotHessian(fit.knots, fit.parameters, timeline, sums)
-    preconditioner, draws = hessian.preconditioner(), np.empty((DOUBT_DRAWS, *hessian.shape))
-    for seed, draw in enumerate(draws):
-        limit_draw(hessian, preconditioner, np.random.default_rng(seed), draw)
-    return float(np.mean([np.hypot(*fit.knots.on_cells(timeline.motions(d)[0])) for d in draws]))
+def _widening(linear: Linearisation, sums: Sums) -> float:
+    """The mean error with what only the reduced posterior allows for, over that without."""
+    fit, knots = linear.fit, linear.fit.state.knots
+
+    def error(timeline: Timeline, sums: Sums) -> float:
+        hessian = KnotHessian(knots, fit.parameters.layers, timeline, sums)
+        preconditioner, draws = hessian.preconditioner(), np.empty((DOUBT_DRAWS, *hessian.shape))
+        for seed, draw in enumerate(draws):
+            limit_draw(hessian, preconditioner, np.random.default_rng(seed), draw)
+        return float(np.mean([np.hypot(*knots.on_cells(timeline.motions(d[0])[0])) for d in draws]))
+
+    plain = knots.sums(linear.weights.weight, fit.match.slopes, PAIRS)
+    without = error(Timeline(), Sums(plain, np.zeros(0), 0 * sums.spread))
+    return error(fit.problem.scene.timeline, sums) / without
 
 
-def _holds_doubt(fit: KnotFit, sums: Sums) -> bool:
-    """Whether what only the reduced posterior allows for makes the errors much larger."""
-    plain = Sums(fit.knots.sums(fit.weight, fit.misfit.planes, PAIRS), NONE, 0 * sums.spread)
-    own = _error_size(fit, fit.scene.timeline, sums)
-    return own > MOST_DOUBT * _error_size(fit, Timeline(), plain)
+def _for_pixels(fit: KnotFit, is_suited: bool) -> Problem:
+    """The full posterior's problem: one motion, and nothing that changes without moving."""
+    (scene, model, given, *_), (motions, *_, warped, first) = fit.problem, fit.match
+    if scene.timeline.count > 1:  # each further pair loses how its motion differs
+        first = first + scene.seen_first * (fit.misfit.warped(motions[0]) - warped)
+    if is_suited:  # then what the reduced fit has found of the motion's prior stands
+        given = given._replace(layers=fit.parameters.layers)
+    return Problem(scene.relit(first, scene.second), model, given)
 
 
-def _as_one_motion(fit: KnotFit) -> None:
-    """Take out of each further pair's ``first`` how its motion differs from the estimated one."""
-    scene, misfit = fit.scene, fit.misfit
-    scene.first += scene.seen_first * (misfit.warped(misfit.motion) - misfit.planes[5])
-
-
-def _reduced_mode(
-    fit: KnotFit, sums: Sums, maps: Maps, model: Model, search: Search
-) -> ReducedMode:
-    scene, motion, noise, own = fit.scene, fit.misfit.motion, fit.parameters.noise, fit.scene.own
-    search.likeness = pyramid.likeness(scene, motion)
-    search.knot_spacing = float(fit.knots.spacing.max())
-    variance = fit.terms.variance(noise, motion)
-    if model.discount_gaps:
-        variance = Gaps(scene, fit.terms.trust).variance(variance, motion)
-    weight = scene.seen_first * fit.terms.trust.inliers[0] * noise[:, None, None] ** 2 / variance
-    image = ImageGivenMotion(
-        np.array([stack[own] for stack in scene.with_gaps()], np.float32),
-        weight[own].astype(np.float32),
-        scene.crop(motion).copy(),
-        fit.parameters.of_channels(np.arange(own.stop)),
-        scene.grid,
-    )
-    return ReducedMode(KnotCanvas(fit.knots, image, maps), scene.timeline, sums, search)
+def _reduced_mode(fit: KnotFit, sums: Sums, maps: Maps, *remarks: Sequence[str]) -> ReducedMode:
+    scene = fit.problem.scene.relit(fit.match.first, fit.problem.scene.second)
+    knots, noise, motion = fit.state.knots, fit.parameters.noise, fit.match.motions[0]
+    # Here ``first`` does fill the image's gaps.
+    terms = Terms((*fit.terms.each, Gaps(is_on=fit.problem.model.discount_gaps)))
+    variance, inliers = terms.trust(scene, noise, motion)
+    weight = (scene.seen_first * inliers[0] * noise[:, None, None] ** 2 / variance)[scene.own]
+    sightings = np.array([stack[scene.own] for stack in scene.with_gaps()], np.float32)
+    seen = sightings, weight.astype(np.float32), scene.crop(motion).copy()
+    image = ImageGivenMotion(*seen, fit.parameters.of_channels(scene.own), scene.grid)
+    likeness, spacing = pyramid.likeness(scene, motion), float(knots.spacing.max())
+    search = fit.search(fit.excess < ENOUGH, likeness, spacing).told(*remarks)
+    return ReducedMode(KnotCanvas(knots, image, maps), scene.timeline, sums, search)

@@ -66,11 +66,11 @@ def exclusive_if_needed() -> AbstractContextManager[object]:
 
 
 @contextmanager
-def kernel_threads(count: int) -> Iterator[None]:
-    """Run the calling thread's kernels on ``count`` threads."""
+def kernel_threads(count: int | None) -> Iterator[None]:
+    """Run the calling thread's kernels on up to ``count`` threads, or else `default_threads`."""
     with exclusive_if_needed():
         before = numba.get_num_threads()
-        numba.set_num_threads(count)
+        numba.set_num_threads(min(count or default_threads(), allowed_threads()))
         try:
             yield
         finally:

@@ -3,15 +3,15 @@
 import numpy as np
 
 from fastchill.kernels import fields, prefilter, warp
-from fastchill.model.fbm import FbmFields
+from fastchill.model.fbm import FbmFields, mean_motion_spread
 from fastchill.model.parameters import Parameters
 from fastchill.model.scene import Scene
 from fastchill.support.types import Array
 
 
-def mean_motion_spread(window: tuple[int, int]) -> float:
-    """The prior standard deviation of the mean motion, in pixels."""
-    return max(window) / 2
+def image_mean_spread(scene: Scene, parameters: Parameters) -> Array:
+    """A weak prior on the images' means: wide enough to shrink nothing, finite for blank ones."""
+    return 10.0 * (scene.spread + parameters.image_scale + parameters.noise)
 
 
 class Energy:
@@ -24,14 +24,13 @@ class Energy:
         self.scene, self.parameters, self.weights = scene, parameters, weights
         self.precision = parameters.noise**-2
         self.first_weight, self.second_weight = weights
-        # Weak priors on the means: wide enough to shrink nothing, finite for blank images.
-        image_spread = 10.0 * (scene.spread + parameters.scale[1:] + parameters.noise)
+        motion, spread = parameters.motion, mean_motion_spread(scene.window)
         self.prior = FbmFields(
             scene.plans,
-            np.append(parameters.scale[0], parameters.scale),
-            np.append(parameters.hurst[0], parameters.hurst),
-            np.append([mean_motion_spread(scene.window)] * 2, image_spread),
-            float(parameters.ratio[0]),
+            np.append([motion.scale] * 2, parameters.image_scale),
+            np.append([motion.hurst] * 2, parameters.image_hurst),
+            np.append([spread] * 2, image_mean_spread(scene, parameters)),
+            motion.ratio,
         )
         self.centre = np.append([0.0, 0.0], scene.mean)
 

@@ -11,6 +11,11 @@ from fastchill.model.fourier import Multiplier, Plans
 from fastchill.support.types import Array
 
 
+def mean_motion_spread(window: tuple[int, int]) -> float:
+    """The prior standard deviation of the mean motion, in pixels."""
+    return max(window) / 2
+
+
 class FbmFields:
     """Gaussian fields with precision ``|q|^(2 hurst + 2) / scale^2`` at wavenumber ``q``.
 

@@ -8,11 +8,11 @@ from fastchill.model.energy import Energy
 from fastchill.model.preconditioner import Multilevel
 from fastchill.support.types import Array
 
+FELT = 0.5  # the image absorbs half of what two sightings say about the motion
+
 
 class GaussNewton:
     """``J' R J + P`` at ``state``, for Jacobian ``J``, data precision ``R`` and prior ``P``."""
-
-    felt = (0.5, 0.5, 0.5)  # the image absorbs half of what two sightings say about the motion
 
     def __init__(self, energy: Energy, state: Array) -> None:
         self.prior = energy.prior
@@ -40,7 +40,7 @@ class GaussNewton:
 
     def preconditioner(self) -> Multilevel:
         """An approximation of the inverse."""
-        return Multilevel(self)
+        return Multilevel(self.prior, self.local_precision(), [FELT] * 3)
 
     def predict(self, change: Array) -> Array:
         """``J change``: how both stacks would change, ``(2, k, h, w)``."""
@@ -49,17 +49,18 @@ class GaussNewton:
         moved += self.slopes[0] * seen[0] + self.slopes[1] * seen[1]
         return np.stack([moved, seen[2:]])
 
-    def residual(self, state: Array) -> Array:
-        """What the ``state`` of this Hessian predicts less what is seen, ``(2, k, h, w)``."""
-        scene = self.scene
-        return np.stack([self.warped - scene.first, scene.crop(state[2:]) - scene.second])
+    def information(self) -> float:
+        """The data's mean precision per pixel and component of the motion."""
+        weight = FELT * self.energy.precision[:, None, None] * self.energy.first_weight
+        return float(np.einsum("acij,acij,cij", *[self.slopes] * 2, weight)) / 2 / weight[0].size
 
-    def add_transpose(self, pulls: Array, out: Array) -> None:
-        """Add ``J' pulls`` to ``out``; the transpose of `predict`."""
+    def pull_of(self, noise: Array) -> Array:
+        """``J' R^1/2 noise``, for white ``noise`` ``(2, k, h, w)``."""
+        pulls, out = self.weigh(np.asarray(noise, float)), np.zeros(self.prior.shape)
         seen = self.scene.crop(out)
-        seen[:2] += np.einsum("acij,cij->aij", self.slopes, pulls[0])
-        seen[2:] += pulls[1]
+        seen[:2], seen[2:] = np.einsum("acij,cij->aij", self.slopes, pulls[0]), pulls[1]
         self.scene.splines.add_adjoint(pulls[0], self.motion, out[2:])
+        return out
 
     def weigh(self, noise: Array) -> Array:
         """Turn white ``noise`` ``(2, k, h, w)`` into pulls of covariance ``R``, in place."""
@@ -68,10 +69,11 @@ class GaussNewton:
         noise /= self.energy.parameters.noise[:, None, None]
         return noise
 
-    def add_random_pull(self, generator: np.random.Generator, out: Array) -> None:
-        """Add a draw whose covariance is the data's part of the Hessian."""
+    def random_pull(self, generator: np.random.Generator, out: Array) -> None:
+        """Write a draw whose covariance is the Hessian."""
+        self.prior.precision_root.apply(standard_normal(generator, out), out)
         noise = standard_normal(generator, np.empty((2, self.scene.channels, *self.scene.window)))
-        self.add_transpose(self.weigh(noise), out)
+        out += self.pull_of(noise)
 
     def local_precision(self) -> Array:
         """What the data alone say about each pixel, ``(3 + k, H, W)``.

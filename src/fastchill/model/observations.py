@@ -1,12 +1,13 @@
 """Image pairs: checking them, and putting them in units of their own."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from fastchill.errors import InputError
 from fastchill.kernels import spikes
 from fastchill.model.parameters import Parameters
+from fastchill.model.scene import mean_where_seen
 from fastchill.support.types import Array, Source
 
 SMALLEST_SIDE = 8
@@ -54,24 +55,6 @@ def _plain(images: Source) -> Array:
     return images if np.ma.isMaskedArray(images) else np.asarray(images)
 
 
-def mean_where_seen(values: Array, default: float = 0.0) -> Array:
-    """Each channel's mean over its finite values, or ``default`` if it has none."""
-    seen = np.isfinite(values)
-    count = seen.sum(axis=(1, 2))
-    total = np.sum(values, axis=(1, 2), where=seen)
-    return np.where(count > 0, total / np.maximum(count, 1), default)
-
-
-def pixel_contrast(first: Array, second: Array) -> Array:
-    """Each channel's rms difference between neighbouring pixels; 1 if it has none."""
-    squares = sum(
-        mean_where_seen(np.diff(stack, axis=axis) ** 2)
-        for stack in (first, second)
-        for axis in (1, 2)
-    )
-    return np.where(squares > 0, np.sqrt(squares / 4), 1.0)
-
-
 @dataclass(frozen=True)
 class Units:
     """How a pair maps to the engine's images, which have mean 0 and variance 1.
@@ -114,25 +97,12 @@ class Units:
 
     def to_engine(self, parameters: Parameters) -> Parameters:
         """The usable channels' ``parameters``, in the engine's units."""
-        fields, spread = np.append(True, self.usable), self.spread[self.usable]
-        return Parameters(
-            parameters.scale[fields] / np.append(1.0, spread),
-            parameters.hurst[fields],
-            parameters.noise[self.usable] / spread,
-            parameters.slip_law[self.usable] / spread[:, None],
-            parameters.ratio,
-        )
+        return parameters.of_channels(self.usable).scaled(1 / self.spread[self.usable])
 
     def from_engine(self, parameters: Parameters) -> Parameters:
         """The reverse of `to_engine`. Dropped channels are left unset."""
-        fields, spread = np.append(True, self.usable), self.spread[self.usable]
-        parameters = parameters.of_channels(np.arange(len(spread)))
-        restored = Parameters.unset(self.usable.size)
-        restored.scale[fields] = parameters.scale * np.append(1.0, spread)
-        restored.hurst[fields] = parameters.hurst
-        restored.noise[self.usable] = parameters.noise * spread
-        restored.slip_law[self.usable] = parameters.slip_law * spread[:, None]
-        return replace(restored, ratio=parameters.ratio)
+        nearest = parameters.of_channels(np.cumsum(self.usable) - 1)
+        return nearest.scaled(np.where(self.usable, self.spread, np.nan))
 
 
 def varies(stack: Array) -> Array:

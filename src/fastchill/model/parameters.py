@@ -1,12 +1,13 @@
 """The model's parameters."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, astuple, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastchill.errors import InputError
+from fastchill.model.priors.motion import MotionPrior
 from fastchill.support.checks import one_of, real_number
 from fastchill.support.types import Array
 
@@ -15,13 +16,6 @@ MOTION_FIELDS = ("motion_scale", "motion_hurst", "divergence_ratio")
 CHANNEL_FIELDS = ("image_scale", "image_hurst", "noise")
 SWITCHES = ("discount_gaps", "slip", "robust")
 HURST_RANGE = (-1.0, 4.0)
-# Learned Hurst exponents: the range searched, and a weak Gaussian prior that decides where
-# data cannot. A smoother image prior gains no accuracy, and doubles the cost of every solve.
-MOTION_HURST, IMAGE_HURST = (0.5, 2.0), (-1.0, 1.5)
-USUAL_HURST, HURST_SPREAD = 1.0, 0.5
-# Noise-free and identical images drive amplitudes to zero; floors keep the problem well posed.
-NOISE_FLOOR = 0.02  # of the rms difference between neighbouring pixels
-SCALE_FLOOR = 1e-4
 
 
 @dataclass(frozen=True)
@@ -128,97 +122,63 @@ def _checked(name: str, value: object) -> float | None:
     return real_number(name, value, 0.0, above=True)
 
 
-class MotionPrior(NamedTuple):
-    """The motion's scale, Hurst exponent and divergence ratio."""
+class Parameters(NamedTuple):
+    """A `Model`'s numbers, NaN where unset: each layer's prior, and arrays over the channels."""
 
-    scale: float
-    hurst: float = USUAL_HURST
-    ratio: float = 1.0
-
-
-@dataclass(frozen=True)
-class Parameters:
-    """A `Model`'s numbers as arrays, NaN where unset.
-
-    ``scale`` and ``hurst`` ``(1 + k,)`` hold the motion's value and then each channel's.
-    ``noise`` is ``(k,)`` and ``slip_law`` ``(k, 3)``. ``ratio`` ``(1,)`` is the divergence ratio.
-    ``change`` is a sequence's, laid out as `Timeline.starting_change`.
-    """
-
-    scale: Array
-    hurst: Array
+    layers: tuple[MotionPrior, ...]
+    image_scale: Array
+    image_hurst: Array
     noise: Array
-    slip_law: Array
-    ratio: Array = field(default_factory=lambda: np.ones(1))
-    change: Array = field(default_factory=lambda: np.zeros((0, 2)))
+    slip_law: Array  # (k, 3)
 
     @classmethod
     def of(cls, model: Model, channels: int) -> "Parameters":
         """Spread ``model`` over ``channels`` channels."""
         scale, hurst, noise = (_per_channel(model, name, channels) for name in CHANNEL_FIELDS)
-        motion = np.array([model.motion_scale, model.motion_hurst], dtype=float)
+        motion = np.array([getattr(model, name) for name in MOTION_FIELDS], float).tolist()
         laws = [law or [np.nan] * 3 for law in model.slip_law or [None] * channels]
         if len(laws) != channels:
             raise InputError(
                 f"slip_law is for {len(laws)} channel(s), not {channels}; leave it out."
             )
-        ratio = np.array([model.divergence_ratio], float)
-        return cls(
-            np.append(motion[0], scale), np.append(motion[1], hurst), noise, np.array(laws), ratio
-        )
+        return cls((MotionPrior(*motion),), scale, hurst, noise, np.array(laws))
 
-    @classmethod
-    def unset(cls, channels: int) -> "Parameters":
-        """Parameters that are all to be learned."""
-        return cls.of(Model(), channels)
+    @property
+    def motion(self) -> MotionPrior:
+        """The first layer's prior, which is the one that a `Model` states."""
+        return self.layers[0]
 
     @property
     def complete(self) -> bool:
         """Whether every number of the base energy is set."""
-        return not np.isnan(np.concatenate([self.scale, self.hurst, self.noise])).any()
-
-    @property
-    def motion(self) -> "MotionPrior":
-        """The motion's own numbers."""
-        return MotionPrior(float(self.scale[0]), float(self.hurst[0]), float(self.ratio[0]))
-
-    def with_motion(self, prior: MotionPrior) -> "Parameters":
-        """These values, but for the motion's."""
-        scale, hurst = (
-            np.append(prior.scale, self.scale[1:]),
-            np.append(prior.hurst, self.hurst[1:]),
-        )
-        return replace(self, scale=scale, hurst=hurst, ratio=np.array([prior.ratio]))
+        channels = self.image_scale + self.image_hurst + self.noise
+        return not np.isnan(channels + self.motion.scale + self.motion.hurst).any()
 
     def filled_from(self, other: "Parameters") -> "Parameters":
         """These values where set, and ``other``'s elsewhere."""
-        pairs = zip(astuple(self)[:-1], astuple(other), strict=False)
-        filled = Parameters(*(np.where(np.isnan(mine), theirs, mine) for mine, theirs in pairs))
-        return replace(filled, change=other.change)
+        layers = tuple(a.filled_from(b) for a, b in zip(self.layers, other.layers, strict=True))
+        pairs = zip(self[1:], other[1:], strict=True)
+        return Parameters(layers, *(np.where(np.isnan(a), b, a) for a, b in pairs))
 
-    def of_channels(self, channels: Array) -> "Parameters":
+    def of_channels(self, channels: Array | slice) -> "Parameters":
         """These values for a stack that takes its channels from those indices."""
-        groups = np.append(0, channels + 1)
-        own = {"noise": self.noise[channels], "slip_law": self.slip_law[channels]}
-        return replace(self, scale=self.scale[groups], hurst=self.hurst[groups], **own)
+        return Parameters(self.layers, *(values[channels] for values in self[1:]))
+
+    def scaled(self, factor: Array) -> "Parameters":
+        """These values for channels that are multiplied by a ``factor``; unset where it is NaN."""
+        hurst, law = self.image_hurst + 0 * factor, self.slip_law * factor[:, None]
+        return Parameters(self.layers, self.image_scale * factor, hurst, self.noise * factor, law)
 
     def written_into(self, model: Model) -> Model:
         """``model`` with these numbers."""
-        scale, hurst, noise = (
-            [None if np.isnan(value) else float(value) for value in values]
-            for values in (self.scale, self.hurst, self.noise)
-        )
-        laws = [None if np.isnan(law).any() else law.tolist() for law in self.slip_law]
-        return replace(
-            model,
-            slip_law=laws if any(laws) else None,
-            divergence_ratio=None if np.isnan(self.ratio[0]) else float(self.ratio[0]),
-            motion_scale=scale[0],
-            motion_hurst=hurst[0],
-            image_scale=scale[1:],
-            image_hurst=hurst[1:],
-            noise=noise,
-        )
+
+        def stated(values: Sequence[float] | Array) -> list[Any]:
+            return [None if np.isnan(v).any() else v.tolist() for v in np.asarray(values)]
+
+        motion = stated([self.motion.scale, self.motion.hurst, self.motion.ratio])
+        *channels, laws = map(stated, self[1:])
+        numbers = dict(zip(MOTION_FIELDS + CHANNEL_FIELDS, motion + channels, strict=True))
+        return replace(model, slip_law=laws if any(laws) else None, **numbers)
 
 
 def _per_channel(model: Model, name: str, channels: int) -> Array:

@@ -11,7 +11,7 @@ from fastchill.kernels.policy import exclusive_if_needed
 from fastchill.model.observations import as_stacks
 from fastchill.model.parameters import Model, Parameters
 from fastchill.model.scene import Scene
-from fastchill.model.terms import Terms
+from fastchill.model.terms import Problem, terms_for
 from fastchill.support.types import Array, Source
 
 
@@ -32,20 +32,20 @@ class Posterior:
         first, second = as_stacks(first, second)
         if not isinstance(model, Model):
             raise InputError(f"model must be a fastchill.Model; got {model!r}.")
+        model = replace(model, divergence_ratio=model.divergence_ratio or 1.0)
         parameters = Parameters.of(model, len(first))
         if not parameters.complete:
             raise InputError(
                 "Posterior needs motion_scale, motion_hurst, image_scale, image_hurst and noise. "
                 "Set them all, or learn them with estimate(first, second, method='map').model."
             )
-        parameters = replace(parameters, ratio=np.nan_to_num(parameters.ratio, nan=1.0))
         scene = Scene(first, second, model.boundary)
         anchor = np.zeros((2, *scene.window)) if anchor is None else np.asarray(anchor, float)
         if anchor.shape != (2, *scene.window):
             raise InputError(f"anchor has shape {anchor.shape}; it must be {(2, *scene.window)}.")
-        energy = Terms(scene, model, parameters.slip_law).energy(parameters, anchor)
+        energy = terms_for(Problem(scene, model, parameters)).energy(scene, parameters, anchor)
         self._evaluate = energy if model.jacobian == "spline" else energy.with_finite_differences
-        self.shape: tuple[int, ...] = scene.shape
+        self.shape: tuple[int, ...] = scene.plans.shape
 
     def energy_and_gradient(self, state: ArrayLike) -> tuple[float, Array]:
         """The energy and its gradient, in float64, at ``state`` of `shape` or flattened."""

@@ -15,7 +15,6 @@ import threading
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from itertools import pairwise
-from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -31,16 +30,6 @@ FIT_WAVENUMBERS = 24  # per axis
 SMALL_LEVEL = 64 * 64  # pixels; from here down, one call does every level
 
 
-class Curvature(Protocol):
-    """A Hessian that is a prior plus local data terms."""
-
-    prior: FbmFields
-    felt: tuple[float, float, float]  # share of the first two fields' data at levels 0, 1 and on
-
-    def local_precision(self) -> Array:
-        """Each field's precision from the data at each point, then the first two's coupling."""
-
-
 class _Scratch(threading.local):
     def __init__(self, shapes: list[tuple[int, ...]]) -> None:
         self.down = [np.zeros(shape) for shape in shapes]
@@ -48,21 +37,24 @@ class _Scratch(threading.local):
 
 
 class Multilevel:
-    """The preconditioner ``M`` for one Hessian. Threads may share it."""
+    """``M`` for a Hessian that is a ``prior`` plus local data. Threads may share it.
 
-    def __init__(self, hessian: Curvature) -> None:
-        grid = (hessian.prior.shape[1], hessian.prior.shape[2])
-        self._transfers = halvings(grid)
-        data = [hessian.local_precision()]
+    ``local``, which is overwritten, is each field's precision from the data at each point, and then
+    the first two's coupling. Of those two's, a share is ``felt`` at level 0, at level 1 and beyond.
+    """
+
+    def __init__(self, prior: FbmFields, local: Array, felt: Sequence[float] = (1, 1, 1)) -> None:
+        grid = (prior.shape[1], prior.shape[2])
+        self._transfers, data = halvings(grid), [local]
         data.append(np.empty_like(data[0]))
         multilevel.blur(data[0], data[1])
         for index, transfer in enumerate(self._transfers):
             data.append(transfer.average(data[index + 1 if index else 0]))
         # A mean under a bump overstates what its rim feels: a mean under the bump's square.
         for level, local in enumerate(data):
-            local[[0, 1, -1]] *= hessian.felt[min(level, 2)]
+            local[[0, 1, -1]] *= felt[min(level, 2)]
             local *= 0.5 if level > 1 else 1.0
-        stiffness = _fit_prior(hessian.prior, grid)
+        stiffness = _fit_prior(prior, grid)
         # Reading the two finest gains is most of the cost, and single precision halves it.
         self._fine: list[Array] = []
         self._coarse: list[Array] = []

@@ -1,12 +1,36 @@
 """An image pair laid out on the periodic grid that the engine works on."""
 
+from copy import copy
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 
 from fastchill.model.fourier import Plans, fast_size
-from fastchill.model.observations import mean_where_seen, pixel_contrast
 from fastchill.model.spline import Splines
 from fastchill.model.timeline import Timeline
+from fastchill.model.transfer import fill_gaps
 from fastchill.support.types import Array
+
+FLAT = 1e-3  # of the rms difference between neighbours
+
+
+def mean_where_seen(values: Array, default: float = 0.0) -> Array:
+    """Each channel's mean over its finite values, or ``default`` if it has none."""
+    seen = np.isfinite(values)
+    count = seen.sum(axis=(1, 2))
+    total = np.sum(values, axis=(1, 2), where=seen)
+    return np.where(count > 0, total / np.maximum(count, 1), default)
+
+
+def pixel_contrast(first: Array, second: Array) -> Array:
+    """Each channel's rms difference between neighbouring pixels; 1 if it has none."""
+    squares = sum(
+        mean_where_seen(np.diff(stack, axis=axis) ** 2)
+        for stack in (first, second)
+        for axis in (1, 2)
+    )
+    return np.where(squares > 0, np.sqrt(squares / 4), 1.0)
 
 
 def grid_for(window: tuple[int, int], boundary: str, speed: float = np.inf) -> tuple[int, int]:
@@ -23,13 +47,26 @@ def grid_for(window: tuple[int, int], boundary: str, speed: float = np.inf) -> t
     return height, window[1] if boundary == "periodic-x" else width
 
 
+@dataclass(frozen=True, init=False, eq=False)
 class Scene:
-    """All that a posterior needs which does not change with the parameters.
+    """The observations. Nothing changes them: the arrays are read-only, and methods give copies."""
 
-    ``first`` and ``second`` ``(k, h, w)`` are 0 where ``seen_first`` and ``seen_second`` are
-    false. States have ``shape``, ``(2 + k, H, W)``. ``guess`` ``(2, h, w)`` is the prior's mean
-    motion, if it is not zero.
-    """
+    first: Array  # (k, h, w), and 0 where not seen
+    second: Array
+    seen_first: Array
+    seen_second: Array
+    textured: Array  # flat parts, such as dry land under a radar, match under any motion
+    mean: Array  # (k,), like the next two
+    spread: Array
+    contrast: Array
+    guess: Array | None  # (2, H, W): the prior's mean motion, if it is not zero
+    timeline: Timeline
+    own: slice  # the channels of the estimated pair
+    channels: int
+    window: tuple[int, int]
+    grid: tuple[int, int]
+    splines: Splines
+    plans: Plans  # for a state of the full posterior, (2 + k, H, W)
 
     def __init__(
         self,
@@ -39,32 +76,58 @@ class Scene:
         guess: Array | None = None,
         timeline: Timeline | None = None,
     ) -> None:
-        self.timeline = timeline or Timeline()
-        self.own = self.timeline.channels(len(first))[0]  # the channels of the estimated pair
-        self.channels, height, width = first.shape
-        self.window = (height, width)
-        self.seen_first, self.seen_second = ~np.isnan(first), ~np.isnan(second)
-        self.first, self.second = np.nan_to_num(first), np.nan_to_num(second)
-        both = np.concatenate([first, second], axis=1)
-        self.mean = mean_where_seen(both)
-        self.spread = np.sqrt(mean_where_seen((both - self.mean[:, None, None]) ** 2))
-        self.contrast = pixel_contrast(first, second)
-        self.guess = guess
-        self.unlit = self.first.copy()  # ``first`` before any change of brightness is taken out
-        self.lay_out(grid_for(self.window, boundary))
+        """From stacks that are NaN where unseen."""
+        timeline, both = timeline or Timeline(), np.concatenate([first, second], axis=1)
+        mean = mean_where_seen(both)
+        self._set(mean=mean, spread=np.sqrt(mean_where_seen((both - mean[:, None, None]) ** 2)))
+        self._set(timeline=timeline, own=timeline.channels(len(first))[0], channels=len(first))
+        self._set(seen_first=~np.isnan(first), seen_second=~np.isnan(second))
+        self._set(window=first.shape[1:])._show(first, second)
+        self._lay_out(grid_for(self.window, boundary), guess)
 
-    def lay_out(self, grid: tuple[int, int]) -> None:
-        """Move to another ``grid``, before any energy is built on this scene."""
-        self.grid, self.shape = grid, (2 + self.channels, *grid)
-        self.plans = Plans(self.shape)
-        self.splines = Splines(self.channels, self.window, grid)
-        if self.guess is not None:
-            self.guess = self.embed(self.crop(self.guess))
+    def _set(self, **values: object) -> Self:
+        for value in values.values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+        vars(self).update(values)
+        return self
+
+    def _show(self, first: Array, second: Array) -> Self:
+        contrast, textured = pixel_contrast(first, second), np.zeros(first.shape, bool)
+        first, second = np.nan_to_num(first), np.nan_to_num(second)
+        for stack in (first, second):
+            steps = [np.abs(np.diff(stack, axis=a, append=stack.take([-2], a))) for a in (1, 2)]
+            textured |= steps[0] + steps[1] > FLAT * contrast[:, None, None]
+        return self._set(first=first, second=second, contrast=contrast, textured=textured)
+
+    def _lay_out(self, grid: tuple[int, int], guess: Array | None) -> Self:
+        splines, plans = (
+            Splines(self.channels, self.window, grid),
+            Plans((2 + self.channels, *grid)),
+        )
+        self._set(grid=grid, splines=splines, plans=plans)
+        return self._set(guess=None if guess is None else self.embed(self.crop(guess)))
+
+    def on(self, grid: tuple[int, int]) -> Self:
+        """The same images on another ``grid``."""
+        return copy(self)._lay_out(grid, self.guess)
+
+    def showing(self, first: Array, second: Array) -> Self:
+        """The scene with other patterns where it is seen, whose texture is measured anew."""
+        return copy(self)._show(*self.relit(first, second).with_gaps())
+
+    def relit(self, first: Array, second: Array) -> Self:
+        """The same pattern with other values, which are 0 where not seen."""
+        return copy(self)._set(first=first.view(), second=second.view())
 
     def with_gaps(self) -> tuple[Array, Array]:
         """Both stacks, NaN where unseen."""
         first = np.where(self.seen_first, self.first, np.nan)
         return first, np.where(self.seen_second, self.second, np.nan)
+
+    def filled(self) -> Array:
+        """``second`` on the whole grid, and smooth across its gaps."""
+        return fill_gaps(self.embed(self.second), self.embed(self.seen_second))
 
     def departure(self, motion: Array) -> Array:
         """``motion`` ``(2, H, W)`` less the guess: what the prior is about."""

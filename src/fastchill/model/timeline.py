@@ -11,8 +11,6 @@ import numpy as np
 
 from fastchill.support.types import Array
 
-STARTING_CHANGE = 0.5  # of each changing mode, relative to the steady one
-
 
 class Timeline:
     """Frames at ``times``, in intervals since ``first``, so that ``second`` is at 1.
@@ -48,20 +46,8 @@ class Timeline:
         return values.reshape(self.count, -1, *values.shape[1:])
 
     def motions(self, modes: Array) -> Array:
-        """Each pair's motion ``(pairs, 2, ...)``, from the ``modes`` ``(2 * pairs, ...)``."""
-        return (
-            self.by_pair(modes)
-            if self.count == 1
-            else np.tensordot(self.basis, self.by_pair(modes), 1)
-        )
-
-    def add_to_modes(self, pulls: Array, out: Array) -> None:
-        """Add the transpose of `motions`, applied to ``pulls``."""
-        self.by_pair(out)[...] += pulls if self.count == 1 else np.tensordot(self.basis.T, pulls, 1)
-
-    def starting_change(self) -> Array:
-        """``(modes - 1, 2)``: each changing mode's relative size, and the spread of its mean."""
-        return np.tile([STARTING_CHANGE, 1.0], (self.count - 1, 1))
+        """Each pair's motion ``(pair, 2, ...)``, from one layer's ``(mode, 2, ...)``."""
+        return modes if self.count == 1 else np.tensordot(self.basis, modes, 1)
 
     def shared_noise(self) -> Array:
         """For each mode, the excess variance from frames that serve in two pairs.

@@ -9,13 +9,15 @@ import numpy as np
 
 from fastchill import __version__
 from fastchill.inference.image import ImageGivenMotion
+from fastchill.inference.maps import Maps
 from fastchill.inference.modes import Canvas, FullMode, KnotCanvas, Mode, PixelCanvas, ReducedMode
 from fastchill.inference.search import Search
 from fastchill.model.energy import Energy
+from fastchill.model.knots import Knots
 from fastchill.model.observations import Units
 from fastchill.model.parameters import Model, Parameters
+from fastchill.model.priors.motion import MotionPrior
 from fastchill.model.reduced.hessian import Sums
-from fastchill.model.reduced.knots import Knots
 from fastchill.model.scene import Scene
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.results.samples import Samples
@@ -52,7 +54,7 @@ def findings(mode: Mode, units: Units) -> tuple[Record, dict[str, Array]]:
         "fastchill_version": __version__,
         "draw_shape": list(mode.draw_shape),
         "units": {name: value.tolist() for name, value in asdict(units).items()},
-        "parameters": {name: value.tolist() for name, value in asdict(mode.parameters).items()},
+        "parameters": _parameters_record(mode.parameters),
         "search": asdict(mode.search),
     }
     if isinstance(mode, FullMode):
@@ -62,8 +64,29 @@ def findings(mode: Mode, units: Units) -> tuple[Record, dict[str, Array]]:
         record["grid"], image = mode.canvas.knots.grid, mode.canvas.image
         arrays = {name: getattr(image, name) for name in IMAGE_ARRAYS}
         arrays |= mode.sums._asdict()
-    arrays |= {MAP_PREFIX + name: values for name, values in mode.canvas.maps.items()}
+    maps = mode.canvas.maps._asdict().items()
+    arrays |= {MAP_PREFIX + name: values for name, values in maps if values is not None}
     return record, {"state": mode.state, **arrays}
+
+
+def _parameters_record(parameters: Parameters) -> Record:
+    (motion,) = parameters.layers
+    return {
+        "scale": [motion.scale, *parameters.image_scale.tolist()],
+        "hurst": [motion.hurst, *parameters.image_hurst.tolist()],
+        "noise": parameters.noise.tolist(),
+        "slip_law": parameters.slip_law.tolist(),
+        "ratio": [motion.ratio],
+        "change": motion.change,
+    }
+
+
+def _stored_parameters(file: CheckpointFile) -> Parameters:
+    record = {"ratio": [1.0], "change": [], **file.run["parameters"]}  # version 1 lacks those
+    (scale, *scales), (hurst, *hursts) = record["scale"], record["hurst"]
+    motion = MotionPrior(scale, hurst, record["ratio"][0], tuple(map(tuple, record["change"])))
+    channels = map(np.array, (scales, hursts, record["noise"], record["slip_law"]))
+    return Parameters((motion,), *channels)
 
 
 def stored_mode(file: CheckpointFile, scene: Scene) -> Mode:
@@ -72,21 +95,21 @@ def stored_mode(file: CheckpointFile, scene: Scene) -> Mode:
     if isinstance(canvas := _stored_canvas(file), KnotCanvas):
         return ReducedMode(canvas, scene.timeline, Sums(*_mode_arrays(file, *Sums._fields)), search)
     state, weights = _mode_arrays(file, "state", "weights")
-    scene.lay_out((state.shape[1], state.shape[2]))
-    for name in {"first", "second"} & set(file.mode):  # less what changes without moving
-        getattr(scene, name)[...] = file.data.read(f"mode/{name}")
-    energy = Energy(scene, Parameters(**_arrays(file, "parameters")), weights)
+    # They are stored less what changes without moving; version 1 has only the first.
+    second = file.data.read("mode/second") if "second" in file.mode else scene.second
+    scene = scene.on((state.shape[1], state.shape[2])).relit(file.data.read("mode/first"), second)
+    energy = Energy(scene, _stored_parameters(file), weights)
     return FullMode(energy, state, search, canvas.maps)
 
 
 def _stored_canvas(file: CheckpointFile) -> Canvas:
     state, (_, height, width) = file.data.read("mode/state"), file.run["draw_shape"]
     names = [name for name in file.mode if name.startswith(MAP_PREFIX)]
-    maps = {name.removeprefix(MAP_PREFIX): file.data.read(f"mode/{name}") for name in names}
+    maps = Maps(**{n.removeprefix(MAP_PREFIX): file.data.read(f"mode/{n}") for n in names})
     if "grid" not in file.run:
         return PixelCanvas(state[:, :height, :width], maps)
     (sightings, weight, motion), grid = _mode_arrays(file, *IMAGE_ARRAYS), tuple(file.run["grid"])
-    parameters = Parameters(**_arrays(file, "parameters"))
+    parameters = _stored_parameters(file)
     image = ImageGivenMotion(sightings, weight, motion, parameters, grid)
     return KnotCanvas(Knots(motion.shape[1:], grid, state.shape[1:]), image, maps)
 
@@ -95,11 +118,13 @@ def _mode_arrays(file: CheckpointFile, *names: str) -> list[Array]:
     return [file.data.read(f"mode/{name}") for name in names]
 
 
-def _arrays(file: CheckpointFile, key: str) -> dict[str, Array]:
-    return {name: np.array(values) for name, values in file.run[key].items()}
+def _stored_units(file: CheckpointFile) -> Units:
+    return Units(**{name: np.array(values) for name, values in file.run["units"].items()})
 
 
-def stored_samples(file: CheckpointFile, mean_deviation: Array) -> Samples:
+def stored_samples(
+    file: CheckpointFile, mean_deviation: Array, threads: int | None = None
+) -> Samples:
     """The samples that ``file`` has committed."""
     return Samples(
         file.read_sample,
@@ -107,7 +132,8 @@ def stored_samples(file: CheckpointFile, mean_deviation: Array) -> Samples:
         _stored_canvas(file),
         mean_deviation,
         Settings.checked(**file.run["settings"]),
-        Units(**_arrays(file, "units")),
+        _stored_units(file),
+        threads=threads,
     )
 
 
@@ -123,8 +149,8 @@ class Checkpoint:
     def __init__(self, path: PathLike) -> None:
         self._file = file = CheckpointFile.open(path)
         self._settings = Settings.checked(**file.run["settings"])
-        self._units = Units(**_arrays(file, "units"))
-        learned = self._units.from_engine(Parameters(**_arrays(file, "parameters")))
+        self._units = _stored_units(file)
+        learned = self._units.from_engine(_stored_parameters(file))
         self.settings: Record = asdict(self._settings)
         self.model = learned.written_into(Model(**file.run["model"]))
         self.draws_done = tuple(file.entry(index)[1] for index in range(file.chains))

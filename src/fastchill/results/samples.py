@@ -10,6 +10,7 @@ from fastchill import __version__
 from fastchill.errors import FastchillWarning, InputError
 from fastchill.inference.chilled import CANVAS_STREAM
 from fastchill.inference.modes import Canvas, Seed
+from fastchill.kernels.policy import kernel_threads
 from fastchill.model.observations import Units
 from fastchill.observables import Observable, Uncertainty
 from fastchill.settings import Settings
@@ -35,8 +36,10 @@ class Samples:
         mean_deviation: Array,
         settings: Settings,
         units: Units,
+        *,
+        threads: int | None = None,
     ) -> None:
-        self._read, self.counts, self._units = read, counts, units
+        self._read, self.counts, self._units, self._threads = read, counts, units, threads
         self._canvas, self._factor, self._seed = canvas, settings.spread_factor, settings.seed
         # Independent draws are already about their true mean, the MAP.
         self._mean = mean_deviation if self._factor else np.zeros_like(mean_deviation)
@@ -52,13 +55,14 @@ class Samples:
 
     def displacement(self, chain: int, draw: int, *, rescaled: bool = True) -> Array:
         """One sample's displacement ``(2, h, w)``, in pixels."""
-        return self._canvas.motion + self._canvas.motion_change(
-            *self._sample(chain, draw, rescaled)
-        )
+        with kernel_threads(self._threads):
+            change = self._canvas.motion_change(*self._sample(chain, draw, rescaled))
+        return self._canvas.motion + change
 
     def image(self, chain: int, draw: int, *, rescaled: bool = True) -> Array:
         """One sample's second stack ``(k, h, w)``, in the images' units; NaN if dropped."""
-        return self._units.restore(self._canvas.image_at(*self._sample(chain, draw, rescaled)))
+        with kernel_threads(self._threads):
+            return self._units.restore(self._canvas.image_at(*self._sample(chain, draw, rescaled)))
 
     def uncertainty(self, observable: Observable, *, of: str = "displacement") -> Uncertainty:
         """The error of a test function of the ``"displacement"`` or of the ``"image"``."""

@@ -6,8 +6,8 @@ Both kinds are zero where the images fit to within their noise.
 import numpy as np
 from scipy.fft import irfft2, rfft2
 
+from fastchill.model.knots import between
 from fastchill.model.parameters import Parameters
-from fastchill.model.reduced.knots import between
 from fastchill.model.scene import Scene
 from fastchill.model.terms.base import blurred
 from fastchill.support.types import Array
@@ -28,7 +28,7 @@ def doubts(
 
     ``warped`` is the image that it brings onto ``first``, whose ``used`` values count.
     """
-    own = scene.own
+    own, used = scene.own, used[scene.own]
     noise, warped = np.maximum(parameters.noise, LEAST_NOISE * scene.contrast)[own], warped[own]
     badness = _badness(warped - scene.first[own], used, noise)
     slips = bool(np.any(scene.timeline.by_pair(parameters.slip_law[:, 0] > 0).mean(axis=0) > 0.5))

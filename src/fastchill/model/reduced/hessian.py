@@ -10,19 +10,18 @@ import numpy as np
 from fastchill.kernels import cells
 from fastchill.kernels.normals import standard_normal
 from fastchill.kernels.vectors import dot
-from fastchill.model.divergence import Stiffened
-from fastchill.model.fbm import FbmFields
-from fastchill.model.fourier import Multiplier
-from fastchill.model.parameters import Parameters
-from fastchill.model.preconditioner import Curvature, Multilevel
-from fastchill.model.reduced.knots import KnotPrior, Knots
+from fastchill.model.knots import Knots
+from fastchill.model.preconditioner import Multilevel
+from fastchill.model.priors.motion import MotionPrior
+from fastchill.model.terms.base import DX, DY, GAIN, OFFSET
 from fastchill.model.terms.brightness import DEGREES, polynomials
 from fastchill.model.timeline import Timeline
 from fastchill.support.types import Array
 
-# Pairs of the residual's slopes in dx, dy, the offset and the gain.
-MOTION_PAIRS, COUPLING_PAIRS = [(0, 0), (1, 1), (0, 1)], [(2, 0), (2, 1), (3, 0), (3, 1)]
-PAIRS = [*MOTION_PAIRS, *COUPLING_PAIRS, (2, 2), (3, 3), (2, 3)]
+# The products of the residual's slopes that are summed over cells.
+MOTION_PAIRS = [(DX, DX), (DY, DY), (DX, DY)]
+COUPLING_PAIRS = [(OFFSET, DX), (OFFSET, DY), (GAIN, DX), (GAIN, DY)]
+PAIRS = [*MOTION_PAIRS, *COUPLING_PAIRS, (OFFSET, OFFSET), (GAIN, GAIN), (OFFSET, GAIN)]
 
 
 class PairData:
@@ -35,9 +34,8 @@ class PairData:
     def __init__(self, knots: Knots, sums: Array, spread: Array) -> None:
         self.knots, self.sums, self.spread = knots, sums, spread
         self.tensor = sums[:3].sum(axis=1)
-        self._coupling = np.ascontiguousarray(sums[3:7].swapaxes(0, 1)).reshape(
-            -1, 2, *self.knots.cells
-        )
+        coupling = np.ascontiguousarray(sums[3:7].swapaxes(0, 1))
+        self._coupling = coupling.reshape(-1, 2, *knots.cells)
         self._rows, self._columns = map(polynomials, self.knots.centres, self.knots.window)
         rows, columns = (
             (p[:, None] * p).reshape(DEGREES**2, -1) for p in (self._rows, self._columns)
@@ -102,36 +100,12 @@ class PairData:
         return root
 
 
-class _EachMode:
-    """An operator for each two fields of a state."""
-
-    def __init__(self, operators: Sequence[Multiplier | Stiffened]) -> None:
-        self._operators = operators
-
-    def apply(self, state: Array, out: Array) -> float:
-        """As `Multiplier.apply`."""
-        parts = (slice(2 * mode, 2 * mode + 2) for mode in range(len(self._operators)))
-        return sum(o.apply(state[p], out[p]) for o, p in zip(self._operators, parts, strict=True))
-
-
-class ModesPrior:
-    """A `KnotPrior` for each mode of a `Timeline`."""
-
-    def __init__(self, knots: Knots, parameters: Parameters, count: int) -> None:
-        self.modes = [KnotPrior(knots, parameters, mode) for mode in range(count)]
-        self.precision = _EachMode([prior.precision for prior in self.modes])
-
-    @cached_property
-    def precision_root(self) -> _EachMode:
-        """The symmetric square root of the precision."""
-        return _EachMode([prior.precision_root for prior in self.modes])
-
-
 class Sums(NamedTuple):
     """The data of a `KnotHessian`.
 
-    ``pairs`` and ``spread`` are `PairData`'s, for all channels. ``held`` is like ``pairs``, for one
-    channel or none: what `Persistence` takes from the steady mode still bears on the others.
+    ``pairs`` and ``spread`` are `PairData`'s, with the channels of each layer's pairs side by side.
+    ``held`` is like ``pairs``, with a channel for each layer, or empty: what `Persistence` takes
+    from the steady mode still bears on the others.
     """
 
     pairs: Array
@@ -140,39 +114,57 @@ class Sums(NamedTuple):
 
 
 class KnotHessian:
-    """The prior plus each pair's data, on the modes of a ``timeline``."""
+    """On states ``(layer, mode, 2, rows, columns)``, or any reshaping of them.
+
+    Each ``(layer, mode)`` is a *field*, with a prior of its own. The data come in *blocks*, each of
+    which sees one mix of the fields: a pair sees its layer's modes at its own time.
+    """
 
     def __init__(
-        self, knots: Knots, parameters: Parameters, timeline: Timeline, sums: Sums
+        self, knots: Knots, layers: Sequence[MotionPrior], timeline: Timeline, sums: Sums
     ) -> None:
-        self.knots, self.timeline, self.sums = knots, timeline, sums
-        self.shape = (2 * timeline.count, *knots.counts)
-        self.prior = ModesPrior(knots, parameters, timeline.count)
-        self._channels = timeline.channels(len(sums.spread))
-        self.pairs = [PairData(knots, sums.pairs[:, c], sums.spread[c]) for c in self._channels]
-        self._held = PairData(knots, sums.held, 0 * sums.spread[:1]) if sums.held.size else None
-        self.tensor = np.sum([pair.tensor for pair in self.pairs], axis=0)
+        self.knots, self.sums, count = knots, sums, timeline.count
+        self.shape = (len(layers), count, *knots.shape)
+        self.priors = [[layer.on(knots, mode) for mode in range(count)] for layer in layers]
+        self._priors = [prior for modes in self.priors for prior in modes]
+        each = (np.split(a, len(self._priors), n) for a, n in ((sums.pairs, 1), (sums.spread, 0)))
+        self.pairs = [PairData(knots, *part) for part in zip(*each, strict=True)]
+        self._held, self._mix = [], np.kron(np.eye(len(layers)), timeline.basis)
+        for layer in range(len(layers) if sums.held.size else 0):
+            held = PairData(knots, sums.held[:, [layer]], 0 * sums.spread[:1])
+            self._held += [held] * (count - 1)
+            changing = np.eye(len(self._priors))[layer * count :][1:count]
+            self._mix = np.vstack([self._mix, changing])
+        self._blocks = [*self.pairs, *self._held]
+
+    def _fields(self, state: Array) -> Array:
+        return state.reshape(-1, *self.knots.shape)
+
+    def _seen(self, state: Array) -> Array:
+        """The motion that each block sees."""
+        fields = self._fields(state)
+        return fields if self._mix.size == 1 else np.tensordot(self._mix, fields, 1)
 
     @contextmanager
-    def _by_pair(self, out: Array) -> Iterator[Array]:
-        """Room for each pair's pull, which is then added to the modes in ``out``."""
-        if self.timeline.count == 1:
-            yield out[None]
+    def _by_block(self, out: Array) -> Iterator[Array]:
+        """Room for each block's pull, which is then added to the fields in ``out``."""
+        if self._mix.size == 1:
+            yield self._fields(out)
         else:
-            yield (pulls := np.zeros_like(self.timeline.by_pair(out)))
-            self.timeline.add_to_modes(pulls, out)
+            yield (pulls := np.zeros((len(self._mix), *self.knots.shape)))
+            self._fields(out)[...] += np.tensordot(self._mix.T, pulls, 1)
+
+    def prior_energy(self, state: Array, gradient: Array) -> float:
+        """The priors' energy; writes its gradient."""
+        each = zip(self._priors, self._fields(state), self._fields(gradient), strict=True)
+        return sum(prior.precision.apply(field, out) for prior, field, out in each)
 
     def __call__(self, change: Array, out: Array) -> None:
         """Multiply ``change`` by the Hessian."""
-        self.prior.precision.apply(change, out)
-        with self._by_pair(out) as pulls:
-            for pair, motion, pull in zip(
-                self.pairs, self.timeline.motions(change), pulls, strict=True
-            ):
-                pair.add_product(motion, pull)
-        for mode in range(2, len(out), 2):
-            if self._held:
-                self._held.add_product(change[mode : mode + 2], out[mode : mode + 2])
+        self.prior_energy(change, out)
+        with self._by_block(out) as pulls:
+            for block, motion, pull in zip(self._blocks, self._seen(change), pulls, strict=True):
+                block.add_product(motion, pull)
 
     def energy(self, change: Array, gradient: Array) -> float:
         """The energy above the MAP's at ``change`` from it; writes the gradient."""
@@ -181,63 +173,53 @@ class KnotHessian:
 
     def add_pulls(self, sums: Array, own: Array | float, out: Array) -> Array:
         """Add the cells' pulls ``(4, k, rows, columns)``. Returns the light's, with its ``own``."""
-        light = np.zeros(self.sums.spread.shape) + own
-        with self._by_pair(out) as pulls:
-            for pair, channels, pull in zip(self.pairs, self._channels, pulls, strict=True):
-                motion, lit = pair.split(sums[:, channels])
-                light[channels] += lit
-                pair.add_pull(motion, light[channels], pull)
+        light, count = np.zeros(self.sums.spread.shape) + own, len(self.pairs)
+        with self._by_block(out) as pulls:
+            each = self.pairs, np.split(sums, count, 1), np.split(light, count), pulls
+            for pair, part, total, pull in zip(*each, strict=False):
+                motion, lit = pair.split(part)
+                total += lit
+                pair.add_pull(motion, total, pull)
         return light
 
     def light_for(self, pull: Array, change: Array) -> Array:
         """As `PairData.light_for`, for all channels."""
-        each = zip(self.pairs, self._channels, self.timeline.motions(change), strict=True)
-        return np.concatenate([pair.light_for(pull[c], motion) for pair, c, motion in each])
+        each = zip(self.pairs, np.split(pull, len(self.pairs)), self._seen(change), strict=False)
+        return np.concatenate([pair.light_for(own, motion) for pair, own, motion in each])
 
-    def add_held_noise(self, generator: np.random.Generator, out: Array) -> None:
-        """Add a draw whose covariance is the ``held`` part of the Hessian."""
-        for mode in range(2, len(out), 2):
-            if self._held:
-                self._held.add_random_pull(generator, out[mode : mode + 2])
+    def add_noise(self, generator: np.random.Generator, out: Array, only_held: bool) -> None:
+        """Add a draw whose covariance is the data's part of the Hessian, or its ``held`` part."""
+        with self._by_block(out) as pulls:
+            for index in range(only_held * len(self.pairs), len(self._blocks)):
+                self._blocks[index].add_random_pull(generator, pulls[index])
 
-    def add_random_pull(self, generator: np.random.Generator, out: Array) -> None:
-        """Add a draw whose covariance is the data's part of the Hessian."""
-        with self._by_pair(out) as pulls:
-            for pair, pull in zip(self.pairs, pulls, strict=True):
-                pair.add_random_pull(generator, pull)
-        self.add_held_noise(generator, out)
+    def random_pull(self, generator: np.random.Generator, out: Array) -> None:
+        """Write a draw whose covariance is the Hessian."""
+        standard_normal(generator, out)
+        for prior, field in zip(self._priors, self._fields(out), strict=True):
+            prior.precision_root.apply(field, field)
+        self.add_noise(generator, out, only_held=False)
 
-    def preconditioner(self) -> "ByMode":
-        """An approximation of the inverse, which takes the modes to be independent."""
-        tensors = np.tensordot(self.timeline.basis.T**2, [pair.tensor for pair in self.pairs], 1)
-        tensors[1:] += self._held.tensor if self._held else 0.0
-        return ByMode(list(map(_ModeCurvature, self.prior.modes, tensors)))
-
-
-class _ModeCurvature:
-    felt = (0.25, 0.7, 1.0)  # the spline smooths the shortest waves of its coefficients
-
-    def __init__(self, prior: KnotPrior, tensor: Array) -> None:
-        self.prior: FbmFields = prior
-        self._knots, self._tensor = prior.knots, tensor
-
-    def local_precision(self) -> Array:
-        """The cells' tensors, lumped at the knots."""
-        return self._knots.add_from_cells(self._tensor, np.zeros((3, *self._knots.counts)))
+    def preconditioner(self) -> "ByField":
+        """An approximation of the inverse, which takes the fields to be independent."""
+        tensors = np.tensordot(self._mix.T**2, [block.tensor for block in self._blocks], 1)
+        parts = [p.preconditioner(tensor) for p, tensor in zip(self._priors, tensors, strict=True)]
+        return ByField(parts, self.knots.shape)
 
 
-class ByMode:
-    """A `Multilevel` preconditioner for each mode."""
+class ByField(NamedTuple):
+    """A preconditioner for each field of ``shape``."""
 
-    def __init__(self, curvatures: Sequence[Curvature]) -> None:
-        self.modes = list(map(Multilevel, curvatures))
+    parts: Sequence[Multilevel]
+    shape: tuple[int, ...]
 
     def apply(self, gradient: Array, out: Array) -> None:
         """Multiply by ``M``."""
-        for index, mode in enumerate(self.modes):
-            mode.apply(gradient[2 * index : 2 * index + 2], out[2 * index : 2 * index + 2])
+        each = gradient.reshape(-1, *self.shape), out.reshape(-1, *self.shape)
+        for part, source, target in zip(self.parts, *each, strict=True):
+            part.apply(source, target)
 
     def draw(self, generator: np.random.Generator, out: Array) -> None:
         """Write a draw of covariance ``M``."""
-        for index, mode in enumerate(self.modes):
-            mode.draw(generator, out[2 * index : 2 * index + 2])
+        for part, target in zip(self.parts, out.reshape(-1, *self.shape), strict=True):
+            part.draw(generator, target)

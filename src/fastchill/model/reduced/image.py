@@ -6,25 +6,19 @@ from scipy.optimize import least_squares
 
 from fastchill.kernels import fields
 from fastchill.kernels.normals import standard_normal
+from fastchill.model.energy import image_mean_spread
 from fastchill.model.fbm import FbmFields
 from fastchill.model.fourier import Plans
-from fastchill.model.parameters import (
-    IMAGE_HURST,
-    NOISE_FLOOR,
-    SCALE_FLOOR,
-    USUAL_HURST,
-    Parameters,
-)
+from fastchill.model.parameters import Parameters
+from fastchill.model.preconditioner import Multilevel
+from fastchill.model.priors.power_law import IMAGE_HURST, NOISE_FLOOR, SCALE_FLOOR, USUAL_HURST
 from fastchill.model.scene import Scene
 from fastchill.support.types import Array
 
 DIFFERENCES = ((4, 1), (2, 1), (2, 2), (2, 4))  # order and lag
 MOST_LINES = 128  # along each axis
-SEGMENT, CALM, LEAST_CALM = (
-    32,
-    0.25,
-    32,
-)  # pixels; the share of segments that are calm; their number
+SEGMENT = 32  # pixels
+CALM, LEAST_CALM = 0.25, 32  # the share of segments that are calm, and their number
 MARKEDLY = 1.5
 
 
@@ -98,20 +92,14 @@ class ImageHessian:
     channel gets an idle twin, which stays zero; `channels` picks out the real ones.
     """
 
-    felt = (1.0, 1.0, 1.0)
-
     def __init__(self, scene: Scene, parameters: Parameters, weight: Array) -> None:
         self.channels = slice(scene.channels)
         both = np.arange(max(scene.channels, 2)) % scene.channels
-        scale, hurst, noise = (
-            parameters.scale[1:][both],
-            parameters.hurst[1:][both],
-            parameters.noise[both],
-        )
+        _, scale, hurst, noise, _ = parameters.of_channels(both)
         self.precision, self.weight = noise**-2, weight[both].astype(np.float32)
-        spread = 10.0 * (scene.spread[both] + scale + noise)
+        spread = image_mean_spread(scene, parameters)[both]
         self.prior = FbmFields(Plans((len(both), *scene.grid)), scale, hurst, spread)
-        own = (values[self.channels] for values in (scale, hurst, spread))
+        own = scale[self.channels], hurst[self.channels], spread[self.channels]
         self.own_prior = FbmFields(Plans((scene.channels, *scene.grid)), *own)
 
     def __call__(self, change: Array, out: Array) -> None:
@@ -121,19 +109,16 @@ class ImageHessian:
         fields.add_weighted(change[own], self.precision[own], self.weight[own], out[own])
         out[own.stop :] = 0.0
 
-    def add_random_pull(self, generator: np.random.Generator, out: Array) -> None:
-        """Add a draw whose covariance is the data's part of the Hessian."""
-        fields.add_weighted(
-            standard_normal(generator, np.empty_like(out)),
-            np.sqrt(self.precision),
-            np.sqrt(self.weight),
-            out,
-        )
+    def random_pull(self, generator: np.random.Generator, out: Array) -> None:
+        """Write a draw whose covariance is the Hessian."""
+        self.prior.precision_root.apply(standard_normal(generator, out), out)
+        noise = standard_normal(generator, np.empty_like(out))
+        fields.add_weighted(noise, np.sqrt(self.precision), np.sqrt(self.weight), out)
         out[self.channels.stop :] = 0.0
 
-    def local_precision(self) -> Array:
-        """The data's precision, and no coupling."""
+    def preconditioner(self) -> Multilevel:
+        """An approximation of the inverse."""
         count, height, width = self.weight.shape
-        out = np.zeros((count + 1, *self.prior.shape[1:]))
-        np.multiply(self.precision[:, None, None], self.weight, out=out[:-1, :height, :width])
-        return out
+        local = np.zeros((count + 1, *self.prior.shape[1:]))
+        np.multiply(self.precision[:, None, None], self.weight, out=local[:-1, :height, :width])
+        return Multilevel(self.prior, local)

@@ -8,7 +8,7 @@ their slopes are correlated no more than chance allows.
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from fastchill.model.reduced.knots import Knots
+from fastchill.model.knots import Knots
 from fastchill.model.terms.base import blurred
 from fastchill.support.types import Array
 

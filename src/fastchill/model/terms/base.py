@@ -1,71 +1,172 @@
 """What a term of the model is, what it is shown, and what it may change."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from fastchill.kernels.fields import smooth
+from fastchill.model.energy import Energy
+from fastchill.model.parameters import Model, Parameters
 from fastchill.model.scene import Scene
 from fastchill.support.types import Array
 
+DX, DY, OFFSET, GAIN = range(4)  # the planes of `Match.slopes`
 LONG_WAVES = 1.4  # pixels: the Gaussian that keeps the waves at which slip is measured
 SMOOTH_AREA = 4 * np.pi * LONG_WAVES**2  # pixels per independent value at long waves
-FLAT = 1e-3  # of the rms difference between neighbours
+NEAR = 4.0  # pixels: the Gaussian over which a fit is judged
 
 
-class Trust:
-    """What the terms have settled about each value of one scene.
+class Problem(NamedTuple):
+    """A ``scene`` to fit, and the numbers that are ``given`` and so not learned."""
 
-    Attributes:
-        law: ``(k, 3)``: each channel's `Model.slip_law`, NaN where it is to be learned.
-        slipping: Which channels have a slip.
-        slip: ``(k, h, w)``: the variance that stands for ``first``'s noise, if it is larger.
-        inliers: ``(2, k, h, w)``: 1 for ordinary values, and less for outliers.
-        textured: ``(k, h, w)``. Flat parts, such as dry land under a radar, match under any motion
-            and so tell nothing.
+    scene: Scene
+    model: Model
+    given: Parameters
+    is_reduced: bool = False
+    is_coarse: bool = False  # a level of the pyramid, which only finds a start
+
+
+class Match(NamedTuple):
+    """``first`` against the warped image, at one state. Planes are ``(k, h, w)``."""
+
+    motions: Array  # (pair, 2, H, W); only the window is kept up
+    slopes: Array  # of the residual, in `DX` and `DY`; on knots also in `OFFSET` and `GAIN`
+    residual: Array  # ``warped`` less ``first``
+    warped: Array
+    first: Array  # in the light of ``second``
+
+    @property
+    def gradient(self) -> Array:
+        """The slopes in the motion, ``(2, k, h, w)``."""
+        return self.slopes[:OFFSET]
+
+
+class Trust(NamedTuple):
+    """How far each value counts. Both arrays may need broadcasting."""
+
+    variance: Array  # (k, h, w): of ``first``
+    inliers: Array  # (2, k, h, w): a factor on the weights of both stacks; 1 for ordinary values
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What terms learn from: how the MAP fits the images. Planes are ``(k, h, w)``."""
+
+    problem: Problem
+    parameters: Parameters
+    match: Match
+    errors: Array  # independent residuals, with a first axis for ``first`` and perhaps ``second``
+    weights: Array  # their inverse variances
+    both: Array  # seen at both ends
+    inliers: Array  # as in `Trust`
+    rounds: int  # done before this one
+    probe: tuple[Array, Array] | None = None  # a probe's signs, and what its response leaves
+    light: tuple[Array, Array] | None = None  # its coefficients, and `PairData.light_left`
+
+    @property
+    def weight(self) -> Array:
+        """That of ``first``."""
+        return self.weights[0]
+
+    @cached_property
+    def used(self) -> dict[int, Array]:
+        """The values that show how a channel fits, for each channel that has enough of them."""
+        used = self.both & self.problem.scene.textured & (self.inliers[0] > 0.5) & (self.weight > 0)
+        return {c: own for c, own in enumerate(used) if np.count_nonzero(own) >= 2 * SMOOTH_AREA}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Term:
+    """An extension of the base energy: a value that holds what it has learned.
+
+    A new one is a `Weighing` or a `Correction`. Any other is a linear effect with a Gaussian prior,
+    which the reduced posterior's Hessian integrates out.
     """
 
-    def __init__(self, scene: Scene, law: Array) -> None:
-        self.law, self.slipping = law.copy(), np.zeros(scene.channels, bool)
-        self.slip = np.zeros((scene.channels, *scene.window), np.float32)
-        self.inliers = np.ones((2, *self.slip.shape), np.float32)
-        self.textured = np.zeros(self.slip.shape, bool)
-        for stack in (scene.unlit, scene.second):
-            steps = [np.abs(np.diff(stack, axis=a, append=stack.take([-2], a))) for a in (1, 2)]
-            self.textured |= steps[0] + steps[1] > FLAT * scene.contrast[:, None, None]
+    is_on: bool
+    needs_probe: bool = False
+
+    @classmethod
+    def start(cls, problem: Problem) -> Self:
+        """The term before it has learned anything."""
+        raise NotImplementedError
+
+    def learned(self, fit: Fit, terms: "Terms") -> tuple[Self, float]:
+        """The term that suits ``fit``, and its relative change. Earlier ``terms`` have learned."""
+        return self, 0.0
 
 
-class Fit(NamedTuple):
-    """How the MAP fits the images. Planes are ``(k, h, w)``."""
+class Weighing(Term):
+    """A term that changes how far values count. It learns in every round."""
 
-    motion: Array
-    noise: Array
-    errors: Array  # what is predicted less what is seen, in ``first`` and perhaps in ``second``
-    slopes: Array
-    weight: Array  # of ``first``, up to a factor
-    both: Array  # seen at both ends
-    probe: tuple[Array, Array] | None  # noise of unit variance, and what a fit would leave of it
+    def weighed(self, trust: Trust, scene: Scene, motion: Array) -> Trust:
+        """``trust`` with this term's doubts, at that ``motion``."""
+        raise NotImplementedError
 
 
-class Term:
-    """An extension of the base energy. It owns its parameters, and learns them in `update`."""
+class Correction(Term):
+    """A term that is taken out of the images. It learns seldom, as a change restarts the fit."""
 
-    adapts = True  # whether it needs rounds of `update`
-    learns = False  # whether those need a probe
+    def corrected(self, scene: Scene) -> Scene:
+        """``scene`` less what this term explains."""
+        raise NotImplementedError
 
-    def __init__(self, scene: Scene, trust: Trust) -> None:
-        self.scene, self.trust = scene, trust
 
-    def variance(self, variance: Array, anchor: Array) -> Array:
-        """The ``variance`` of ``first`` with this term's share, where the motion is ``anchor``."""
-        return variance
+Kind = TypeVar("Kind", bound=Term)
 
-    def survey(self, motion: Array, tracked: Array) -> None:
-        """Look at the MAP's ``motion``, once a round."""
 
-    def update(self, fit: Fit, c: int, used: Array) -> float:
-        """Adapt to channel ``c``, whose ``used`` values show how it fits. Returns the change."""
-        return 0.0
+@dataclass(frozen=True)
+class Terms:
+    """Every term, in the order in which they act."""
+
+    each: tuple[Term, ...]
+
+    def __getitem__(self, kind: type[Kind]) -> Kind:
+        return next(term for term in self.each if isinstance(term, kind))
+
+    def on(self, kind: type[Kind]) -> list[Kind]:
+        """Those of that ``kind`` that are switched on."""
+        return [term for term in self.each if term.is_on and isinstance(term, kind)]
+
+    def restarted(self, problem: Problem) -> "Terms":
+        """For other images, whose values must be weighed anew."""
+        return Terms(tuple(t.start(problem) if isinstance(t, Weighing) else t for t in self.each))
+
+    def trust(self, scene: Scene, noise: Array, motion: Array) -> Trust:
+        """How far each value counts, with ``motion`` standing in for the unknown one."""
+        trust = Trust(noise[:, None, None] ** 2, np.ones((2, len(noise), 1, 1), np.float32))
+        for term in self.on(Weighing):
+            trust = term.weighed(trust, scene, motion)
+        return trust
+
+    def energy(self, scene: Scene, parameters: Parameters, motion: Array) -> Energy:
+        """The full posterior's energy under that trust."""
+        trust = self.trust(scene, parameters.noise, motion)
+        weights = np.array([scene.seen_first, scene.seen_second], np.float32)
+        weights[0] *= parameters.noise[:, None, None] ** 2 / trust.variance
+        return Energy(scene, parameters, weights * trust.inliers)
+
+    def corrected(self, scene: Scene) -> Scene:
+        """``scene`` less all that the terms explain."""
+        for term in self.on(Correction):
+            scene = term.corrected(scene)
+        return scene
+
+    def learned(self, fit: Fit, correcting: bool = False) -> tuple["Terms", float]:
+        """Let the corrections learn, or else the others. Also returns the largest change."""
+        each, largest = list(self.each), 0.0
+        for index, term in enumerate(each):
+            if term.is_on and isinstance(term, Correction) == correcting:
+                each[index], change = term.learned(fit, Terms(tuple(each)))
+                largest = max(largest, change)
+        return Terms(tuple(each)), largest
+
+
+def detail(values: Array, used: Array) -> Array:
+    """The ``used`` values, less their local mean."""
+    return (values - blurred(values * used, NEAR) / (blurred(used, NEAR) + 1e-6)) * used
 
 
 def blurred(values: Array, width: float) -> Array:

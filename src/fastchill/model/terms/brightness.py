@@ -5,9 +5,14 @@ the motion. That treats both images alike, so their noise does not bias the gain
 are unknowns beside the motion, which can imitate them; see `KnotHessian`.
 """
 
+from dataclasses import dataclass, replace
+from typing import Self
+
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
+from fastchill.model.terms.base import Fit, Problem, Term, Terms
+from fastchill.model.terms.slip import Slip
 from fastchill.support.types import Array
 
 DEGREES = 5  # 0 to 4, along both axes together
@@ -37,34 +42,38 @@ def clipping(first: Array, seen: Array, second: Array) -> list[float]:
     return limits
 
 
-class Brightness:
-    """``coefficients`` and their prior ``spread``: ``(k, 2, DEGREES, DEGREES)``, offset first."""
+@dataclass(frozen=True)
+class Brightness(Term):
+    """The prior of the light, which is ``(k, 2, DEGREES, DEGREES)`` with the offset first."""
 
-    def __init__(self, channels: int) -> None:
-        self.coefficients = np.zeros((channels, 2, DEGREES, DEGREES))
-        self.spread = self.coefficients + np.where(ORDER, STARTING, UNIFORM) * (ORDER < DEGREES)
+    spread: Array
 
-    @property
-    def whitened(self) -> Array:
-        """The coefficients in units of their spread."""
-        return self.coefficients / np.maximum(self.spread, LEAST)
+    @classmethod
+    def start(cls, problem: Problem) -> Self:
+        is_on = problem.model.robust and problem.is_reduced
+        spread = np.where(ORDER, STARTING, UNIFORM) * (ORDER < DEGREES) * is_on
+        return cls(np.tile(spread, (problem.scene.channels, 2, 1, 1)), is_on=is_on)
 
-    def learn(self, left: Array, slip: Array) -> None:
-        """MacKay's update, given the share of each prior variance that the data have ``left``.
+    def energy(self, light: Array) -> tuple[float, Array]:
+        """The prior's energy and its gradient."""
+        gradient = light / np.maximum(self.spread, LEAST) ** 2
+        return float(np.vdot(light, gradient)) / 2, gradient
 
-        ``slip`` is each channel's rms residual if it slips, and 0 otherwise. Slip has long waves of
-        its own, so only a change that stands out from it counts as brightness.
-        """
+    def learned(self, fit: Fit, terms: Terms) -> tuple[Self, float]:
+        """MacKay's update. Slip has long waves too, so only what stands out from it counts."""
+        if fit.problem.is_coarse or not fit.light:
+            return self, 0.0
+        (light, left), out = fit.light, self.spread.copy()
+        slip = np.where(terms[Slip].slipping, terms[Slip].law[:, 1], 0.0)
         for degree in range(DEGREES):
             own = degree == ORDER
-            determined = np.sum(1 - left[..., own], axis=-1)
-            power = np.sum(self.coefficients[..., own] ** 2, axis=-1) / np.maximum(
-                determined, 1e-12
-            )
+            determined = np.maximum(np.sum(1 - left[..., own], axis=-1), 1e-12)
+            power = np.sum(light[..., own] ** 2, axis=-1) / determined
             # What chance would give does not count, though one round must not lose a faint change.
             chance = CHANCE * np.mean((left * self.spread**2)[..., own], axis=-1)
             power = np.maximum(power - chance, power / 25)
             spread = np.sqrt(np.maximum(power - slip[:, None] ** 2, 0.0))
             if degree == 0:
                 spread[slip == 0] = UNIFORM
-            self.spread[..., own] = np.clip(spread, LEAST, UNIFORM)[..., None]
+            out[..., own] = np.clip(spread, LEAST, UNIFORM)[..., None]
+        return replace(self, spread=out), 0.0

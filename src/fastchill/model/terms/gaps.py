@@ -1,8 +1,11 @@
 """Values of ``first`` that land on nothing seen count for less."""
 
+from typing import Self
+
 import numpy as np
 
-from fastchill.model.terms.base import Term
+from fastchill.model.scene import Scene
+from fastchill.model.terms.base import Problem, Trust, Weighing
 from fastchill.support.types import Array
 
 # In a gap of ``second`` the mode copies ``first``, then takes that copy's texture for evidence
@@ -10,13 +13,15 @@ from fastchill.support.types import Array
 GAP_DOUBT = 2.0
 
 
-class Gaps(Term):
+class Gaps(Weighing):
     """Values that land in a gap get more noise, and those that leave the image no weight."""
 
-    adapts = False
+    @classmethod
+    def start(cls, problem: Problem) -> Self:
+        # The reduced posterior's image is made of ``second`` alone, and so copies nothing.
+        return cls(is_on=problem.model.discount_gaps and not problem.is_reduced)
 
-    def variance(self, variance: Array, anchor: Array) -> Array:
-        scene = self.scene
-        doubt = (GAP_DOUBT * scene.contrast[:, None, None]) ** 2
-        stays = scene.lands_on(np.ones(scene.window, bool), anchor)
-        return np.where(stays, variance + ~scene.seen_in_both(anchor) * doubt, np.inf)
+    def weighed(self, trust: Trust, scene: Scene, motion: Array) -> Trust:
+        doubt = ~scene.seen_in_both(motion) * (GAP_DOUBT * scene.contrast[:, None, None]) ** 2
+        stays = scene.lands_on(np.ones(scene.window, bool), motion)
+        return trust._replace(variance=np.where(stays, trust.variance + doubt, np.inf))

@@ -1,14 +1,18 @@
 """What persists: a residual that all pairs of a sequence share at a pixel.
 
 A still pattern leaves one, and so does a source that is tied to the ground. It is a random effect,
-integrated out pixel by pixel. Its variance is `ratio` times that of the rest, and is learned. The
+integrated out pixel by pixel. Its variance is ``ratio`` times that of the rest, and is learned. The
 larger it is, the more the motion rests on what changes from pair to pair.
 """
 
+from dataclasses import dataclass, replace
+from typing import Self
+
 import numpy as np
 
-from fastchill.model.terms.base import LONG_WAVES, blurred
-from fastchill.model.timeline import Timeline
+from fastchill.model.terms.background import Background
+from fastchill.model.terms.base import LONG_WAVES, Fit, Problem, Term, Terms, blurred
+from fastchill.model.terms.slip import Slip
 from fastchill.support.types import Array
 
 # From a start at zero motion the ground leaves no residual, so it must be presumed at first.
@@ -16,58 +20,63 @@ STARTING_RATIO, LARGEST_RATIO = 3.0, 100.0
 SLIPPING_RATIO = 1.0  # the least where tracers slip, as the motion hides part of what persists
 
 
-class Persistence:
-    """For a scene with ``channels`` in all. A lone pair has nothing that persists."""
+class Shared:
+    """What the pairs share of planes ``(pairs * k, h, w)`` that have those weights."""
 
-    def __init__(self, timeline: Timeline, channels: int) -> None:
-        self._timeline, self.is_active = timeline, timeline.count > 1
-        self.ratio, self.learns = np.full(channels // timeline.count, STARTING_RATIO), True
-
-    def weigh(self, weight: Array) -> None:
-        """Take the values' weights ``(channels, h, w)``."""
-        if self.is_active:
-            self._weight = self._timeline.by_pair(weight)
-            self.total, self._count = (
-                self._weight.sum(axis=0),
-                np.count_nonzero(self._weight, axis=0),
-            )
-            self.share = 1 - 1 / (1 + self.ratio[:, None, None] * self._count)
+    def __init__(self, ratio: Array, weight: Array) -> None:
+        self.weight = weight.reshape(-1, len(ratio), *weight.shape[1:])
+        self.total, self.count = self.weight.sum(axis=0), np.count_nonzero(self.weight, axis=0)
+        self.share = 1 - 1 / (1 + ratio[:, None, None] * self.count)
 
     def mean(self, plane: Array) -> Array:
         """The weighted mean over the pairs."""
-        total = np.einsum("n...,n...->...", self._weight, self._timeline.by_pair(plane))
+        total = np.einsum("n...,n...->...", self.weight, plane.reshape(self.weight.shape))
         return total / np.maximum(self.total, 1e-30)
 
-    def _less(self, planes: Array, which: tuple[int, ...], share: Array) -> Array:
-        out = planes[:5].copy()
-        for index in which:
-            self._timeline.by_pair(out[index])[...] -= share * self.mean(planes[index])
-        return out
+    def _less(self, plane: Array, share: Array) -> Array:
+        return (plane.reshape(self.weight.shape) - share * self.mean(plane)).reshape(plane.shape)
 
-    def whitened(self, planes: Array) -> Array:
-        """A `Misfit`'s ``planes``, such that the pairs' residuals are independent."""
-        return (
-            self._less(planes, (0, 1, 4), 1 - np.sqrt(1 - self.share)) if self.is_active else planes
-        )
+    def rest(self, residual: Array) -> Array:
+        """The ``residual`` less its part that persists."""
+        return self._less(residual, self.share)
 
-    def pulling(self, planes: Array) -> Array:
-        """The same ``planes``, with the residual less its part that persists."""
-        return self._less(planes, (4,), self.share) if self.is_active else planes
+    def whitened(self, plane: Array) -> Array:
+        """A residual or its slope, such that the pairs' are independent."""
+        return self._less(plane, 1 - np.sqrt(1 - self.share))
 
-    def learn(self, residual: Array, slipping: Array) -> float:
-        """Compare the ``residual``'s mean with the rest, at long waves. Returns the change."""
-        if not (self.is_active and self.learns):
-            return 0.0
-        mean, old, several = self.mean(residual), self.ratio.copy(), self._count > 1
-        rest = np.sqrt(self._weight) * (self._timeline.by_pair(residual) - mean) * several
-        shared = np.sqrt(self.total) * mean * several
-        for c, slips in enumerate(self._timeline.by_pair(slipping).mean(axis=0) > 0.5):
+
+@dataclass(frozen=True)
+class Persistence(Term):
+    """Learns the ``ratio`` of each of a pair's channels. A lone pair has nothing that persists."""
+
+    ratio: Array
+
+    @classmethod
+    def start(cls, problem: Problem) -> Self:
+        is_on = problem.is_reduced and problem.scene.timeline.count > 1
+        return cls(np.full(problem.scene.own.stop, STARTING_RATIO), is_on=is_on, needs_probe=True)
+
+    def shared(self, weight: Array) -> Shared | None:
+        """What persists under those weights, if anything can."""
+        return Shared(self.ratio, weight) if self.is_on else None
+
+    def learned(self, fit: Fit, terms: Terms) -> tuple[Self, float]:
+        """Compare the residual's mean with the rest, at long waves."""
+        # Once the background is taken out, this would only find its echo.
+        if fit.problem.is_coarse or not fit.rounds or terms[Background].taken is not None:
+            return self, 0.0
+        pairs, by_pair = Shared(self.ratio, fit.weight), fit.problem.scene.timeline.by_pair
+        mean, ratio, several = pairs.mean(fit.match.residual), self.ratio.copy(), pairs.count > 1
+        rest = np.sqrt(pairs.weight) * (by_pair(fit.match.residual) - mean) * several
+        shared = np.sqrt(pairs.total) * mean * several
+        for c, slips in enumerate(by_pair(terms[Slip].slipping).mean(axis=0) > 0.5):
             if not several[c].any():
                 continue
-            count = self._count[c][several[c]].mean()
+            count = pairs.count[c][several[c]].mean()
             between, *within = (
                 np.sum(blurred(a, LONG_WAVES) ** 2) for a in (shared[c], *rest[:, c])
             )
             excess = between * (count - 1) / max(sum(within), 1e-30) - 1
-            self.ratio[c] = np.clip(excess / count, SLIPPING_RATIO * slips, LARGEST_RATIO)
-        return float(np.abs(np.log((1 + self.ratio) / (1 + old))).max()) / 2
+            ratio[c] = np.clip(excess / count, SLIPPING_RATIO * slips, LARGEST_RATIO)
+        change = np.abs(np.log((1 + ratio) / (1 + self.ratio))).max() / 2
+        return replace(self, ratio=ratio), float(change)

@@ -6,10 +6,22 @@ long waves. It is larger where they are, and where contrast is, since sharp feat
 that grow and decay.
 """
 
+from dataclasses import dataclass, replace
+from typing import Self
+
 import numpy as np
 
 from fastchill.model.scene import Scene
-from fastchill.model.terms.base import LONG_WAVES, SMOOTH_AREA, Fit, Term, Trust, blurred
+from fastchill.model.terms.base import (
+    LONG_WAVES,
+    SMOOTH_AREA,
+    Fit,
+    Problem,
+    Terms,
+    Trust,
+    Weighing,
+    blurred,
+)
 from fastchill.support.types import Array
 
 NEIGHBOURHOOD = 5.0  # pixels: the Gaussian over which its size is averaged
@@ -61,46 +73,64 @@ def _squeeze(motion: Array, tracked: Array) -> float:
     return float(np.sqrt(np.sum(change**2, where=tracked) / max(tracked.sum(), 1)))
 
 
-class Slip(Term):
-    """Learns each channel's `Trust.law`, unless it is given, and the variance that follows."""
+@dataclass(frozen=True)
+class Slip(Weighing):
+    """Learns each channel's law, unless it is given, and the variance that follows."""
 
-    def __init__(self, scene: Scene, trust: Trust) -> None:
-        super().__init__(scene, trust)
-        self._is_free, self._caution = np.isnan(trust.law[:, 0]), 1.0
-        self.learns = bool(self._is_free.any())
-        trust.law[self._is_free] = 0.0
-        trust.slipping[:] = trust.law[:, 0] > 0
+    law: Array  # (k, 3), as `Model.slip_law`
+    variance: Array  # (k, h, w): it stands for the noise of ``first``, if it is larger
+    caution: float = 1.0
 
-    def variance(self, variance: Array, anchor: Array) -> Array:
-        return np.maximum(self.trust.slip, variance)
+    @classmethod
+    def start(cls, problem: Problem) -> Self:
+        law, is_on = problem.given.slip_law, problem.model.slip
+        none = np.broadcast_to(np.float32(0), problem.scene.first.shape)
+        start = np.nan_to_num(law) if is_on else np.full(law.shape, np.nan)
+        return cls(start, none, is_on=is_on, needs_probe=bool(np.isnan(law).any()))
 
-    def survey(self, motion: Array, tracked: Array) -> None:
-        if self.learns and self.trust.slipping.any():
-            step = np.clip(_squeeze(motion, tracked) / MOST_SQUEEZE, 0.5, 2.0) ** 2
-            self._caution = float(np.clip(self._caution * step, 1.0, MOST_CAUTION))
+    @property
+    def slipping(self) -> Array:
+        """Which channels have a slip."""
+        return self.law[:, 0] > 0
 
-    def update(self, fit: Fit, c: int, used: Array) -> float:
-        error = fit.errors[0, c].astype(np.float32)
-        slip, law = self.trust.slip[c], self.trust.law[c]
-        steepness = (fit.slopes[0, c] ** 2 + fit.slopes[1, c] ** 2).astype(np.float32)
-        was, freedom = bool(slip.any()), 0.0
-        if self._is_free[c] and fit.probe:
-            freedom = _freedom_if_smooth(
-                np.sqrt(fit.weight[c]) * error * used, used, fit.probe[0][c], fit.probe[1][c], was
-            )
-            sizes = np.sqrt(np.mean(error[used] ** 2)), np.sqrt(steepness[used].mean())
-            law[:] = bool(freedom), *sizes
-            self.trust.slipping[c] = bool(freedom)
+    def in_pixels(self, scene: Scene) -> float:
+        """The shift that would leave residuals as large as the slip: a mean over the channels."""
+        return float(np.mean(np.sqrt(self.variance).mean(axis=(1, 2)) / scene.contrast))
+
+    def weighed(self, trust: Trust, scene: Scene, motion: Array) -> Trust:
+        return trust._replace(variance=np.maximum(self.variance, trust.variance))
+
+    def learned(self, fit: Fit, terms: Terms) -> tuple[Self, float]:
+        scene, caution = fit.problem.scene, self.caution
+        if self.needs_probe and self.slipping.any():
+            tracked = np.logical_or.reduce(fit.both & scene.textured)
+            squeeze = _squeeze(scene.crop(fit.match.motions[0]), tracked)
+            step = np.clip(squeeze / MOST_SQUEEZE, 0.5, 2.0)
+            caution = float(np.clip(caution * step**2, 1.0, MOST_CAUTION))
+        law, variance, changes = self.law.copy(), self.variance.copy(), [0.0]
+        for c, used in fit.used.items():
+            law[c], variance[c] = self._of_channel(fit, c, used, caution)
+            if (was := self.variance[c].any()) and law[c, 0]:
+                changes.append(abs(np.log(variance[c][used] / self.variance[c][used]).mean()) / 2)
+            else:
+                changes.append(was or law[c, 0] > 0)
+        return replace(self, law=law, variance=variance, caution=caution), float(max(changes))
+
+    def _of_channel(
+        self, fit: Fit, c: int, used: Array, caution: float
+    ) -> tuple[Array, Array | float]:
+        error, (dx, dy) = fit.errors[0][c].astype(np.float32), fit.match.gradient[:, c]
+        steepness, law, freedom = (dx**2 + dy**2).astype(np.float32), self.law[c].copy(), 0.0
+        if fit.probe and np.isnan(fit.problem.given.slip_law[c, 0]):
+            scaled, (signs, left) = np.sqrt(fit.weight[c]) * error * used, fit.probe
+            freedom = _freedom_if_smooth(scaled, used, signs[0, c], left[0, c], self.slipping[c])
+            law[:] = freedom, np.sqrt(np.mean(error[used] ** 2)), np.sqrt(steepness[used].mean())
         if not law[0]:
-            slip[...] = 0.0
-            return float(was)
+            return law, 0.0
         pattern = _pattern(
             _local_share(error**2, used, law[1]), _local_share(steepness, used, law[2])
         )
         if freedom:
             power = np.sum(blurred(error * used / np.sqrt(pattern), LONG_WAVES) ** 2)
-            law[0] = np.sqrt(self._caution * power / freedom)
-        fresh = law[0] ** 2 * pattern
-        change = abs(np.log(fresh[used] / slip[used]).mean()) / 2 if was else 1.0
-        slip[...] = fresh
-        return float(change)
+            law[0] = np.sqrt(caution * power / freedom)
+        return law, law[0] ** 2 * pattern

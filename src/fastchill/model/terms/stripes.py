@@ -5,12 +5,15 @@ zero unless that stands out from chance. Their values start from each line's mea
 of the moving pattern too. Once the motion is known, the residual tells the two apart.
 """
 
+from dataclasses import dataclass, replace
+from typing import Self
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from fastchill.model.observations import pixel_contrast
 from fastchill.model.scene import Scene
+from fastchill.model.terms.base import Correction, Fit, Problem, Terms
 from fastchill.model.transfer import as_matrix, spline_table
 from fastchill.support.types import Array
 
@@ -55,35 +58,37 @@ def _ridge(design: sparse.csr_array, weight: Array, data: Array, prior: sparse.c
     return np.asarray(spsolve(sparse.csc_array(weighted @ design + prior), weighted @ data))
 
 
-class Stripes:
-    """Finds the stripes of ``scene``, and takes them out of it."""
+@dataclass(frozen=True)
+class Stripes(Correction):
+    """``found`` maps a channel and an axis to the variance of its stripes, and their values."""
 
-    def __init__(self, scene: Scene) -> None:
-        self._scene, pair = scene, np.array(scene.with_gaps())
-        self.found: dict[tuple[int, int], tuple[float, Array]] = {}
-        for c, axis in np.ndindex(scene.channels, 2):
-            variance, values = _from_means(_some(pair[:, c], axis))
-            if variance:
-                self.found[c, axis] = variance, values
-                self._take(c, axis, values)
+    found: dict[tuple[int, int], tuple[float, Array]]
 
-    def _take(self, c: int, axis: int, values: Array) -> None:
-        scene = self._scene
-        for stack in (scene.first, scene.unlit):
-            _lines(stack[c], axis)[...] -= values[:, None] * _lines(scene.seen_first[c], axis)
-        _lines(scene.second[c], axis)[...] -= values[:, None] * _lines(scene.seen_second[c], axis)
-        scene.contrast = pixel_contrast(*scene.with_gaps())
+    @classmethod
+    def start(cls, problem: Problem) -> Self:
+        scene, found = problem.scene, {}
+        is_lone = scene.timeline.count == 1  # a sequence's stripes are part of its background
+        if problem.model.robust and problem.is_reduced and is_lone and not problem.is_coarse:
+            pair = np.array(scene.with_gaps())
+            for c, axis in np.ndindex(scene.channels, 2):
+                variance, values = _from_means(_some(pair[:, c], axis))
+                if variance:
+                    found[c, axis] = variance, values
+                    _lines(pair[:, c], axis)[...] -= values[:, None]
+        return cls(found, is_on=bool(found))
 
-    def refine(self, motion: Array, residual: Array, weight: Array) -> bool:
-        """Take out what stripes explain of the ``residual``: warped ``second`` less ``first``.
+    def corrected(self, scene: Scene) -> Scene:
+        pair = np.array([scene.first, scene.second])
+        for (c, axis), (_, values) in self.found.items():
+            _lines(pair[:, c], axis)[...] -= values[:, None]
+        return scene.showing(*pair)
 
-        Returns whether that was enough to be worth it.
-        """
-        changed = False
+    def learned(self, fit: Fit, terms: Terms) -> tuple[Self, float]:
+        """Add what stripes explain of the residual, where that is enough to be worth a restart."""
+        motion, found, change = fit.problem.scene.crop(fit.match.motions[0]), dict(self.found), 0.0
         for (c, axis), (variance, values) in self.found.items():
-            shift, left, trust = (
-                _some(a, axis) for a in (motion[1 - axis], residual[c], weight[c])
-            )
+            planes = motion[1 - axis], fit.match.residual[c], fit.weight[c]
+            shift, left, trust = (_some(plane, axis) for plane in planes)
             lines, count = np.indices(shift.shape)[0].ravel(), len(shift) + 4
             at_lines, here, there = (
                 as_matrix(*spline_table(np.clip(positions, 0, count - 5) + 2.0, count), count)
@@ -94,7 +99,6 @@ class Stripes:
             # The prior is on all of the stripes, so the step starts from none.
             old = _ridge(at_lines, np.ones(len(values)), values, 1e-9 * sparse.identity(count))
             new = at_lines @ _ridge(design, weights, left.ravel() + design @ old, prior)
-            if np.mean((new - values) ** 2) * weights.mean() > LEAST_STEP**2:
-                self._take(c, axis, new - values)
-                values[...], changed = new, True
-        return changed
+            if (step := np.sqrt(np.mean((new - values) ** 2) * weights.mean())) > LEAST_STEP:
+                found[c, axis], change = (variance, new), max(change, step)
+        return replace(self, found=found), change

@@ -1,7 +1,7 @@
 """Preconditioned conjugate gradients."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,13 +9,18 @@ from fastchill.kernels.vectors import add_scaled, advance, dot
 from fastchill.support.types import Array
 
 Operator = Callable[[Array, Array], object]
+MOST_ITERATIONS = 2000
 
 
-class Solve(NamedTuple):
-    """How a solve went."""
+@dataclass(frozen=True)
+class Work:
+    """Applications of an operator, and solves that did not reach their tolerance."""
 
-    applications: int
-    converged: bool
+    applications: int = 0
+    unfinished: int = 0
+
+    def __add__(self, other: "Work") -> "Work":
+        return Work(self.applications + other.applications, self.unfinished + other.unfinished)
 
 
 def solve(
@@ -24,24 +29,26 @@ def solve(
     right_side: Array,
     solution: Array,
     tolerance: float,
-    limit: int,
-) -> Solve:
+    limit: int | None = None,
+) -> Work:
     """Improve ``solution`` of ``operator(solution) = right_side`` in place.
 
     Stops when the residual is ``tolerance`` times the right side, both in the preconditioner's
-    norm, or after ``limit`` iterations.
+    norm, or after ``limit`` iterations, by default `MOST_ITERATIONS`.
     """
     residual, direction, work = right_side.copy(), np.empty_like(solution), np.empty_like(solution)
     x, r, p, w = solution.ravel(), residual.ravel(), direction.ravel(), work.ravel()
     precondition(residual, direction)
     size = dot(r, p)
     goal, applications = tolerance**2 * size, 0
-    if solution.any():
+    if not size:  # no start would ever meet a goal of zero
+        solution.fill(0.0)
+    elif solution.any():
         operator(solution, work)
         add_scaled(r, -1.0, w, r)
         precondition(residual, direction)
         size, applications = dot(r, p), 1
-    while size > goal and applications < limit:
+    while size > goal and applications < (limit or MOST_ITERATIONS):
         operator(direction, work)
         applications += 1
         step = size / dot(p, w)
@@ -49,4 +56,4 @@ def solve(
         precondition(residual, work)
         size, previous = dot(r, w), size
         advance(x, step, p, size / previous, w)
-    return Solve(applications, bool(size <= goal))
+    return Work(applications, int(not size <= goal))

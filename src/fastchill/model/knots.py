@@ -1,22 +1,15 @@
-"""A cubic B-spline basis for the motion, and the fBm prior projected onto it."""
+"""A cubic B-spline basis for the motion."""
 
 import math
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from scipy.integrate import trapezoid
 
 from fastchill.kernels import cells, prefilter
-from fastchill.kernels.normals import standard_normal
-from fastchill.model.energy import mean_motion_spread
-from fastchill.model.fbm import FbmFields
-from fastchill.model.fourier import Multiplier, Plans, fast_size
-from fastchill.model.parameters import Parameters
+from fastchill.model.fourier import fast_size
 from fastchill.model.transfer import Table, as_matrix, spline_table, transposed
 from fastchill.support.types import Array
-
-SUMMED_WAVES = 256  # along each axis; the widest knots leave most of them out
 
 
 def _lagrange_table(nodes: Array, size: int, order: int) -> Table:
@@ -39,12 +32,6 @@ def between(values: Array, nodes: Sequence[Array], window: Sequence[int], order:
     out = np.empty((len(values), *window))
     cells.enlarge(np.ascontiguousarray(values, float), (*rows, *columns), out)
     return out
-
-
-def _response(q: Array) -> tuple[Array, Array]:
-    """The B-spline's spectrum at ``q`` radians per knot, and its square summed over aliases."""
-    aliased = (2416 + 2382 * np.cos(q) + 240 * np.cos(2 * q) + 2 * np.cos(3 * q)) / 5040
-    return np.sinc(q / (2 * np.pi)) ** 4, aliased
 
 
 class Knots:
@@ -118,7 +105,10 @@ class Knots:
         return haloed[:, 1:-2, 1:-2].copy()
 
     def carried(self, values: Array, source: "Knots") -> Array:
-        """The coefficients here of a motion on ``source``, which may have other pixels."""
+        """The coefficients here of motions ``(..., 2, rows, columns)`` on ``source``.
+
+        Its pixels may have another size.
+        """
         positions = [
             # The margins need not be in proportion, so they are mapped onto each other too.
             np.interp(np.arange(count) * whole / count, [0, n, whole], [0, old_n, old_whole])
@@ -126,53 +116,8 @@ class Knots:
                 self.counts, self.window, self.grid, source.window, source.grid, strict=True
             )
         ]
-        ratios = np.tile(np.divide(self.window, source.window)[::-1], len(values) // 2)
-        return self.through(ratios[:, None, None] * source.at(values, positions))
-
-    def unresolved(self, rows: Array, columns: Array) -> Array:
-        """The share of each wave, in radians per pixel, that no spline on these knots holds."""
-        (a, b), (c, d) = (
-            _response(q * s) for q, s in zip((rows, columns), self.spacing, strict=True)
+        moved = source.at(values.reshape(-1, *source.counts), positions).reshape(-1, *self.shape)
+        moved *= np.divide(self.window, source.window)[::-1, None, None]
+        return self.through(moved.reshape(-1, *self.counts)).reshape(
+            *values.shape[:-2], *self.counts
         )
-        return np.maximum(1 - np.outer(a * a / b, c * c / d), 0.0)
-
-
-class KnotPrior(FbmFields):
-    """The coefficients' prior: that of the fBm's least-squares projection onto the splines."""
-
-    def __init__(self, knots: Knots, parameters: Parameters, mode: int = 0) -> None:
-        scale, hurst, ratio = parameters.motion
-        size, spread = (
-            parameters.change[mode - 1] if mode else (1, mean_motion_spread(knots.window))
-        )
-        scale *= size
-        both, self.knots, self.spacing = np.ones(2), knots, knots.spacing.tolist()
-        super().__init__(Plans(knots.shape), scale * both, hurst * both, spread * both, ratio)
-
-    def precision_at(self, rows: Array, columns: Array) -> Array:
-        spacing = self.knots.spacing
-        symbol = super().precision_at(rows / spacing[0], columns / spacing[1])
-        (a, b), (c, d) = _response(rows), _response(columns)
-        symbol *= spacing.prod() * np.outer(b / a, d / c) ** 2
-        symbol[:, 0, 0] = self.mean_precision
-        return symbol
-
-    def _short_spectrum(self, grid: Sequence[int]) -> Array:
-        """The prior variance that the knots leave out, on a quadrant of a ``grid``'s spectrum."""
-        rows, columns = (2 * np.pi * np.fft.rfftfreq(n) for n in grid)
-        spectrum = self.knots.unresolved(rows, columns) / super().precision_at(rows, columns)[0]
-        spectrum[0, 0] = 0.0
-        return spectrum * (1 + 1 / self.ratio) / 2
-
-    def short_variance(self) -> float:
-        """What the waves that are too short for the knots add to each component's variance."""
-        spectrum = self._short_spectrum((SUMMED_WAVES, SUMMED_WAVES))
-        return float(trapezoid(trapezoid(spectrum))) / (SUMMED_WAVES // 2) ** 2
-
-    def short_draw(self, generator: np.random.Generator) -> Array:
-        """A draw of those waves on the window."""
-        (height, width), shape = self.knots.window, (2, *self.knots.grid)
-        root = np.sqrt(self._short_spectrum(self.knots.grid))
-        out = standard_normal(generator, np.empty(shape))
-        Multiplier(Plans(shape), np.array([root, root])).apply(out, out)
-        return out[:, :height, :width]

@@ -1,0 +1,113 @@
+"""The search for the reduced posterior's MAP. Each step takes a fit and gives the next."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from fastchill.inference import pyramid
+from fastchill.inference.knot_fit import COARSEST_SPACING, KnotFit, Start, State
+from fastchill.inference.linearisation import Linearisation, Weights
+from fastchill.model.conjugate_gradient import Work
+from fastchill.model.knots import Knots
+from fastchill.model.parameters import Model, Parameters
+from fastchill.model.priors.motion import MotionPrior
+from fastchill.model.priors.power_law import USUAL_HURST
+from fastchill.model.scene import Scene, grid_for
+from fastchill.model.terms import Problem, terms_for
+from fastchill.model.terms.base import Correction
+from fastchill.model.terms.brightness import DEGREES
+from fastchill.support.limits import release_memory
+from fastchill.support.types import Array
+
+Report = Callable[[str], None]
+STARTING_SPACING, STARTING_SCALE = 4.0, 0.05
+STARTING_CHANGE = (0.5, 1.0)  # see `MotionPrior.change`
+FEW_ROUNDS = 3  # on a coarse copy, or before a restart; and the most restarts
+MAP_TOLERANCE, MOST_STEPS = 1e-3, 30  # energy per determined mode
+
+
+def reduced_map(
+    problem: Problem, hint: Array | None, limit: int | None, report: Report
+) -> Linearisation:
+    """The reduced posterior at its MAP, found in at most ``limit`` steps after learning."""
+    # 1. A start, from ever finer copies of the images.
+    terms = terms_for(problem := problem._replace(is_reduced=True))
+    scene = terms.corrected(problem.scene)
+    start = coarse_to_fine(problem._replace(scene=scene), hint, report)
+    observed, scene = (each.on(start.state.knots.grid) for each in (problem.scene, scene))
+    report("learning at {} x {}".format(*scene.window))
+    fit = KnotFit.of(problem._replace(scene=scene), terms, start)
+    # 2. What stands still is told from what moves by the motion, which improves once it is gone.
+    for _ in range(FEW_ROUNDS if terms.on(Correction) else 0):
+        for _ in range(FEW_ROUNDS):
+            fit = Linearisation(fit, weights := Weights(fit)).learned()
+        terms, change = fit.terms.learned(weights.shown(fit), correcting=True)
+        fit = replace(fit, terms=terms, rounds=0, change=np.inf)
+        del weights
+        if not change:
+            break
+        problem = problem._replace(scene=terms.corrected(observed))
+        fit = KnotFit.of(problem, terms.restarted(problem), fit.start)
+    # 3. Gauss-Newton steps, each followed by better terms, noise, priors and knots.
+    while fit.goes_on:
+        fit = Linearisation(fit, Weights(fit)).learned()
+        release_memory(6 * scene.first.size)
+        fit = fit.respaced()
+    # 4. Steps under the weights that have settled.
+    linear = Linearisation(fit := replace(fit, excess=np.inf), Weights(fit))
+    for _ in range(MOST_STEPS if limit is None else limit):
+        state, fit = fit.state, linear.stepped()
+        linear = Linearisation(fit, linear.weights)
+        if fit.excess < MAP_TOLERANCE or fit.state is state:
+            break
+    return linear
+
+
+def coarse_to_fine(problem: Problem, hint: Array | None, report: Report) -> Start:
+    """A start on the scene of ``problem``, with a margin that suits the motion.
+
+    ``hint`` ``(2, h, w)`` is a rough motion to begin with.
+    """
+    model, (scene, *finer) = problem.model, pyramid.pyramid(problem.scene, problem.model.boundary)
+    change = (STARTING_CHANGE,) * (scene.timeline.count - 1)
+    prior = replace(rough_prior(problem), change=change)
+    start = Start(_first_state(scene, hint, model.robust), (prior,), Work())
+    # Coarse images are too small to tell the motion's spectrum, and the user's parameters do not
+    # describe them.
+    given = Parameters.of(Model(motion_hurst=USUAL_HURST), scene.channels)
+    while finer:
+        report("learning at {} x {}".format(*scene.window))
+        coarse = Problem(scene, model, given, is_reduced=True, is_coarse=True)
+        fit = KnotFit.of(coarse, terms_for(coarse), start)
+        for _ in range(FEW_ROUNDS):
+            fit = Linearisation(fit, Weights(fit)).learned()
+        speed = 2 * np.sqrt(2 * np.mean(scene.crop(fit.match.motions[0]) ** 2))
+        scene = finer.pop(0)
+        grid = scene.grid if finer else grid_for(scene.window, model.boundary, speed)
+        spacing = max(1.5 * min(fit.wanted_spacing, COARSEST_SPACING), STARTING_SPACING)
+        state = fit.state.on(Knots.spaced(scene.window, grid, spacing))
+        start = Start(state, tuple(map(_on_finer_pixels, fit.parameters.layers)), fit.work)
+    return start
+
+
+def rough_prior(problem: Problem) -> MotionPrior:
+    """The motion's prior before anything is known of it."""
+    return replace(problem.given.motion, scale=STARTING_SCALE, hurst=USUAL_HURST, ratio=1.0)
+
+
+def _first_state(scene: Scene, hint: Array | None, is_relit: bool) -> State:
+    knots = Knots.spaced(scene.window, scene.grid, STARTING_SPACING)
+    departure = np.zeros((1, scene.timeline.count, *knots.shape))
+    if hint is None:
+        departure[0, 0] = pyramid.best_shift(scene, is_relit)[:, None, None]
+    else:
+        each = zip(knots.counts, knots.grid, strict=True)
+        rows, columns = (np.arange(count) * whole // count for count, whole in each)
+        departure[0, 0] = knots.through(pyramid.departure_of(hint, scene)[:, rows][..., columns])
+    return State(knots, departure, np.zeros((scene.channels, 2, DEGREES, DEGREES)))
+
+
+def _on_finer_pixels(prior: MotionPrior) -> MotionPrior:
+    size, mean = np.divide(STARTING_CHANGE, 2)  # finer images may show what coarse ones hid
+    return replace(prior, change=tuple((max(a, size), max(2 * b, mean)) for a, b in prior.change))

@@ -1,0 +1,120 @@
+"""The reduced posterior around one fit: a Gauss-Newton step, and a round of learning."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from fastchill.inference.knot_fit import KnotFit, State
+from fastchill.model.conjugate_gradient import Work, solve
+from fastchill.model.reduced.hessian import MOTION_PAIRS, PAIRS, ByField, KnotHessian, Sums
+from fastchill.model.terms import Brightness, Fit, Persistence
+from fastchill.model.terms.base import DX, DY, GAIN, OFFSET, blurred
+from fastchill.support.types import Array
+
+STEP_TOLERANCE, PROBE_TOLERANCE = 0.05, 0.02
+MOST_HALVINGS, SLACK = 4, 1e-3
+PULLS = [(slope, -1) for slope in (DX, DY, OFFSET, GAIN)]
+
+
+class Weights:
+    """Each value's ``weight`` at a ``fit``: the inverse of its residual's variance."""
+
+    def __init__(self, fit: KnotFit) -> None:
+        scene, noise = fit.problem.scene, fit.parameters.noise
+        self.both, hole = fit.misfit.landings(fit.match.motions)
+        variance = (hole * scene.contrast[:, None, None].astype(np.float32)) ** 2
+        variance += noise[:, None, None] ** 2  # of the image, where it is seen
+        own, self.inliers = fit.terms.trust(scene, noise, fit.match.motions[0])
+        variance += own
+        self.weight = self.both * self.inliers[0] / variance
+        self.shared = fit.terms[Persistence].shared(self.weight)
+
+    def whitened(self, plane: Array) -> Array:
+        """A residual or its slope, such that all values are independent."""
+        return self.shared.whitened(plane) if self.shared else plane
+
+    def rest(self, residual: Array) -> Array:
+        """The part of a ``residual`` that bears on the motion."""
+        return self.shared.rest(residual) if self.shared else residual
+
+    def shown(self, fit: KnotFit) -> Fit:
+        """``fit`` as terms see it."""
+        planes = self.whitened(fit.match.residual)[None], self.weight[None], self.both, self.inliers
+        return Fit(fit.problem, fit.parameters, fit.match, *planes, fit.rounds)
+
+
+class Linearisation:
+    """The Hessian at a ``fit``, under fixed ``weights``."""
+
+    def __init__(self, fit: KnotFit, weights: Weights) -> None:
+        self.fit, self.weights, knots = fit, weights, fit.state.knots
+        self._slopes, held = fit.match.slopes, np.zeros(0)
+        if shared := weights.shared:
+            gradient, held = fit.match.gradient, np.zeros((len(PAIRS), 1, *knots.cells))
+            self._slopes = np.array([*map(shared.whitened, gradient), *self._slopes[OFFSET:]])
+            means = np.array([*map(shared.mean, gradient)])
+            held[:3, 0] = knots.sums(shared.share * shared.total, means, MOTION_PAIRS).sum(axis=1)
+        pairs = knots.sums(weights.weight, self._slopes, PAIRS)
+        sums = Sums(pairs, held, fit.terms[Brightness].spread)
+        self.hessian = KnotHessian(knots, fit.parameters.layers, fit.problem.scene.timeline, sums)
+        self._precision = pairs[:2].sum(axis=(0, 1)) / 2  # of each cell's data, per component
+
+    @cached_property
+    def _preconditioner(self) -> ByField:
+        return self.hessian.preconditioner()
+
+    def _energy(self, fit: KnotFit, gradient: Array) -> float:
+        """Writes the gradient of the motion's prior."""
+        residual = self.weights.whitened(fit.match.residual)
+        data = fit.state.knots.sums(self.weights.weight, residual[None], [(0, 0)]).sum() / 2
+        light = fit.terms[Brightness].energy(fit.state.light)[0]
+        return self.hessian.prior_energy(fit.state.departure, gradient) + data + light
+
+    def stepped(self) -> KnotFit:
+        """The fit after one step. If no length of step goes downhill, its state stays."""
+        fit, hessian, (knots, departure, light) = self.fit, self.hessian, self.fit.state
+        gradient, step = np.empty(hessian.shape), np.zeros(hessian.shape)
+        before = self._energy(fit, gradient)
+        weight, residual = self.weights.weight, self.weights.rest(fit.match.residual)
+        pulls = knots.sums(weight * residual, fit.match.slopes, PULLS)
+        pull = hessian.add_pulls(pulls, fit.terms[Brightness].energy(light)[1], gradient)
+        work = solve(hessian, self._preconditioner.apply, gradient, step, STEP_TOLERANCE)
+        light_step, prior = hessian.light_for(pull, step), fit.parameters.motion
+        information = blurred(self._precision / knots.side**2, 3.0).astype(float)
+        cutoff = np.mean((prior.scale**2 * information) ** (1 / (prior.hurst + 1)))
+        modes = np.clip(cutoff * np.prod(knots.window) / np.pi, 10, step.size)
+        excess = float(np.vdot(gradient, step) / 2 / modes)
+        for length in 0.5 ** np.arange(MOST_HALVINGS + 1):
+            trial = fit.at(State(knots, departure - length * step, light - length * light_step))
+            work += Work(1)
+            # Cells blur the gradient, so near the mode a right step can rise a little.
+            if self._energy(trial, gradient) < before + SLACK * modes:
+                fit = trial
+                break
+        return replace(fit, work=fit.work + work, excess=excess, information=information)
+
+    def learned(self) -> KnotFit:
+        """The fit after a step, with the terms, the noise and the priors that suit it."""
+        fit, hessian, weights = self.stepped(), self.hessian, self.weights
+        scene, knots, lights = fit.problem.scene, fit.state.knots, []
+        light = fit.state.light, np.concatenate([pair.light_left for pair in hessian.pairs])
+        shown = replace(weights.shown(fit), light=light)
+
+        def pull_of(seed: int, signs: Array) -> Array:
+            sums = knots.sums(np.sqrt(weights.weight) * signs[0], self._slopes, PULLS)
+            lights.append(hessian.add_pulls(sums, 0.0, pull := np.zeros(hessian.shape)))
+            hessian.add_noise(np.random.default_rng(seed), pull, only_held=True)
+            return pull
+
+        if fit.needs_probes:
+            fit = fit.probed(pull_of, hessian, self._preconditioner.apply, PROBE_TOLERANCE)
+            signs, _, response = fit.probes[0]
+            answer = State(knots, response, hessian.light_for(lights[0], response))
+            left = fit.misfit.leftover(*answer, signs[0], weights.weight, self._slopes)
+            shown = replace(shown, probe=(signs[:1], left[None]))
+        fit = fit.with_terms(shown, weights.both & scene.textured)
+        if fit.needs_probes:
+            information = self._precision.sum() / np.prod(scene.window)
+            fit = fit.with_priors(hessian.priors, fit.state.departure, information)
+        return fit if fit.excess < 0.05 else replace(fit, change=np.inf)  # the MAP must keep up

@@ -1,0 +1,1 @@
+"""The priors, as values that learn."""

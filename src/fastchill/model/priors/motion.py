@@ -1,0 +1,114 @@
+"""The prior of one layer's motion."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from fastchill.model.fbm import FbmFields, mean_motion_spread
+from fastchill.model.knots import Knots
+from fastchill.model.priors.on_knots import KnotPrior
+from fastchill.model.priors.power_law import MOTION_HURST, Bands, PowerLaw, limited
+from fastchill.model.scene import Scene
+from fastchill.support.types import Array
+
+RATIOS = (1.0, 16.0)
+CHANGES, LEAST_DRIFT = (0.01, 10.0), 1e-3  # of a changing mode: relative size; mean, in pixels
+SLIPPING_DIVERGENCE = 0.5  # of its energy counts where tracers slip; the rest is growth and decay
+# Slopes of a fitted image hold noise, so the Gauss-Newton Hessian counts too many modes. With the
+# first share, the parameters learned from simulated scenes are those that made them. The second is
+# for scenes that slip, whose slopes hold far less noise than their residuals do.
+COUNTED = (0.9, 0.97)
+
+
+class MotionFit(NamedTuple):
+    """What a layer's prior learns from. Motions are ``(mode, 2, rows, columns)``."""
+
+    operators: Sequence[FbmFields]  # the prior of each mode, as it was applied
+    departure: Array  # the MAP's, from the guess
+    probes: Array  # (probe, 2, mode, ...): each one's pull and response
+    information: float  # the data's mean precision per pixel and component
+    slipping: Array  # which channels slip
+    scene: Scene
+    is_wary: bool  # whether to doubt a motion that comes out rigid
+
+
+@dataclass(frozen=True)
+class MotionPrior(PowerLaw):
+    """An fBm that is ``ratio`` times as stiff on divergence as on curl.
+
+    ``change`` holds, for each mode of a sequence that changes with time, its size relative to the
+    steady one and the spread of its mean. Another prior overrides `on` and `learned`.
+    """
+
+    ratio: float = 1.0
+    change: tuple[tuple[float, float], ...] = ()
+    hursts: ClassVar = MOTION_HURST
+
+    @property
+    def is_set(self) -> bool:
+        return super().is_set and not np.isnan(self.ratio)
+
+    def filled_from(self, other: Self) -> Self:
+        ratio = other.ratio if np.isnan(self.ratio) else self.ratio
+        return replace(super().filled_from(other), ratio=ratio)
+
+    def on(self, knots: Knots, mode: int = 0) -> KnotPrior:
+        """The prior of the coefficients of a ``mode`` on ``knots``."""
+        size, spread = self.change[mode - 1] if mode else (1, mean_motion_spread(knots.window))
+        return KnotPrior(knots, self.scale * size, self.hurst, self.ratio, spread)
+
+    def learned(self, given: Self, fit: MotionFit) -> tuple[Self, float]:
+        """The prior with better values of what ``given`` leaves unset, and its relative change."""
+        new, moved = (self, 0.0) if given.is_set else self._learned_steady(given, fit)
+        change = []
+        for mode in range(1, len(fit.operators)):
+            (size, spread), (factor, mean) = self.change[mode - 1], _changing(fit, mode)
+            # The factor was found under the old scale.
+            found = float(np.clip(size * factor * self.scale / new.scale, *CHANGES))
+            change.append((found, float(np.hypot(mean, spread / 4)) + LEAST_DRIFT))
+            moved = max(moved, abs(found - size) / 2)
+        return replace(new, change=tuple(change)), moved
+
+    def _learned_steady(self, given: Self, fit: MotionFit) -> tuple[Self, float]:
+        bands, slips = Bands(fit.operators[0]), bool(fit.slipping.all())
+        spectra = np.array([[bands.parts(values[0]) for values in probe] for probe in fit.probes])
+        divergent, rotational = (
+            bands.counts(0, own, spectra[:, :, n])
+            for n, own in enumerate(bands.parts(fit.departure[0]))
+        )
+        divergent[1] *= self.ratio
+        modes, ratio = divergent[0].sum() + rotational[0].sum(), self.ratio
+        if np.isnan(given.ratio):
+            # Chance alone must not stiffen the divergence: it has to fall a standard error short.
+            chance = 1 + np.sqrt(2 / max(divergent[0].sum(), 8.0))
+            totals = divergent.sum(axis=1) * (1.0, SLIPPING_DIVERGENCE if slips else chance)
+            counts, energy = np.maximum([totals, rotational.sum(axis=1)], [1.0, 1e-12]).T
+            # Both parts get the same energy per determined mode.
+            step = limited(counts[0] * energy[1] / (counts[1] * energy[0]))
+            ratio = float(np.clip(ratio * step, *RATIOS))
+            divergent[1] *= ratio / self.ratio
+        determined, energy = divergent + rotational
+        determined *= COUNTED[slips] if fit.is_wary else 1.0
+        new, moved = self.fitted(given, bands, determined, energy, fit.is_wary)
+        if fit.is_wary and np.isnan(given.scale) and fit.information > 0:
+            # The data cannot rule out a motion that is too slight for them to see.
+            least = (np.pi / max(fit.scene.window)) ** (new.hurst + 1) / np.sqrt(fit.information)
+            if new.scale < least:
+                new, moved = replace(new, scale=least), abs(np.log(least / self.scale))
+        new = replace(new, ratio=ratio, trend=new.trend._replace(modes=modes))
+        return new, max(moved, abs(np.log(ratio / self.ratio)) / 4)
+
+
+def _changing(fit: MotionFit, mode: int) -> tuple[float, float]:
+    """The factor on the size of a ``mode`` that changes with time, and the length of its mean."""
+    field, probes = fit.departure[mode], fit.probes[:, :, mode]
+    means = field.mean(axis=(1, 2), keepdims=True)
+    energy = 2 * fit.operators[mode].precision.apply(field - means, np.empty_like(field))
+    drifts = np.clip(np.mean([np.vdot(b.mean((1, 2)), u.sum((1, 2))) for b, u in probes]), 0, 2)
+    determined = np.mean([np.vdot(b, u) for b, u in probes]) - drifts
+    # The frames' noise gives it more energy than independent pairs would.
+    echo = 1 + (1 - fit.slipping.mean()) * fit.scene.timeline.shared_noise()[mode]
+    factor = limited(np.sqrt(energy / max(echo * determined, 1e-6)))
+    return float(factor), float(np.linalg.norm(means))

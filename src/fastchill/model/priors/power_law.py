@@ -1,0 +1,153 @@
+"""Learning parameters by maximising the evidence (MacKay, Bayesian Interpolation, 1992).
+
+Under the Laplace approximation the evidence is stationary when, in each band of wavenumbers,
+twice the MAP's prior energy equals the number of modes that the data determine; and when the
+squared residuals equal the noise variance times the degrees of freedom left over. Those counts
+are traces of the inverse Hessian, which random probes estimate.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+from scipy.fft import rfft2
+from scipy.optimize import minimize_scalar
+
+from fastchill.model.divergence import divergence_symbols
+from fastchill.model.fbm import FbmFields
+from fastchill.support.types import Array
+
+BANDS_PER_OCTAVE = 8
+LARGEST_FACTOR = 3.0  # by which one round may change an amplitude
+# Learned Hurst exponents: the range searched, and a weak Gaussian prior that decides where
+# data cannot. A smoother image prior gains no accuracy, and doubles the cost of every solve.
+MOTION_HURST, IMAGE_HURST = (0.5, 2.0), (-1.0, 1.5)
+USUAL_HURST, HURST_SPREAD = 1.0, 0.5
+# Noise-free and identical images drive amplitudes to zero; floors keep the problem well posed.
+NOISE_FLOOR = 0.02  # of the rms difference between neighbouring pixels
+SCALE_FLOOR = 1e-4
+
+
+def limited(factor: Array) -> Array:
+    """As much of a ``factor`` on an amplitude as one round may apply."""
+    return np.clip(factor, 1 / LARGEST_FACTOR, LARGEST_FACTOR)
+
+
+class Bands:
+    """Rings of wavenumbers on the grid of a ``prior``."""
+
+    def __init__(self, prior: FbmFields) -> None:
+        grid, spacing = prior.shape[1:], prior.spacing
+        rows, columns = np.fft.fftfreq(grid[0], spacing[0]), np.fft.rfftfreq(grid[1], spacing[1])
+        self._cycles, self._spacing = (rows * spacing[0], columns * spacing[1]), spacing
+        self._precision = prior.precision_at(*(2 * np.pi * cycles for cycles in self._cycles))
+        magnitude = 2 * np.pi * np.hypot(rows[:, None], columns)
+        magnitude[0, 0] = np.pi / max(spacing)
+        # How many columns of the full spectrum each column of the half spectrum stands for.
+        self._count = np.where(2 * np.arange(len(columns)) % grid[1], 2.0, 1.0) + 0 * rows[:, None]
+        self._count[0, 0] = 0.0  # the mean's prior is not learned
+        octave = np.log2(magnitude / magnitude.min())
+        self._band = (BANDS_PER_OCTAVE * octave).astype(np.intp).ravel()
+        self.log_wavenumber = self.total(np.log(magnitude)) / np.maximum(self.total(1.0), 1.0)
+
+    def total(self, values: Array | float) -> Array:
+        """The sum over each band of ``values`` on the half spectrum."""
+        return np.bincount(self._band, (self._count * values).ravel())
+
+    def determined(self, pull: Array, response: Array) -> Array:
+        """How many of a field's modes the data determine in each band, by one probe's spectra."""
+        counts = self.total((pull.conj() * response).real)
+        # The mean's share is 1, but its noise cancels that of the longest waves.
+        counts[0] += (pull[0, 0] * response[0, 0]).real - 1.0
+        return counts
+
+    def counts(self, index: int, spectrum: Array, probes: Array) -> Array:
+        """In each band, the determined modes of a field, and twice its MAP's prior energy."""
+        energy = self.total(self._precision[index] * (spectrum.conj() * spectrum).real)
+        return np.array([np.mean([self.determined(*probe) for probe in probes], 0), energy])
+
+    def parts(self, motion: Array) -> Array:
+        """The spectra of a motion's divergent and rotational parts, with dx's and dy's means."""
+        u, v = rfft2(motion, norm="ortho")
+        x, y = self._direction
+        return np.array([x * u + y * v, x * v - y * u])
+
+    @cached_property
+    def _direction(self) -> tuple[Array, Array]:
+        x, y = divergence_symbols(*self._cycles, self._spacing)
+        x[np.hypot(x, y) < 1e-10] = 1.0
+        return x / np.hypot(x, y), y / np.hypot(x, y)
+
+
+class Trend(NamedTuple):
+    """What learning remembers of its last round."""
+
+    step: tuple[float, float] = (0.0, 0.0)  # in the log of the scale, and in the exponent
+    pace: float = 1.0
+    modes: float = np.inf  # how many of a motion's the data determine
+
+
+@dataclass(frozen=True)
+class PowerLaw:
+    """An fBm's scale and Hurst exponent, NaN where unset."""
+
+    scale: float
+    hurst: float
+    trend: Trend = field(default=Trend(), kw_only=True, compare=False)
+    hursts: ClassVar[tuple[float, float]] = IMAGE_HURST
+
+    @property
+    def is_set(self) -> bool:
+        """Whether nothing is left to learn."""
+        return not np.isnan(self.scale + self.hurst)
+
+    def filled_from(self, other: Self) -> Self:
+        """A start for learning: these numbers where set, and ``other`` elsewhere."""
+        scale = other.scale if np.isnan(self.scale) else self.scale
+        hurst = other.hurst if np.isnan(self.hurst) else self.hurst
+        return replace(other, scale=scale, hurst=hurst, trend=Trend())
+
+    def fitted(
+        self, given: Self, bands: Bands, determined: Array, energy: Array, is_wary: bool = False
+    ) -> tuple[Self, float]:
+        """The law with better values of what ``given`` leaves unset, and its relative change.
+
+        The precision is multiplied by ``r = exp(level + 2 tilt x)``, ``x`` being log wavenumber.
+        ``r`` maximises ``sum(determined * log r - energy * r) / 2``, a concave function that has
+        the evidence's gradient at ``r = 1``.
+
+        A law that ``is_wary`` spares one mode. That amounts to a flat prior on the scale, and keeps
+        it at the limit of what the data could have seen, where the evidence alone would collapse.
+        """
+        scale, hurst, scale_is_free = self.scale, self.hurst, np.isnan(given.scale)
+        weight = np.maximum(determined, 0.0) + 1e-12
+        # Tilting about the wavenumbers that count keeps the two unknowns apart.
+        pivot = np.average(bands.log_wavenumber, weights=weight) if scale_is_free else 0.0
+        x = bands.log_wavenumber - pivot
+        total = max(determined.sum() - 1, 0.1) if is_wary else max(determined.sum(), 1.0)
+
+        def best_level(tilt: float) -> float:
+            tilted = np.sum(energy * np.exp(2 * tilt * x))
+            level = -2 * np.log(limited(np.sqrt(tilted / total)))
+            return float(level) if scale_is_free else 0.0
+
+        def cost(tilt: float) -> float:
+            log_ratio = best_level(tilt) + 2 * tilt * x
+            belief = ((hurst + tilt - USUAL_HURST) / HURST_SPREAD) ** 2
+            return float(np.sum(energy * np.exp(log_ratio) - determined * log_ratio) + belief)
+
+        tilt = 0.0
+        if np.isnan(given.hurst):
+            bounds = np.clip(np.array(self.hursts) - hurst, -HURST_SPREAD, HURST_SPREAD)
+            tilt = minimize_scalar(cost, bounds=bounds, options={"xatol": 1e-6}).x
+        if scale_is_free:
+            scale = max(scale * np.exp(tilt * pivot - best_level(tilt) / 2), SCALE_FLOOR)
+        step = (np.log(scale / self.scale), tilt)
+        change, previous = (s[0] - s[1] * bands.log_wavenumber for s in (step, self.trend.step))
+        # The MAP lags behind the parameters, which can set them swinging; a reversal damps them.
+        reverses = np.sum(weight * change * previous) < 0
+        pace = self.trend.pace / 2 if reverses else min(1.25 * self.trend.pace, 1.0)
+        scale, hurst = float(self.scale * np.exp(pace * step[0])), float(hurst + pace * tilt)
+        size = float(pace * np.sqrt(np.average(change**2, weights=weight)))
+        return replace(self, scale=scale, hurst=hurst, trend=Trend(step, pace)), size
