@@ -3,9 +3,9 @@
 import numpy as np
 import pywt
 
-from fastchill.inference.lbfgs import SHORT_DESCENT, minimise
 from fastchill.model.energy import Energy
 from fastchill.model.hessian import GaussNewton
+from fastchill.sampling.lbfgs import SHORT_DESCENT, minimise
 from fastchill.support.types import Array
 
 WAVELET = "coif5"  # ten vanishing moments

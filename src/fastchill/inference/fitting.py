@@ -7,8 +7,8 @@ import numpy as np
 
 from fastchill.inference import pyramid
 from fastchill.inference.knot_fit import COARSEST_SPACING, KnotFit, Start, State
-from fastchill.inference.linearisation import Linearisation, Weights
-from fastchill.model.conjugate_gradient import Work
+from fastchill.inference.learning import MOST_ROUNDS
+from fastchill.inference.linearisation import SLACK, Linearisation, Weights
 from fastchill.model.knots import Knots
 from fastchill.model.parameters import Model, Parameters
 from fastchill.model.priors.motion import MotionPrior
@@ -17,6 +17,7 @@ from fastchill.model.scene import Scene, grid_for
 from fastchill.model.terms import Problem, terms_for
 from fastchill.model.terms.base import Correction
 from fastchill.model.terms.brightness import DEGREES
+from fastchill.sampling.conjugate_gradient import Work
 from fastchill.support.limits import release_memory
 from fastchill.support.types import Array
 
@@ -24,7 +25,6 @@ Report = Callable[[str], None]
 STARTING_SPACING, STARTING_SCALE = 4.0, 0.05
 STARTING_CHANGE = (0.5, 1.0)  # see `MotionPrior.change`
 FEW_ROUNDS = 3  # on a coarse copy, or before a restart; and the most restarts
-MAP_TOLERANCE, MOST_STEPS = 1e-3, 30  # energy per determined mode
 
 
 def reduced_map(
@@ -56,10 +56,10 @@ def reduced_map(
         fit = fit.respaced()
     # 4. Steps under the weights that have settled.
     linear = Linearisation(fit := replace(fit, excess=np.inf), Weights(fit))
-    for _ in range(MOST_STEPS if limit is None else limit):
+    for _ in range(MOST_ROUNDS if limit is None else limit):
         state, fit = fit.state, linear.stepped()
         linear = Linearisation(fit, linear.weights)
-        if fit.excess < MAP_TOLERANCE or fit.state is state:
+        if fit.excess < SLACK or fit.state is state:
             break
     return linear
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from fastchill.errors import FastchillWarning
 from fastchill.inference.laplace import limit_draw
-from fastchill.model.conjugate_gradient import Work, solve
 from fastchill.model.parameters import Parameters
 from fastchill.model.preconditioner import Multilevel
 from fastchill.model.reduced.image import ImageHessian
 from fastchill.model.scene import Scene
 from fastchill.model.spline import Splines
+from fastchill.sampling.conjugate_gradient import Work, solve
 from fastchill.support.limits import release_memory
 from fastchill.support.types import Array
 

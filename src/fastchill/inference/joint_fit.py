@@ -10,10 +10,8 @@ from scipy.fft import rfft2
 from fastchill.inference import coiflet, pyramid
 from fastchill.inference.fitting import Report, rough_prior
 from fastchill.inference.knot_fit import Start
-from fastchill.inference.lbfgs import SHORT_DESCENT, Descent, minimise
 from fastchill.inference.learning import Learning
 from fastchill.inference.modes import FullMode
-from fastchill.model.conjugate_gradient import Work
 from fastchill.model.energy import Energy
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.parameters import Parameters
@@ -21,6 +19,8 @@ from fastchill.model.priors.motion import MotionPrior
 from fastchill.model.priors.power_law import NOISE_FLOOR, USUAL_HURST, Bands, PowerLaw
 from fastchill.model.terms import terms_for
 from fastchill.model.terms.base import Fit, Match, Problem
+from fastchill.sampling.conjugate_gradient import Work
+from fastchill.sampling.lbfgs import SHORT_DESCENT, Descent, minimise
 from fastchill.settings import Settings
 from fastchill.support.limits import release_memory
 from fastchill.support.types import Array

@@ -8,7 +8,6 @@ import numpy as np
 
 from fastchill.inference.image import kriged
 from fastchill.inference.learning import Learning
-from fastchill.model.conjugate_gradient import Work
 from fastchill.model.knots import Knots
 from fastchill.model.parameters import Parameters
 from fastchill.model.priors.motion import MotionPrior
@@ -17,6 +16,7 @@ from fastchill.model.reduced.image import fitted_prior
 from fastchill.model.reduced.misfit import Misfit
 from fastchill.model.scene import mean_where_seen
 from fastchill.model.terms.base import Match, Problem, Terms
+from fastchill.sampling.conjugate_gradient import Work
 from fastchill.support.limits import release_memory
 from fastchill.support.types import Array
 

@@ -4,16 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastchill.model.conjugate_gradient import Work, solve
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.reduced.hessian import KnotHessian
 from fastchill.model.reduced.image import ImageHessian
+from fastchill.sampling.conjugate_gradient import FINE, Work, solve
 from fastchill.sampling.interfaces import Preconditioner
 from fastchill.support.types import Array
 
 Hessian = GaussNewton | KnotHessian | ImageHessian
-# Stopping early makes errors too small: the widest modes are the last to arrive.
-TOLERANCE = 3e-3
 
 
 def limit_draw(
@@ -21,7 +19,7 @@ def limit_draw(
     preconditioner: Preconditioner,
     generator: np.random.Generator,
     out: Array,
-    tolerance: float = TOLERANCE,
+    tolerance: float = FINE,
     watch: Callable[[], None] = lambda: None,
 ) -> Work:
     """Write a draw from ``N(0, H^-1)``, by solving ``H out = b`` for ``b`` from ``N(0, H)``.

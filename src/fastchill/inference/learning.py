@@ -11,7 +11,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from fastchill.inference.search import UNFINISHED, Search
-from fastchill.model.conjugate_gradient import Operator, Work, solve
 from fastchill.model.fbm import FbmFields
 from fastchill.model.parameters import Parameters
 from fastchill.model.priors.motion import MotionFit
@@ -19,6 +18,7 @@ from fastchill.model.priors.power_law import NOISE_FLOOR, limited
 from fastchill.model.scene import Scene
 from fastchill.model.terms import Fit, Problem, Slip, Terms
 from fastchill.model.terms.base import Term
+from fastchill.sampling.conjugate_gradient import Operator, Work, solve
 from fastchill.support.types import Array
 
 PullOf = Callable[[int, Array], Array]  # from a probe's number and signs

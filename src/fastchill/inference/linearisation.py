@@ -6,14 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from fastchill.inference.knot_fit import KnotFit, State
-from fastchill.model.conjugate_gradient import Work, solve
 from fastchill.model.reduced.hessian import MOTION_PAIRS, PAIRS, ByField, KnotHessian, Sums
 from fastchill.model.terms import Brightness, Fit, Persistence
 from fastchill.model.terms.base import DX, DY, GAIN, OFFSET, blurred
+from fastchill.sampling.conjugate_gradient import FAIR, ROUGH, Work, solve
 from fastchill.support.types import Array
 
-STEP_TOLERANCE, PROBE_TOLERANCE = 0.05, 0.02
-MOST_HALVINGS, SLACK = 4, 1e-3
+MOST_HALVINGS = 4
+# Energies per determined mode. Cells blur the gradient, so near the MAP a right step can rise by
+# the first, and up to the second, a third of an error bar, can seem left to gain.
+SLACK, ENOUGH = 1e-3, 0.05
 PULLS = [(slope, -1) for slope in (DX, DY, OFFSET, GAIN)]
 
 
@@ -79,7 +81,7 @@ class Linearisation:
         weight, residual = self.weights.weight, self.weights.rest(fit.match.residual)
         pulls = knots.sums(weight * residual, fit.match.slopes, PULLS)
         pull = hessian.add_pulls(pulls, fit.terms[Brightness].energy(light)[1], gradient)
-        work = solve(hessian, self._preconditioner.apply, gradient, step, STEP_TOLERANCE)
+        work = solve(hessian, self._preconditioner.apply, gradient, step, ROUGH)
         light_step, prior = hessian.light_for(pull, step), fit.parameters.motion
         information = blurred(self._precision / knots.side**2, 3.0).astype(float)
         cutoff = np.mean((prior.scale**2 * information) ** (1 / (prior.hurst + 1)))
@@ -88,7 +90,6 @@ class Linearisation:
         for length in 0.5 ** np.arange(MOST_HALVINGS + 1):
             trial = fit.at(State(knots, departure - length * step, light - length * light_step))
             work += Work(1)
-            # Cells blur the gradient, so near the mode a right step can rise a little.
             if self._energy(trial, gradient) < before + SLACK * modes:
                 fit = trial
                 break
@@ -108,7 +109,7 @@ class Linearisation:
             return pull
 
         if fit.needs_probes:
-            fit = fit.probed(pull_of, hessian, self._preconditioner.apply, PROBE_TOLERANCE)
+            fit = fit.probed(pull_of, hessian, self._preconditioner.apply, FAIR)
             signs, _, response = fit.probes[0]
             answer = State(knots, response, hessian.light_for(lights[0], response))
             left = fit.misfit.leftover(*answer, signs[0], weights.weight, self._slopes)
@@ -117,4 +118,4 @@ class Linearisation:
         if fit.needs_probes:
             information = self._precision.sum() / np.prod(scene.window)
             fit = fit.with_priors(hessian.priors, fit.state.departure, information)
-        return fit if fit.excess < 0.05 else replace(fit, change=np.inf)  # the MAP must keep up
+        return fit if fit.excess < ENOUGH else replace(fit, change=np.inf)  # the MAP must keep up

@@ -6,12 +6,12 @@ import numpy as np
 
 from fastchill.inference.linearisation import Linearisation
 from fastchill.model.reduced.doubt import doubts
+from fastchill.model.significance import chance_power
 from fastchill.model.terms.background import Background, moving_share
 from fastchill.model.terms.base import NEAR, Fit, blurred, detail
 from fastchill.support.types import Array
 
 TARGET = 6.0  # pixels: the Gaussian over which a lone vector is judged
-CHANCE = 1.5  # times the variance of the noise, which a good fit may leave locally
 
 
 class Maps(NamedTuple):
@@ -58,11 +58,12 @@ def _mismatch(fit: Fit, residual: Array) -> Array:
     """``(h, w)``: one less the local correlation of the matched images, beyond their noise."""
     scene = fit.problem.scene
     left, whole = np.zeros((2, *scene.window), np.float32)
+    noise = 2 * chance_power(4 * np.pi * NEAR**2) * (fit.parameters.noise / scene.contrast) ** 2
     for c, used in enumerate(fit.both[scene.own]):
         first, miss = (
             detail(v, used) / scene.contrast[c] for v in (fit.match.first[c], residual[c])
         )
-        left += miss**2 - used * 2 * CHANCE * (fit.parameters.noise[c] / scene.contrast[c]) ** 2
+        left += miss**2 - used * noise[c]
         whole += first**2 + (first + miss) ** 2 + 1e-2
     return np.clip(blurred(left, NEAR) / blurred(whole, NEAR), 0, 1)
 

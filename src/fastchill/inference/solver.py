@@ -13,7 +13,7 @@ from fastchill.inference.image import ImageGivenMotion
 from fastchill.inference.joint_fit import full_map
 from fastchill.inference.knot_fit import KnotFit
 from fastchill.inference.laplace import limit_draw
-from fastchill.inference.linearisation import Linearisation
+from fastchill.inference.linearisation import ENOUGH, Linearisation
 from fastchill.inference.maps import Maps, maps_of
 from fastchill.inference.modes import KnotCanvas, Mode, ReducedMode
 from fastchill.model.reduced.doubt import doubts
@@ -26,7 +26,6 @@ from fastchill.support.limits import check_fits, fits_in_memory
 from fastchill.support.types import Array
 
 DOUBT_DRAWS = 4
-ENOUGH = 0.02  # energy per mode. Cells blur the gradient, so the last steps can circle
 
 
 def solved(problem: Problem, settings: Settings, hint: Array | None, report: Report) -> Mode:

@@ -9,16 +9,16 @@ from scipy.fft import irfft2, rfft2
 from fastchill.model.knots import between
 from fastchill.model.parameters import Parameters
 from fastchill.model.scene import Scene
+from fastchill.model.significance import belief
 from fastchill.model.terms.base import blurred
 from fastchill.support.types import Array
 
-NEAR, BROAD = 3.0, 8.0  # pixels: Gaussians over which the fit and the usual strain are judged
+CLOSE, BROAD = 3.0, 8.0  # pixels: Gaussians over which the fit and the usual strain are judged
 REACH = 4.5  # pixels by which a feature of the motion may be misplaced
 MISFIT = (2.0, 8.0)  # times the noise's variance, over which a fit passes from good to bad
 LEAST_NOISE = 0.05  # of the step between neighbours: what interpolation alone can leave
 TILE, LONGEST_LAG = 64, 8  # pixels
 EVEN = 0.2  # share of the correlation from which either layer may be the one that was tracked
-CHANCE = (5.0, 7.0)  # standard errors; the largest of all the lags' reaches about 3
 
 
 def doubts(
@@ -42,7 +42,7 @@ def doubts(
 def _badness(residual: Array, used: Array, noise: Array) -> Array:
     """``(h, w)``: 0 where the ``residual`` is only the two images' ``noise``, and up to 1."""
     squares = np.sum(used * residual**2 / (2 * noise[:, None, None] ** 2), axis=0)
-    share = blurred(squares, NEAR) / (blurred(used.sum(axis=0), NEAR) + 1e-2)
+    share = blurred(squares, CLOSE) / (blurred(used.sum(axis=0), CLOSE) + 1e-2)
     return np.clip((share - MISFIT[0]) / (MISFIT[1] - MISFIT[0]), 0.0, 1.0)
 
 
@@ -98,7 +98,8 @@ def _second_layer(first: Array, warped: Array, used: Array) -> tuple[Array, list
     odd = odd.reshape(*power.shape, -1)[..., near]
     peak, lag = odd.max(axis=-1), lags[:, near[odd.argmax(axis=-1)]]
     share, score = 2 * peak / (power + 1e-20), peak / np.sqrt(np.abs(chance) + 1e-20)
-    return np.interp(score, CHANCE, (0, 1)) * np.minimum(share / EVEN, 1.0) * lag, centres
+    # The best of so many lags is ahead of any one by chance alone.
+    return belief(score - 2) * np.minimum(share / EVEN, 1.0) * lag, centres
 
 
 def _detail(values: Array, seen: Array) -> Array:

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 
 from fastchill.model.knots import Knots
+from fastchill.model.significance import CERTAIN, belief
 from fastchill.model.terms.base import blurred
 from fastchill.support.types import Array
 
-BLUR, BLUR_AREA = 1.0, 4.0  # pixels: of ``first``, and per independent slope after it
+BLUR = 1.0  # pixels: of ``first``, after which a square of twice that holds one independent slope
 NARROWEST, WIDENING = 32, 3  # pixels across the smallest window, and the factor to the next
-CHANCE = (3.0, 5.0)  # standard errors over which slopes pass from noise to texture
 ROUNDING = 1e-4  # of the stronger direction's share: what interpolation alone leaves across it
 # Of the warp's slopes a and those of ``first`` b: xx, yy, xy and yx of aa, bb and ab.
 PRODUCTS = [(a + i, b + j) for a, b in ((0, 0), (2, 2), (0, 2)) for i, j in np.ndindex(2, 2)]
@@ -46,14 +46,14 @@ def shared_part(knots: Knots, first: Array, slopes: Array, weight: Array) -> Arr
     for side in reversed(sides):
         size = max(side // knots.side, 1)
         near = uniform_filter(tensors, size, mode="constant", axes=(-2, -1))
-        values = size**2 * uniform_filter(count, size, mode="constant") / BLUR_AREA
+        values = size**2 * uniform_filter(count, size, mode="constant") / (2 * BLUR) ** 2
         angle = np.arctan2(2 * near[0, 0, 1], near[0, 0, 0] - near[0, 1, 1]) / 2
         axes = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
         own, other, shared = np.einsum("ei...,tij...,ej...->te...", axes, near, axes)
         shared[1] -= ROUNDING * np.abs(shared[0])
         score = shared * np.sqrt(np.abs(values) / np.maximum(np.abs(own * other), 1e-300))
         # Too few values, as between close gaps, cannot show that slopes are noise.
-        share = np.where(values < 4 * CHANCE[1] ** 2, 1.0, np.interp(score, CHANCE, (0, 1)))
+        share = np.where(values < 4 * CERTAIN**2, 1.0, belief(score))
         step = np.einsum("e...,ei...,ej...->ij...", np.sqrt(share), axes, axes)
         kept = np.einsum("ij...,jk...->ik...", kept, step)
     return kept

@@ -6,18 +6,18 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
-from fastchill.model.conjugate_gradient import solve
 from fastchill.model.fbm import FbmFields
 from fastchill.model.fourier import Multiplier, Plans
 from fastchill.model.scene import Scene
+from fastchill.model.significance import chance_power
 from fastchill.model.spline import Splines
 from fastchill.model.terms.base import NEAR, Correction, Fit, Problem, Terms, blurred, detail
 from fastchill.model.transfer import fill_gaps
+from fastchill.sampling.conjugate_gradient import FAIR, solve
 from fastchill.support.types import Array
 
 SLOWEST = 0.15  # pixels per interval; slower texture cannot be told from the ground
 LEAST_STILL = 0.1  # share of the texture below which the background is not worth taking out
-TOLERANCE = 0.02
 SWEEPS = 12  # of conjugate gradients, which the next round takes further
 
 LARGEST_JITTER = 0.5  # pixels
@@ -128,7 +128,7 @@ class _Ground:
         data = self._weights.sum(axis=0).mean(axis=(1, 2))[:, None, None] * felt
         inverse = Multiplier(Plans(pattern.shape), 1 / (prior.precision_at(rows, columns) + data))
         pull = self._add_transpose(residuals, np.zeros_like(pattern))
-        solve(operator, inverse.apply, pull, pattern, TOLERANCE, SWEEPS)
+        solve(operator, inverse.apply, pull, pattern, FAIR, SWEEPS)
 
     def pointing(self, pattern: Array, residuals: Array) -> Array:
         """The shifts of the frames that explain the ``residuals`` which ``pattern`` leaves."""
@@ -144,7 +144,8 @@ class _Ground:
         # Their size is learned too, and only what is well beyond chance counts.
         loose = np.linalg.inv(normal + np.eye(size) / LARGEST_JITTER**2)
         centred = np.eye(size) - np.tile(np.eye(2), (size // 2,) * 2) / (size // 2)
-        variance = np.mean((centred @ loose @ pull) ** 2) - 4 * np.trace(centred @ loose) / size
+        chance = chance_power() * np.trace(centred @ loose) / size
+        variance = np.mean((centred @ loose @ pull) ** 2) - chance
         if variance <= 0:
             return np.zeros((size // 2, 2))
         shifts = np.linalg.solve(normal + np.eye(size) / variance, pull).reshape(-1, 2)

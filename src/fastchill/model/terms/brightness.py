@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
+from fastchill.model.significance import chance_power
 from fastchill.model.terms.base import Fit, Problem, Term, Terms
 from fastchill.model.terms.slip import Slip
 from fastchill.support.types import Array
@@ -20,7 +21,6 @@ ORDER = np.add.outer(np.arange(DEGREES), np.arange(DEGREES))
 # Prior spreads, in units of the images' own. A uniform change is always allowed. Each higher
 # degree's spread is learned, from this start.
 UNIFORM, STARTING, LEAST = 1.0, 0.05, 1e-5
-CHANCE = 4.0  # times the variance that the data leave
 LEAST_CLIPPED = 8  # values
 
 
@@ -70,7 +70,7 @@ class Brightness(Term):
             determined = np.maximum(np.sum(1 - left[..., own], axis=-1), 1e-12)
             power = np.sum(light[..., own] ** 2, axis=-1) / determined
             # What chance would give does not count, though one round must not lose a faint change.
-            chance = CHANCE * np.mean((left * self.spread**2)[..., own], axis=-1)
+            chance = chance_power() * np.mean((left * self.spread**2)[..., own], axis=-1)
             power = np.maximum(power - chance, power / 25)
             spread = np.sqrt(np.maximum(power - slip[:, None] ** 2, 0.0))
             if degree == 0:

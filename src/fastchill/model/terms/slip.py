@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 
 from fastchill.model.scene import Scene
+from fastchill.model.significance import chance_power
 from fastchill.model.terms.base import (
     LONG_WAVES,
     SMOOTH_AREA,
@@ -62,7 +63,7 @@ def _freedom_if_smooth(scaled: Array, used: Array, signs: Array, left: Array, wa
     white = np.sum(scaled**2) / max(np.sum(signs * left), 1.0)
     long_waves = np.sum(blurred(scaled, LONG_WAVES) ** 2) / freedom
     # Chance must not start a channel slipping, nor make it flicker.
-    chance = 0.0 if was else 3 * np.sqrt(2 * SMOOTH_AREA / used.sum())
+    chance = 0.0 if was else chance_power(used.sum() / SMOOTH_AREA) - 1
     return float(freedom) if long_waves > (SMOOTH + chance) * white else 0.0
 
 

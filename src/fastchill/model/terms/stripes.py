@@ -13,11 +13,11 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from fastchill.model.scene import Scene
+from fastchill.model.significance import CHANCE
 from fastchill.model.terms.base import Correction, Fit, Problem, Terms
 from fastchill.model.transfer import as_matrix, spline_table
 from fastchill.support.types import Array
 
-CHANCE = 3.0  # standard errors
 LEAST_STEP = 0.1  # of the residual
 MOST_ACROSS = 256  # pixels of each line that are looked at
 

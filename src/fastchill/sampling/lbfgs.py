@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastchill.kernels.vectors import add_scaled, add_then_dot, dot, scaled
-from fastchill.model.conjugate_gradient import Operator
+from fastchill.sampling.conjugate_gradient import Operator
 from fastchill.sampling.interfaces import EnergyFunction
 from fastchill.support.types import Array
 
