@@ -16,7 +16,7 @@ from fastchill.kernels.policy import kernel_threads
 from fastchill.model.fbm import mean_motion_spread
 from fastchill.model.observations import Units
 from fastchill.model.parameters import Model
-from fastchill.model.scene import mean_where_seen
+from fastchill.model.statistics import mean_where_seen
 from fastchill.references.profile import Profile
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.results.quality import quality_flag, speed_notes

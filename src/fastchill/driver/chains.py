@@ -30,10 +30,10 @@ def sample(
     bar: Progress,
 ) -> tuple[Digest, Samples | None]:
     """Run the chains that the store lacks. Returns their digest, and any samples kept."""
-    digest = Digest(mode.draw_shape, settings)
+    digest = Digest(shape := mode.drawn(mode.state).shape, settings)
     if settings.method not in SAMPLING_METHODS:
         return digest, None
-    memory = MemoryStore(0 if checkpoint else settings.chains, settings.kept, mode.draw_shape)
+    memory = MemoryStore(0 if checkpoint else settings.chains, settings.kept, shape)
     store: Store = checkpoint or memory
     sampler = ChilledSampler(mode, settings, model.jacobian == "finite-difference")
     if store.pilot is None:

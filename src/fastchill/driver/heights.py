@@ -80,18 +80,15 @@ def heights_of(result: Findings, profile: Profile, weight: Array | None) -> dict
 def _from_temperature(result: Findings, profile: Profile, weight: Array | None) -> dict[str, Array]:
     geometry = result.geometry
     assert geometry.temperature is not None
-    kelvin = np.where(result.seen_first.any(axis=0), geometry.temperature, np.nan).astype(
-        np.float32
-    )
+    is_seen = result.seen_first.any(axis=0)
+    kelvin = np.where(is_seen, geometry.temperature, np.nan).astype(np.float32)
     if weight is None:
         weight = np.nan_to_num(np.sum(np.square(np.gradient(kelvin)), axis=0))
     weight = (weight + 1e-6 * weight.mean() + 1e-20).astype(np.float32)
     pixels, pooled = (np.empty((n, *kelvin.shape), np.float32) for n in (3, 4))
     kernels.pixel_pressures(kelvin, profile.levels, profile.kelvin, geometry.coarse[1], pixels)
-    step = round(
-        min(result.diagnostics.knot_spacing or USUAL_REACH, 2 * USUAL_REACH) / kernels.TAPS
-    )
-    kernels.vector_pressures(pixels, kelvin, weight, max(step, 1), pooled)
+    reach = min(result.diagnostics.knot_spacing or USUAL_REACH, 2 * USUAL_REACH)
+    kernels.vector_pressures(pixels, kelvin, weight, max(round(reach / kernels.TAPS), 1), pooled)
     pooled[:, geometry.off_earth] = np.nan
     pressure, warmth, spread, own = pooled
     is_vapour = WATER_VAPOUR[0] < geometry.sensor.get("wavelength", 0) < WATER_VAPOUR[1]

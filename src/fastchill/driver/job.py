@@ -78,7 +78,7 @@ class Job:
             # A version 1 run took every value as data.
             nodata = "none" if saved and "notes" not in saved.run["search"] else settings.nodata
             pair = prepared(frames, model, nodata, guess)
-            geometry, profile = self.placed(geometry, pair.first)
+            geometry, profile = self.placed(geometry, first)  # now without its no-data
             assembly = Assembly(first, second, geometry, model, settings)
             if (scene := pair.scene) is None:
                 return self.finished(assembly.blank(guess), profile)

@@ -13,10 +13,8 @@ from fastchill.support.types import Array, Frames
 
 
 class Prepared(NamedTuple):
-    """The stacks in the user's units, and their ``scene``, unless no channel shows a pattern."""
+    """The ``scene`` that the engine sees, unless no channel shows a pattern."""
 
-    first: Array
-    second: Array
     units: Units
     scene: Scene | None
     notes: list[str]
@@ -51,7 +49,7 @@ def prepared(frames: Frames, model: Model, nodata: float | str, guess: Array | N
         timeline = Timeline(list(clean))
         first, second = timeline.stacked([units.standardise(stack) for stack in clean.values()])
         scene = Scene(first, second, model.boundary, guess, timeline)
-    return Prepared(frames[0], frames[1], units, scene, notes)
+    return Prepared(units, scene, notes)
 
 
 def engine_parameters(given: Parameters, units: Units, scene: Scene) -> Parameters:

@@ -76,6 +76,10 @@ def degraded(case: Case) -> Case:
     return Case(first, second, case.displacement)
 
 
+def _quiet(stage: str) -> None:
+    pass
+
+
 @dataclass(frozen=True)
 class Experiment:
     """A ``case``, a MAP under the paper's model, and the paper's temperature for chilled chains."""
@@ -93,13 +97,13 @@ class Experiment:
         unset = units.to_engine(Parameters.of(model, len(first)))
         unset = unset._replace(noise=NOISE * scene.contrast)
         settings = Settings.checked(**paper_settings(), map_evaluations=MAP_EVALUATIONS)
-        converged = full_map(Problem(scene, model, unset), settings)
+        converged = full_map(Problem(scene, model, unset), settings, None, _quiet)
         yield (
             "converged" if converged.search.map_converged else "run to its limit",
             cls(case, converged, temperature),
         )
         early = replace(settings, map_evaluations=0)
-        stopped = full_map(Problem(scene, model, converged.parameters), early)
+        stopped = full_map(Problem(scene, model, converged.parameters), early, None, _quiet)
         yield "stopped early", cls(case, stopped, temperature)
 
     def scored(self, motion: Array, expected: Array) -> Run:

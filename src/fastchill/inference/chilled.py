@@ -42,7 +42,7 @@ class ChilledSampler:
 
     def __init__(self, mode: Mode, settings: Settings, finite_differences: bool) -> None:
         self.settings, self.stop = settings, threading.Event()
-        self._mode, self.draw_shape = mode, mode.draw_shape
+        self._mode, self.draw_shape = mode, mode.drawn(mode.state).shape
         self._counter = _Counter()
         self._hessian, self._exact = mode.operators(finite_differences)
         self._multilevel = self._hessian.preconditioner()

@@ -17,6 +17,7 @@ from fastchill.model.hessian import GaussNewton
 from fastchill.model.parameters import Parameters
 from fastchill.model.priors.motion import MotionPrior
 from fastchill.model.priors.power_law import NOISE_FLOOR, USUAL_HURST, Bands, PowerLaw
+from fastchill.model.statistics import mean_where_seen
 from fastchill.model.terms import terms_for
 from fastchill.model.terms.base import Fit, Match, Problem
 from fastchill.sampling.conjugate_gradient import Work
@@ -33,12 +34,7 @@ MAP_TOLERANCE = 1e-6  # without chains: a thousandth of a standard deviation
 FINAL_EVALUATIONS, RESTART_EVERY = 20_000, 250
 
 
-def full_map(
-    problem: Problem,
-    settings: Settings,
-    start: Start | None = None,
-    report: Report = lambda _: None,
-) -> FullMode:
+def full_map(problem: Problem, settings: Settings, start: Start | None, report: Report) -> FullMode:
     """The MAP, learning what is not given."""
     # 1. A start, from the knots or from a wavelet expansion.
     if start and settings.coarse_to_fine == "pyramid":
@@ -90,8 +86,10 @@ def _from_coiflets(problem: Problem, work: Work) -> "JointFit":
 
 def _rough(problem: Problem, state: Array, prior: MotionPrior) -> Parameters:
     """A first guess that errs towards distrust of the data; learning does the rest."""
-    contrast, law = problem.scene.contrast, problem.given.slip_law
-    noise = np.maximum(pyramid.mismatch(problem.scene, state) / np.sqrt(2), NOISE_FLOOR * contrast)
+    scene, contrast, law = problem.scene, problem.scene.contrast, problem.given.slip_law
+    residual = scene.splines.warp(state[2:], state)[0] - scene.first
+    squares = mean_where_seen(np.where(scene.seen_in_both(state[:2]), residual**2, np.nan), 1.0)
+    noise = np.maximum(np.sqrt(squares / 2), NOISE_FLOOR * contrast)
     return Parameters((prior,), 1.5 * contrast, np.full(len(noise), USUAL_HURST), noise, law)
 
 
@@ -108,9 +106,8 @@ class JointFit(Learning):
         """The fit before its first round."""
         numbers = problem.given.filled_from(_rough(problem, state, prior))
         laws = [*map(PowerLaw, numbers.image_scale, numbers.image_hurst)]
-        return cls(
-            problem, numbers, terms_for(problem), work, state=state, laws=laws, descent=Descent()
-        )
+        terms = terms_for(problem)
+        return cls(problem, numbers, terms, work, state=state, laws=laws, descent=Descent())
 
     def again(self, problem: Problem) -> Self:
         """A fit of ``problem`` that starts from this state."""
@@ -146,9 +143,8 @@ class JointFit(Learning):
 
         state = self.state.copy()
         descent = minimise(energy, precondition, state, tolerance * state.size, limit)
-        return replace(
-            self, state=state, descent=descent, work=self.work + Work(descent.evaluations)
-        )
+        work = self.work + Work(descent.evaluations)
+        return replace(self, state=state, descent=descent, work=work)
 
     def learned(self) -> Self:
         """The fit after a descent, with the terms and parameters that suit it."""
@@ -170,8 +166,8 @@ class JointFit(Learning):
         inverse = hessian.preconditioner().apply
         fit = fit.probed(lambda _, signs: hessian.pull_of(signs), hessian, inverse, tolerance**0.5)
         signs, _, response = fit.probes[0]
-        left = (signs - hessian.weigh(hessian.predict(response))).astype(np.float32)
-        fit = fit.with_terms(replace(shown, probe=(signs, left)), counted)
+        probe = signs, hessian.leftover(signs, response)
+        fit = fit.with_terms(replace(shown, probe=probe), counted)
         departure = scene.departure(motion)[None, None]
         fit = fit.with_priors([[energy.prior]], departure, hessian.information())
         fit = fit._with_image_priors(Bands(energy.prior))

@@ -14,7 +14,7 @@ from fastchill.model.priors.motion import MotionPrior
 from fastchill.model.priors.power_law import NOISE_FLOOR, USUAL_HURST
 from fastchill.model.reduced.image import fitted_prior
 from fastchill.model.reduced.misfit import Misfit
-from fastchill.model.scene import mean_where_seen
+from fastchill.model.statistics import mean_where_seen
 from fastchill.model.terms.base import Match, Problem, Terms
 from fastchill.sampling.conjugate_gradient import Work
 from fastchill.support.limits import release_memory
@@ -75,9 +75,8 @@ class KnotFit(Learning):
         # Full trust would lock in a start's errors, so the residual sets the first noise.
         squares = np.where(misfit.landings(match.motions)[0], match.residual**2, np.nan)
         numbers = numbers._replace(noise=np.fmax(np.sqrt(mean_where_seen(squares, 1.0) / 2), noise))
-        return cls(
-            problem, numbers, terms, work, misfit=misfit, noise=noise, state=state, match=match
-        )
+        common = problem, numbers, terms, work
+        return cls(*common, misfit=misfit, noise=noise, state=state, match=match)
 
     @property
     def start(self) -> Start:

@@ -7,8 +7,10 @@ import numpy as np
 
 from fastchill.inference.knot_fit import KnotFit, State
 from fastchill.model.reduced.hessian import MOTION_PAIRS, PAIRS, ByField, KnotHessian, Sums
+from fastchill.model.statistics import blurred
 from fastchill.model.terms import Brightness, Fit, Persistence
-from fastchill.model.terms.base import DX, DY, GAIN, OFFSET, blurred
+from fastchill.model.terms.base import DX, DY, GAIN, OFFSET
+from fastchill.model.terms.persistence import Shared
 from fastchill.sampling.conjugate_gradient import FAIR, ROUGH, Work, solve
 from fastchill.support.types import Array
 
@@ -30,7 +32,8 @@ class Weights:
         own, self.inliers = fit.terms.trust(scene, noise, fit.match.motions[0])
         variance += own
         self.weight = self.both * self.inliers[0] / variance
-        self.shared = fit.terms[Persistence].shared(self.weight)
+        persistence = fit.terms[Persistence]
+        self.shared = Shared(persistence.ratio, self.weight) if persistence.is_on else None
 
     def whitened(self, plane: Array) -> Array:
         """A residual or its slope, such that all values are independent."""

@@ -9,6 +9,7 @@ import numpy as np
 from fastchill.inference.modes import FullMode
 from fastchill.kernels.local_laplace import local_covariance
 from fastchill.model.fbm import FbmFields
+from fastchill.model.fourier import Plans
 from fastchill.model.hessian import GaussNewton
 from fastchill.support.types import Array
 
@@ -17,12 +18,10 @@ def local_moments(mode: FullMode) -> Array:
     """Each field's variance and then the motion's covariance, ``(3 + k, h, w)``."""
     energy, scene = mode.energy, mode.energy.scene
     hessian = GaussNewton(energy, mode.state)
-    stencil = np.zeros(scene.plans.shape)
+    stencil, prior = np.zeros(mode.state.shape), energy.prior
     stencil[:, 0, 0] = 1.0
-    prior = energy.prior
-    FbmFields(scene.plans, prior.scale, prior.hurst, prior.mean_spread).precision.apply(
-        stencil, stencil
-    )
+    plain = FbmFields(Plans(prior.shape), prior.scale, prior.hurst, prior.mean_spread)
+    plain.precision.apply(stencil, stencil)
     stencil[:2] *= (1 + prior.ratio) / 2  # its mean over the directions of waves
     precision = energy.weights * energy.precision[:, None, None]
     pixels = np.indices(scene.window).reshape(2, -1).T.copy()

@@ -6,9 +6,9 @@ import numpy as np
 
 from fastchill.inference.linearisation import Linearisation
 from fastchill.model.reduced.doubt import doubts
-from fastchill.model.significance import chance_power
+from fastchill.model.statistics import NEAR, blurred, chance_power, detail
 from fastchill.model.terms.background import Background, moving_share
-from fastchill.model.terms.base import NEAR, Fit, blurred, detail
+from fastchill.model.terms.base import Fit
 from fastchill.support.types import Array
 
 TARGET = 6.0  # pixels: the Gaussian over which a lone vector is judged
@@ -41,7 +41,7 @@ def maps_of(linear: Linearisation) -> Maps:
     own, slopes = scene.own, match.gradient[:, scene.own]
     maps = Maps(
         moving_share(fit, still.taken)[0],
-        _mismatch(fit, residual[own]),
+        _mismatch(fit, residual),
         np.einsum("cij,acij,acij->ij", fit.weight[own], slopes, slopes).astype(np.float32),
         adjacent=_adjacent(fit, residual) if scene.timeline.count > 1 else None,
         background=None if still.pattern is None else scene.crop(still.pattern).astype(np.float32),
@@ -56,16 +56,12 @@ def maps_of(linear: Linearisation) -> Maps:
 
 def _mismatch(fit: Fit, residual: Array) -> Array:
     """``(h, w)``: one less the local correlation of the matched images, beyond their noise."""
-    scene = fit.problem.scene
-    left, whole = np.zeros((2, *scene.window), np.float32)
+    scene, sums = fit.problem.scene, np.zeros((2, *fit.problem.scene.window), np.float32)
     noise = 2 * chance_power(4 * np.pi * NEAR**2) * (fit.parameters.noise / scene.contrast) ** 2
     for c, used in enumerate(fit.both[scene.own]):
-        first, miss = (
-            detail(v, used) / scene.contrast[c] for v in (fit.match.first[c], residual[c])
-        )
-        left += miss**2 - used * noise[c]
-        whole += first**2 + (first + miss) ** 2 + 1e-2
-    return np.clip(blurred(left, NEAR) / blurred(whole, NEAR), 0, 1)
+        first, miss = (detail(v[c], used) / scene.contrast[c] for v in (fit.match.first, residual))
+        sums += miss**2 - used * noise[c], first**2 + (first + miss) ** 2 + 1e-2
+    return np.clip(blurred(sums[0], NEAR) / blurred(sums[1], NEAR), 0, 1)
 
 
 def _adjacent(fit: Fit, residual: Array) -> Array:

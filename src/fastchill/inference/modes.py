@@ -1,6 +1,6 @@
 """The posterior around its MAP, in its full and its reduced form.
 
-Chains move a *state*. What they keep of it is a *draw*, of `draw_shape`. A *canvas* turns draws
+Chains move a *state*. What they keep of it is a *draw*. A *canvas* turns draws
 into fields on the images' pixels, and is small enough to stay with the result.
 """
 
@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from fastchill.inference.image import ImageGivenMotion
+from fastchill.inference.laplace import Hessian
 from fastchill.inference.maps import NO_MAPS, Maps
 from fastchill.inference.search import Search
 from fastchill.model.energy import Energy
@@ -19,14 +20,13 @@ from fastchill.model.knots import Knots
 from fastchill.model.parameters import Parameters
 from fastchill.model.preconditioner import Multilevel
 from fastchill.model.reduced.hessian import ByField, KnotHessian, Sums
-from fastchill.model.terms.base import NEAR
+from fastchill.model.statistics import NEAR
 from fastchill.model.timeline import Timeline
 from fastchill.sampling.chain import generator_for
 from fastchill.sampling.interfaces import EnergyFunction
 from fastchill.sampling.moments import motion_covariance
 from fastchill.support.types import Array
 
-Hessian = GaussNewton | KnotHessian
 Seed = tuple[int, ...]
 
 
@@ -119,11 +119,6 @@ class FullMode:
         return self.energy.parameters
 
     @property
-    def draw_shape(self) -> tuple[int, ...]:
-        """The shape of a draw."""
-        return (len(self.state), *self.energy.scene.window)
-
-    @property
     def canvas(self) -> PixelCanvas:
         """See the module's docstring."""
         return PixelCanvas(self.drawn(self.state), self.maps)
@@ -163,10 +158,6 @@ class ReducedMode:
     @cached_property
     def state(self) -> Array:
         return np.zeros(self._hessian.shape).reshape(-1, *self.canvas.knots.counts)
-
-    @property
-    def draw_shape(self) -> tuple[int, ...]:
-        return (2, *self.canvas.knots.cells)
 
     def drawn(self, fields: Array) -> Array:
         modes = fields.reshape(self._hessian.shape)[0]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from fastchill.model.scene import Scene, mean_where_seen
+from fastchill.model.scene import Scene
 from fastchill.model.transfer import fill_gaps
 from fastchill.support.types import Array
 
@@ -65,9 +65,8 @@ def best_shift(scene: Scene, is_relit: bool = False) -> Array:
     first, second = ((stack - scene.mean[:, None, None])[scene.own] for stack in scene.with_gaps())
     if scene.guess is not None:
         points = np.indices(scene.window) + scene.crop(scene.guess)[::-1]
-        second = np.array(
-            [ndimage.map_coordinates(c, points, order=0, cval=np.nan) for c in second]
-        )
+        nearest = [ndimage.map_coordinates(c, points, order=0, cval=np.nan) for c in second]
+        second = np.array(nearest)
     _, height, width = first.shape
     reach_y, reach_x = (min(n // 4, 2 * COARSEST_SIDE) for n in (height, width))
     padding = ((0, 0), (reach_y, reach_y), (reach_x, reach_x))
@@ -87,9 +86,8 @@ def best_shift(scene: Scene, is_relit: bool = False) -> Array:
             if is_relit:
                 a, b = _without_light(first, moved, both)
             # Relative to the contrast that overlaps, or two featureless parts would match best.
-            misfit = (np.sum((a - b) ** 2) + 1e-3 * total) / (
-                a.size * (a.var() + b.var()) + 1e-3 * total
-            )
+            floor = 1e-3 * total
+            misfit = (np.sum((a - b) ** 2) + floor) / (a.size * (a.var() + b.var()) + floor)
             # Repeating patterns match at many shifts; prefer the shortest.
             cost = misfit * (1.0 + 4.0 * ((dy / height) ** 2 + (dx / width) ** 2))
             if cost < lowest:
@@ -113,13 +111,6 @@ def starting_state(scene: Scene, departure: Array) -> Array:
     """The motion that is ``departure`` from the guess, stacked on the gap-filled second images."""
     motion = departure if scene.guess is None else scene.guess + departure
     return np.concatenate([np.broadcast_to(motion, (2, *scene.grid)), scene.filled()])
-
-
-def mismatch(scene: Scene, state: Array) -> Array:
-    """Each channel's rms difference between ``first`` and the warped image, where both show."""
-    warped, _ = scene.splines.warp(state[2:], state)
-    both = scene.seen_in_both(state[:2])
-    return np.sqrt(mean_where_seen(np.where(both, (warped - scene.first) ** 2, np.nan), 1.0))
 
 
 def likeness(scene: Scene, motion: Array) -> float:

@@ -4,6 +4,7 @@ import numpy as np
 
 from fastchill.kernels import fields, prefilter, warp
 from fastchill.model.fbm import FbmFields, mean_motion_spread
+from fastchill.model.fourier import Plans
 from fastchill.model.parameters import Parameters
 from fastchill.model.scene import Scene
 from fastchill.support.types import Array
@@ -26,7 +27,7 @@ class Energy:
         self.first_weight, self.second_weight = weights
         motion, spread = parameters.motion, mean_motion_spread(scene.window)
         self.prior = FbmFields(
-            scene.plans,
+            Plans((2 + scene.channels, *scene.grid)),
             np.append([motion.scale] * 2, parameters.image_scale),
             np.append([motion.hurst] * 2, parameters.image_hurst),
             np.append([spread] * 2, image_mean_spread(scene, parameters)),
@@ -61,7 +62,6 @@ class Energy:
         _, exact = splines.warp(state[2:], state)
         for axis in range(2):
             centred, _ = splines.warp(differences[axis], state)
-            self.scene.crop(gradient[axis])[...] += np.sum(
-                splines.pull * (centred - exact[axis]), axis=0
-            )
+            change = np.sum(splines.pull * (centred - exact[axis]), axis=0)
+            self.scene.crop(gradient[axis])[...] += change
         return energy

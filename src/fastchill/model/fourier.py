@@ -153,7 +153,8 @@ class Multiplier:
         """Write the operator applied to ``f = fields - centre``; return ``f . out / 2``."""
         centre = self._origin if centre is None else centre
         # FFTW's vector code needs 16-byte alignment, which a view into other data may lack.
-        if self._plans.shape[2] % 2 == 0 and _is_aligned(fields) and _is_aligned(out):
+        is_aligned = pyfftw.is_byte_aligned(fields, 16) and pyfftw.is_byte_aligned(out, 16)
+        if self._plans.shape[2] % 2 == 0 and is_aligned:
             return self._multiply(fields, centre, out)
         work = pyfftw.zeros_aligned((*fields.shape[:2], self._plans.even_width))
         values = work[..., :: work.shape[2] // fields.shape[2]]
@@ -166,7 +167,3 @@ class Multiplier:
         transforms = self._plans.transforms
         tables = self._symbol, transforms.turns, transforms.calls, transforms.layout
         return 0.25 * spectral.multiply(fields, centre, *tables, *self._plans.buffers(), out)
-
-
-def _is_aligned(values: Array) -> bool:
-    return bool(pyfftw.is_byte_aligned(values, 16))

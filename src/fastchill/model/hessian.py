@@ -42,12 +42,12 @@ class GaussNewton:
         """An approximation of the inverse."""
         return Multilevel(self.prior, self.local_precision(), [FELT] * 3)
 
-    def predict(self, change: Array) -> Array:
-        """``J change``: how both stacks would change, ``(2, k, h, w)``."""
+    def leftover(self, noise: Array, change: Array) -> Array:
+        """``noise - R^1/2 J change``: what a ``change`` leaves of white noise in both stacks."""
         seen = self.scene.crop(change)
         moved, _ = self.scene.splines.warp(change[2:], self.motion)
         moved += self.slopes[0] * seen[0] + self.slopes[1] * seen[1]
-        return np.stack([moved, seen[2:]])
+        return (noise - self._weigh(np.stack([moved, seen[2:]]))).astype(np.float32)
 
     def information(self) -> float:
         """The data's mean precision per pixel and component of the motion."""
@@ -56,13 +56,13 @@ class GaussNewton:
 
     def pull_of(self, noise: Array) -> Array:
         """``J' R^1/2 noise``, for white ``noise`` ``(2, k, h, w)``."""
-        pulls, out = self.weigh(np.asarray(noise, float)), np.zeros(self.prior.shape)
+        pulls, out = self._weigh(np.asarray(noise, float)), np.zeros(self.prior.shape)
         seen = self.scene.crop(out)
         seen[:2], seen[2:] = np.einsum("acij,cij->aij", self.slopes, pulls[0]), pulls[1]
         self.scene.splines.add_adjoint(pulls[0], self.motion, out[2:])
         return out
 
-    def weigh(self, noise: Array) -> Array:
+    def _weigh(self, noise: Array) -> Array:
         """Turn white ``noise`` ``(2, k, h, w)`` into pulls of covariance ``R``, in place."""
         noise[0] *= np.sqrt(self.energy.first_weight)
         noise[1] *= np.sqrt(self.energy.second_weight)

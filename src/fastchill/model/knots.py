@@ -26,12 +26,16 @@ def _lagrange_table(nodes: Array, size: int, order: int) -> Table:
     return index, weight
 
 
+def _enlarged(values: Array, tables: cells.Tables, out: Array | None = None) -> Array:
+    out = np.empty((len(values), len(tables[0]), len(tables[2]))) if out is None else out
+    cells.enlarge(values, tables, out)
+    return out
+
+
 def between(values: Array, nodes: Sequence[Array], window: Sequence[int], order: int) -> Array:
     """Interpolate planes of ``values`` at those rows and columns to all of a ``window``."""
     rows, columns = map(partial(_lagrange_table, order=order), nodes, window)
-    out = np.empty((len(values), *window))
-    cells.enlarge(np.ascontiguousarray(values, float), (*rows, *columns), out)
-    return out
+    return _enlarged(np.ascontiguousarray(values, float), (*rows, *columns))
 
 
 class Knots:
@@ -67,21 +71,15 @@ class Knots:
 
     def on_pixels(self, values: Array, out: Array | None = None) -> Array:
         """The spline with those coefficients, on the window. ``out`` may be larger."""
-        out = np.empty((len(values), *self.window)) if out is None else out
-        cells.enlarge(values, self._to_pixels, out)
-        return out
+        return _enlarged(values, self._to_pixels, out)
 
     def on_cells(self, values: Array) -> Array:
         """The same at the cells' centres."""
-        out = np.empty((len(values), *self.cells))
-        cells.enlarge(values, self._to_cells, out)
-        return out
+        return _enlarged(values, self._to_cells)
 
     def at(self, values: Array, positions: Sequence[Array]) -> Array:
         """The same at any rows and columns of the grid."""
-        out = np.empty((len(values), *map(len, positions)))
-        cells.enlarge(values, self._tables(positions), out)
-        return out
+        return _enlarged(values, self._tables(positions))
 
     def add_from_cells(self, values: Array, out: Array) -> Array:
         """Add the transpose of `on_cells`, applied to ``values``, to ``out``."""
@@ -105,19 +103,11 @@ class Knots:
         return haloed[:, 1:-2, 1:-2].copy()
 
     def carried(self, values: Array, source: "Knots") -> Array:
-        """The coefficients here of motions ``(..., 2, rows, columns)`` on ``source``.
-
-        Its pixels may have another size.
-        """
-        positions = [
-            # The margins need not be in proportion, so they are mapped onto each other too.
-            np.interp(np.arange(count) * whole / count, [0, n, whole], [0, old_n, old_whole])
-            for count, n, whole, old_n, old_whole in zip(
-                self.counts, self.window, self.grid, source.window, source.grid, strict=True
-            )
-        ]
-        moved = source.at(values.reshape(-1, *source.counts), positions).reshape(-1, *self.shape)
-        moved *= np.divide(self.window, source.window)[::-1, None, None]
-        return self.through(moved.reshape(-1, *self.counts)).reshape(
-            *values.shape[:-2], *self.counts
-        )
+        """Motions ``(..., 2, rows, columns)`` from ``source``, which may have other pixels."""
+        # The margins need not be in proportion, so they are mapped onto each other too.
+        new, old = (np.transpose([(0, 0), each.window, each.grid]) for each in (self, source))
+        own = [np.arange(self.counts[n]) * self.spacing[n] for n in (0, 1)]
+        at = [np.interp(own[n], new[n], old[n]) for n in (0, 1)]
+        moved = source.at(values.reshape(-1, *source.counts), at)
+        moved = self.through(moved).reshape(*values.shape[:-2], *self.counts)
+        return moved * np.divide(self.window, source.window)[::-1, None, None]

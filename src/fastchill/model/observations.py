@@ -7,7 +7,7 @@ import numpy as np
 from fastchill.errors import InputError
 from fastchill.kernels import spikes
 from fastchill.model.parameters import Parameters
-from fastchill.model.scene import mean_where_seen
+from fastchill.model.statistics import mean_where_seen
 from fastchill.support.types import Array, Source
 
 SMALLEST_SIDE = 8
@@ -28,7 +28,8 @@ def as_stacks(first: Source, second: Source) -> tuple[Array, Array]:
 def as_stack(images: Source, name: str, may_be_empty: bool = False) -> Array:
     """One of `as_stacks`."""
     try:
-        masked = np.ma.asanyarray(images if isinstance(images, list | tuple) else _plain(images))
+        may_be_masked = isinstance(images, list | tuple) or np.ma.isMaskedArray(images)
+        masked = np.ma.asanyarray(images if may_be_masked else np.asarray(images))
     except (ValueError, TypeError) as error:
         raise InputError(f"{name} is not a rectangular numeric array: {error}") from None
     if masked.dtype.kind not in "biuf":
@@ -49,10 +50,6 @@ def as_stack(images: Source, name: str, may_be_empty: bool = False) -> Array:
             "Check its mask or fill value."
         )
     return stack.reshape(-1, *stack.shape[-2:])
-
-
-def _plain(images: Source) -> Array:
-    return images if np.ma.isMaskedArray(images) else np.asarray(images)
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ class Posterior:
             raise InputError(f"anchor has shape {anchor.shape}; it must be {(2, *scene.window)}.")
         energy = terms_for(Problem(scene, model, parameters)).energy(scene, parameters, anchor)
         self._evaluate = energy if model.jacobian == "spline" else energy.with_finite_differences
-        self.shape: tuple[int, ...] = scene.plans.shape
+        self.shape: tuple[int, ...] = energy.prior.shape
 
     def energy_and_gradient(self, state: ArrayLike) -> tuple[float, Array]:
         """The energy and its gradient, in float64, at ``state`` of `shape` or flattened."""

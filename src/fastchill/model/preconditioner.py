@@ -14,7 +14,6 @@ Levels 0 and 1 live on the full grid (single pixels, and a [1 2 1] blur); the re
 import threading
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
-from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -91,10 +90,9 @@ class Multilevel:
         up = self._scratch.up
         for root, noise, target in zip(roots[2:], self._scratch.down, up, strict=True):
             multilevel.apply_gain(root, standard_normal(generator, noise), False, target)
-        for transfer, (finer, coarser) in reversed(
-            list(zip(self._transfers, pairwise([out, *up]), strict=True))
-        ):
-            transfer.add_prolonged(coarser, finer)
+        levels = [out, *up]
+        for n in reversed(range(len(up))):
+            self._transfers[n].add_prolonged(levels[n + 1], levels[n])
 
     def variance(self, fields: list[int], views: Sequence[sparse.csr_array] | None = None) -> Array:
         """The diagonal of ``V M V'``, summed over those ``fields``.

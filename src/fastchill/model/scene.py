@@ -6,31 +6,14 @@ from typing import Self
 
 import numpy as np
 
-from fastchill.model.fourier import Plans, fast_size
+from fastchill.model.fourier import fast_size
 from fastchill.model.spline import Splines
+from fastchill.model.statistics import mean_where_seen, pixel_contrast
 from fastchill.model.timeline import Timeline
 from fastchill.model.transfer import fill_gaps
 from fastchill.support.types import Array
 
 FLAT = 1e-3  # of the rms difference between neighbours
-
-
-def mean_where_seen(values: Array, default: float = 0.0) -> Array:
-    """Each channel's mean over its finite values, or ``default`` if it has none."""
-    seen = np.isfinite(values)
-    count = seen.sum(axis=(1, 2))
-    total = np.sum(values, axis=(1, 2), where=seen)
-    return np.where(count > 0, total / np.maximum(count, 1), default)
-
-
-def pixel_contrast(first: Array, second: Array) -> Array:
-    """Each channel's rms difference between neighbouring pixels; 1 if it has none."""
-    squares = sum(
-        mean_where_seen(np.diff(stack, axis=axis) ** 2)
-        for stack in (first, second)
-        for axis in (1, 2)
-    )
-    return np.where(squares > 0, np.sqrt(squares / 4), 1.0)
 
 
 def grid_for(window: tuple[int, int], boundary: str, speed: float = np.inf) -> tuple[int, int]:
@@ -66,7 +49,6 @@ class Scene:
     window: tuple[int, int]
     grid: tuple[int, int]
     splines: Splines
-    plans: Plans  # for a state of the full posterior, (2 + k, H, W)
 
     def __init__(
         self,
@@ -101,11 +83,7 @@ class Scene:
         return self._set(first=first, second=second, contrast=contrast, textured=textured)
 
     def _lay_out(self, grid: tuple[int, int], guess: Array | None) -> Self:
-        splines, plans = (
-            Splines(self.channels, self.window, grid),
-            Plans((2 + self.channels, *grid)),
-        )
-        self._set(grid=grid, splines=splines, plans=plans)
+        self._set(grid=grid, splines=Splines(self.channels, self.window, grid))
         return self._set(guess=None if guess is None else self.embed(self.crop(guess)))
 
     def on(self, grid: tuple[int, int]) -> Self:
@@ -146,13 +124,9 @@ class Scene:
     def lands_on(self, mask: Array, displacement: Array) -> Array:
         """``mask`` ``(..., h, w)`` at the pixel nearest to ``p + d(p)``; false in the margin."""
         shift = np.nan_to_num(self.crop(displacement), posinf=0.0, neginf=0.0)
-        rows, columns = (
-            landing - size * np.floor(landing / size)  # several times faster than ``%``
-            for landing, size in (
-                (np.rint(np.arange(self.window[0])[:, None] + shift[1]), self.grid[0]),
-                (np.rint(np.arange(self.window[1]) + shift[0]), self.grid[1]),
-            )
-        )
+        y, x = np.arange(self.window[0])[:, None] + shift[1], np.arange(self.window[1]) + shift[0]
+        landings = zip((np.rint(y), np.rint(x)), self.grid, strict=True)
+        rows, columns = (at - size * np.floor(at / size) for at, size in landings)  # ``%`` is slow
         flat = self.embed(mask).reshape(*mask.shape[:-2], -1)
         return flat.take((rows * self.grid[1] + columns).astype(np.intp), axis=-1, mode="clip")
 

@@ -52,7 +52,7 @@ def findings(mode: Mode, units: Units) -> tuple[Record, dict[str, Array]]:
     """The MAP search's outcome: a JSON record, and arrays."""
     record: Record = {
         "fastchill_version": __version__,
-        "draw_shape": list(mode.draw_shape),
+        "draw_shape": list(mode.drawn(mode.state).shape),
         "units": {name: value.tolist() for name, value in asdict(units).items()},
         "parameters": _parameters_record(mode.parameters),
         "search": asdict(mode.search),

@@ -74,10 +74,8 @@ class MotionPrior(PowerLaw):
     def _learned_steady(self, given: Self, fit: MotionFit) -> tuple[Self, float]:
         bands, slips = Bands(fit.operators[0]), bool(fit.slipping.all())
         spectra = np.array([[bands.parts(values[0]) for values in probe] for probe in fit.probes])
-        divergent, rotational = (
-            bands.counts(0, own, spectra[:, :, n])
-            for n, own in enumerate(bands.parts(fit.departure[0]))
-        )
+        parts = bands.parts(fit.departure[0])
+        divergent, rotational = (bands.counts(0, parts[n], spectra[:, :, n]) for n in (0, 1))
         divergent[1] *= self.ratio
         modes, ratio = divergent[0].sum() + rotational[0].sum(), self.ratio
         if np.isnan(given.ratio):

@@ -7,7 +7,6 @@ are traces of the inverse Hessian, which random probes estimate.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -40,8 +39,11 @@ class Bands:
     def __init__(self, prior: FbmFields) -> None:
         grid, spacing = prior.shape[1:], prior.spacing
         rows, columns = np.fft.fftfreq(grid[0], spacing[0]), np.fft.rfftfreq(grid[1], spacing[1])
-        self._cycles, self._spacing = (rows * spacing[0], columns * spacing[1]), spacing
-        self._precision = prior.precision_at(*(2 * np.pi * cycles for cycles in self._cycles))
+        cycles = rows * spacing[0], columns * spacing[1]
+        self._precision = prior.precision_at(2 * np.pi * cycles[0], 2 * np.pi * cycles[1])
+        x, y = divergence_symbols(*cycles, spacing)
+        x[np.hypot(x, y) < 1e-10] = 1.0
+        self._direction = np.array([x, y]) / np.hypot(x, y)
         magnitude = 2 * np.pi * np.hypot(rows[:, None], columns)
         magnitude[0, 0] = np.pi / max(spacing)
         # How many columns of the full spectrum each column of the half spectrum stands for.
@@ -55,29 +57,22 @@ class Bands:
         """The sum over each band of ``values`` on the half spectrum."""
         return np.bincount(self._band, (self._count * values).ravel())
 
-    def determined(self, pull: Array, response: Array) -> Array:
-        """How many of a field's modes the data determine in each band, by one probe's spectra."""
-        counts = self.total((pull.conj() * response).real)
-        # The mean's share is 1, but its noise cancels that of the longest waves.
-        counts[0] += (pull[0, 0] * response[0, 0]).real - 1.0
-        return counts
-
     def counts(self, index: int, spectrum: Array, probes: Array) -> Array:
-        """In each band, the determined modes of a field, and twice its MAP's prior energy."""
-        energy = self.total(self._precision[index] * (spectrum.conj() * spectrum).real)
-        return np.array([np.mean([self.determined(*probe) for probe in probes], 0), energy])
+        """In each band, the determined modes of a field, and twice its MAP's prior energy.
+
+        ``probes`` holds the spectra of each one's pull and response.
+        """
+        products = np.mean((probes[:, 0].conj() * probes[:, 1]).real, axis=0)
+        determined = self.total(products)
+        # The mean's share is 1, but its noise cancels that of the longest waves.
+        determined[0] += products[0, 0] - 1.0
+        return np.array([determined, self.total(self._precision[index] * np.abs(spectrum) ** 2)])
 
     def parts(self, motion: Array) -> Array:
         """The spectra of a motion's divergent and rotational parts, with dx's and dy's means."""
         u, v = rfft2(motion, norm="ortho")
         x, y = self._direction
         return np.array([x * u + y * v, x * v - y * u])
-
-    @cached_property
-    def _direction(self) -> tuple[Array, Array]:
-        x, y = divergence_symbols(*self._cycles, self._spacing)
-        x[np.hypot(x, y) < 1e-10] = 1.0
-        return x / np.hypot(x, y), y / np.hypot(x, y)
 
 
 class Trend(NamedTuple):

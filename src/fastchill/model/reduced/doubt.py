@@ -9,8 +9,7 @@ from scipy.fft import irfft2, rfft2
 from fastchill.model.knots import between
 from fastchill.model.parameters import Parameters
 from fastchill.model.scene import Scene
-from fastchill.model.significance import belief
-from fastchill.model.terms.base import blurred
+from fastchill.model.statistics import belief, blurred
 from fastchill.support.types import Array
 
 CLOSE, BROAD = 3.0, 8.0  # pixels: Gaussians over which the fit and the usual strain are judged

@@ -9,8 +9,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 
 from fastchill.model.knots import Knots
-from fastchill.model.significance import CERTAIN, belief
-from fastchill.model.terms.base import blurred
+from fastchill.model.statistics import CERTAIN, belief, blurred
 from fastchill.support.types import Array
 
 BLUR = 1.0  # pixels: of ``first``, after which a square of twice that holds one independent slope
@@ -27,9 +26,8 @@ def _window_sums(knots: Knots, first: Array, slopes: Array, weight: Array) -> tu
         planes = np.zeros((4, 1, *knots.window), np.float32)
         smooth, inside = blurred(first[c] * used, BLUR), blurred(used, BLUR) > 0.999
         planes[:2, 0], planes[2:, 0] = slopes[:, c], np.gradient(smooth)[::-1]
-        inside[1:-1, 1:-1] &= (
-            inside[2:, 1:-1] & inside[:-2, 1:-1] & inside[1:-1, 2:] & inside[1:-1, :-2]
-        )
+        beside = inside[2:, 1:-1] & inside[:-2, 1:-1] & inside[1:-1, 2:] & inside[1:-1, :-2]
+        inside[1:-1, 1:-1] &= beside
         total += knots.sums(weight[c : c + 1] * inside, planes, PRODUCTS)[:, 0]
         ones = inside[None, None].astype(np.float32)
         count += knots.sums(ones[0], ones, [(0, -1)])[0, 0]

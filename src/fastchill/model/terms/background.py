@@ -9,9 +9,9 @@ from scipy import ndimage
 from fastchill.model.fbm import FbmFields
 from fastchill.model.fourier import Multiplier, Plans
 from fastchill.model.scene import Scene
-from fastchill.model.significance import chance_power
 from fastchill.model.spline import Splines
-from fastchill.model.terms.base import NEAR, Correction, Fit, Problem, Terms, blurred, detail
+from fastchill.model.statistics import NEAR, blurred, chance_power, detail
+from fastchill.model.terms.base import Correction, Fit, Problem, Terms
 from fastchill.model.transfer import fill_gaps
 from fastchill.sampling.conjugate_gradient import FAIR, solve
 from fastchill.support.types import Array

@@ -6,16 +6,13 @@ from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from fastchill.kernels.fields import smooth
 from fastchill.model.energy import Energy
 from fastchill.model.parameters import Model, Parameters
 from fastchill.model.scene import Scene
+from fastchill.model.statistics import SMOOTH_AREA
 from fastchill.support.types import Array
 
 DX, DY, OFFSET, GAIN = range(4)  # the planes of `Match.slopes`
-LONG_WAVES = 1.4  # pixels: the Gaussian that keeps the waves at which slip is measured
-SMOOTH_AREA = 4 * np.pi * LONG_WAVES**2  # pixels per independent value at long waves
-NEAR = 4.0  # pixels: the Gaussian over which a fit is judged
 
 
 class Problem(NamedTuple):
@@ -162,16 +159,3 @@ class Terms:
                 each[index], change = term.learned(fit, Terms(tuple(each)))
                 largest = max(largest, change)
         return Terms(tuple(each)), largest
-
-
-def detail(values: Array, used: Array) -> Array:
-    """The ``used`` values, less their local mean."""
-    return (values - blurred(values * used, NEAR) / (blurred(used, NEAR) + 1e-6)) * used
-
-
-def blurred(values: Array, width: float) -> Array:
-    reach = round(3 * width)
-    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
-    out = np.empty(values.shape, np.float32)
-    smooth(np.ascontiguousarray(values, np.float32), (taps / taps.sum()).astype(np.float32), out)
-    return out

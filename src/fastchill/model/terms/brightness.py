@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from fastchill.model.significance import chance_power
+from fastchill.model.statistics import chance_power
 from fastchill.model.terms.base import Fit, Problem, Term, Terms
 from fastchill.model.terms.slip import Slip
 from fastchill.support.types import Array
@@ -32,13 +32,11 @@ def polynomials(positions: Array, size: int) -> Array:
 
 def clipping(first: Array, seen: Array, second: Array) -> list[float]:
     """The values at which a channel is cut off below and above, as by dry ground or saturation."""
-    limits = []
+    values, limits = np.append(first[seen], second), []
     for extreme, none in ((np.fmin, -np.inf), (np.fmax, np.inf)):
-        value = extreme.reduce(
-            [extreme.reduce(a, None, initial=-none) for a in (first[seen], second)]
-        )
-        count = np.count_nonzero(first[seen] == value) + np.count_nonzero(second == value)
-        limits.append(value if count >= max(LEAST_CLIPPED, 1e-3 * first.size) else none)
+        value = extreme.reduce(values, initial=-none)
+        is_common = np.count_nonzero(values == value) >= max(LEAST_CLIPPED, 1e-3 * first.size)
+        limits.append(value if is_common else none)
     return limits
 
 

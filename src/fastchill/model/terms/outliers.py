@@ -6,7 +6,8 @@ from typing import Self
 import numpy as np
 
 from fastchill.model.scene import Scene
-from fastchill.model.terms.base import Fit, Problem, Terms, Trust, Weighing, blurred
+from fastchill.model.statistics import blurred
+from fastchill.model.terms.base import Fit, Problem, Terms, Trust, Weighing
 from fastchill.model.terms.slip import Slip
 from fastchill.support.types import Array
 

@@ -10,8 +10,9 @@ from typing import Self
 
 import numpy as np
 
+from fastchill.model.statistics import LONG_WAVES, blurred
 from fastchill.model.terms.background import Background
-from fastchill.model.terms.base import LONG_WAVES, Fit, Problem, Term, Terms, blurred
+from fastchill.model.terms.base import Fit, Problem, Term, Terms
 from fastchill.model.terms.slip import Slip
 from fastchill.support.types import Array
 
@@ -56,10 +57,6 @@ class Persistence(Term):
         is_on = problem.is_reduced and problem.scene.timeline.count > 1
         return cls(np.full(problem.scene.own.stop, STARTING_RATIO), is_on=is_on, needs_probe=True)
 
-    def shared(self, weight: Array) -> Shared | None:
-        """What persists under those weights, if anything can."""
-        return Shared(self.ratio, weight) if self.is_on else None
-
     def learned(self, fit: Fit, terms: Terms) -> tuple[Self, float]:
         """Compare the residual's mean with the rest, at long waves."""
         # Once the background is taken out, this would only find its echo.
@@ -68,14 +65,12 @@ class Persistence(Term):
         pairs, by_pair = Shared(self.ratio, fit.weight), fit.problem.scene.timeline.by_pair
         mean, ratio, several = pairs.mean(fit.match.residual), self.ratio.copy(), pairs.count > 1
         rest = np.sqrt(pairs.weight) * (by_pair(fit.match.residual) - mean) * several
-        shared = np.sqrt(pairs.total) * mean * several
+        mean *= np.sqrt(pairs.total) * several
         for c, slips in enumerate(by_pair(terms[Slip].slipping).mean(axis=0) > 0.5):
             if not several[c].any():
                 continue
             count = pairs.count[c][several[c]].mean()
-            between, *within = (
-                np.sum(blurred(a, LONG_WAVES) ** 2) for a in (shared[c], *rest[:, c])
-            )
+            between, *within = (np.sum(blurred(a, LONG_WAVES) ** 2) for a in (mean[c], *rest[:, c]))
             excess = between * (count - 1) / max(sum(within), 1e-30) - 1
             ratio[c] = np.clip(excess / count, SLIPPING_RATIO * slips, LARGEST_RATIO)
         change = np.abs(np.log((1 + ratio) / (1 + self.ratio))).max() / 2

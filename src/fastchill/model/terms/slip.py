@@ -12,17 +12,8 @@ from typing import Self
 import numpy as np
 
 from fastchill.model.scene import Scene
-from fastchill.model.significance import chance_power
-from fastchill.model.terms.base import (
-    LONG_WAVES,
-    SMOOTH_AREA,
-    Fit,
-    Problem,
-    Terms,
-    Trust,
-    Weighing,
-    blurred,
-)
+from fastchill.model.statistics import LONG_WAVES, SMOOTH_AREA, blurred, chance_power
+from fastchill.model.terms.base import Fit, Problem, Terms, Trust, Weighing
 from fastchill.support.types import Array
 
 NEIGHBOURHOOD = 5.0  # pixels: the Gaussian over which its size is averaged
@@ -50,9 +41,8 @@ def pooled_law(laws: Array) -> Array:
     if 2 * np.count_nonzero(levels) < len(levels):
         return np.zeros(3)
     shares = residuals / residuals.mean(), slopes / slopes.mean()
-    return np.sqrt(
-        [np.mean(levels * _pattern(1, 1) / _pattern(*shares)), residuals.mean(), slopes.mean()]
-    )
+    level = np.mean(levels * _pattern(1, 1) / _pattern(*shares))
+    return np.sqrt([level, residuals.mean(), slopes.mean()])
 
 
 def _freedom_if_smooth(scaled: Array, used: Array, signs: Array, left: Array, was: bool) -> float:
@@ -110,16 +100,15 @@ class Slip(Weighing):
             caution = float(np.clip(caution * step**2, 1.0, MOST_CAUTION))
         law, variance, changes = self.law.copy(), self.variance.copy(), [0.0]
         for c, used in fit.used.items():
-            law[c], variance[c] = self._of_channel(fit, c, used, caution)
+            law[c], variance[c] = self._of_channel(fit, c, caution)
             if (was := self.variance[c].any()) and law[c, 0]:
                 changes.append(abs(np.log(variance[c][used] / self.variance[c][used]).mean()) / 2)
             else:
                 changes.append(was or law[c, 0] > 0)
         return replace(self, law=law, variance=variance, caution=caution), float(max(changes))
 
-    def _of_channel(
-        self, fit: Fit, c: int, used: Array, caution: float
-    ) -> tuple[Array, Array | float]:
+    def _of_channel(self, fit: Fit, c: int, caution: float) -> tuple[Array, Array | float]:
+        used = fit.used[c]
         error, (dx, dy) = fit.errors[0][c].astype(np.float32), fit.match.gradient[:, c]
         steepness, law, freedom = (dx**2 + dy**2).astype(np.float32), self.law[c].copy(), 0.0
         if fit.probe and np.isnan(fit.problem.given.slip_law[c, 0]):
@@ -128,9 +117,7 @@ class Slip(Weighing):
             law[:] = freedom, np.sqrt(np.mean(error[used] ** 2)), np.sqrt(steepness[used].mean())
         if not law[0]:
             return law, 0.0
-        pattern = _pattern(
-            _local_share(error**2, used, law[1]), _local_share(steepness, used, law[2])
-        )
+        pattern = _pattern(*map(_local_share, (error**2, steepness), (used, used), law[1:]))
         if freedom:
             power = np.sum(blurred(error * used / np.sqrt(pattern), LONG_WAVES) ** 2)
             law[0] = np.sqrt(caution * power / freedom)

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from fastchill.model.scene import Scene
-from fastchill.model.significance import CHANCE
+from fastchill.model.statistics import CHANCE
 from fastchill.model.terms.base import Correction, Fit, Problem, Terms
 from fastchill.model.transfer import as_matrix, spline_table
 from fastchill.support.types import Array

@@ -1,0 +1,53 @@
+"""Means over images, whole and local, and the one test by which anything is told from chance."""
+
+import numpy as np
+
+from fastchill.kernels.fields import smooth
+from fastchill.support.types import Array
+
+CHANCE, CERTAIN = 3.0, 5.0  # standard errors
+LONG_WAVES = 1.4  # pixels: the Gaussian that keeps the waves at which slip is measured
+SMOOTH_AREA = 4 * np.pi * LONG_WAVES**2  # pixels per independent value at long waves
+NEAR = 4.0  # pixels: the Gaussian over which a fit is judged
+
+
+def mean_where_seen(values: Array, default: float = 0.0) -> Array:
+    """Each channel's mean over its finite values, or ``default`` if it has none."""
+    seen = np.isfinite(values)
+    count = seen.sum(axis=(1, 2))
+    total = np.sum(values, axis=(1, 2), where=seen)
+    return np.where(count > 0, total / np.maximum(count, 1), default)
+
+
+def pixel_contrast(first: Array, second: Array) -> Array:
+    """Each channel's rms difference between neighbouring pixels; 1 if it has none."""
+    squares = sum(
+        mean_where_seen(np.diff(stack, axis=axis) ** 2)
+        for stack in (first, second)
+        for axis in (1, 2)
+    )
+    return np.where(squares > 0, np.sqrt(squares / 4), 1.0)
+
+
+def blurred(values: Array, width: float) -> Array:
+    """A plane under a Gaussian of that ``width``, in single precision."""
+    reach = round(3 * width)
+    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    out = np.empty(values.shape, np.float32)
+    smooth(np.ascontiguousarray(values, np.float32), (taps / taps.sum()).astype(np.float32), out)
+    return out
+
+
+def detail(values: Array, used: Array) -> Array:
+    """The ``used`` values, less their local mean."""
+    return (values - blurred(values * used, NEAR) / (blurred(used, NEAR) + 1e-6)) * used
+
+
+def belief(score: Array) -> Array:
+    """From 0 to 1, how far something is real that stands ``score`` standard errors out."""
+    return np.interp(score, (CHANCE, CERTAIN), (0, 1))
+
+
+def chance_power(count: float = 2) -> float:
+    """The mean square that ``count`` standard normal numbers may reach; by default, a vector's."""
+    return float(1 + CHANCE * np.sqrt(2 / count))
