@@ -113,10 +113,8 @@ class Job:
         if self.checkpoint is None:
             yield None
             return
-        with (
-            CheckpointStore(self.checkpoint, run(), self.checkpoint_every) as store,
-            _sigterm_as_exit(),
-        ):
+        checkpoint = CheckpointStore(self.checkpoint, run(), self.checkpoint_every)
+        with checkpoint as store, _sigterm_as_exit():
             yield store
 
     def finished(self, found: Result, profile: Profile | None, maps: Maps = NO_MAPS) -> Result:
@@ -128,10 +126,8 @@ class Job:
 @contextmanager
 def _sigterm_as_exit() -> Iterator[None]:
     """Let SIGTERM unwind like Ctrl-C, so that chains are saved. A caller's own handler stays."""
-    is_ours = (
-        threading.current_thread() is threading.main_thread()
-        and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-    )
+    is_main = threading.current_thread() is threading.main_thread()
+    is_ours = is_main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
 
     def leave(number: int, frame: object) -> None:
         raise SystemExit(128 + number)

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from fastchill.inference import pyramid
-from fastchill.inference.knot_fit import COARSEST_SPACING, KnotFit, Start, State
+from fastchill.inference.knot_fit import COARSEST_SPACING, SLACK, KnotFit, Start, State
 from fastchill.inference.learning import MOST_ROUNDS
-from fastchill.inference.linearisation import SLACK, Linearisation, Weights
+from fastchill.inference.linearisation import Linearisation
 from fastchill.model.knots import Knots
 from fastchill.model.parameters import Model, Parameters
 from fastchill.model.priors.motion import MotionPrior
@@ -41,21 +41,24 @@ def reduced_map(
     # 2. What stands still is told from what moves by the motion, which improves once it is gone.
     for _ in range(FEW_ROUNDS if terms.on(Correction) else 0):
         for _ in range(FEW_ROUNDS):
-            fit = Linearisation(fit, weights := Weights(fit)).learned()
-        terms, change = fit.terms.learned(weights.shown(fit), correcting=True)
+            fit, shown = Linearisation(fit).probed_step()
+            fit = fit.learned(shown)
+        terms, change = fit.terms.learned(shown, correcting=True)
         fit = replace(fit, terms=terms, rounds=0, change=np.inf)
-        del weights
+        del shown
         if not change:
             break
         problem = problem._replace(scene=terms.corrected(observed))
         fit = KnotFit.of(problem, terms.restarted(problem), fit.start)
     # 3. Gauss-Newton steps, each followed by better terms, noise, priors and knots.
     while fit.goes_on:
-        fit = Linearisation(fit, Weights(fit)).learned()
+        fit, shown = Linearisation(fit).probed_step()
+        fit = fit.learned(shown)
+        del shown
         release_memory(6 * scene.first.size)
         fit = fit.respaced()
     # 4. Steps under the weights that have settled.
-    linear = Linearisation(fit := replace(fit, excess=np.inf), Weights(fit))
+    linear = Linearisation(fit := replace(fit, excess=np.inf))
     for _ in range(MOST_ROUNDS if limit is None else limit):
         state, fit = fit.state, linear.stepped()
         linear = Linearisation(fit, linear.weights)
@@ -81,7 +84,7 @@ def coarse_to_fine(problem: Problem, hint: Array | None, report: Report) -> Star
         coarse = Problem(scene, model, given, is_reduced=True, is_coarse=True)
         fit = KnotFit.of(coarse, terms_for(coarse), start)
         for _ in range(FEW_ROUNDS):
-            fit = Linearisation(fit, Weights(fit)).learned()
+            fit = KnotFit.learned(*Linearisation(fit).probed_step())
         speed = 2 * np.sqrt(2 * np.mean(scene.crop(fit.match.motions[0]) ** 2))
         scene = finer.pop(0)
         grid = scene.grid if finer else grid_for(scene.window, model.boundary, speed)

@@ -14,8 +14,8 @@ from fastchill.model.priors.motion import MotionPrior
 from fastchill.model.priors.power_law import NOISE_FLOOR, USUAL_HURST
 from fastchill.model.reduced.image import fitted_prior
 from fastchill.model.reduced.misfit import Misfit
-from fastchill.model.statistics import mean_where_seen
-from fastchill.model.terms.base import Match, Problem, Terms
+from fastchill.model.statistics import blurred, mean_where_seen
+from fastchill.model.terms.base import Fit, Match, Problem, Terms
 from fastchill.sampling.conjugate_gradient import Work
 from fastchill.support.limits import release_memory
 from fastchill.support.types import Array
@@ -23,6 +23,14 @@ from fastchill.support.types import Array
 FINEST_SPACING, COARSEST_SPACING = 2.0, 32.0
 MOST_MISSED = 0.12  # of the expected error: the motion that the data show and the knots leave out
 RESPACING = 1.35  # knots are kept until they are this much closer than needed
+# Energies per determined mode. Cells blur the gradient, so near the MAP a right step can rise by
+# the first; and the second, a third of an error bar, can seem left to gain.
+SLACK, ENOUGH = 1e-3, 0.05
+
+
+def smoothed(information: Array) -> Array:
+    """`KnotFit.information` as the knots feel it."""
+    return blurred(information, 3.0).astype(float)
 
 
 class State(NamedTuple):
@@ -54,7 +62,7 @@ class KnotFit(Learning):
     state: State
     match: Match
     excess: float = np.inf  # the energy that the last step was to gain, per determined mode
-    information: Array | float = 0.0  # the data's precision per pixel and component, by cell
+    information: Array  # the data's precision per pixel and component, by cell
 
     @classmethod
     def of(cls, problem: Problem, terms: Terms, start: Start) -> Self:
@@ -75,8 +83,8 @@ class KnotFit(Learning):
         # Full trust would lock in a start's errors, so the residual sets the first noise.
         squares = np.where(misfit.landings(match.motions)[0], match.residual**2, np.nan)
         numbers = numbers._replace(noise=np.fmax(np.sqrt(mean_where_seen(squares, 1.0) / 2), noise))
-        common = problem, numbers, terms, work
-        return cls(*common, misfit=misfit, noise=noise, state=state, match=match)
+        common, none = (problem, numbers, terms, work), np.zeros(state.knots.cells)
+        return cls(*common, misfit=misfit, noise=noise, state=state, match=match, information=none)
 
     @property
     def start(self) -> Start:
@@ -86,6 +94,16 @@ class KnotFit(Learning):
     def at(self, state: State) -> Self:
         """The fit at another ``state``."""
         return replace(self, state=state, match=self.misfit.match(*state))
+
+    def learned(self, shown: Fit) -> Self:
+        """With the terms, the noise and the priors that suit what a step has ``shown``."""
+        scene, (knots, departure, _) = self.problem.scene, self.state
+        fit = self.with_terms(shown, shown.both & scene.textured)
+        if self.probes:
+            priors = [[p.on(knots, n) for n in range(len(departure[0]))] for p in self.start.layers]
+            information = self.information.sum() * knots.side**2 / np.prod(scene.window)
+            fit = fit.with_priors(priors, departure, information)
+        return fit if fit.excess < ENOUGH else replace(fit, change=np.inf)  # the MAP must keep up
 
     def _own_noise(self, noise: Array, slipping: Array) -> Array:
         noise = np.where(slipping, self.noise, noise)
@@ -99,7 +117,7 @@ class KnotFit(Learning):
         posterior variance goes as ``c^(2 - a)``. The estimate's waves beyond ``q`` carry
         ``c^a q^(2 - 2a) / (2a - 2)`` in the same units.
         """
-        prior, known = self.parameters.motion, np.ravel(self.information)
+        prior, known = self.parameters.motion, smoothed(self.information)
         a, known = 2 * prior.hurst + 2, prior.scale**2 * known[known >= np.median(known)]
         if not known.any():
             return float(self.state.knots.spacing.max())

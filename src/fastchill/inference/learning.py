@@ -82,15 +82,16 @@ class Learning:
         terms, change = self.terms.learned(fit)
         scene, given, slip = self.problem.scene, self.problem.given.noise, terms[Slip]
         old = noise = self.parameters.noise
-        if fit.probe:
+        # Where every channel slips, only ``second`` could tell.
+        if fit.probe and (len(fit.errors) > 1 or not slip.slipping.all()):
             inliers = terms.trust(scene, old, fit.match.motions[0]).inliers[: len(fit.errors)]
             counted = counted & (inliers == 1)
             counted[0, slip.slipping] = False
             squares = np.sum(fit.weights * fit.errors**2, axis=(0, 2, 3), where=counted)
             freedom = np.sum(fit.probe[0] * fit.probe[1], axis=(0, 2, 3), where=counted)
             noise = old * limited(np.sqrt(squares / np.maximum(freedom, 1.0)))
-            noise = self._own_noise(np.maximum(noise, NOISE_FLOOR * scene.contrast), slip.slipping)
-        noise = np.where(np.isnan(given), noise, given)
+            noise = np.maximum(noise, NOISE_FLOOR * scene.contrast)
+        noise = np.where(np.isnan(given), self._own_noise(noise, slip.slipping), given)
         change = max(change, *np.abs(np.log(noise / old)))
         numbers = self.parameters._replace(noise=noise, slip_law=slip.law)
         return replace(self, terms=terms, parameters=numbers, rounds=self.rounds + 1, change=change)

@@ -1,13 +1,12 @@
-"""The reduced posterior around one fit: a Gauss-Newton step, and a round of learning."""
+"""The reduced posterior around one fit: a Gauss-Newton step, and probes of its Hessian."""
 
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from fastchill.inference.knot_fit import KnotFit, State
+from fastchill.inference.knot_fit import SLACK, KnotFit, State, smoothed
 from fastchill.model.reduced.hessian import MOTION_PAIRS, PAIRS, ByField, KnotHessian, Sums
-from fastchill.model.statistics import blurred
 from fastchill.model.terms import Brightness, Fit, Persistence
 from fastchill.model.terms.base import DX, DY, GAIN, OFFSET
 from fastchill.model.terms.persistence import Shared
@@ -15,9 +14,6 @@ from fastchill.sampling.conjugate_gradient import FAIR, ROUGH, Work, solve
 from fastchill.support.types import Array
 
 MOST_HALVINGS = 4
-# Energies per determined mode. Cells blur the gradient, so near the MAP a right step can rise by
-# the first, and up to the second, a third of an error bar, can seem left to gain.
-SLACK, ENOUGH = 1e-3, 0.05
 PULLS = [(slope, -1) for slope in (DX, DY, OFFSET, GAIN)]
 
 
@@ -45,14 +41,16 @@ class Weights:
 
     def shown(self, fit: KnotFit) -> Fit:
         """``fit`` as terms see it."""
-        planes = self.whitened(fit.match.residual)[None], self.weight[None], self.both, self.inliers
+        errors = self.whitened(fit.match.residual)[None]
+        planes = errors, self.weight[None], self.both, self.inliers
         return Fit(fit.problem, fit.parameters, fit.match, *planes, fit.rounds)
 
 
 class Linearisation:
-    """The Hessian at a ``fit``, under fixed ``weights``."""
+    """The Hessian at a ``fit``, under its own weights or under ``weights`` that are held."""
 
-    def __init__(self, fit: KnotFit, weights: Weights) -> None:
+    def __init__(self, fit: KnotFit, weights: Weights | None = None) -> None:
+        weights = weights or Weights(fit)
         self.fit, self.weights, knots = fit, weights, fit.state.knots
         self._slopes, held = fit.match.slopes, np.zeros(0)
         if shared := weights.shared:
@@ -63,7 +61,6 @@ class Linearisation:
         pairs = knots.sums(weights.weight, self._slopes, PAIRS)
         sums = Sums(pairs, held, fit.terms[Brightness].spread)
         self.hessian = KnotHessian(knots, fit.parameters.layers, fit.problem.scene.timeline, sums)
-        self._precision = pairs[:2].sum(axis=(0, 1)) / 2  # of each cell's data, per component
 
     @cached_property
     def _preconditioner(self) -> ByField:
@@ -86,8 +83,8 @@ class Linearisation:
         pull = hessian.add_pulls(pulls, fit.terms[Brightness].energy(light)[1], gradient)
         work = solve(hessian, self._preconditioner.apply, gradient, step, ROUGH)
         light_step, prior = hessian.light_for(pull, step), fit.parameters.motion
-        information = blurred(self._precision / knots.side**2, 3.0).astype(float)
-        cutoff = np.mean((prior.scale**2 * information) ** (1 / (prior.hurst + 1)))
+        information = hessian.sums.pairs[:2].sum(axis=(0, 1)) / (2 * knots.side**2)
+        cutoff = np.mean((prior.scale**2 * smoothed(information)) ** (1 / (prior.hurst + 1)))
         modes = np.clip(cutoff * np.prod(knots.window) / np.pi, 10, step.size)
         excess = float(np.vdot(gradient, step) / 2 / modes)
         for length in 0.5 ** np.arange(MOST_HALVINGS + 1):
@@ -98,10 +95,10 @@ class Linearisation:
                 break
         return replace(fit, work=fit.work + work, excess=excess, information=information)
 
-    def learned(self) -> KnotFit:
-        """The fit after a step, with the terms, the noise and the priors that suit it."""
+    def probed_step(self) -> tuple[KnotFit, Fit]:
+        """`stepped`, with its probes solved; and what it may learn from."""
         fit, hessian, weights = self.stepped(), self.hessian, self.weights
-        scene, knots, lights = fit.problem.scene, fit.state.knots, []
+        knots, lights = fit.state.knots, []
         light = fit.state.light, np.concatenate([pair.light_left for pair in hessian.pairs])
         shown = replace(weights.shown(fit), light=light)
 
@@ -117,8 +114,4 @@ class Linearisation:
             answer = State(knots, response, hessian.light_for(lights[0], response))
             left = fit.misfit.leftover(*answer, signs[0], weights.weight, self._slopes)
             shown = replace(shown, probe=(signs[:1], left[None]))
-        fit = fit.with_terms(shown, weights.both & scene.textured)
-        if fit.needs_probes:
-            information = self._precision.sum() / np.prod(scene.window)
-            fit = fit.with_priors(hessian.priors, fit.state.departure, information)
-        return fit if fit.excess < ENOUGH else replace(fit, change=np.inf)  # the MAP must keep up
+        return fit, shown

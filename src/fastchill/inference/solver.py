@@ -11,9 +11,9 @@ from fastchill.inference.choice import Evidence, Request, choose
 from fastchill.inference.fitting import Report, coarse_to_fine, reduced_map
 from fastchill.inference.image import ImageGivenMotion
 from fastchill.inference.joint_fit import full_map
-from fastchill.inference.knot_fit import KnotFit
+from fastchill.inference.knot_fit import ENOUGH, KnotFit
 from fastchill.inference.laplace import limit_draw
-from fastchill.inference.linearisation import ENOUGH, Linearisation
+from fastchill.inference.linearisation import Linearisation
 from fastchill.inference.maps import Maps, maps_of
 from fastchill.inference.modes import KnotCanvas, Mode, ReducedMode
 from fastchill.model.reduced.doubt import doubts
@@ -98,6 +98,8 @@ def _for_pixels(fit: KnotFit, is_suited: bool) -> Problem:
 def _reduced_mode(fit: KnotFit, sums: Sums, maps: Maps, *remarks: Sequence[str]) -> ReducedMode:
     scene = fit.problem.scene.relit(fit.match.first, fit.problem.scene.second)
     knots, noise, motion = fit.state.knots, fit.parameters.noise, fit.match.motions[0]
+    likeness, spacing = pyramid.likeness(scene, motion), float(knots.spacing.max())
+    search = fit.search(fit.excess < ENOUGH, likeness, spacing).told(*remarks)
     # Here ``first`` does fill the image's gaps.
     terms = Terms((*fit.terms.each, Gaps(is_on=fit.problem.model.discount_gaps)))
     variance, inliers = terms.trust(scene, noise, motion)
@@ -105,6 +107,4 @@ def _reduced_mode(fit: KnotFit, sums: Sums, maps: Maps, *remarks: Sequence[str])
     sightings = np.array([stack[scene.own] for stack in scene.with_gaps()], np.float32)
     seen = sightings, weight.astype(np.float32), scene.crop(motion).copy()
     image = ImageGivenMotion(*seen, fit.parameters.of_channels(scene.own), scene.grid)
-    likeness, spacing = pyramid.likeness(scene, motion), float(knots.spacing.max())
-    search = fit.search(fit.excess < ENOUGH, likeness, spacing).told(*remarks)
     return ReducedMode(KnotCanvas(knots, image, maps), scene.timeline, sums, search)

@@ -44,13 +44,11 @@ class Energy:
             departure = np.concatenate([scene.departure(state[:2]), state[2:]], out=gradient)
         prior = self.prior.precision.apply(departure, gradient, self.centre)
         prefilter.prefilter(state[2:], haloed)
-        warp.warp_misfit(
-            haloed, state, scene.first, self.precision, self.first_weight, pull, gradient, rows
-        )
+        first = scene.first, self.precision, self.first_weight
+        warp.warp_misfit(haloed, state, *first, pull, gradient, rows)
         splines.add_adjoint(pull, state, gradient[2:])
-        fields.direct_misfit(
-            state[2:], scene.second, self.precision, self.second_weight, gradient[2:], rows
-        )
+        second = scene.second, self.precision, self.second_weight
+        fields.direct_misfit(state[2:], *second, gradient[2:], rows)
         return prior + float(rows.sum())
 
     def with_finite_differences(self, state: Array, gradient: Array) -> float:

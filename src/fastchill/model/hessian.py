@@ -25,16 +25,8 @@ class GaussNewton:
         energy, splines = self.energy, self.scene.splines
         energy.prior.precision.apply(change, out)
         prefilter.prefilter(change[2:], splines.haloed)
-        warp.linear_misfit(
-            splines.haloed,
-            self.motion,
-            self.slopes,
-            energy.precision,
-            energy.first_weight,
-            change,
-            splines.pull,
-            out,
-        )
+        first = self.motion, self.slopes, energy.precision, energy.first_weight
+        warp.linear_misfit(splines.haloed, *first, change, splines.pull, out)
         splines.add_adjoint(splines.pull, self.motion, out[2:])
         fields.add_weighted(change[2:], energy.precision, energy.second_weight, out[2:])
 

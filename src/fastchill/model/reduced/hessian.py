@@ -125,8 +125,7 @@ class KnotHessian:
     ) -> None:
         self.knots, self.sums, count = knots, sums, timeline.count
         self.shape = (len(layers), count, *knots.shape)
-        self.priors = [[layer.on(knots, mode) for mode in range(count)] for layer in layers]
-        self._priors = [prior for modes in self.priors for prior in modes]
+        self._priors = [layer.on(knots, mode) for layer in layers for mode in range(count)]
         each = (np.split(a, len(self._priors), n) for a, n in ((sums.pairs, 1), (sums.spread, 0)))
         self.pairs = [PairData(knots, *part) for part in zip(*each, strict=True)]
         self._held, self._mix = [], np.kron(np.eye(len(layers)), timeline.basis)
