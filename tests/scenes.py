@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pytest
 
 import fastchill as fc
 from fastchill.evaluation.simulation import advect, fbm, simulate
@@ -14,7 +15,10 @@ from fastchill.model.terms import Problem
 MODEL = fc.Model(0.08, 1.0, 0.5, 0.5, 0.05)
 PERIODIC = replace(MODEL, boundary="periodic")
 ARRAYS = ("displacement", "expected_error", "covariance", "image", "image_error", "residual")
+# For tests of what is done with a result. Tests of its worth take the defaults.
 QUICK = {"method": "laplace", "chains": 8}
+# The search's problems come first in a warning, so this hides none of them.
+short_chains = pytest.mark.filterwarnings("ignore:This run has not [^.]*on. the (chains|error map)")
 
 
 @cache

@@ -5,7 +5,16 @@ import json
 import numpy as np
 import pytest
 import xarray as xr
-from scenes import MODEL, PERIODIC, QUICK, assert_identical, endpoint_error, shifted, small
+from scenes import (
+    MODEL,
+    PERIODIC,
+    QUICK,
+    assert_identical,
+    endpoint_error,
+    shifted,
+    short_chains,
+    small,
+)
 
 import fastchill as fc
 from fastchill.evaluation.simulation import simulate
@@ -16,6 +25,7 @@ every_method = pytest.mark.parametrize("method", METHODS)
 
 @every_method
 @pytest.mark.parametrize(("dx", "dy", "shape"), [(1.5, 0.0, (17, 24)), (0.0, -2.0, (24, 15))])
+@short_chains
 def test_a_shift_is_found_through_gaps(method, dx, dy, shape):
     first, second = shifted(shape, dx, dy)
     first[3:6, 4:8] = second[10:13, 9:12] = np.nan
@@ -40,6 +50,7 @@ def test_blank_images_give_no_motion_and_a_large_error(method):
 
 
 @every_method
+@short_chains
 def test_a_seed_fixes_every_bit(method):
     case = small()
     one, again, other = (
@@ -52,7 +63,8 @@ def test_a_seed_fixes_every_bit(method):
 
 def test_identical_images_give_no_motion():
     image = shifted((24, 24), 0, 0)[0]
-    assert np.abs(fc.estimate(image, image).displacement).max() < 1e-3
+    with pytest.warns(fc.FastchillWarning, match="identical"):
+        assert np.abs(fc.estimate(image, image).displacement).max() < 1e-3
 
 
 @pytest.mark.parametrize("shape", [(8, 8), (9, 31), (64, 8)])

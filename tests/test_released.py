@@ -1,6 +1,6 @@
 """Programs and files from a release keep working.
 
-``data/interface-1.json`` is `interface()` of the first release. Never write it again.
+Each ``data/interface-N.json`` is `interface()` of a release. Never write one again.
 """
 
 import inspect
@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from scenes import short_chains
 
 import fastchill as fc
 from fastchill import observables
@@ -63,9 +64,11 @@ def interface():
     return {"calls": calls, "names": sorted(set(names)), "flags": flags}
 
 
-@pytest.fixture(scope="module")
-def both():
-    return json.loads((DATA / "interface-1.json").read_text()), interface()
+@pytest.fixture(scope="module", params=[1, 2])
+def both(request):
+    with pytest.warns(fc.FastchillWarning):  # its run is on identical images
+        today = interface()
+    return json.loads((DATA / f"interface-{request.param}.json").read_text()), today
 
 
 def test_released_names_and_flags_are_still_there(both):
@@ -86,6 +89,8 @@ def test_a_version_1_calibration_still_opens():
     assert fc.Calibration.load(DATA / "calibration-1.json") == fc.Calibration(1.1, 2.5, 0.75)
 
 
+@short_chains
+@pytest.mark.filterwarnings("ignore:The reduced solver does not suit")
 def test_version_2_files_still_open(tmp_path):
     """These files were written by the release that brought the reduced solver. Never again."""
     result, stored = fc.load(DATA / "result-2.nc"), fc.Checkpoint(DATA / "checkpoint-2.h5")

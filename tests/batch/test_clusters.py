@@ -32,6 +32,7 @@ def on(client):
     return {"scheduler": client.scheduler.address, **OPTIONS}
 
 
+@pytest.mark.filterwarnings("ignore:.*cannot be seen")
 def test_a_worker_that_sees_other_files_fails_those_pairs_only(client, tmp_path, monkeypatch):
     paths, task = one_file_per_time(tmp_path), Batch._task
 
@@ -92,6 +93,7 @@ def test_a_missing_or_other_fastchill_is_named(client, tmp_path, monkeypatch):
         fc.run_batch(series(), tmp_path / "out.nc", select={"level": 300}, **on(client))
 
 
+@pytest.mark.filterwarnings("ignore:.*has changed during the batch")
 def test_a_file_that_changes_during_a_batch_fails_its_pairs(tmp_path, monkeypatch):
     paths, run = one_file_per_time(tmp_path), Job.run
 

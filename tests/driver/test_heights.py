@@ -294,3 +294,36 @@ def test_a_global_forecast_is_interpolated_to_each_place(west):
     found = profile_on(xr.Dataset({"t": (air.t + warmth).assign_attrs(units="K")}), geometry)
     expected = KELVIN[0] + source.latitude / 10 + 5 * np.sin(np.radians(source.longitude))
     np.testing.assert_allclose(found.kelvin[..., 0], expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("is_labelled", [False, True])
+@pytest.mark.parametrize("nodata", [-999, "auto"])
+@pytest.mark.filterwarnings("ignore:The constant -999")
+def test_no_data_has_no_temperature(nodata, is_labelled, tmp_path):
+    (profile := tmp_path / "sounding.csv").write_text(SOUNDING)
+    clean = two_decks(size=48)[0].copy(deep=True)
+    clean.C14[:, :, :12] = np.nan
+    found, expected = (
+        fc.estimate(
+            *([data] if is_labelled else data.C14.values),
+            method="map",
+            profile=profile,
+            nodata=value,
+        )
+        for data, value in ((clean.fillna(-999), nodata), (clean, "none"))
+    )
+    assert np.isfinite(found.air_pressure[:, 16:]).all()
+    for name in ("air_pressure", "brightness_temperature", "height_flag"):
+        np.testing.assert_array_equal(getattr(found, name), getattr(expected, name), name)
+
+
+@pytest.mark.filterwarnings("ignore:.*nodata=-999 occurs in neither")
+@pytest.mark.slow
+def test_tiles_of_no_data_have_no_temperature(tmp_path):
+    (profile := tmp_path / "sounding.csv").write_text(SOUNDING)
+    frames = two_decks(size=64)[0].C14.drop_attrs().copy().assign_attrs(units="K")
+    frames[:, :34, :34] = -999
+    fc.run_batch(frames, tmp_path / "out.nc", tile=32, method="map", profile=profile, nodata=-999)
+    result = fc.load(tmp_path / "out.nc", 0)
+    assert np.isnan(result.brightness_temperature[:34, :34]).all()
+    assert np.isfinite(result.air_pressure[40:]).all()

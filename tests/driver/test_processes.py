@@ -122,6 +122,32 @@ def test_threads_are_safe_on_numbas_fallback_layer(python):
     assert len(set(means)) == 1 and float(means[0]) == pytest.approx(1, abs=0.1)
 
 
+def test_what_is_computed_later_keeps_to_the_threads_and_takes_the_lock(python, tmp_path):
+    script = """
+import sys, numba, numpy as np, fastchill as fc
+from fastchill.kernels import cells, policy, prefilter
+image = np.random.default_rng(0).normal(size=(24, 25)).cumsum(0).cumsum(1)
+options = dict(solver="reduced", chains=2, thin=1, threads=1)
+def run(**more):
+    return fc.estimate(image[:, 1:], image[:, :-1], **options, **more)
+results = [run(), run(), run(), run(), run(), run(checkpoint=sys.argv[1])]
+def watched(kernel):
+    def call(*arguments):
+        seen.add((numba.get_num_threads(), policy._workqueue_lock._is_owned()))
+        return kernel(*arguments)
+    return call
+prefilter.prefilter, cells.enlarge = watched(prefilter.prefilter), watched(cells.enlarge)
+asked = ["image", "image_error", "residual", "samples.image(0, 0)"]
+asked += ["samples.displacement(0, 0)"] * 2
+for result, name in zip(results, asked):
+    seen = set()
+    eval("result." + name)
+    print(seen)
+"""
+    printed = python(script, tmp_path / "run.h5", NUMBA_THREADING_LAYER="workqueue")
+    assert printed.splitlines() == ["{(1, True)}"] * 6
+
+
 def test_an_install_with_nowhere_to_cache_still_runs(python, tmp_path):
     # Files in the place of the cache folders block even root, whom permissions do not.
     package = tmp_path / "fastchill"

@@ -34,6 +34,7 @@ def test_a_calibration_carries_to_a_pair_left_out(real_winds):
         assert 1 / 1.5 <= scores["calibrated"] / scores["standard"] <= 1.5
 
 
+@pytest.mark.slow
 def test_the_scoreboard_command(cli, tmp_path):
     (tmp_path / "cases").mkdir()
     for seed in (0, 1):

@@ -125,6 +125,7 @@ def test_a_global_grid_wraps_around():
     np.testing.assert_allclose(result.displacement[0], 3, atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:.*faster than 150 m/s")
 def test_nothing_is_reported_off_the_disc(tmp_path):
     source = on_projection("geostationary")
     source = source.assign_coords(x=source.x.copy(data=source.x + 0.0435))

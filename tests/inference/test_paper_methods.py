@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scenes import PERIODIC, dense_hessian, small
+from scenes import PERIODIC, dense_hessian, short_chains, small
 
 import fastchill as fc
 from fastchill.evaluation.simulation import advect
@@ -21,6 +21,7 @@ def test_the_papers_map_needs_only_ratios():
 
 @pytest.mark.parametrize("method", ["hmc", "mala", "random-walk"])
 @pytest.mark.parametrize("preconditioner", ["fbm", "none"])
+@short_chains
 def test_the_papers_chains_leave_the_map_at_their_target_acceptance(method, preconditioner):
     case, options = small(), {**fc.paper_settings(method), "preconditioner": preconditioner}
     result = fc.estimate(

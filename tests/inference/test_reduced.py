@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from scenes import MODEL, QUICK, assert_identical, endpoint_error, small
+from scenes import MODEL, assert_identical, endpoint_error, small
 from scipy import ndimage
 
 import fastchill as fc
@@ -70,7 +70,7 @@ def test_conserved_tracers_get_the_full_solver_and_a_forced_one_warns():
     case = small(32, model=MODEL)
     assert fc.estimate(case.first, case.second, method="map").diagnostics.solver == "full"
     with pytest.warns(fc.FastchillWarning, match="does not suit this run: tracers are conserved"):
-        forced = fc.estimate(case.first, case.second, solver="reduced", **QUICK)
+        forced = fc.estimate(case.first, case.second, solver="reduced")
     assert endpoint_error(forced, case.displacement).mean() < 2 * forced.expected_error.mean()
     with pytest.raises(fc.InputError, match="solver='full'"):
         fc.estimate(case.first, case.second, method="local-laplace", solver="reduced")

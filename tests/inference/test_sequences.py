@@ -5,11 +5,16 @@ from functools import cache
 import numpy as np
 import pytest
 import xarray as xr
-from scenes import QUICK, assert_identical, endpoint_error
+from scenes import QUICK, assert_identical, endpoint_error, short_chains
 from scipy import ndimage
 
 import fastchill as fc
 from fastchill.evaluation.simulation import advect
+from fastchill.model.scene import Scene
+from fastchill.model.spline import Splines
+from fastchill.model.terms.background import moving_share
+from fastchill.model.terms.base import Fit, Match, Problem
+from fastchill.model.timeline import Timeline
 
 SIZE, MARGIN = 48, 24
 INSIDE = np.s_[..., MARGIN:-MARGIN, MARGIN:-MARGIN]
@@ -21,9 +26,9 @@ def texture(generator):
 
 
 @cache
-def sequence(turns=(0,) * 5, lengths=(1,) * 5, ground=0.0):
+def sequence(turns=(0,) * 5, lengths=(1,) * 5, ground=0.0, seed=0):
     """Six labelled frames, the motion from the third to the fourth, and the ground."""
-    generator = np.random.default_rng(0)
+    generator = np.random.default_rng(seed)
     frames, still, motions = [texture(generator)], ground * texture(generator), []
     swirl = 0.4 * np.sin(np.indices(still.shape) / 10)
     for turn, length in zip(turns[::-1], lengths[::-1], strict=True):
@@ -41,27 +46,39 @@ def sequence(turns=(0,) * 5, lengths=(1,) * 5, ground=0.0):
 
 
 def run(frames, **options):
-    return fc.estimate(frames[2], frames[3], before=frames[:2], after=frames[4:], **QUICK | options)
+    return fc.estimate(frames[2], frames[3], before=frames[:2], after=frames[4:], **options)
+
+
+def scores(**flow):
+    """The error over that of the lone pair, and the expected error over the true one."""
+    frames, truth, _ = sequence(**flow)
+    result, pair = run(frames), fc.estimate(frames[2], frames[3], method="map")
+    assert result.moving_share.mean() > 0.85
+    error = endpoint_error(result, truth).mean()
+    return error / endpoint_error(pair, truth).mean(), result.expected_error.mean() / error
 
 
 @pytest.mark.parametrize(
-    ("flow", "share"),
+    "flow",
     [
-        ({}, 0.85),
-        ({"turns": (0, 0.25, 0.5, 0.75, 1)}, 0.9),
-        ({"lengths": (0.5, 2, 1, 1, 0.5)}, 0.85),
-        ({"turns": (0, 1, 2, 1, 0)}, 1.05),
-        ({"turns": (1, -1, 0, 1.5, -0.5)}, 1.05),
+        {"lengths": (0.5, 2, 1, 1, 0.5)},
+        {"turns": (0, 1, 2, 1, 0)},
+        pytest.param({}, marks=pytest.mark.slow),
+        pytest.param({"turns": (0, 0.25, 0.5, 0.75, 1)}, marks=pytest.mark.slow),
     ],
 )
-def test_more_frames_help_and_their_error_bars_are_true(flow, share):
-    frames, truth, _ = sequence(**flow)
-    result, pair = run(frames, chains=16), fc.estimate(frames[2], frames[3], method="map")
-    error = endpoint_error(result, truth).mean()
-    assert error < share * endpoint_error(pair, truth).mean()
+def test_more_frames_help_and_their_error_bars_are_true(flow):
+    share, honesty = scores(**flow)
     # In a steady flow the inner frames' noise cancels, for which the error bars take no credit.
-    assert 0.7 < result.expected_error.mean() / error < (1.4 if "turns" in flow else 1.6)
-    assert result.moving_share.mean() > 0.85
+    assert share < 0.8 and 0.7 < honesty < (1.4 if "turns" in flow else 1.6)
+
+
+@pytest.mark.slow
+def test_more_frames_help_on_average_in_an_erratic_flow():
+    each = [scores(turns=(1, -1, 0, 1.5, -0.5), seed=seed) for seed in range(4)]
+    share, honesty = np.mean(each, axis=0)
+    assert share < 0.95 and 0.7 < honesty < 1.4
+    assert max(own for own, _ in each) < 1.05 and 0.7 < each[0][1] < 1.4
 
 
 @pytest.mark.parametrize("lengths", [(1,) * 5, (1, 2, 1, 1, 1)])
@@ -74,11 +91,36 @@ def test_the_ground_is_told_from_what_moves(lengths):
     assert np.std(result.image[0] - frames[3]) < 0.15
 
 
+@pytest.mark.parametrize("length", [0.25, 4.0])
+def test_the_moving_share_is_the_same_whether_or_not_the_ground_is_taken_out(length):
+    """Its floor goes by the slopes of both, which must be in the same units."""
+    generator, timeline = np.random.default_rng(0), Timeline((0.0, 1.0, 1.0 + length))
+    cloud, ground = (texture(generator)[None, :SIZE, :SIZE] for _ in range(2))
+    motions = np.multiply.outer(timeline.lengths, np.full((2, SIZE, SIZE), 0.2))
+    clouds = [advect(cloud, np.full((2, SIZE, SIZE), -0.2 * time)) for time in timeline.times]
+
+    def share(left_in, taken):
+        scene = Scene(*timeline.stacked([c + left_in for c in clouds]), "periodic", None, timeline)
+        warps = [
+            Splines(1, scene.window, scene.grid).warp(s[None].copy(), m)
+            for s, m in zip(scene.second, motions, strict=True)
+        ]
+        warped = np.concatenate([values for values, _ in warps])
+        slopes = np.concatenate([own for _, own in warps], 1) * timeline.lengths[:, None, None]
+        match = Match(motions, slopes, warped - scene.first, warped, scene.first)
+        ones = np.ones((1, *warped.shape))
+        return moving_share(
+            Fit(Problem(scene, None, None), None, match, None, ones, None, None, 0), taken
+        )
+
+    np.testing.assert_allclose(share(0.0, ground.copy())[0], share(ground, None)[0], atol=5e-3)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "limit"), [("gaps", 0.065), ("ground", 0.15)])
 def test_the_reference_sequences(name, limit, shared):
     stored = np.load(shared / "sequences" / f"{name}.npz")
-    scores = fc.score(run(stored["frames"], chains=16), stored["displacement"])
+    scores = fc.score(run(stored["frames"]), stored["displacement"])
     assert scores["standard"] < limit and 0.7 < scores["expected"] / scores["standard"] < 1.4
 
 
@@ -106,9 +148,13 @@ def test_a_blank_frame_is_left_out():
 
 
 @pytest.mark.parametrize("solver", ["reduced", "full"])
+@short_chains
+@pytest.mark.filterwarnings(
+    "ignore:The reduced solver does not suit|.*the full solver's error bars"
+)
 def test_a_checkpoint_resumes_and_knows_its_frames(solver, tmp_path):
     frames, path = sequence(ground=1.0)[0][:, :24, :24], tmp_path / "run.h5"
-    options = {"method": "hmc", "solver": solver, "chains": 2}
+    options = {"solver": solver, "chains": 2}
     run(frames, **options, draws=1, checkpoint=path)
     assert_identical(run(frames, **options, checkpoint=path), run(frames, **options, thin=1))
     with pytest.raises(fc.InputError, match="frames before and after"):

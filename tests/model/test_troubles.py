@@ -1,10 +1,12 @@
 """Change that is not motion must give the right motion, or an error bar that owns up."""
 
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
-from scenes import QUICK, problem_of, shifted
+from scenes import problem_of, shifted
+from scipy import ndimage
 
 import fastchill as fc
 from fastchill.evaluation.troubles import TROUBLES, troubled
@@ -14,14 +16,27 @@ from fastchill.model.terms.stripes import Stripes
 LIMITS = dict.fromkeys(
     ("clean", "gain", "sunrise", "dropped-lines", "radar-rim", "swath-edge"), 0.05
 )
-LIMITS |= {"warming": 0.4, "striping": 0.12}
+LIMITS |= {"warming": 0.4, "striping": 0.12, "shear": 0.45, "growing-cell": 0.35, "showers": 0.35}
+LIMITS |= {"bands": 0.2}  # across them; along them nothing shows
+LIMITS |= {"clutter": 2.1}  # tracking the clutter itself would give 2.7
+NO_DATA = ("dropped-lines", "radar-rim", "swath-edge")
 
 
 def check(kind, first, second, truth):
-    scores = fc.score(fc.estimate(first, second, method="laplace", chains=16), truth)
+    named = pytest.warns(fc.FastchillWarning, match="taken for no data")
+    with named if kind in NO_DATA else nullcontext():
+        result = fc.estimate(first, second)
+    scores = fc.score(result, truth)
     error, expected = scores["standard"], scores["expected"]
-    assert error < LIMITS.get(kind, np.inf) and error < 2 * expected
-    assert kind == "bands" or error > expected / 3
+    assert result.diagnostics.converged and error < 2 * expected
+    if kind == "bands":
+        slopes = [ndimage.gaussian_filter(second[0], 2.0, order) for order in ((0, 1), (1, 0))]
+        slopes = np.array(slopes)[:, 8:-8, 8:-8].reshape(2, -1)
+        across = np.linalg.eigh(slopes @ slopes.T)[1][:, 1]
+        error = np.nanmean(np.abs(np.tensordot(across, result.displacement - truth, 1)))
+    else:
+        assert error > expected / 3
+    assert error < LIMITS[kind]
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2, 3))])
@@ -43,9 +58,9 @@ def test_so_do_the_reference_pairs(kind, shared):
 def test_the_warmed_sea_agrees_backward_and_on_crops(shared):
     pair = np.load(shared / "misleading" / "sea-temperature.npz")
     first, second = pair["first"][0], pair["second"][0]
-    whole = fc.estimate(first, second, **QUICK)
+    whole = fc.estimate(first, second)
     for sign, part in ((-1, np.s_[:, :]), (1, np.s_[:72, :72]), (1, np.s_[16:, 16:])):
-        other = fc.estimate(*(first[part], second[part])[::sign], **QUICK)
+        other = fc.estimate(*(first[part], second[part])[::sign])
         apart = np.hypot(*(whole.displacement[:, *part] - sign * other.displacement))
         allowed = np.hypot(whole.expected_error[part], other.expected_error)
         assert apart[other.tracked].mean() < 1.5 * allowed[other.tracked].mean()

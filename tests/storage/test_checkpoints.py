@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import pytest
 import xarray as xr
-from scenes import PERIODIC, assert_identical, small
+from scenes import PERIODIC, assert_identical, short_chains, small
 
 import fastchill as fc
 from fastchill.settings import METHODS
@@ -16,6 +16,7 @@ from fastchill.storage.checkpoint_store import CheckpointStore
 from fastchill.storage.fixed_hdf5 import FixedFile
 
 VERSION_1 = Path(__file__).parents[1] / "data"
+pytestmark = short_chains
 
 
 def run(path=None, **options):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from files import on_latitude_longitude, on_projection
-from scenes import PERIODIC, QUICK, assert_identical, small
+from scenes import PERIODIC, QUICK, assert_identical, short_chains, small
 from series import series
 
 import fastchill as fc
@@ -34,6 +34,7 @@ def test_a_finished_batch_can_be_run_again(windows, tmp_path):
         assert fc.load(tmp_path / "out.nc", 0).tracked.any()
 
 
+@short_chains
 def test_a_checkpoint_can_be_extended_while_its_samples_are_in_use(windows, tmp_path):
     def run(draws, **options):
         return fc.estimate(
@@ -55,6 +56,7 @@ def test_a_closed_pipe_needs_no_sigpipe(cli, monkeypatch):
     assert cli("demo") == (141, "")
 
 
+@short_chains
 def test_too_few_draws_for_arviz_are_named(tmp_path):
     samples = fc.estimate(small().first, small().second, PERIODIC, chains=2, thin=1).samples
     with pytest.warns(fc.FastchillWarning, match="needs 4 draws.*draws=4"):
