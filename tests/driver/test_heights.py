@@ -321,9 +321,20 @@ def test_no_data_has_no_temperature(nodata, is_labelled, tmp_path):
 @pytest.mark.slow
 def test_tiles_of_no_data_have_no_temperature(tmp_path):
     (profile := tmp_path / "sounding.csv").write_text(SOUNDING)
-    frames = two_decks(size=64)[0].C14.drop_attrs().copy().assign_attrs(units="K")
+    frames = two_decks(size=64)[0].copy(deep=True).C14
+    frames.attrs, frames.x.attrs, frames.y.attrs = {"units": "K"}, {}, {}
     frames[:, :34, :34] = -999
     fc.run_batch(frames, tmp_path / "out.nc", tile=32, method="map", profile=profile, nodata=-999)
     result = fc.load(tmp_path / "out.nc", 0)
     assert np.isnan(result.brightness_temperature[:34, :34]).all()
     assert np.isfinite(result.air_pressure[40:]).all()
+
+
+def test_no_data_in_the_thermal_band_alone_has_no_temperature():
+    data = two_decks(size=48)[0].copy(deep=True)
+    data["visible"] = data.C14.dims, 300 - data.C14.values, {"grid_mapping": "crs"}
+    data.C14[:, :, :12], data.visible[:, :, 36:] = -999, -999
+    kelvin = fc.estimate(
+        *fc.read(data, var=["C14", "visible"]), method="map", nodata=-999
+    ).brightness_temperature
+    assert np.isnan(kelvin[:, :12]).all() and (kelvin[:, 12:] > 200).all()

@@ -16,9 +16,9 @@ from fastchill.batch.tiles import Extent
 from fastchill.driver.assembly import Assembly
 from fastchill.driver.inputs import add_further
 from fastchill.driver.job import Job
+from fastchill.driver.preparation import mark_nodata
 from fastchill.geo.geometry import EARTH_WINDS, Geometry
 from fastchill.geo.grids import bare_grid
-from fastchill.model.nodata import mark
 from fastchill.model.observations import Units
 from fastchill.model.parameters import Model, Parameters
 from fastchill.model.priors.motion import MotionPrior
@@ -220,8 +220,7 @@ def _filled(
 ) -> Result:
     """A tile that shows nothing takes the coarse motion, and its errors."""
     motion = coarse.on(window, coarse.displacement)
-    if not isinstance(job.settings.nodata, str):
-        mark([first, second], job.settings.nodata)
+    mark_nodata([first, second], job.model or Model.recommended(), job.settings.nodata)
     geometry, profile = job.placed(geometry, first)
     covariance = None if coarse.covariance is None else coarse.on(window, coarse.covariance)
     assembly = Assembly(first, second, geometry, job.model or Model(), job.settings)

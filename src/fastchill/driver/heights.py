@@ -21,14 +21,18 @@ USUAL_REACH = 8.0  # pixels that determine a vector, where there are no knots to
 ROWS = 64  # at a time, to save memory
 
 
-def with_temperature(geometry: Geometry, first: Array) -> Geometry:
-    """``geometry``, with the temperature that heights need: any image in kelvin or Celsius.
+def without_nodata(geometry: Geometry, first: Array) -> Geometry:
+    """``geometry``, less the temperatures that go with the gaps of ``first``."""
+    if (kelvin := geometry.temperature) is None:
+        return geometry
+    gaps, is_odd = np.isnan(first), (kelvin < KELVIN[0]) | (kelvin > KELVIN[1])
+    lost = gaps.all(axis=0) | (gaps.any(axis=0) & is_odd)  # any one channel may be the thermal one
+    return replace(geometry, temperature=np.where(lost, np.nan, kelvin)) if lost.any() else geometry
 
-    No-data in ``first`` must be NaN already.
-    """
-    if (kelvin := geometry.temperature) is not None:
-        return replace(geometry, temperature=np.where(np.isnan(first).all(axis=0), np.nan, kelvin))
-    if geometry.level_pressure is not None:
+
+def with_temperature(geometry: Geometry, first: Array) -> Geometry:
+    """``geometry``, with the temperature that heights need: any image in kelvin or Celsius."""
+    if geometry.temperature is not None or geometry.level_pressure is not None:
         return geometry
     stated = [unit for _, unit in geometry.channels] or [""] * len(first)
     for image, unit in zip(first, stated, strict=True):
@@ -39,7 +43,7 @@ def with_temperature(geometry: Geometry, first: Array) -> Geometry:
             return replace(geometry, temperature=(image + zero).astype(np.float32))
     raise InputError(
         "Heights need the brightness temperature of a thermal band, in kelvin, and these images "
-        "have none. Choose such a band, or leave out the profile."
+        "have none. Choose such a band, give its fill value as nodata, or leave out the profile."
     )
 
 

@@ -10,7 +10,7 @@ from functools import partial
 
 from fastchill.driver.assembly import Assembly, as_wind
 from fastchill.driver.chains import sample
-from fastchill.driver.heights import with_temperature
+from fastchill.driver.heights import with_temperature, without_nodata
 from fastchill.driver.preparation import engine_parameters, prepared
 from fastchill.errors import InputError
 from fastchill.geo.geometry import Geometry
@@ -104,6 +104,7 @@ class Job:
 
     def placed(self, geometry: Geometry, first: Array) -> tuple[Geometry, Profile | None]:
         """The geometry with what heights need, and the air over it, if they are wanted."""
+        geometry = without_nodata(geometry, first)
         if self.profile is None:
             return geometry, None
         return with_temperature(geometry, first), profile_on(self.profile, geometry)

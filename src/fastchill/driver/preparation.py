@@ -20,18 +20,22 @@ class Prepared(NamedTuple):
     notes: list[str]
 
 
-def prepared(frames: Frames, model: Model, nodata: float | str, guess: Array | None) -> Prepared:
-    """Set what is no data to NaN, in place, and standardise the rest."""
-    notes, shares, stacks = [], {}, list(frames.values())
-    if nodata == "auto" and model.robust:
-        shares = mark_undeclared(stacks)
-    elif not isinstance(nodata, str) and not mark(stacks, nodata):
-        notes.append(f"nodata={nodata:g} occurs in neither image; give it in their decoded units.")
-    notes += [
+def mark_nodata(stacks: list[Array], model: Model, nodata: float | str) -> list[str]:
+    """Set what is no data to NaN, in place. Returns notes for the user."""
+    if not isinstance(nodata, str):
+        text = f"nodata={nodata:g} occurs in neither image; give it in their decoded units."
+        return [] if mark(stacks, nodata) else [text]
+    shares = mark_undeclared(stacks) if nodata == "auto" and model.robust else {}
+    return [
         f"The constant {value:g} cuts through the pattern, so it was taken for no data: "
         f"{share:.1%} of the values. If it is data, pass nodata='none' (--nodata none)."
         for value, share in shares.items()
     ]
+
+
+def prepared(frames: Frames, model: Model, nodata: float | str, guess: Array | None) -> Prepared:
+    """`mark_nodata`, and standardise the rest."""
+    notes = mark_nodata(list(frames.values()), model, nodata)
     if varies(frames[0]).any() and np.array_equal(frames[0], frames[1], equal_nan=True):
         notes.append(
             "The two images are identical, noise and all, as when a feed has not updated. The "

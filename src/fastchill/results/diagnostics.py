@@ -63,13 +63,7 @@ class Diagnostics:
 
     @classmethod
     def of(
-        cls,
-        search: Search,
-        digest: Digest,
-        dropped: tuple[int, ...],
-        *,
-        finished: bool = True,
-        seconds: dict[str, float] | None = None,
+        cls, search: Search, digest: Digest, dropped: tuple[int, ...], *, finished: bool = True
     ) -> "Diagnostics":
         """Combine the findings of the MAP search and of the chains."""
         health = digest.health()
@@ -92,7 +86,6 @@ class Diagnostics:
             **numbers,
             slip=search.slip,
             dropped_channels=dropped,
-            seconds=seconds or {},
             solver="reduced" if search.knot_spacing else "full",
             knot_spacing=search.knot_spacing,
             notes=tuple(search.notes),
