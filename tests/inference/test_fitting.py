@@ -15,6 +15,7 @@ from fastchill.inference import linearisation
 from fastchill.inference.fitting import coarse_to_fine, reduced_map
 from fastchill.inference.knot_fit import KnotFit
 from fastchill.inference.linearisation import Linearisation
+from fastchill.inference.pyramid import best_shift
 from fastchill.inference.solver import solved
 from fastchill.model import parameters, terms
 from fastchill.model.scene import Scene
@@ -125,6 +126,18 @@ def test_no_pull_gives_no_response_from_any_start():
 
     work = conjugate_gradient.solve(double, double, np.zeros(8), response := np.ones(8), 0.1)
     assert not (response.any() or work.unfinished)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("is_relit", [False, True])
+def test_the_first_shift_is_found_through_gaps_and_a_change_of_light(is_relit, seed):
+    generator = np.random.default_rng(seed)
+    shift = generator.integers(-4, 5, 2)
+    pair = np.stack([shifted((20, 23), *shift, seed=seed + c) for c in (0, 9)], axis=1)
+    if is_relit:
+        pair[1] = 1.6 * pair[1] + np.linspace(-20, 30, 23)
+    pair[generator.random(pair.shape) < 0.2] = np.nan
+    np.testing.assert_array_equal(best_shift(Scene(*pair, "open"), is_relit), shift)
 
 
 def recipe(name):

@@ -67,44 +67,35 @@ def best_shift(scene: Scene, is_relit: bool = False) -> Array:
         points = np.indices(scene.window) + scene.crop(scene.guess)[::-1]
         nearest = [ndimage.map_coordinates(c, points, order=0, cval=np.nan) for c in second]
         second = np.array(nearest)
-    _, height, width = first.shape
-    reach_y, reach_x = (min(n // 4, 2 * COARSEST_SIDE) for n in (height, width))
-    padding = ((0, 0), (reach_y, reach_y), (reach_x, reach_x))
-    padded = np.pad(second, padding, constant_values=np.nan)
-    least_overlap = max(0.25 * min(np.isfinite(first).sum(), np.isfinite(second).sum()), 1)
-    total = np.nansum(first**2) + np.nansum(second**2) + 1e-12
-    if is_relit:
-        total = np.sum(_without_light(first, second, np.isfinite(first + second)) ** 2) + 1e-12
-    best, lowest = np.zeros(2), np.inf
-    for dy in range(-reach_y, reach_y + 1):
-        for dx in range(-reach_x, reach_x + 1):
-            moved = padded[:, reach_y + dy :, reach_x + dx :][:, :height, :width]
-            both = np.isfinite(moved + first)
-            if both.sum() < least_overlap:
-                continue
-            a, b = first[both], moved[both]
-            if is_relit:
-                a, b = _without_light(first, moved, both)
-            # Relative to the contrast that overlaps, or two featureless parts would match best.
-            floor = 1e-3 * total
-            misfit = (np.sum((a - b) ** 2) + floor) / (a.size * (a.var() + b.var()) + floor)
-            # Repeating patterns match at many shifts; prefer the shortest.
-            cost = misfit * (1.0 + 4.0 * ((dy / height) ** 2 + (dx / width) ** 2))
-            if cost < lowest:
-                best, lowest = np.array([dx, dy], float), cost
-    return best
+    ry, rx = (min(n // 4, 2 * COARSEST_SIDE) for n in scene.window)
+    padded = np.pad(second, ((0, 0), (ry, ry), (rx, rx)), constant_values=np.nan)
+    shifts = np.mgrid[-ry : ry + 1, -rx : rx + 1].reshape(2, -1).T
+    sums = np.array([_sums(first, scene.crop(padded[:, ry + y :, rx + x :])) for y, x in shifts])
+    count, *totals = sums[:, :, 0, [0, 3, 4]].sum(axis=1).T
+    if is_relit:  # each channel loses a plane, and both images get the same contrast
+        planes = np.linalg.solve(sums[..., :3, :3] + 1e-9 * np.eye(3), sums[..., :3, 3:])
+        rest = sums[..., 3:, 3:] - sums[..., 3:, :3] @ planes
+        contrast = 2 * np.sqrt(np.abs(rest[..., 0, 0] * rest[..., 1, 1])).sum(axis=1)
+        misfit, whole = contrast - 2 * rest[..., 0, 1].sum(axis=1), contrast[len(shifts) // 2]
+    else:
+        (aa, ab), (_, bb) = sums[..., 3:, 3:].sum(axis=1).T
+        contrast = aa + bb - np.sum(np.square(totals), axis=0) / np.maximum(count, 1)
+        misfit, whole = aa + bb - 2 * ab, np.nansum(first**2) + np.nansum(second**2)
+    # Relative to the contrast that overlaps, or two featureless parts would match best.
+    cost = (misfit + 1e-3 * whole + 1e-12) / (contrast + 1e-3 * whole + 1e-12)
+    # Repeating patterns match at many shifts; prefer the shortest.
+    cost *= 1.0 + 4.0 * np.sum((shifts / scene.window) ** 2, axis=1)
+    overlaps = count >= max(min(np.isfinite(first).sum(), np.isfinite(second).sum()) / 4, 1)
+    return shifts[np.where(overlaps, cost, np.inf).argmin(), ::-1] * float(overlaps.any())
 
 
-def _without_light(first: Array, second: Array, both: Array) -> Array:
-    """The values that ``both`` stacks show, less a plane in each channel, and of equal contrast."""
-    parts = []
-    for a, b, seen in zip(first, second, both, strict=True):
-        design = np.array([np.ones(np.count_nonzero(seen)), *np.nonzero(seen)])
-        pair = np.array([a[seen], b[seen]])
-        pair -= np.linalg.solve(design @ design.T + 1e-9 * np.eye(3), design @ pair.T).T @ design
-        sizes = np.linalg.norm(pair, axis=1, keepdims=True) + 1e-12
-        parts.append(pair * (np.sqrt(sizes.prod()) / sizes))
-    return np.concatenate(parts, axis=1)
+def _sums(first: Array, second: Array) -> Array:
+    """``(k, 5, 5)``: the products of 1, the row, the column and both stacks, where those show."""
+    both, terms = np.isfinite(first + second), np.zeros((len(first), 5, *first.shape[1:]))
+    for n, values in enumerate((1.0, *np.indices(first.shape[1:], sparse=True), first, second)):
+        np.copyto(terms[:, n], values, where=both)
+    terms = terms.reshape(len(first), 5, -1)
+    return terms @ terms.swapaxes(1, 2)
 
 
 def starting_state(scene: Scene, departure: Array) -> Array:
