@@ -92,7 +92,7 @@ def best_shift(scene: Scene, is_relit: bool = False) -> Array:
 def _sums(first: Array, second: Array) -> Array:
     """``(k, 5, 5)``: the products of 1, the row, the column and both stacks, where those show."""
     both, terms = np.isfinite(first + second), np.zeros((len(first), 5, *first.shape[1:]))
-    for n, values in enumerate((1.0, *np.indices(first.shape[1:], sparse=True), first, second)):
+    for n, values in enumerate((np.ones(1), *np.indices(first.shape[1:]), first, second)):
         np.copyto(terms[:, n], values, where=both)
     terms = terms.reshape(len(first), 5, -1)
     return terms @ terms.swapaxes(1, 2)
