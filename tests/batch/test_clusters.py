@@ -168,6 +168,7 @@ def test_a_growing_folder_costs_only_its_new_pairs(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*The reduced solver does not suit")
 def test_a_growing_batch_that_is_killed_stays_whole_and_resumes(tmp_path):
     paths, out, generator = (
         one_file_per_time(tmp_path),

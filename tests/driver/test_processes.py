@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scenes import PERIODIC, assert_identical, small
+from scenes import PERIODIC, assert_identical, short_chains, small
 from series import series
 
 import fastchill as fc
@@ -50,6 +50,7 @@ def wait_for_draws(path, least, process):
 
 
 @pytest.mark.slow
+@short_chains
 def test_a_killed_run_resumes_to_the_same_bits(start, tmp_path):
     assert start(60, "whole").wait() == 0
     expected, generator = fc.load(tmp_path / "whole.nc"), np.random.default_rng(0)
@@ -65,6 +66,8 @@ def test_a_killed_run_resumes_to_the_same_bits(start, tmp_path):
 
 
 @pytest.mark.slow
+@short_chains
+@pytest.mark.filterwarnings("ignore:.*The reduced solver does not suit")
 def test_a_killed_reduced_run_with_further_frames_resumes(start, tmp_path):
     series().isel(level=0).to_netcdf(tmp_path / "frames.nc")
     flags = "frames.nc --time 1 2 --before 1 --after 1 --solver reduced"
