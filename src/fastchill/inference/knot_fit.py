@@ -23,9 +23,9 @@ from fastchill.support.types import Array
 FINEST_SPACING, COARSEST_SPACING = 2.0, 32.0
 MOST_MISSED = 0.12  # of the expected error: the motion that the data show and the knots leave out
 RESPACING = 1.35  # knots are kept until they are this much closer than needed
-# Energies per determined mode. Cells blur the gradient, so near the MAP a right step can rise by
-# the first; and the second, a third of an error bar, can seem left to gain.
-SLACK, ENOUGH = 1e-3, 0.05
+# Energies per determined mode: by which a right step can rise, as cells blur the gradient; that may
+# be left to gain at the MAP, a fifth of an error bar; and that may be left when learning stops.
+SLACK, ENOUGH, LAG = 1e-3, 0.02, 0.05
 
 
 def smoothed(information: Array) -> Array:
@@ -103,7 +103,7 @@ class KnotFit(Learning):
             priors = [[p.on(knots, n) for n in range(len(departure[0]))] for p in self.start.layers]
             information = self.information.sum() * knots.side**2 / np.prod(scene.window)
             fit = fit.with_priors(priors, departure, information)
-        return fit if fit.excess < ENOUGH else replace(fit, change=np.inf)  # the MAP must keep up
+        return fit if fit.excess < LAG else replace(fit, change=np.inf)  # the MAP must keep up
 
     def _own_noise(self, noise: Array, slipping: Array) -> Array:
         noise = np.where(slipping, self.noise, noise)
