@@ -62,6 +62,13 @@ def inside_ellipse(result, truth, probability=0.9):
     return distance <= -2 * np.log(1 - probability)
 
 
+def dense(operator, shape):
+    columns = np.empty((np.prod(shape), *shape))
+    for unit, column in zip(np.eye(len(columns)), columns, strict=True):
+        operator(unit.reshape(shape), column)
+    return columns.reshape(len(columns), -1)
+
+
 def dense_hessian(posterior, state, step=1e-6):
     def gradient(change):
         return posterior.energy_and_gradient(state.ravel() + change)[1]

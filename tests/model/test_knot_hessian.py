@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 from numpy.polynomial.legendre import Legendre
+from scenes import dense
 from scipy import linalg, ndimage
 
 from fastchill.inference.laplace import limit_draw
@@ -34,13 +35,6 @@ LAYOUTS = {
     "persistence": COARSE._replace(times=(-1.0, 0.0, 1.0, 2.0), persists=True),
     "layers": COARSE._replace(times=(0.0, 1.0, 2.0), layers=2, persists=True),
 }
-
-
-def dense(operator, shape):
-    rows = np.eye(np.prod(shape))
-    for row in rows:
-        operator(row.reshape(shape).copy(), row.reshape(shape))
-    return rows
 
 
 def cell_centres(knots):

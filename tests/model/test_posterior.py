@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scenes import MODEL, PERIODIC, dense_hessian, inside_ellipse, small
+from scenes import MODEL, PERIODIC, dense, dense_hessian, inside_ellipse, small
 
 import fastchill as fc
 from fastchill.evaluation.simulation import advect, simulate
@@ -78,13 +78,6 @@ def test_opposite_edges_of_an_open_scene_do_not_see_each_other():
         return change[:, -3:].mean() / change[:, :3].mean()
 
     assert leak(MODEL) < leak(PERIODIC) / 3
-
-
-def dense(operator, shape):
-    columns = np.empty((np.prod(shape), *shape))
-    for unit, column in zip(np.eye(len(columns)), columns, strict=True):
-        operator(unit.reshape(shape), column)
-    return columns.reshape(len(columns), -1)
 
 
 def test_gauss_newton_is_the_hessian_where_residuals_vanish_and_is_well_preconditioned():

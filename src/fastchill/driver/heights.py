@@ -84,8 +84,7 @@ def heights_of(result: Findings, profile: Profile, weight: Array | None) -> dict
 def _from_temperature(result: Findings, profile: Profile, weight: Array | None) -> dict[str, Array]:
     geometry = result.geometry
     assert geometry.temperature is not None
-    is_seen = result.seen_first.any(axis=0)
-    kelvin = np.where(is_seen, geometry.temperature, np.nan).astype(np.float32)
+    kelvin = geometry.temperature.astype(np.float32)
     if weight is None:
         weight = np.nan_to_num(np.sum(np.square(np.gradient(kelvin)), axis=0))
     weight = (weight + 1e-6 * weight.mean() + 1e-20).astype(np.float32)

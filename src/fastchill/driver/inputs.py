@@ -100,8 +100,9 @@ def add_further(
                 f"{name}, at {own}, {cause} {names[neighbour]}. Give each frame once, in "
                 "order of time."
             )
-        for other in frames if not may_repeat and varies(stack).any() else ():
-            if np.array_equal(stack, frames[other], equal_nan=True):
+        must_differ = not may_repeat and varies(stack).any()
+        for other, values in frames.items():
+            if must_differ and np.array_equal(stack, values, equal_nan=True):
                 raise InputError(f"{name} repeats {names[other]}; give each frame once.")
         frames[time], names[time] = stack, name
 
