@@ -60,9 +60,8 @@ def reduced_map(
     # 4. Steps under the weights that have settled.
     linear = Linearisation(fit := replace(fit, excess=np.inf))
     for _ in range(MOST_ROUNDS if limit is None else limit):
-        state, fit = fit.state, linear.stepped()
-        linear = Linearisation(fit, linear.weights)
-        if fit.excess < SLACK or fit.state is state:
+        linear = Linearisation(fit := linear.stepped(), linear.weights)
+        if fit.excess < SLACK or fit.is_stalled:
             break
     return linear
 

@@ -24,7 +24,7 @@ FINEST_SPACING, COARSEST_SPACING = 2.0, 32.0
 MOST_MISSED = 0.12  # of the expected error: the motion that the data show and the knots leave out
 RESPACING = 1.35  # knots are kept until they are this much closer than needed
 # Energies per determined mode: by which a right step can rise, as cells blur the gradient; that may
-# be left to gain at the MAP, a fifth of an error bar; and that may be left when learning stops.
+# be left to gain at the MAP, a fifth of an error bar; and when learning or a line search stops.
 SLACK, ENOUGH, LAG = 1e-3, 0.02, 0.05
 
 
@@ -62,6 +62,7 @@ class KnotFit(Learning):
     state: State
     match: Match
     excess: float = np.inf  # the energy that the last step was to gain, per determined mode
+    is_stalled: bool = False  # whether that step found no way downhill
     information: Array  # the data's precision per pixel and component, by cell
 
     @classmethod

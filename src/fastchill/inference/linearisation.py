@@ -93,7 +93,8 @@ class Linearisation:
             if self._energy(trial, gradient) < before + SLACK * modes:
                 fit = trial
                 break
-        return replace(fit, work=fit.work + work, excess=excess, information=information)
+        fit = replace(fit, work=fit.work + work, is_stalled=fit is self.fit)
+        return replace(fit, excess=excess, information=information)
 
     def probed_step(self) -> tuple[KnotFit, Fit]:
         """`stepped`, with its probes solved; and what it may learn from."""

@@ -11,7 +11,7 @@ from fastchill.inference.choice import Evidence, Request, choose
 from fastchill.inference.fitting import Report, coarse_to_fine, reduced_map
 from fastchill.inference.image import ImageGivenMotion
 from fastchill.inference.joint_fit import full_map
-from fastchill.inference.knot_fit import ENOUGH, KnotFit
+from fastchill.inference.knot_fit import ENOUGH, LAG, KnotFit
 from fastchill.inference.laplace import limit_draw
 from fastchill.inference.linearisation import Linearisation
 from fastchill.inference.maps import Maps, maps_of
@@ -99,7 +99,7 @@ def _reduced_mode(fit: KnotFit, sums: Sums, maps: Maps, *remarks: Sequence[str])
     scene = fit.problem.scene.relit(fit.match.first, fit.problem.scene.second)
     knots, noise, motion = fit.state.knots, fit.parameters.noise, fit.match.motions[0]
     likeness, spacing = pyramid.likeness(scene, motion), float(knots.spacing.max())
-    search = fit.search(fit.excess < ENOUGH, likeness, spacing).told(*remarks)
+    search = fit.search(fit.excess < (LAG if fit.is_stalled else ENOUGH), likeness, spacing)
     # Here ``first`` does fill the image's gaps.
     terms = Terms((*fit.terms.each, Gaps(is_on=fit.problem.model.discount_gaps)))
     variance, inliers = terms.trust(scene, noise, motion)
@@ -107,4 +107,4 @@ def _reduced_mode(fit: KnotFit, sums: Sums, maps: Maps, *remarks: Sequence[str])
     sightings = np.array([stack[scene.own] for stack in scene.with_gaps()], np.float32)
     seen = sightings, weight.astype(np.float32), scene.crop(motion).copy()
     image = ImageGivenMotion(*seen, fit.parameters.of_channels(scene.own), scene.grid)
-    return ReducedMode(KnotCanvas(knots, image, maps), scene.timeline, sums, search)
+    return ReducedMode(KnotCanvas(knots, image, maps), scene.timeline, sums, search.told(*remarks))
