@@ -1,7 +1,7 @@
 """A cubic B-spline basis for the motion."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -32,10 +32,17 @@ def _enlarged(values: Array, tables: cells.Tables, out: Array | None = None) -> 
     return out
 
 
-def between(values: Array, nodes: Sequence[Array], window: Sequence[int], order: int) -> Array:
-    """Interpolate planes of ``values`` at those rows and columns to all of a ``window``."""
+def interpolation(
+    nodes: Sequence[Array], window: Sequence[int], order: int
+) -> Callable[[Array], Array]:
+    """A function that takes planes of values at those rows and columns to all of a ``window``."""
     rows, columns = map(partial(_lagrange_table, order=order), nodes, window)
-    return _enlarged(np.ascontiguousarray(values, float), (*rows, *columns))
+    return lambda values: _enlarged(np.ascontiguousarray(values, float), (*rows, *columns))
+
+
+def between(values: Array, nodes: Sequence[Array], window: Sequence[int], order: int) -> Array:
+    """The `interpolation` of ``values``."""
+    return interpolation(nodes, window, order)(values)
 
 
 class Knots:
@@ -101,6 +108,13 @@ class Knots:
         haloed = np.empty((len(values), self.counts[0] + 3, self.counts[1] + 3))
         prefilter.prefilter(np.ascontiguousarray(values), haloed)
         return haloed[:, 1:-2, 1:-2].copy()
+
+    def near(self, motion: Array) -> Array:
+        """Those of a spline whose knots take nearby values of ``motion`` ``(2, H, W)``."""
+        rows, columns = (
+            np.arange(n) * size // n for n, size in zip(self.counts, self.grid, strict=True)
+        )
+        return self.through(motion[:, rows][..., columns])
 
     def carried(self, values: Array, source: "Knots") -> Array:
         """Motions ``(..., 2, rows, columns)`` from ``source``, which may have other pixels."""

@@ -30,11 +30,12 @@ def pixel_contrast(first: Array, second: Array) -> Array:
 
 
 def blurred(values: Array, width: float) -> Array:
-    """A plane under a Gaussian of that ``width``, in single precision."""
+    """Planes under a Gaussian of that ``width``, in single precision."""
     reach = round(3 * width)
     taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
-    out = np.empty(values.shape, np.float32)
-    smooth(np.ascontiguousarray(values, np.float32), (taps / taps.sum()).astype(np.float32), out)
+    out, taps = np.empty(values.shape, np.float32), (taps / taps.sum()).astype(np.float32)
+    for plane in np.ndindex(values.shape[:-2]):
+        smooth(np.ascontiguousarray(values[plane], np.float32), taps, out[plane])
     return out
 
 

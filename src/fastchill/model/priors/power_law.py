@@ -91,6 +91,7 @@ class PowerLaw:
     hurst: float
     trend: Trend = field(default=Trend(), kw_only=True, compare=False)
     hursts: ClassVar[tuple[float, float]] = IMAGE_HURST
+    spared: ClassVar[tuple[float, float]] = (1, 0)  # see `fitted`: modes, and the least share kept
 
     @property
     def is_set(self) -> bool:
@@ -120,7 +121,8 @@ class PowerLaw:
         # Tilting about the wavenumbers that count keeps the two unknowns apart.
         pivot = np.average(bands.log_wavenumber, weights=weight) if scale_is_free else 0.0
         x = bands.log_wavenumber - pivot
-        total = max(determined.sum() - 1, 0.1) if is_wary else max(determined.sum(), 1.0)
+        modes, (spared, kept) = determined.sum(), self.spared
+        total = max(modes - spared, kept * modes, 0.1) if is_wary else max(modes, 1.0)
 
         def best_level(tilt: float) -> float:
             tilted = np.sum(energy * np.exp(2 * tilt * x))

@@ -9,7 +9,17 @@ from fastchill.model.terms.persistence import Persistence
 from fastchill.model.terms.slip import Slip
 from fastchill.model.terms.stripes import Stripes
 
-__all__ = ["Brightness", "Fit", "Gaps", "Persistence", "Problem", "Slip", "Terms", "terms_for"]
+__all__ = [
+    "Background",
+    "Brightness",
+    "Fit",
+    "Gaps",
+    "Persistence",
+    "Problem",
+    "Slip",
+    "Terms",
+    "terms_for",
+]
 TERMS: list[type[Term]] = [Slip, Outliers, Gaps, Brightness, Persistence, Stripes, Background]
 
 

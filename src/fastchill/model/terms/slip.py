@@ -7,7 +7,7 @@ that grow and decay.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -24,10 +24,10 @@ MOST_SQUEEZE = 0.15  # rms change of area; a motion that needs more is imitating
 MOST_CAUTION = 100.0
 
 
-def _local_share(squares: Array, used: Array, usual: float) -> Array:
+def _local_share(squares: Array, used: Array, usual: float, width: float) -> Array:
     """The mean of the ``used`` squares around each pixel, over their ``usual`` root squared."""
     shares = squares * used / max(usual, 1e-12) ** 2
-    total, support = (blurred(a, NEIGHBOURHOOD) for a in (shares, used))
+    total, support = (blurred(a, width) for a in (shares, used))
     return (total + 1e-2) / (support + 1e-2)
 
 
@@ -71,6 +71,7 @@ class Slip(Weighing):
     law: Array  # (k, 3), as `Model.slip_law`
     variance: Array  # (k, h, w): it stands for the noise of ``first``, if it is larger
     caution: float = 1.0
+    neighbourhoods: ClassVar = (NEIGHBOURHOOD, NEIGHBOURHOOD)  # of the residuals, and of the slopes
 
     @classmethod
     def start(cls, problem: Problem) -> Self:
@@ -117,8 +118,12 @@ class Slip(Weighing):
             law[:] = freedom, np.sqrt(np.mean(error[used] ** 2)), np.sqrt(steepness[used].mean())
         if not law[0]:
             return law, 0.0
-        pattern = _pattern(*map(_local_share, (error**2, steepness), (used, used), law[1:]))
+        each = (error**2, steepness), (used, used), law[1:], self.neighbourhoods
+        pattern = _pattern(*map(_local_share, *each))
         if freedom:
-            power = np.sum(blurred(error * used / np.sqrt(pattern), LONG_WAVES) ** 2)
-            law[0] = np.sqrt(caution * power / freedom)
+            law[0] = np.sqrt(caution * self._level(fit, c, used / np.sqrt(pattern), freedom))
         return law, law[0] ** 2 * pattern
+
+    def _level(self, fit: Fit, c: int, scale: Array, freedom: float) -> float:
+        """The variance of white noise that stands for channel ``c``'s errors times ``scale``."""
+        return float(np.sum(blurred(fit.errors[0][c] * scale, LONG_WAVES) ** 2) / freedom)

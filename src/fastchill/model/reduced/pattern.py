@@ -1,0 +1,48 @@
+"""A stack of images with gaps, ready to be moved."""
+
+import numpy as np
+
+from fastchill.kernels import cells, prefilter, warp
+from fastchill.model.scene import Scene
+from fastchill.support.types import Array
+
+BESIDE_GAP = 0.15  # share of a filled value's error that the spline carries one pixel further
+MOST_HOLE = 0.6  # values that land on more of a gap than this get no weight
+
+
+class Pattern:
+    """An ``image`` ``(k, H, W)`` on the grid of ``scene``, which is filled where not ``seen``.
+
+    ``motions`` are ``(pair, 2, H, W)``, each over its pair's own interval.
+    """
+
+    def __init__(self, scene: Scene, image: Array, seen: Array) -> None:
+        self._timeline, self._shape = scene.timeline, scene.first.shape
+        self._channels, unseen = scene.timeline.channels(scene.channels), ~scene.embed(seen)
+        beside = unseen | np.roll(unseen, 1, 1) | np.roll(unseen, -1, 1)
+        beside |= np.roll(beside, 1, 2) | np.roll(beside, -1, 2)
+        self._holes = np.maximum(unseen, np.float32(BESIDE_GAP) * beside)
+        self._haloed = np.empty((scene.channels, scene.grid[0] + 3, scene.grid[1] + 3))
+        prefilter.prefilter(image, self._haloed)
+
+    def write(self, motions: Array, values: Array, slopes: Array) -> None:
+        """The moved ``values`` ``(k, h, w)``, and their ``slopes`` in the motion per interval."""
+        if self._timeline.count == 1:
+            warp.warp(self._haloed, motions[0], values, slopes)
+            return
+        for motion, length, c in zip(motions, self._timeline.lengths, self._channels, strict=True):
+            own = np.empty(slopes[:, c].shape)  # the kernel needs them adjacent
+            warp.warp(self._haloed[c], motion, values[c], own)
+            np.multiply(own, length, out=slopes[:, c])
+
+    def moved(self, motions: Array) -> tuple[Array, Array]:
+        """What `write` writes."""
+        self.write(motions, values := np.empty(self._shape), slopes := np.empty((2, *self._shape)))
+        return values, slopes
+
+    def hole(self, motions: Array) -> Array:
+        """How far each value lands on something not seen, from 0 to 1."""
+        hole = np.empty(self._shape, np.float32)
+        for motion, channels in zip(motions, self._channels, strict=True):
+            cells.at_landings(self._holes[channels], motion, hole[channels])
+        return hole
