@@ -35,3 +35,12 @@ def one_file_per_time(folder):
 
 def fields(path):
     return xr.load_dataset(path).drop_vars("record", errors="ignore")
+
+
+def cloud_series(frames):
+    """Thermal ``frames``, ten minutes and about 2 km apart."""
+    times = np.datetime64("2024-01-01", "ns") + np.timedelta64(10, "m") * np.arange(len(frames))
+    rows, columns = (0.02 * np.arange(size) for size in frames[0].shape)
+    grid = {"time": times, "latitude": 20 - rows, "longitude": columns}
+    about = {"units": "K", "standard_name": "toa_brightness_temperature"}
+    return xr.DataArray(np.array(frames), grid, name="window", attrs=about)

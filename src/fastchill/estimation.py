@@ -49,6 +49,7 @@ def estimate(
     solver: str = "auto",
     nodata: float | str | None = "auto",
     profile: Source = None,
+    layers: int | str = "auto",
 ) -> Result:
     """Estimate the motion ``d`` with ``first(p) = second(p + d(p))``, and its error.
 
@@ -92,6 +93,8 @@ def estimate(
             for one, in the recommended model; ``"none"`` or ``None`` takes every value as data.
         profile: A forecast on pressure levels, or a CSV file with ``pressure_hPa`` and
             ``temperature_K``. It gives the vectors of a thermal band their ``air_pressure``.
+        layers: How many moving layers ``result.layers`` has: 1, 2 or 3, or with ``"auto"`` as many
+            as the images show. The base model and the full solver have one.
 
     Raises:
         InputError: The images, a setting or the checkpoint cannot be used.

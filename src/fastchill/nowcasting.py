@@ -18,6 +18,7 @@ def _latest(images: Source, options: Record) -> Result:
             f"images must be (times, h, w), two times or more; got {np.shape(images)}."
         )
     options.setdefault("progress", bool(options.pop("verbose", False)))
+    options.setdefault("layers", 1)  # extrapolation needs a field without jumps
     # A feed that stalls repeats a frame, and then only the last two have a known interval.
     stalls = any(np.array_equal(a, b, equal_nan=True) for a, b in combinations(images, 2))
     options.setdefault("before", [] if stalls else list(images[:-2]))

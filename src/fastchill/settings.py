@@ -18,6 +18,7 @@ STARTS = ("limit", "map")
 COARSE_TO_FINE = ("pyramid", "coiflet")
 SOLVERS = ("auto", "reduced", "full")
 DEFAULT_CHAINS = 32
+MOST_LAYERS, GROUND = 3, -1  # and the index that stands for the layer that does not move
 
 
 def _nodata(name: str, value: object) -> float | str:
@@ -29,6 +30,13 @@ def _nodata(name: str, value: object) -> float | str:
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a number, 'auto' or 'none'; got {value!r}.") from None
     return number if math.isfinite(number) else "none"  # those are missing anyway
+
+
+def _layers(name: str, value: object) -> int | str:
+    text = str(value).strip().lower()
+    if text not in ("auto", *map(str, range(1, MOST_LAYERS + 1))):
+        raise InputError(f"{name} must be 'auto', 1, 2 or 3; got {value!r}.")
+    return text if text == "auto" else int(text)
 
 
 _CHECKS: dict[str, Callable[[str, object], object]] = {
@@ -43,6 +51,7 @@ _CHECKS: dict[str, Callable[[str, object], object]] = {
     "coarse_to_fine": partial(one_of, choices=COARSE_TO_FINE),
     "solver": partial(one_of, choices=SOLVERS),
     "nodata": _nodata,
+    "layers": _layers,
 }
 
 
@@ -74,6 +83,7 @@ class Settings:
     thin: int = 0
     solver: str = "auto"
     nodata: float | str = "auto"
+    layers: int | str = "auto"
 
     @classmethod
     def checked(cls, method: str = "hmc", **given: Any) -> "Settings":

@@ -12,12 +12,19 @@ import xarray as xr
 from fastchill.batch.tiles import gridded
 from fastchill.geo import cf
 from fastchill.storage.files import replacing
+from fastchill.storage.layer_format import AXIS, COUNT, layers_in, whole, with_layers
 from fastchill.storage.netcdf import netcdf_bytes
 from fastchill.storage.result_format import BATCH_FORMAT
 from fastchill.support.types import Array, PathLike, Record, Time
 
 STATUSES = ("done", "blank", "failed")
-OWN_ATTRIBUTES = ("model", "settings", "diagnostics", "geometry")  # that differ between pairs
+OWN_ATTRIBUTES = (
+    "model",
+    "settings",
+    "diagnostics",
+    "geometry",
+    COUNT,
+)  # that differ between pairs
 CHUNK = 256
 
 
@@ -29,8 +36,15 @@ def open_for_filling(
     example: xr.Dataset,
     axes: Sequence[Hashable],
     aside: Path,
+    layers: int,
 ) -> Iterator[Mapping[str, h5netcdf.Variable]]:
-    """Write ``frame``, and yield room for the gridded variables of ``example`` along ``axes``."""
+    """Write ``frame``, and yield room for the gridded variables of ``example`` along ``axes``.
+
+    If there are ``layers``, so many get room too.
+    """
+    example = whole(example).isel(dict.fromkeys(example.dx.dims, slice(1))).assign_attrs({COUNT: 0})
+    if layers:
+        example = with_layers(example, layers_in(example) * layers, np.zeros((1, 1)))
     auxiliary = " ".join(str(name) for name in frame.coords if name not in frame.dims)
     frame = frame.reset_coords()  # the variables that name them are not there yet
     with replacing(path, aside) as file:
@@ -41,7 +55,10 @@ def open_for_filling(
                 if axis not in target.dimensions:
                     target.dimensions[axis] = size
             for name, variable in gridded(example).items():
-                sizes = [min(CHUNK, target.dimensions[axis].size) for axis in variable.dims]
+                sizes = [
+                    1 if axis == AXIS else min(CHUNK, target.dimensions[axis].size)
+                    for axis in variable.dims
+                ]
                 made = target.create_variable(
                     name,
                     (*axes, *variable.dims),

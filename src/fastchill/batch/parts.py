@@ -4,14 +4,17 @@ import json
 import os
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from fastchill.batch.tiles import Extent, blended, gridded, reaching
+from fastchill.batch.layers import blended_layers, numbered
+from fastchill.batch.tiles import Extent, reaching
 from fastchill.errors import InputError
 from fastchill.storage.files import acquired, output_folder, replacing
+from fastchill.storage.layer_format import COUNT
 from fastchill.storage.netcdf import reading
 from fastchill.storage.result_format import BATCH_FORMAT, VERSION
 from fastchill.support.types import Array, PathLike, Record, Window
@@ -27,6 +30,7 @@ class Parts(ExitStack):
         self._output, self._folder = output, Path(f"{os.path.realpath(output)}.parts")
         self.aside = self._folder / "output.part"
         self.earlier: dict[str, tuple[xr.Dataset, Record]] = {}
+        self._numbers: dict[str, list[list[int]]] = {}
 
     def __enter__(self) -> "Parts":
         in_use = InputError(f"Another run is writing {self._output}; wait for it, or stop it.")
@@ -61,21 +65,28 @@ class Parts(ExitStack):
         with reading(self._path(key, index)):
             return xr.open_dataset(self._path(key, index), engine="h5netcdf", cache=False)
 
+    def number_layers(self, key: str, cores: Sequence[Window], shape: Extent) -> int:
+        """Match the layers of a finished pair's tiles, and return how many the scene has."""
+        self._numbers[key] = numbered(cores, shape, partial(self.tile, key))
+        return 1 + max(map(max, self._numbers[key]))
+
     def on(
-        self, key: str, core: Window, cores: Sequence[Window], shape: Extent
+        self, key: str, core: Window, cores: Sequence[Window], shape: Extent, layers: int
     ) -> dict[str, Array]:
-        """A finished pair's gridded variables on one of its ``cores``."""
+        """A finished pair's gridded variables on one of its ``cores``, with so many ``layers``."""
         if key in self.earlier:
+            pair, record = self.earlier[key]
+            count = record["attrs"][COUNT]
+            part = pair.isel(dict(zip(pair.dx.dims, core, strict=True))).assign_attrs(
+                {COUNT: count}
+            )
             with reading(self._output):
-                return {
-                    n: v[..., *core].to_numpy() for n, v in gridded(self.earlier[key][0]).items()
-                }
+                return blended_layers(core, [(core, part, range(max(count, 1)))], shape, layers)
         with ExitStack() as stack:
+            numbers = self._numbers.get(key, [[0]] * len(cores))
             near = reaching(core, cores, shape)
-            opened = [(place, stack.enter_context(self.tile(key, i))) for i, place in near]
-            if len(opened) == 1:
-                return {name: values.to_numpy() for name, values in gridded(opened[0][1]).items()}
-            return blended(core, opened, shape)
+            opened = [(at, stack.enter_context(self.tile(key, i)), numbers[i]) for i, at in near]
+            return blended_layers(core, opened, shape, layers)
 
     def save(self, key: str, index: int, data: bytes) -> None:
         """Keep a tile."""

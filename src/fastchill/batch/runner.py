@@ -34,6 +34,7 @@ from fastchill.errors import ClusterError, FastchillWarning, InputError
 from fastchill.geo import cf
 from fastchill.geo.geometry import Geometry
 from fastchill.geo.grids import bare_grid
+from fastchill.inference.choice import Request
 from fastchill.model.parameters import Model, Parameters
 from fastchill.readers import selection
 from fastchill.readers.discovery import is_path
@@ -45,6 +46,7 @@ from fastchill.references.motion import warn_of_own_guess
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.settings import Settings
 from fastchill.storage.files import check_writable
+from fastchill.storage.layer_format import COUNT
 from fastchill.storage.result_format import FORMAT
 from fastchill.support.checks import whole_number
 from fastchill.support.limits import check_fits
@@ -163,6 +165,7 @@ class Batch:
         job = replace(self._job, model=model, calibration=self._calibration)
         model = job.model or Model.recommended(boundary=Geometry(self._grid).boundary)
         Parameters.of(model, self._shape[0])
+        Request(model, job.settings, any(self._around)).layers()
         wraps = model.boundary == "periodic-x" and len(self._cores) > 1
         self._extent = tiles.Extent(*self._shape[1:], wraps)
         self._job = replace(
@@ -193,7 +196,12 @@ class Batch:
             is_dated = not isinstance(times[0], np.timedelta64 | None)
             self._write(
                 path,
-                cf.dataset({}, self._grid, times if is_dated else None, found.attrs),
+                cf.dataset(
+                    {},
+                    self._grid,
+                    times if is_dated else None,
+                    found.attrs | {COUNT: np.int32(found.attrs[COUNT])},
+                ),
                 [found],
                 (),
             )
@@ -307,7 +315,11 @@ class Batch:
         each = [Diagnostics.from_record(json.loads(tile["diagnostics"])) for tile in attrs]
         overall = each[0] if len(each) == 1 else Diagnostics.of_tiles(each)
         outcome = Outcome(name, "done", "; ".join(overall.notes + overall.problems), computed)
-        return _Found(outcome, key, attrs[0] | {"diagnostics": json.dumps(asdict(overall))})
+        is_split = any(COUNT in tile for tile in attrs)
+        count = self._parts.number_layers(key, self._cores, self._extent) if is_split else 0
+        return _Found(
+            outcome, key, attrs[0] | {"diagnostics": json.dumps(asdict(overall)), COUNT: count}
+        )
 
     def _task(self, level: int, indices: Sequence[int], around: list[list[int]], job: Job) -> Pair:
         """All that a worker needs for one pair, and nothing of the others."""
@@ -331,6 +343,7 @@ class Batch:
         self._bar.stage("writing")
         parts, shape = self._parts, self._extent
         key = next(pair.key for pair in pairs if pair.attrs)
+        layers = max(pair.attrs[COUNT] for pair in pairs if pair.attrs)
         with ExitStack() as stack:
             example = (
                 parts.earlier[key][0]
@@ -338,12 +351,14 @@ class Batch:
                 else stack.enter_context(parts.tile(key, 0))
             )
             target = stack.enter_context(
-                output.open_for_filling(path, frame, self._grid, example, axes, parts.aside)
+                output.open_for_filling(path, frame, self._grid, example, axes, parts.aside, layers)
             )
             stack.push(parts.old_output)  # closed first: Windows cannot replace an open file
             for place, pair in zip(np.ndindex(*(frame.sizes[a] for a in axes)), pairs, strict=True):
                 for core in self._cores if pair.attrs else ():
-                    for name, values in parts.on(pair.key, core, self._cores, shape).items():
+                    for name, values in parts.on(
+                        pair.key, core, self._cores, shape, layers
+                    ).items():
                         target[name][(*place, ..., *core)] = values
 
 

@@ -156,7 +156,7 @@ class Pair:
     def coarse(self, means: Frames, factor: int, with_errors: bool) -> Coarse:
         """Track the scene's block ``means``."""
         settings = Settings.checked(
-            "laplace" if with_errors else "map", chains=COARSE_CHAINS, draws=1
+            "laplace" if with_errors else "map", chains=COARSE_CHAINS, draws=1, layers=1
         )
         empty = xr.DataArray(means[0][0], dims=("y", "x"))
         job = self._job(
@@ -184,7 +184,9 @@ class Pair:
         """The model that the tile around ``core`` would choose for itself."""
         window = self._window(core, coarse)
         job = self._job(
-            settings=Settings.checked("map", map_evaluations=0), calibration=None, profile=None
+            settings=Settings.checked("map", map_evaluations=0, layers=1),
+            calibration=None,
+            profile=None,
         )
         first, second, geometry, guess = self._read(window)
         hint, others = (

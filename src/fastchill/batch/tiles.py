@@ -78,26 +78,38 @@ def _fade(core: Window, target: Window) -> Array:
 
 
 def blended(
-    target: Window, parts: Sequence[tuple[Window, xr.Dataset]], shape: Extent
+    target: Window, parts: Sequence[tuple[Window, xr.Dataset]], shape: Extent, alike: float = np.inf
 ) -> dict[str, Array]:
     """Each gridded variable on the core ``target``, from the tiles that reach it.
 
     Neighbours saw the same pixels, so their errors are not independent: error bars are averaged
-    like the vectors, and do not shrink. A tile that is less sure counts for less.
+    like the vectors, and do not shrink. A tile that is less sure counts for less. One whose
+    motion is further than ``alike`` from that of the ``target``'s own tile follows another layer.
     """
     size = tuple(part.stop - part.start for part in target)
     totals: dict[str, Array] = {}
     weights: dict[str, Array] = {}
+    own, inside = (
+        next(tile for core, tile in parts if core == target),
+        within(target, widened(target, BLEND, shape)),
+    )
     for core, tile in parts:
         reach = widened(core, BLEND, shape)
         source, place = within(target, reach), within(reach, target)
         fade = _fade(core, target)[place]
         if "expected_error" in tile:
             fade = fade / tile.expected_error[source].to_numpy()
+        if alike < np.inf:
+            apart = (
+                tile[n][source].to_numpy() - own[n][inside].to_numpy()[place] for n in ("dx", "dy")
+            )
+            fade = fade * ~(np.hypot(*apart) > alike)
+        if "presence" in tile:
+            fade = fade * (tile.presence[source].to_numpy() + 0.01)
         for name, variable in gridded(tile).items():
             values = variable[..., *source].to_numpy()
             total = totals.setdefault(name, np.zeros((*values.shape[:-2], *size), values.dtype))
-            if values.dtype.kind == "f":
+            if values.dtype.kind == "f" and name != "presence":  # that goes with the flags
                 weight = np.nan_to_num(fade) * np.isfinite(values)
                 total[..., *place] += weight * np.nan_to_num(values)
                 weights.setdefault(name, np.zeros(total.shape))[..., *place] += weight

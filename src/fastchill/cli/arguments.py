@@ -17,6 +17,7 @@ from fastchill.settings import (
 SAMPLING: dict[str, tuple[type, str]] = {
     "method": (str, f"{', '.join(METHODS)}; default hmc"),
     "solver": (str, f"{', '.join(SOLVERS)}; default auto, which chooses from the scene"),
+    "layers": (str, "moving layers: 1, 2 or 3; default auto, as many as the images show"),
     "nodata": (str, "a value that stands for missing, or none; by default one is looked for"),
     "chains": (int, "independent chains; more lower the noise of the error map"),
     "draws": (int, "kept draws per chain"),

@@ -13,6 +13,7 @@ from fastchill.estimation import estimate
 from fastchill.evaluation import criteria, experiments, reproduction, slip_fit
 from fastchill.evaluation.cases import case_from, read_case, shipped_case, simulated_case
 from fastchill.evaluation.comparison import comparison
+from fastchill.evaluation.layer_board import real_table, simulated_table
 from fastchill.evaluation.scoreboard import entries, scoreboard_table
 from fastchill.evaluation.simulation import Case
 from fastchill.evaluation.tables import markdown_table
@@ -100,7 +101,10 @@ def scoreboard(options: Namespace) -> None:
             (e, estimate(e.case.first, e.case.second, model, **e.case.further))
             for e in entries(Path(options.folder), (options.before, options.after))
         ]
-    print(scoreboard_table(pairs))
+        print(scoreboard_table(pairs), flush=True)
+        if model is None:  # the base model has one layer
+            for table in (simulated_table, real_table):
+                print(f"\n{table(Path(options.folder))}", flush=True)
 
 
 def fit_slip(options: Namespace) -> None:

@@ -18,9 +18,11 @@ from fastchill.model.parameters import Model
 from fastchill.readers.pairs import Reader
 from fastchill.readers.satellites import scans
 from fastchill.readers.series import Series
+from fastchill.results.findings import Layer
 from fastchill.results.result import Result, load
-from fastchill.settings import paper_settings
+from fastchill.settings import GROUND, paper_settings
 from fastchill.storage.files import check_outputs
+from fastchill.storage.layer_format import SEEN
 from fastchill.storage.result_format import FLAG_BITS
 from fastchill.support.types import Record
 
@@ -134,6 +136,21 @@ def batch(options: Namespace) -> int:
     return int(counts["failed"] > 0)
 
 
+def _layer_line(number: int, layer: Layer) -> str:
+    is_seen = layer.presence >= SEEN
+    line = f"Layer {number}: seen at {is_seen.mean():.0%} of the pixels"
+    if not is_seen.any():
+        return line
+    line += ", mean motion ({:.3g}, {:.3g}) px".format(*layer.displacement[:, is_seen].mean(axis=1))
+    if layer.expected_error is not None:
+        line += f", expected error {layer.expected_error[is_seen].mean():.3g} px"
+    if layer.geometry.wind_names:
+        line += f", {np.nanmean(np.hypot(*layer.wind[:, is_seen])):.3g} m/s"
+    if layer.air_pressure is not None and np.isfinite(layer.air_pressure).any():
+        line += f", at {np.nanmedian(layer.air_pressure):.0f} hPa"
+    return line
+
+
 def summary(result: Result) -> str:
     """A few lines on the scene, the motion and its errors."""
     geometry, (channels, height, width) = result.geometry, result.seen_first.shape
@@ -165,5 +182,9 @@ def summary(result: Result) -> str:
         shares = {name: np.mean(flag & bit > 0) for name, bit in FLAG_BITS["quality_flag"].items()}
         why = [f"; {s:.0%} {name.replace('_', ' ')}" for name, s in shares.items() if s >= 0.005]
         lines.append(f"{np.mean(flag == 0):.0%} of the vectors are usable{''.join(why)}")
+    if result.dominant_layer is not None:
+        lines += [_layer_line(number, layer) for number, layer in enumerate(result.layers)]
+        if (ground := np.mean(result.dominant_layer == GROUND)) >= 0.005:
+            lines.append(f"The ground, which stands still, leads at {ground:.0%} of the pixels")
     seconds = sum(result.diagnostics.seconds.values())
     return "\n".join([*lines, result.diagnostics.summary(), f"Took {seconds:.1f} s"])

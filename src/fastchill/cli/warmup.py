@@ -15,7 +15,7 @@ from fastchill.kernels.policy import OPTIONS
 
 
 def warmup(options: Namespace) -> None:
-    """Compile the kernels of both solvers, of sequences and of heights, by running small scenes."""
+    """Compile the kernels of both solvers, sequences, layers and heights, on small scenes."""
     if not OPTIONS["cache"]:
         raise InputError("No folder can hold the compiled kernels; set NUMBA_CACHE_DIR to one.")
     began, case = time.perf_counter(), simulated_case(32)
@@ -35,6 +35,7 @@ def warmup(options: Namespace) -> None:
             estimate(
                 frames[0], frames[1], after=[frames[2]], solver=solver, profile=air
             ).to_xarray()
+        estimate(frames[0], frames[1], after=[frames[2]], layers=2, profile=air)
     folder = heights.pixel_pressures.stats.cache_path
     print(
         f"The kernels are compiled, after {time.perf_counter() - began:.0f} s, and kept in {folder}"

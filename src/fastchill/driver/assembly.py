@@ -1,28 +1,23 @@
 """Putting the engine's findings back into the user's units and channels."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastchill.driver.heights import heights_of
 from fastchill.driver.preparation import Prepared
 from fastchill.geo.geometry import Geometry
 from fastchill.inference.image import ImageGivenMotion, Images
 from fastchill.inference.local_laplace import local_moments, paper_bound
 from fastchill.inference.maps import Maps
-from fastchill.inference.modes import FullMode, Mode
+from fastchill.inference.modes import Canvas, FullMode, LayeredCanvas, Mode
 from fastchill.kernels.policy import kernel_threads
 from fastchill.model.fbm import mean_motion_spread
 from fastchill.model.observations import Units
 from fastchill.model.parameters import Model
 from fastchill.model.statistics import mean_where_seen
-from fastchill.references.profile import Profile
 from fastchill.results.diagnostics import Diagnostics
-from fastchill.results.quality import quality_flag, speed_notes
-from fastchill.results.quality_index import quality_index
 from fastchill.results.result import Result
-from fastchill.results.slip import slip_of
 from fastchill.sampling.health import Digest
 from fastchill.sampling.moments import mean_length
 from fastchill.settings import Settings
@@ -101,20 +96,32 @@ class Assembly(NamedTuple):
         else:
             source = mode.canvas.image
         images = _Images(*self[:3], units, source, Maps(taken=maps.taken), threads)
-        motion = canvas.motion + canvas.motion_change(mean)
         unknown = np.full(scene.window, np.nan, np.float32)
-        return self._result(
-            motion,
-            None if moments is None else canvas.covariance(moments),
-            image=images.image,
-            image_error=None if moments is None else images.error,
-            residual=images.residual,
-            tracked=np.logical_or.reduce(scene.seen_in_both(motion)),
-            moving_share=unknown if maps.moving_share is None else maps.moving_share,
-            background=None if maps.background is None else units.restore(maps.background),
-            adjacent_displacement=maps.adjacent,
-            diagnostics=Diagnostics.of(mode.search, digest, units.dropped),
+
+        def shown(canvas: Canvas, mean: Array, moments: Array | None) -> Result:
+            motion, own = canvas.motion + canvas.motion_change(mean), canvas.maps
+            return self._result(
+                motion,
+                None if moments is None else canvas.covariance(moments),
+                image=images.image,
+                image_error=None if moments is None else images.error,
+                residual=images.residual,
+                tracked=np.logical_or.reduce(scene.seen_in_both(motion)),
+                moving_share=unknown if own.moving_share is None else own.moving_share,
+                background=None if maps.background is None else units.restore(maps.background),
+                adjacent_displacement=own.adjacent,
+                diagnostics=Diagnostics.of(mode.search, digest, units.dropped),
+            )
+
+        result = shown(canvas, mean, moments)
+        if not isinstance(canvas, LayeredCanvas):
+            return result
+        parts = [None] * len(canvas.layers) if moments is None else canvas.parts(moments)
+        layers = (
+            shown(own, draw, part)._as_layer(own.maps.presence * ~self.geometry.off_earth)
+            for own, draw, part in zip(canvas.layers, canvas.parts(mean), parts, strict=True)
         )
+        return result._with(_layers=tuple(layers), dominant_layer=canvas.dominant)
 
     def blank(self, guess: Array | None, covariance: Array | None = None) -> Result:
         """What is found when no channel shows a pattern: the prior's mean and its doubt."""
@@ -153,18 +160,3 @@ class Assembly(NamedTuple):
             settings=asdict(self.settings),
             **more,
         )
-
-
-def as_wind(result: Result, profile: Profile | None, maps: Maps) -> Result:
-    """``result`` with what makes its motion a wind."""
-    geometry, angle = result.geometry, result.geometry.zenith_angle()
-    result = result._with(brightness_temperature=geometry.temperature, satellite_zenith_angle=angle)
-    if profile:
-        result = result._with(**heights_of(result, profile, maps.information))
-    notes = (*result.diagnostics.notes, *geometry.notes(), *speed_notes(result))
-    return result._with(
-        **slip_of(result),
-        quality_index=quality_index(result),
-        quality_flag=quality_flag(result, maps.mismatch),
-        diagnostics=replace(result.diagnostics, notes=notes),
-    )

@@ -8,6 +8,7 @@ from fastchill.errors import InputError
 from fastchill.geo.geometry import EARTH_WINDS, Geometry
 from fastchill.geo.units import kelvin_offset
 from fastchill.kernels import heights as kernels
+from fastchill.model.statistics import blurred
 from fastchill.references.profile import KELVIN, Profile
 from fastchill.results.findings import Findings
 from fastchill.storage.result_format import FLAG_BITS, WATER_VAPOUR
@@ -34,24 +35,54 @@ def with_temperature(geometry: Geometry, first: Array) -> Geometry:
     """``geometry``, with the temperature that heights need: any image in kelvin or Celsius."""
     if geometry.temperature is not None or geometry.level_pressure is not None:
         return geometry
-    stated = [unit for _, unit in geometry.channels] or [""] * len(first)
-    for image, unit in zip(first, stated, strict=True):
-        zero = kelvin_offset(unit or "K")  # a bare array must then be within their range
-        if zero is None or geometry.level is not None:
-            continue
-        if not np.any((image + zero < KELVIN[0]) | (image + zero > KELVIN[1])):
-            return replace(geometry, temperature=(image + zero).astype(np.float32))
+    for kelvin in _in_kelvin(geometry, first).values():
+        return replace(geometry, temperature=kelvin)
     raise InputError(
         "Heights need the brightness temperature of a thermal band, in kelvin, and these images "
         "have none. Choose such a band, give its fill value as nodata, or leave out the profile."
     )
 
 
-def heights_of(result: Findings, profile: Profile, weight: Array | None) -> dict[str, Array]:
-    """The fields that a ``profile`` adds. Each pixel tells the motion by its ``weight``."""
+def _in_kelvin(geometry: Geometry, first: Array) -> dict[int, Array]:
+    """The channels that can be brightness temperatures."""
+    stated, found = [unit for _, unit in geometry.channels] or [""] * len(first), {}
+    for channel, (image, unit) in enumerate(zip(first, stated, strict=True)):
+        zero = kelvin_offset(unit or "K")  # a bare array must then be within their range
+        if zero is None or geometry.level is not None:
+            continue
+        if not np.any((image + zero < KELVIN[0]) | (image + zero > KELVIN[1])):
+            found[channel] = (image + zero).astype(np.float32)
+    return found
+
+
+def temperatures(geometry: Geometry, first: Array) -> Array | None:
+    """Each channel's in kelvin, or NaN. Radiances state none; the geometry's then serves."""
+    found = _in_kelvin(geometry, first)
+    if not found and geometry.temperature is not None:
+        found = {thermal_band(geometry, first): geometry.temperature}
+    unknown = np.full(first.shape[1:], np.nan, np.float32)
+    return np.array([found.get(c, unknown) for c in range(len(first))]) if found else None
+
+
+def thermal_band(geometry: Geometry, first: Array) -> int:
+    """The channel that the geometry's temperature follows most closely."""
+    if geometry.temperature is None or len(first) == 1:
+        return 0
+    kelvin = np.ma.masked_invalid(geometry.temperature).ravel()
+    each = (np.ma.corrcoef(np.ma.masked_invalid(image).ravel(), kelvin)[0, 1] for image in first)
+    return int(np.argmax([np.ma.filled(value, 0.0) for value in each]))
+
+
+def heights_of(
+    result: Findings, profile: Profile, weight: Array | None, alone: Array | None = None
+) -> dict[str, Array]:
+    """The fields that a ``profile`` adds. Each pixel tells the motion by its ``weight``.
+
+    Among layers, the pixels that count lie well within where this one is seen ``alone``.
+    """
     geometry, stride = result.geometry, result.geometry.coarse[1]
     if (level := geometry.level_pressure) is None:
-        out = _from_temperature(result, profile, weight)
+        out = _from_temperature(result, profile, weight, alone)
     else:
         flat = np.where(geometry.off_earth, np.nan, 0).astype(np.float32)
         out = {"air_pressure": flat + level, "air_pressure_standard_error": flat}
@@ -81,11 +112,15 @@ def heights_of(result: Findings, profile: Profile, weight: Array | None) -> dict
     return out
 
 
-def _from_temperature(result: Findings, profile: Profile, weight: Array | None) -> dict[str, Array]:
+def _from_temperature(
+    result: Findings, profile: Profile, weight: Array | None, alone: Array | None
+) -> dict[str, Array]:
     geometry = result.geometry
     assert geometry.temperature is not None
     kelvin = geometry.temperature.astype(np.float32)
-    if weight is None:
+    if alone is not None:  # its edges tell most of a layer's motion, but mix two temperatures
+        weight = alone * (blurred(alone, 1.5) ** 16 + 1e-4)
+    elif weight is None:
         weight = np.nan_to_num(np.sum(np.square(np.gradient(kelvin)), axis=0))
     weight = (weight + 1e-6 * weight.mean() + 1e-20).astype(np.float32)
     pixels, pooled = (np.empty((n, *kelvin.shape), np.float32) for n in (3, 4))
@@ -99,6 +134,8 @@ def _from_temperature(result: Findings, profile: Profile, weight: Array | None) 
     is_thin = spread > DEEP_LAYER**2
     if result.moving_share is not None:
         is_thin |= result.moving_share < LEAST_OPAQUE
+    if alone is not None:
+        is_thin |= alone < LEAST_OPAQUE
     variance = own + np.where(is_deep | is_thin, np.maximum(spread, DEEP_LAYER**2), spread)
     flag, bits = np.zeros(kelvin.shape, np.int8), FLAG_BITS["height_flag"]
     flag[pixels[2] > 1] |= bits["several_levels_fit"]

@@ -8,13 +8,14 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 
-from fastchill.driver.assembly import Assembly, as_wind
+from fastchill.driver.assembly import Assembly
 from fastchill.driver.chains import sample
-from fastchill.driver.heights import with_temperature, without_nodata
+from fastchill.driver.heights import temperatures, thermal_band, with_temperature, without_nodata
 from fastchill.driver.preparation import engine_parameters, prepared
+from fastchill.driver.winds import as_wind
 from fastchill.errors import InputError
 from fastchill.geo.geometry import Geometry
-from fastchill.inference.maps import NO_MAPS, Maps
+from fastchill.inference.modes import Canvas
 from fastchill.inference.solver import solved
 from fastchill.kernels.policy import kernel_threads
 from fastchill.model.parameters import Model, Parameters
@@ -87,7 +88,9 @@ class Job:
                 mode = stored_mode(saved, scene)
             else:
                 problem = Problem(scene, model, engine_parameters(given, pair.units, scene))
-                mode = solved(problem, settings, hint, bar.stage)
+                kelvin = temperatures(geometry, first)
+                kelvin = None if kelvin is None else kelvin[pair.units.usable]
+                mode = solved(problem, settings, hint, bar.stage, kelvin)
                 mode = replace(mode, search=mode.search.told(pair.notes))
                 if store:
                     store.begin(*findings(mode, pair.units))
@@ -100,7 +103,8 @@ class Job:
             model = given.filled_from(pair.units.from_engine(mode.parameters)).written_into(model)
             timed = replace(result.diagnostics, seconds=seconds)
             result = result._with(model=model, samples=samples, diagnostics=timed)
-            return self.finished(result, profile, mode.canvas.maps)
+            band = thermal_band(geometry, first[pair.units.usable]) if profile else 0
+            return self.finished(result, profile, mode.canvas, band)
 
     def placed(self, geometry: Geometry, first: Array) -> tuple[Geometry, Profile | None]:
         """The geometry with what heights need, and the air over it, if they are wanted."""
@@ -118,9 +122,11 @@ class Job:
         with checkpoint as store, _sigterm_as_exit():
             yield store
 
-    def finished(self, found: Result, profile: Profile | None, maps: Maps = NO_MAPS) -> Result:
-        """What was ``found``, as winds."""
-        result = as_wind(found, profile, maps)
+    def finished(
+        self, found: Result, profile: Profile | None, canvas: Canvas | None = None, band: int = 0
+    ) -> Result:
+        """What was ``found``, as winds; see `as_wind`."""
+        result = as_wind(found, profile, canvas, band)
         return self.calibration.apply(result) if self.calibration else result
 
 

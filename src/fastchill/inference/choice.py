@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from fastchill.errors import InputError
 from fastchill.model.parameters import Model
 from fastchill.settings import Settings
 
@@ -47,6 +48,23 @@ class Request(NamedTuple):
         if self.settings.solver != "auto":
             return self.settings.solver == "full"
         return bool(self.objection) or not (self.model.slip or self.is_sequence)
+
+    def layers(self) -> int | str:
+        """Those to look for. Only the reduced posterior of the robust model has several."""
+        wanted, settings = self.settings.layers, self.settings
+        if self.model.robust and self.model.slip and not self.needs_full:
+            return wanted
+        if wanted not in ("auto", 1):
+            why = self.objection or (
+                "solver is 'full'"
+                if settings.solver == "full"
+                else "the model lacks robust or slip"
+            )
+            raise InputError(
+                f"layers={wanted} needs the recommended model and the reduced solver, but {why}. "
+                "Leave out layers, or the other option."
+            )
+        return 1
 
     @property
     def has_knot_terms(self) -> bool:

@@ -58,6 +58,11 @@ def reduced_map(
         release_memory(6 * scene.first.size)
         fit = fit.respaced()
     # 4. Steps under the weights that have settled.
+    return descended(fit, limit)
+
+
+def descended(fit: KnotFit, limit: int | None) -> Linearisation:
+    """At the MAP under the weights of ``fit``, found in at most ``limit`` steps."""
     linear = Linearisation(fit := replace(fit, excess=np.inf))
     for _ in range(MOST_ROUNDS if limit is None else limit):
         linear = Linearisation(fit := linear.stepped(), linear.weights)
@@ -104,9 +109,7 @@ def _first_state(scene: Scene, hint: Array | None, is_relit: bool) -> State:
     if hint is None:
         departure[0, 0] = pyramid.best_shift(scene, is_relit)[:, None, None]
     else:
-        each = zip(knots.counts, knots.grid, strict=True)
-        rows, columns = (np.arange(count) * whole // count for count, whole in each)
-        departure[0, 0] = knots.through(pyramid.departure_of(hint, scene)[:, rows][..., columns])
+        departure[0, 0] = knots.near(pyramid.departure_of(hint, scene))
     return State(knots, departure, np.zeros((scene.channels, 2, DEGREES, DEGREES)))
 
 

@@ -20,10 +20,12 @@ class Maps(NamedTuple):
     moving_share: Array | None = None  # (h, w), like the next two
     mismatch: Array | None = None
     information: Array | None = None  # how much each pixel tells of the motion
-    doubts: Array | None = None  # (3, 2, h, w): errors of the motion that no draw shows
+    doubts: Array | None = None  # (n, 2, h, w): errors of the motion that no draw shows
     adjacent: Array | None = None  # (2, h, w): another pair's motion
     background: Array | None = None  # (k, h, w)
     taken: Array | None = None  # the same, if the image lacks it
+    presence: Array | None = None  # (h, w): how far a layer is seen, where there are several
+    alone: Array | None = None  # (k, h, w): how far it is all that a value shows
 
     def with_background(self, image: Array) -> Array:
         """The estimated pair's ``image``, with what was `taken` out of it."""
@@ -33,33 +35,37 @@ class Maps(NamedTuple):
 NO_MAPS = Maps()
 
 
-def maps_of(linear: Linearisation) -> Maps:
-    """Those that apply to a fit at its MAP."""
+def maps_of(linear: Linearisation, is_layer: bool = False) -> Maps:
+    """Those that apply to a fit at its MAP.
+
+    A layer among others is judged by what all of them leave of the images, and has no `doubts`:
+    those stand for the layers and the edges that a lone one lacks.
+    """
     weights = linear.weights
     fit, still = weights.shown(linear.fit), linear.fit.terms[Background]
     scene, match, residual = fit.problem.scene, fit.match, weights.rest(fit.match.residual)
     own, slopes = scene.own, match.gradient[:, scene.own]
     maps = Maps(
         moving_share(fit, still.taken)[0],
-        _mismatch(fit, residual),
+        _mismatch(fit, scene.first if is_layer else match.first, residual),
         np.einsum("cij,acij,acij->ij", fit.weight[own], slopes, slopes).astype(np.float32),
         adjacent=_adjacent(fit, residual) if scene.timeline.count > 1 else None,
         background=None if still.pattern is None else scene.crop(still.pattern).astype(np.float32),
         taken=None if still.taken is None else scene.crop(still.taken).copy(),
     )
-    if not fit.problem.model.robust:
+    if is_layer or not fit.problem.model.robust:
         return maps
     lit, used = scene.relit(match.first, scene.second), (fit.weight > 0) & scene.textured
     motion, warped = scene.crop(match.motions[0]), match.first[own] + residual[own]
     return maps._replace(doubts=doubts(lit, fit.parameters, motion, warped, used))
 
 
-def _mismatch(fit: Fit, residual: Array) -> Array:
+def _mismatch(fit: Fit, image: Array, residual: Array) -> Array:
     """``(h, w)``: one less the local correlation of the matched images, beyond their noise."""
     scene, sums = fit.problem.scene, np.zeros((2, *fit.problem.scene.window), np.float32)
     noise = 2 * chance_power(4 * np.pi * NEAR**2) * (fit.parameters.noise / scene.contrast) ** 2
     for c, used in enumerate(fit.both[scene.own]):
-        first, miss = (detail(v[c], used) / scene.contrast[c] for v in (fit.match.first, residual))
+        first, miss = (detail(v[c], used) / scene.contrast[c] for v in (image, residual))
         sums += miss**2 - used * noise[c], first**2 + (first + miss) ** 2 + 1e-2
     return np.clip(blurred(sums[0], NEAR) / blurred(sums[1], NEAR), 0, 1)
 

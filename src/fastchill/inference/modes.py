@@ -4,6 +4,7 @@ Chains move a *state*. What they keep of it is a *draw*. A *canvas* turns draws
 into fields on the images' pixels, and is small enough to stay with the result.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,12 +20,14 @@ from fastchill.model.hessian import GaussNewton
 from fastchill.model.knots import Knots
 from fastchill.model.parameters import Parameters
 from fastchill.model.preconditioner import Multilevel
+from fastchill.model.priors.motion import MotionPrior
 from fastchill.model.reduced.hessian import ByField, KnotHessian, Sums
 from fastchill.model.statistics import NEAR
 from fastchill.model.timeline import Timeline
 from fastchill.sampling.chain import generator_for
 from fastchill.sampling.interfaces import EnergyFunction
 from fastchill.sampling.moments import motion_covariance
+from fastchill.settings import GROUND
 from fastchill.support.types import Array
 
 Seed = tuple[int, ...]
@@ -87,6 +90,11 @@ class KnotCanvas:
     def motion(self) -> Array:
         return self.image.motion
 
+    @property
+    def priors(self) -> tuple[MotionPrior, ...]:
+        """Each layer's."""
+        return self.image.parameters.layers
+
     def motion_change(self, draw: Array, spread: float = 0.0, seed: Seed = ()) -> Array:
         change = self.knots.between_cells(draw)
         if spread:
@@ -102,6 +110,47 @@ class KnotCanvas:
         planes = self.knots.between_cells(moments, order=2)
         planes[:2] += self.image.parameters.motion.on(self.knots).short_variance()
         return _widened(motion_covariance(planes), self.maps.doubts)
+
+
+def chosen(dominant: Array, values: Sequence[Array], ground: float | None = None) -> Array:
+    """At each pixel the ``dominant`` layer's ``values``. Unset, ``ground`` is the first's."""
+    out = np.array(values[0])
+    for layer, own in enumerate(values[1:], 1):
+        np.copyto(out, own, where=dominant == layer)
+    if ground is not None:
+        out[..., dominant == GROUND] = ground
+    return out
+
+
+@dataclass(frozen=True)
+class LayeredCanvas(KnotCanvas):
+    """For draws of several ``layers``, one below the other. It shows the ``dominant`` one."""
+
+    layers: tuple[KnotCanvas, ...]
+    dominant: Array  # (h, w)
+
+    @property
+    def priors(self) -> tuple[MotionPrior, ...]:
+        return tuple(layer.priors[0] for layer in self.layers)
+
+    def parts(self, planes: Array) -> list[Array]:
+        """Each layer's part of a draw, or of the draws' moments."""
+        return np.split(planes, len(self.layers), axis=1)
+
+    def layer_change(self, layer: int, draw: Array, spread: float = 0.0, seed: Seed = ()) -> Array:
+        """As `motion_change`, for one ``layer``."""
+        own = np.ascontiguousarray(self.parts(draw)[layer])
+        return self.layers[layer].motion_change(own, spread, (*seed, layer))
+
+    def motion_change(self, draw: Array, spread: float = 0.0, seed: Seed = ()) -> Array:
+        each = [self.layer_change(n, draw, spread, seed) for n in range(len(self.layers))]
+        return chosen(self.dominant, each, 0.0) + _doubted(
+            self.maps.doubts, spread, (*seed, len(each))
+        )
+
+    def covariance(self, moments: Array) -> Array:
+        each = [*map(KnotCanvas.covariance, self.layers, self.parts(moments))]
+        return _widened(chosen(self.dominant, each, 0.0), self.maps.doubts)
 
 
 @dataclass(frozen=True)
@@ -142,8 +191,8 @@ class FullMode:
 class ReducedMode:
     """The reduced posterior, linearised at its MAP. Its methods are `FullMode`'s.
 
-    The state is the knots' deviation from the MAP, with its first three axes as one. A draw is the
-    first layer's motion in the estimated pair.
+    The state is the knots' deviation from the MAP, with its first three axes as one. A draw is each
+    layer's motion in the estimated pair, one below the other.
     """
 
     canvas: KnotCanvas
@@ -160,18 +209,18 @@ class ReducedMode:
         return np.zeros(self._hessian.shape).reshape(-1, *self.canvas.knots.counts)
 
     def drawn(self, fields: Array) -> Array:
-        modes = fields.reshape(self._hessian.shape)[0]
-        return self.canvas.knots.on_cells(self.timeline.motions(modes)[0])
+        layers, knots = fields.reshape(self._hessian.shape), self.canvas.knots
+        return np.hstack([knots.on_cells(self.timeline.motions(modes)[0]) for modes in layers])
 
     def motion_variance(self, preconditioner: Multilevel | ByField) -> Array:
         assert isinstance(preconditioner, ByField)
-        modes = preconditioner.parts[: self.timeline.count]
-        each = [mode.variance([0, 1], self.canvas.knots.views) for mode in modes]
-        return np.tensordot(self.timeline.basis[0] ** 2, each, 1)
+        each = [part.variance([0, 1], self.canvas.knots.views) for part in preconditioner.parts]
+        layers = np.reshape(each, (*self._hessian.shape[:2], *each[0].shape))
+        return np.vstack([np.tensordot(self.timeline.basis[0] ** 2, modes, 1) for modes in layers])
 
     @cached_property
     def _hessian(self) -> KnotHessian:
-        return KnotHessian(self.canvas.knots, self.parameters.layers, self.timeline, self.sums)
+        return KnotHessian(self.canvas.knots, self.canvas.priors, self.timeline, self.sums)
 
     def operators(self, finite_differences: bool) -> tuple[Hessian, EnergyFunction]:
         return self._hessian, self._hessian.energy

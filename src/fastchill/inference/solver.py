@@ -1,41 +1,52 @@
 """From a problem to the posterior around its MAP."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from fastchill.inference import pyramid
 from fastchill.inference.choice import Evidence, Request, choose
 from fastchill.inference.fitting import Report, coarse_to_fine, reduced_map
-from fastchill.inference.image import ImageGivenMotion
 from fastchill.inference.joint_fit import full_map
-from fastchill.inference.knot_fit import ENOUGH, LAG, KnotFit
+from fastchill.inference.knot_fit import KnotFit
 from fastchill.inference.laplace import limit_draw
+from fastchill.inference.layers.choice import candidates, fitted
+from fastchill.inference.layers.fitting import Stage
+from fastchill.inference.layers.mode import layered_mode
 from fastchill.inference.linearisation import Linearisation
-from fastchill.inference.maps import Maps, maps_of
+from fastchill.inference.maps import maps_of
 from fastchill.inference.modes import KnotCanvas, Mode, ReducedMode
+from fastchill.inference.reduction import honest_sums, image_of, search_of
 from fastchill.model.reduced.doubt import doubts
 from fastchill.model.reduced.hessian import PAIRS, KnotHessian, Sums
-from fastchill.model.reduced.texture import only_texture, shared_part
-from fastchill.model.terms import Gaps, Problem, Slip, Terms
+from fastchill.model.terms import Problem, Slip
 from fastchill.model.timeline import Timeline
 from fastchill.settings import Settings
 from fastchill.support.limits import check_fits, fits_in_memory
 from fastchill.support.types import Array
 
 DOUBT_DRAWS = 4
+CRAMPED = "the images show several layers, and the memory holds only one; work with --tile 512"
 
 
-def solved(problem: Problem, settings: Settings, hint: Array | None, report: Report) -> Mode:
+def solved(
+    problem: Problem,
+    settings: Settings,
+    hint: Array | None,
+    report: Report,
+    kelvin: Array | None = None,
+) -> Mode:
     """The MAP of the posterior that ``settings.solver`` names, or that suits the scene.
 
     The reduced fit comes first. It is cheap, it tells which posterior suits, and it finds what
-    changes without moving. The base model needs only its coarse levels.
+    changes without moving. The base model needs only its coarse levels. ``kelvin`` puts
+    layers in order; see `layered_mode`.
     """
     scene, model = problem.scene, problem.model
     request = Request(model, settings, scene.timeline.count > 1)
+    wanted = request.layers()
+    if wanted not in ("auto", 1):
+        check_fits(scene.channels, *scene.window, solver="layers")
     if request.needs_full:
         check_fits(scene.channels, *scene.window, solver="full")
         if not request.has_knot_terms:
@@ -43,13 +54,23 @@ def solved(problem: Problem, settings: Settings, hint: Array | None, report: Rep
             start = coarse_to_fine(problem, hint, report) if climbs else None
             return full_map(problem, settings, start, report)
     linear = reduced_map(problem, hint, settings.map_evaluations, report)
-    fit, sums, maps = linear.fit, _honest_sums(linear), maps_of(linear)
+    fit, sums, maps = linear.fit, honest_sums(linear), maps_of(linear)
+    whole, motions = (scene, []) if wanted == 1 else candidates(fit, scene, wanted)
+    is_cramped = bool(motions) and not fits_in_memory(scene.channels, *scene.window, "layers")
+    if motions and not is_cramped:
+        report("separating layers")
+        if layers := fitted(Stage(fit, whole), motions, wanted == "auto"):
+            del linear, sums
+            return layered_mode(layers, maps, kelvin, settings.map_evaluations)
+    del whole, motions
     slip = np.sqrt(fit.terms[Slip].variance.mean(axis=(1, 2))) / fit.parameters.noise
     found = slip[scene.own].min(), fit.wanted_spacing, partial(_widening, linear, sums)
     evidence = Evidence(*found, fits_in_memory(scene.channels, *scene.window, "full"))
     (solver, notes, problems), is_suited = choose(request, evidence), not evidence.objection
+    problems += (CRAMPED,) * is_cramped
     if solver == "reduced":
-        return _reduced_mode(fit, sums, maps, notes, problems)
+        canvas = KnotCanvas(fit.state.knots, image_of(fit), maps)
+        return ReducedMode(canvas, scene.timeline, sums, search_of(fit).told(notes, problems))
     problem, start = _for_pixels(fit, is_suited), fit.start
     scene, used = problem.scene, (linear.weights.weight > 0) & problem.scene.textured
     del linear, fit, found, evidence, sums  # the full solver needs the memory
@@ -58,15 +79,6 @@ def solved(problem: Problem, settings: Settings, hint: Array | None, report: Rep
         warped, motion = scene.splines.warp(mode.state[2:], mode.state)[0], mode.canvas.motion
         maps = maps._replace(doubts=doubts(scene, mode.parameters, motion, warped, used))
     return replace(mode, maps=maps, search=mode.search.told(notes, problems))
-
-
-def _honest_sums(linear: Linearisation) -> Sums:
-    fit, sums = linear.fit, linear.hessian.sums
-    if not fit.problem.model.robust:
-        return sums
-    kept = shared_part(fit.state.knots, fit.match.first, fit.match.gradient, linear.weights.weight)
-    held = only_texture(sums.held, kept) if sums.held.size else sums.held
-    return Sums(only_texture(sums.pairs, kept), held, sums.spread)
 
 
 def _widening(linear: Linearisation, sums: Sums) -> float:
@@ -93,18 +105,3 @@ def _for_pixels(fit: KnotFit, is_suited: bool) -> Problem:
     if is_suited:  # then what the reduced fit has found of the motion's prior stands
         given = given._replace(layers=fit.parameters.layers)
     return Problem(scene.relit(first, scene.second), model, given)
-
-
-def _reduced_mode(fit: KnotFit, sums: Sums, maps: Maps, *remarks: Sequence[str]) -> ReducedMode:
-    scene = fit.problem.scene.relit(fit.match.first, fit.problem.scene.second)
-    knots, noise, motion = fit.state.knots, fit.parameters.noise, fit.match.motions[0]
-    likeness, spacing = pyramid.likeness(scene, motion), float(knots.spacing.max())
-    search = fit.search(fit.excess < (LAG if fit.is_stalled else ENOUGH), likeness, spacing)
-    # Here ``first`` does fill the image's gaps.
-    terms = Terms((*fit.terms.each, Gaps(is_on=fit.problem.model.discount_gaps)))
-    variance, inliers = terms.trust(scene, noise, motion)
-    weight = (scene.seen_first * inliers[0] * noise[:, None, None] ** 2 / variance)[scene.own]
-    sightings = np.array([stack[scene.own] for stack in scene.with_gaps()], np.float32)
-    seen = sightings, weight.astype(np.float32), scene.crop(motion).copy()
-    image = ImageGivenMotion(*seen, fit.parameters.of_channels(scene.own), scene.grid)
-    return ReducedMode(KnotCanvas(knots, image, maps), scene.timeline, sums, search.told(*remarks))

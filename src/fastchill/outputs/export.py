@@ -12,7 +12,7 @@ from fastchill.errors import InputError
 from fastchill.geo import axes
 from fastchill.geo.geometry import EARTH_WINDS
 from fastchill.outputs.bufr import messages
-from fastchill.outputs.vectors import Vectors
+from fastchill.outputs.vectors import Vectors, by_layer
 from fastchill.settings import USUAL_SPACING
 from fastchill.storage.files import replacing
 from fastchill.support.checks import real_number, whole_number
@@ -49,29 +49,38 @@ def export_vectors(
     if suffix not in (".csv", ".bufr", ".flo"):
         raise InputError(f"Cannot tell the format of {path}; end its name in .csv, .bufr or .flo.")
     with replacing(path) as file:
-        for index, dataset in enumerate(pairs):
-            result, side = Vectors(dataset), whole_number("spacing", spacing, 1)
-            if suffix == ".bufr" and spacing is USUAL_SPACING:
-                side = _correlated_pixels(dataset, result)
-            if suffix == ".bufr" and "air_pressure" in dataset.data_vars:
-                result.usable &= np.isfinite(dataset.air_pressure.to_numpy())
-            kept = _chosen(result, side, max_error, usable or suffix == ".bufr")
-            count += int(kept.sum())
-            if suffix == ".bufr":
-                file.writelines(messages(_columns(dataset, result, kept), result.geometry, centre))
-            elif suffix == ".csv":
-                columns = _columns(dataset, result, kept)
-                text = io.TextIOWrapper(file, "utf-8", newline="")
-                writer = csv.writer(text)
-                writer.writerows([columns] * (index == 0))
-                writer.writerows(zip(*map(_cells, columns.values()), strict=True))
-                text.detach()
-            elif index:
-                raise InputError("A .flo file holds one pair; choose it with --time and --level.")
-            else:
+        for index, pair in enumerate(pairs):
+            side = whole_number("spacing", spacing, 1)
+            if suffix == ".flo":
+                if index:
+                    raise InputError(
+                        "A .flo file holds one pair; choose it with --time and --level."
+                    )
+                kept = _chosen(result := Vectors(pair), side, max_error, usable)
                 motion = np.moveaxis(np.where(kept, result.displacement, FLO_UNKNOWN), 0, -1)
                 file.write(b"PIEH" + np.array(kept.shape[::-1], "<i4").tobytes())
                 file.write(motion.astype("<f4").tobytes())
+                count += int(kept.sum())
+                continue
+            for part, (dataset, layer, shown) in enumerate(by_layer(pair)):
+                result = Vectors(dataset)
+                if suffix == ".bufr" and spacing is USUAL_SPACING:
+                    side = _correlated_pixels(dataset, result)
+                if suffix == ".bufr" and "air_pressure" in dataset.data_vars:
+                    result.usable &= np.isfinite(dataset.air_pressure.to_numpy())
+                kept = _chosen(result, side, max_error, usable or suffix == ".bufr", shown)
+                columns = _columns(dataset, result, kept) | {
+                    "layer": np.broadcast_to(layer, kept.shape)[kept]
+                }
+                count += int(kept.sum())
+                if suffix == ".bufr":
+                    file.writelines(messages(columns, result.geometry, centre))
+                else:
+                    text = io.TextIOWrapper(file, "utf-8", newline="")
+                    writer = csv.writer(text)
+                    writer.writerows([columns] * (index == part == 0))
+                    writer.writerows(zip(*map(_cells, columns.values()), strict=True))
+                    text.detach()
         if suffix == ".bufr" and not count:
             raise InputError(
                 "No vector is usable, so there is no BUFR to write; CSV keeps them all."
@@ -89,9 +98,17 @@ def _correlated_pixels(dataset: xr.Dataset, result: Vectors) -> int:
     return int(np.fmax(np.ceil(np.nanmedian(lengths)), LEAST_CORRELATED))
 
 
-def _chosen(result: Vectors, side: int, max_error: float | None, only_usable: bool) -> Array:
+def _chosen(
+    result: Vectors,
+    side: int,
+    max_error: float | None,
+    only_usable: bool,
+    shown: Array | bool = True,
+) -> Array:
     error = result.error
-    kept = np.isfinite(result.displacement).all(axis=0) & (result.usable | (not only_usable))
+    kept = (
+        np.isfinite(result.displacement).all(axis=0) & (result.usable | (not only_usable)) & shown
+    )
     if max_error is not None:
         if error is None:
             raise InputError("This result has no errors to cut at; run a method other than map.")

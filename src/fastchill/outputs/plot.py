@@ -12,14 +12,16 @@ from matplotlib.figure import Figure
 from fastchill.errors import InputError
 from fastchill.geo.geometry import Geometry
 from fastchill.outputs.canvas import Canvas
-from fastchill.outputs.vectors import Vectors
+from fastchill.outputs.vectors import Vectors, by_layer
 from fastchill.storage.files import replacing
+from fastchill.storage.layer_format import is_layered, layers_in
 from fastchill.support.types import Array, PathLike, Record
 
 VECTORS_ACROSS = 24
 KNOTS = 3600 / 1852  # per m/s
 # After Okabe and Ito's palette for colour-blind readers.
 ARROWS, FLAGGED = "#FFA64D", "0.75"
+LAYERS = ("#56B4E9", ARROWS, "#2FD6A0")
 HEIGHTS, PRESSURES = (
     colors.LinearSegmentedColormap.from_list(
         "height", ["#7FD4FF", "#5CE6A8", "#F0E442", "#FF8A3D"]
@@ -45,36 +47,58 @@ def save_figure(figure: Figure, path: PathLike) -> None:
         figure.savefig(file, format=kind, dpi=110)
 
 
-def _draw_vectors(
-    panel: Axes, canvas: Canvas, result: Vectors, barbs: bool, pressure: Array | None
-) -> None:
-    """Draw vectors along the motion as it appears on the page, as long as its speed."""
+def _draw_vectors(panel: Axes, canvas: Canvas, dataset: xr.Dataset, barbs: bool) -> None:
+    """Draw vectors along the motion as it appears on the page, as long as its speed.
+
+    Each layer has a colour; the vectors of a lone one are coloured by their height, if it is known.
+    """
     stride = max(round(max(canvas.shape) / VECTORS_ACROSS), 1)
     some = (slice(stride // 2, None, stride),) * 2
-    x, y = canvas.on_page(*np.indices(canvas.shape)[:, *some])
-    dx, dy = canvas.on_page(*result.displacement[::-1][:, *some])
-    angle = np.arctan2(np.sign(canvas.steps[1]) * canvas.aspect * dy, np.sign(canvas.steps[0]) * dx)
-    u, v = result.speed[some] * [np.cos(angle), np.sin(angle)]
-    colours = np.tile(colors.to_rgba(ARROWS), (*u.shape, 1))
-    if pressure is not None:
+    page, by_height = canvas.on_page(*np.indices(canvas.shape)[:, *some]), None
+    if is_layered(dataset):
+        keys = [
+            patches.Patch(color=LAYERS[n], label=_layer_name(own, n))
+            for n, own in enumerate(layers_in(dataset))
+        ]
+        panel.figure.legend(handles=keys, loc="outside upper left", ncols=len(keys), frameon=False)
+    elif "air_pressure" in dataset.data_vars:
         by_height = cm.ScalarMappable(colors.Normalize(*PRESSURES), HEIGHTS)
-        colours = by_height.to_rgba(pressure[some])
         bar = panel.figure.colorbar(by_height, ax=panel, label="pressure (hPa)", **BAR)
         bar.ax.invert_xaxis()
-    colours[~result.usable[some]] = colors.to_rgba(FLAGGED)
-    known, positions = np.isfinite(u), result.geometry.positions
-    x, y, u, v, colours = (values[known] for values in (x, y, u, v, colours))
+    parts, speeds = [], []
+    for own, layer, shown in by_layer(dataset):
+        result = Vectors(own)
+        dx, dy = canvas.on_page(*result.displacement[::-1][:, *some])
+        angle = np.arctan2(
+            np.sign(canvas.steps[1]) * canvas.aspect * dy, np.sign(canvas.steps[0]) * dx
+        )
+        u, v = result.speed[some] * [np.cos(angle), np.sin(angle)]
+        palette = colors.to_rgba_array(LAYERS if is_layered(dataset) else ARROWS)
+        colours = palette[np.broadcast_to(layer, canvas.shape)[some]]
+        if by_height:
+            colours = by_height.to_rgba(own.air_pressure.to_numpy()[some])
+        colours[~result.usable[some]] = colors.to_rgba(FLAGGED)
+        positions = result.geometry.positions
+        southern = np.broadcast_to(0.0 if positions is None else positions[1], canvas.shape) < 0
+        known = np.isfinite(u) & shown[some]
+        parts.append([values[known] for values in (*page, u, v, colours, southern[some])])
+        speeds.append(result.speed[shown])
+    x, y, u, v, colours, southern = map(np.concatenate, zip(*parts, strict=True))
     if barbs:
-        north = 0.0 if positions is None else positions[1]
-        southern = np.broadcast_to(north, canvas.shape)[some][known] < 0
-        style = {"length": 5.5, "linewidth": 0.9, "color": colours}
+        style: Record = {"length": 5.5, "linewidth": 0.9, "color": colours}
         panel.barbs(x, y, KNOTS * u, KNOTS * v, flip_barb=southern, zorder=3, **style)
         return
-    typical = float(f"{max(np.nanpercentile(result.speed, 90), 1e-6):.1g}")
+    typical = float(f"{max(np.nanpercentile(np.concatenate(speeds), 90), 1e-6):.1g}")
     scale: Record = {"scale": typical * VECTORS_ACROSS, "scale_units": "width"}
     arrows = panel.quiver(x, y, u, v, color=colours, width=0.005, zorder=3, **scale)
     key = f"{typical:g} {result.units}"
     panel.quiverkey(arrows, 0.95, 1.03, typical, key, labelpos="W", color=ARROWS)
+
+
+def _layer_name(layer: xr.Dataset, number: int) -> str:
+    if "air_pressure" not in layer.data_vars or layer.air_pressure.isnull().all():
+        return f"layer {number}"
+    return f"layer {number}, {np.nanmedian(layer.air_pressure):.0f} hPa"
 
 
 def _backdrop(dataset: xr.Dataset, geometry: Geometry) -> tuple[Array, str, str]:
@@ -92,8 +116,7 @@ def plot_result(dataset: xr.Dataset, path: PathLike | None = None, barbs: bool =
     canvas, geometry, error = Canvas(result.geometry), result.geometry, result.error
     if barbs and not geometry.wind_names:
         raise InputError("Barbs need winds in m/s; run again with --interval and --pixel-size.")
-    pressure = dataset.air_pressure.to_numpy() if "air_pressure" in dataset.data_vars else None
-    barbs |= pressure is not None and bool(geometry.wind_names)
+    barbs |= "air_pressure" in dataset.data_vars and bool(geometry.wind_names)
     seen = (dataset[name].any("channel").to_numpy() for name in ("seen_first", "seen_second"))
     gaps = 3.0 - next(seen) - 2 * next(seen)
     has_gaps = bool(gaps[~geometry.off_earth].any())
@@ -113,7 +136,7 @@ def plot_result(dataset: xr.Dataset, path: PathLike | None = None, barbs: bool =
     heading = f"Wind (knots) over {name}" if barbs else f"Motion over {name}"
     heading += "; grey is flagged" * bool((~result.usable & ~geometry.off_earth).any())
     panels[0].set_title(heading, loc="left", parse_math=False, fontsize="medium")
-    _draw_vectors(panels[0], canvas, result, barbs, pressure)
+    _draw_vectors(panels[0], canvas, dataset, barbs)
     if error is not None:
         title = "Wind error" if "slip_error" in dataset else "Expected error"
         title, top = (

@@ -1,10 +1,14 @@
 """What every output shows of a result's Dataset."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import xarray as xr
 
 from fastchill.sampling.moments import mean_length
+from fastchill.storage.layer_format import DOMINANT, SEEN, is_layered, layers_in
 from fastchill.storage.result_format import geometry_of, wind_covariance_in
+from fastchill.support.types import Array
 
 
 class Vectors:
@@ -23,3 +27,13 @@ class Vectors:
             self.speed, self.units = np.hypot(*(dataset[n].to_numpy() for n in names)), "m/s"
             if (covariance := wind_covariance_in(dataset, names)) is not None:
                 self.error = mean_length(covariance)
+
+
+def by_layer(dataset: xr.Dataset) -> Iterator[tuple[xr.Dataset, Array | int, Array]]:
+    """Each layer, its number and where it is seen; then the result itself, for all other pixels."""
+    is_left = np.ones(dataset.dx.shape, bool)
+    for number, layer in enumerate(layers_in(dataset) if is_layered(dataset) else ()):
+        is_seen = layer.presence.to_numpy() >= SEEN
+        is_left &= ~is_seen
+        yield layer, number, is_seen
+    yield dataset, dataset[DOMINANT].to_numpy() if is_layered(dataset) else 0, is_left

@@ -13,6 +13,7 @@ from fastchill.errors import InputError
 from fastchill.model.parameters import SWITCHES, Model
 from fastchill.observables import divergence
 from fastchill.results import slip
+from fastchill.results.findings import Findings, Found
 from fastchill.results.result import Result
 from fastchill.sampling.moments import mean_length
 from fastchill.storage.files import read_text, write_text
@@ -89,7 +90,7 @@ class Calibration:
                 f"and this run has {list(_extensions(model))}. Use that model, or calibrate again."
             )
 
-    def apply(self, result: Result) -> Result:
+    def apply(self, result: Found) -> Found:
         """``result`` with ``calibrated_error`` and ``calibrated_covariance``."""
         self.check_fits(result.model, result.settings["method"])
         numbers = [self.gain, self.slip_gain, self.divergence_length]
@@ -98,6 +99,7 @@ class Calibration:
             calibrated_covariance=spread,
             calibrated_error=mean_length(spread),
             settings={**result.settings, "calibration": numbers},
+            _layers=tuple(map(self.apply, result._layers)),
         )
 
     def save(self, path: PathLike) -> None:
@@ -134,7 +136,7 @@ def _extensions(model: Model) -> tuple[str, ...]:
     return tuple(name for name in SWITCHES if getattr(model, name))
 
 
-def _features(result: Result) -> tuple[Array, Array, float]:
+def _features(result: Findings) -> tuple[Array, Array, float]:
     """The covariance, the local mean square of the divergence, and how far the scene slips."""
     if result.covariance is None:
         raise InputError("A result of method map has no errors to calibrate; use hmc.")

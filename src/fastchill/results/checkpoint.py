@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,15 @@ import numpy as np
 from fastchill import __version__
 from fastchill.inference.image import ImageGivenMotion
 from fastchill.inference.maps import Maps
-from fastchill.inference.modes import Canvas, FullMode, KnotCanvas, Mode, PixelCanvas, ReducedMode
+from fastchill.inference.modes import (
+    Canvas,
+    FullMode,
+    KnotCanvas,
+    LayeredCanvas,
+    Mode,
+    PixelCanvas,
+    ReducedMode,
+)
 from fastchill.inference.search import Search
 from fastchill.model.energy import Energy
 from fastchill.model.knots import Knots
@@ -64,9 +72,21 @@ def findings(mode: Mode, units: Units) -> tuple[Record, dict[str, Array]]:
         record["grid"], image = mode.canvas.knots.grid, mode.canvas.image
         arrays = {name: getattr(image, name) for name in IMAGE_ARRAYS}
         arrays |= mode.sums._asdict()
-    maps = mode.canvas.maps._asdict().items()
-    arrays |= {MAP_PREFIX + name: values for name, values in maps if values is not None}
-    return record, {"state": mode.state, **arrays}
+        if isinstance(canvas := mode.canvas, LayeredCanvas):
+            record["layers"] = [_parameters_record(own.image.parameters) for own in canvas.layers]
+            arrays["dominant"] = canvas.dominant
+            for n, own in enumerate(canvas.layers):
+                arrays |= {f"layer{n}_motion": own.motion} | _named(own.maps, f"layer{n}_")
+    return record, {"state": mode.state, **arrays, **_named(mode.canvas.maps)}
+
+
+def _named(maps: Maps, prefix: str = "") -> dict[str, Array]:
+    return {prefix + MAP_PREFIX + name: a for name, a in maps._asdict().items() if a is not None}
+
+
+def _stored_maps(file: CheckpointFile, prefix: str = "") -> Maps:
+    names = {own: f"{prefix}{MAP_PREFIX}{own}" for own in Maps._fields}
+    return Maps(**{own: file.data.read(f"mode/{n}") for own, n in names.items() if n in file.mode})
 
 
 def _parameters_record(parameters: Parameters) -> Record:
@@ -81,8 +101,9 @@ def _parameters_record(parameters: Parameters) -> Record:
     }
 
 
-def _stored_parameters(file: CheckpointFile) -> Parameters:
-    record = {"ratio": [1.0], "change": [], **file.run["parameters"]}  # version 1 lacks those
+def _stored_parameters(file: CheckpointFile, layer: int | None = None) -> Parameters:
+    record = file.run["parameters"] if layer is None else file.run["layers"][layer]
+    record = {"ratio": [1.0], "change": [], **record}  # version 1 lacks those
     (scale, *scales), (hurst, *hursts) = record["scale"], record["hurst"]
     motion = MotionPrior(scale, hurst, record["ratio"][0], tuple(map(tuple, record["change"])))
     channels = map(np.array, (scales, hursts, record["noise"], record["slip_law"]))
@@ -104,14 +125,23 @@ def stored_mode(file: CheckpointFile, scene: Scene) -> Mode:
 
 def _stored_canvas(file: CheckpointFile) -> Canvas:
     state, (_, height, width) = file.data.read("mode/state"), file.run["draw_shape"]
-    names = [name for name in file.mode if name.startswith(MAP_PREFIX)]
-    maps = Maps(**{n.removeprefix(MAP_PREFIX): file.data.read(f"mode/{n}") for n in names})
+    maps = _stored_maps(file)
     if "grid" not in file.run:
         return PixelCanvas(state[:, :height, :width], maps)
     (sightings, weight, motion), grid = _mode_arrays(file, *IMAGE_ARRAYS), tuple(file.run["grid"])
     parameters = _stored_parameters(file)
     image = ImageGivenMotion(sightings, weight, motion, parameters, grid)
-    return KnotCanvas(Knots(motion.shape[1:], grid, state.shape[1:]), image, maps)
+    knots, layers = Knots(motion.shape[1:], grid, state.shape[1:]), []
+    if "layers" not in file.run:
+        return KnotCanvas(knots, image, maps)
+    for n in range(len(file.run["layers"])):
+        own = replace(
+            image,
+            motion=file.data.read(f"mode/layer{n}_motion"),
+            parameters=_stored_parameters(file, n),
+        )
+        layers.append(KnotCanvas(knots, own, _stored_maps(file, f"layer{n}_")))
+    return LayeredCanvas(knots, image, maps, tuple(layers), file.data.read("mode/dominant"))
 
 
 def _mode_arrays(file: CheckpointFile, *names: str) -> list[Array]:

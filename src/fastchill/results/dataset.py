@@ -12,7 +12,8 @@ from fastchill.geo import cf
 from fastchill.geo.geometry import Geometry, carried
 from fastchill.model.parameters import Model
 from fastchill.results.diagnostics import Diagnostics
-from fastchill.results.findings import Findings
+from fastchill.results.findings import Findings, Layer
+from fastchill.storage.layer_format import DOMINANT, is_layered, layers_in, with_layers
 from fastchill.storage.result_format import (
     FLAG_BITS,
     FORMAT,
@@ -46,6 +47,8 @@ def to_dataset(result: Findings, with_images: bool = True) -> xr.Dataset:
     arrays = {"dx": result.displacement[0], "dy": result.displacement[1]}
     wanted = [name for name in AS_THEY_ARE + FLAGS if with_images or name not in IMAGES]
     arrays |= {name: getattr(result, name) for name in wanted}
+    if isinstance(result, Layer):
+        arrays["presence"] = result.presence
     if result.adjacent_displacement is not None:
         arrays |= zip(ADJACENT, result.adjacent_displacement, strict=True)
     for prefix in PREFIXES:
@@ -87,7 +90,11 @@ def to_dataset(result: Findings, with_images: bool = True) -> xr.Dataset:
         "fastchill_version": __version__,
         **{key: json.dumps(value) for key, value in record.items()},
     }
-    return cf.dataset(variables, geometry.grid, geometry.times, about)
+    dataset = cf.dataset(variables, geometry.grid, geometry.times, about)
+    if result.dominant_layer is None:
+        return dataset
+    layers = [to_dataset(layer, with_images=False) for layer in result.layers]
+    return with_layers(dataset, layers, result.dominant_layer)
 
 
 def _image_units(geometry: Geometry) -> Record:
@@ -150,7 +157,17 @@ def checked(dataset: xr.Dataset, origin: str) -> xr.Dataset:
 
 def fields_from(dataset: xr.Dataset, origin: str) -> Record:
     """The reverse of `to_dataset`."""
-    dataset = checked(dataset, origin).load()
+    found = _own_fields(dataset := checked(dataset, origin).load())
+    if is_layered(dataset):
+        layers = (
+            Layer(**_own_fields(own), presence=own.presence.to_numpy())
+            for own in layers_in(dataset)
+        )
+        found |= {"_layers": tuple(layers), DOMINANT: dataset[DOMINANT].to_numpy()}
+    return found
+
+
+def _own_fields(dataset: xr.Dataset) -> Record:
     model, settings, diagnostics = (
         json.loads(dataset.attrs[key]) for key in ("model", "settings", "diagnostics")
     )

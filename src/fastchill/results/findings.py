@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -13,7 +13,10 @@ from fastchill.observables import exceedance_bound
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.results.samples import Samples
 from fastchill.sampling.moments import mean_length
+from fastchill.storage.layer_format import SEEN
 from fastchill.support.types import Array, Record
+
+Found = TypeVar("Found", bound="Findings")
 
 
 class OnDemand:
@@ -61,6 +64,8 @@ class Findings:
         slip_error: ``(h, w)`` m/s: what the slip between pattern and air adds to each component.
         slip_length: ``(h, w)`` metres: the correlation length of that slip; 0 if there is none.
         quality_flag: ``(h, w)``: 0 for a usable wind, or else bits that say why not.
+        dominant_layer: ``(h, w)``: the index in `layers` of the one that all the above describe, or
+            -1 for the ground. ``None`` if the scene is one layer.
 
     The attributes after those are the variables of the same names in docs/files.md, or ``None``.
     """
@@ -99,15 +104,29 @@ class Findings:
     best_fit_pressure: Array | None = None
     corrected_latitude: Array | None = None
     corrected_longitude: Array | None = None
+    dominant_layer: Array | None = None
+    _layers: "tuple[Layer, ...]" = ()
 
     def __repr__(self) -> str:
         size = " x ".join(map(str, self.seen_first.shape))
         state = "converged" if self.diagnostics.converged else "not converged"
         return f"<fastchill.Result: {size}, {self.settings['method']}, {state}>"
 
+    def _fields(self) -> Record:
+        return {f.name: vars(self)[f.name] for f in fields(self)}
+
+    def _as_layer(self, presence: Array) -> "Layer":
+        own: Record = {"samples": None, "dominant_layer": None, "_layers": (), "presence": presence}
+        return Layer(**self._fields() | own)
+
+    @cached_property
+    def layers(self) -> "list[Layer]":
+        """The moving layers, the highest first wherever temperature or hiding tells."""
+        return [*self._layers] or [self._as_layer(self.tracked.astype(np.float32))]
+
     def _with(self, **changes: Any) -> Self:
         """As `dataclasses.replace`, but what is not computed yet stays so."""
-        new = type(self)(**{f.name: vars(self)[f.name] for f in fields(self)} | changes)
+        new = type(self)(**self._fields() | changes)
         if "_to_wind" in vars(self) and not changes.keys() & {"displacement", "geometry"}:
             vars(new)["_to_wind"] = self._to_wind
         return new
@@ -148,3 +167,18 @@ class Findings:
         """``(h, w)``: a bound on the probability of an error of ``threshold`` pixels or more."""
         error = self.expected_error
         return None if error is None else exceedance_bound(error, threshold)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Layer(Findings):
+    """One moving layer: its motion, errors, flags and heights, shaped as a result's own.
+
+    Attributes:
+        presence: ``(h, w)``: from 0 to 1, how far the layer is seen. Below a half its vector is
+            only carried on from where it is seen, and is flagged.
+    """
+
+    presence: Array
+
+    def __repr__(self) -> str:
+        return f"<fastchill layer, seen at {np.mean(self.presence >= SEEN):.0%} of the pixels>"

@@ -3,7 +3,8 @@
 import numpy as np
 
 from fastchill.geo.geometry import applied
-from fastchill.results.findings import Findings
+from fastchill.results.findings import Findings, Layer
+from fastchill.storage.layer_format import SEEN
 from fastchill.storage.result_format import FLAG_BITS
 from fastchill.support.types import Array
 
@@ -46,6 +47,8 @@ def quality_flag(result: Findings, mismatch: Array | None) -> Array:
         limit += 0.0 if result.expected_error is None else 2 * result.expected_error
         change = np.hypot(*(result.adjacent_displacement - result.displacement))
         found["inconsistent_between_intervals"] = change > limit
+    if isinstance(result, Layer):
+        found["layer_not_seen"] = result.presence < SEEN
     flag = np.zeros(is_still.shape, np.int8)
     for name, applies in found.items():
         flag[applies] |= FLAG_BITS["quality_flag"][name]

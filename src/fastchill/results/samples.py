@@ -9,7 +9,7 @@ import xarray as xr
 from fastchill import __version__
 from fastchill.errors import FastchillWarning, InputError
 from fastchill.inference.chilled import CANVAS_STREAM
-from fastchill.inference.modes import Canvas, Seed
+from fastchill.inference.modes import Canvas, LayeredCanvas, Seed
 from fastchill.kernels.policy import kernel_threads
 from fastchill.model.observations import Units
 from fastchill.observables import Observable, Uncertainty
@@ -53,11 +53,18 @@ class Samples:
             for draw in range(count):
                 yield self.displacement(chain, draw)
 
-    def displacement(self, chain: int, draw: int, *, rescaled: bool = True) -> Array:
-        """One sample's displacement ``(2, h, w)``, in pixels."""
+    def displacement(
+        self, chain: int, draw: int, *, rescaled: bool = True, layer: int | None = None
+    ) -> Array:
+        """One sample's displacement ``(2, h, w)``, in pixels: the result's or a ``layer``'s."""
+        canvas, sample = self._canvas, self._sample(chain, draw, rescaled)
+        count = len(canvas.layers) if isinstance(canvas, LayeredCanvas) else 1
+        if layer is not None and not 0 <= layer < count:
+            raise IndexError(f"No layer {layer}; the scene has {count}.")
         with kernel_threads(self._threads):
-            change = self._canvas.motion_change(*self._sample(chain, draw, rescaled))
-        return self._canvas.motion + change
+            if layer is None or not isinstance(canvas, LayeredCanvas):
+                return canvas.motion + canvas.motion_change(*sample)
+            return canvas.layers[layer].motion + canvas.layer_change(layer, *sample)
 
     def image(self, chain: int, draw: int, *, rescaled: bool = True) -> Array:
         """One sample's second stack ``(k, h, w)``, in the images' units; NaN if dropped."""

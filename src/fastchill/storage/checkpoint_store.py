@@ -12,8 +12,13 @@ from fastchill.storage.files import acquired, check_writable, explained, replaci
 from fastchill.support.types import Array, PathLike, Record
 
 EXTENDABLE = ("chains", "draws")
-# What a version 1 run lacks, and the values under which it is still that run.
-ADDED = {"divergence_ratio": (None, 1.0), "solver": ("auto", "full"), "nodata": ("auto", "none")}
+# What runs of earlier versions lack, and the values under which they are still those runs.
+ADDED = {
+    "divergence_ratio": (None, 1.0),
+    "solver": ("auto", "full"),
+    "nodata": ("auto", "none"),
+    "layers": ("auto", 1),
+}
 
 
 class CheckpointStore(Store):

@@ -10,7 +10,7 @@ from fastchill.geo.geometry import Geometry
 from fastchill.geo.grids import bare_grid
 from fastchill.support.types import Array
 
-FORMAT, BATCH_FORMAT, VERSION = "fastchill result", "fastchill batch", 2
+FORMAT, BATCH_FORMAT, VERSION = "fastchill result", "fastchill batch", 3
 PLANES = {
     "dx": "displacement along columns, in pixels",
     "dy": "displacement along rows, in pixels",
@@ -45,6 +45,8 @@ PLANES = {
     "best_fit_pressure": "pressure at which the forecast's wind fits best",
     "corrected_latitude": "latitude beneath the tracer, corrected for parallax",
     "corrected_longitude": "longitude beneath the tracer, corrected for parallax",
+    "presence": "how far the layer is seen, from 0 to 1",
+    "dominant_layer": "index of the layer that the other variables describe; -1 is the ground",
     "seen_first": "the first image has a value",
     "seen_second": "the second image has a value",
 }
@@ -72,6 +74,7 @@ _MEANINGS = {
         "poor_fit",
         "inconsistent_between_intervals",
         "oblique_view",
+        "layer_not_seen",
     ),
     "height_flag": (
         "several_levels_fit",

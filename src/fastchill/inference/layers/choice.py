@@ -1,0 +1,109 @@
+"""How many layers a scene has."""
+
+import numpy as np
+
+from fastchill.inference.knot_fit import KnotFit
+from fastchill.inference.layers.fitting import Layers, Stage
+from fastchill.inference.layers.peaks import on_pixels, peaks_of
+from fastchill.inference.layers.starts import starts_from
+from fastchill.model.layers.explanations import Explanations
+from fastchill.model.layers.ownership import Ownership
+from fastchill.model.scene import Scene
+from fastchill.model.statistics import NEAR, blurred
+from fastchill.model.terms import Background, Terms
+from fastchill.settings import MOST_LAYERS
+from fastchill.support.types import Array
+
+TRIALS = (3, 6)  # the rounds after which layers may be dropped
+LEAST_ROUNDS, MOST_ROUNDS = 8, 24
+# Gains are costs per value, beyond what a choice among equal explanations gains by chance. A layer
+# needs that much over the other moving ones, and a slight one over them and the ground.
+CHANCE, NEEDED, SLIGHT = 0.1, 0.02, 0.001
+REGION = 256**2  # pixels: a layer must matter to so many, however large the scene
+APART = 1.0  # pixels between the motions of two layers
+COVERING = 0.8  # share of the scene
+
+
+def candidates(lone: KnotFit, observed: Scene, wanted: int | str) -> tuple[Scene, list[Array]]:
+    """The scene with its ground, and a start ``(2, h, w)`` for each layer that is worth a try.
+
+    There are none if a free number is ``wanted``, and only the ``lone`` layer's motion shows.
+    """
+    others = Terms(tuple(term for term in lone.terms.each if not isinstance(term, Background)))
+    scene = others.corrected(observed.on(lone.state.knots.grid))
+    starts = starts_from(
+        peaks_of(scene, lone.state), MOST_LAYERS if wanted == "auto" else int(wanted)
+    )
+    motions = [on_pixels(field, scene.window) for field in starts.fields]
+    if wanted == "auto":
+        return scene, motions if len(motions) + starts.has_ground > 1 else []
+    return scene, motions + [scene.crop(lone.match.motions[0])] * (int(wanted) - len(motions))
+
+
+def fitted(stage: Stage, motions: list[Array], is_free: bool) -> Layers | None:
+    """Layers from those ``motions``. If their number ``is_free``, only those that are needed.
+
+    ``None`` if the lone layer serves.
+    """
+    layers: Layers | None = Layers(stage, tuple(map(stage.layer, motions)))
+    rounds = 0
+    while layers and (rounds < LEAST_ROUNDS or (rounds < MOST_ROUNDS and not layers.is_settled)):
+        layers, rounds = layers.improved(), rounds + 1
+        if is_free and rounds in TRIALS:
+            while layers and (kept := _pruned(layers)) is not layers:
+                layers = kept
+    return layers
+
+
+def _pruned(layers: Layers) -> Layers | None:
+    """Without the most needless layer, if there is one."""
+    found, owners = layers.explained(with_lone=True)
+    ground = len(layers.fits)
+    moving, lone = set(range(ground)), {ground + 1}
+    every, mixed = moving | {ground}, found.cost[len(found.tracks) :]
+    costs = np.array([*owners.costs, *map(found.looks.around, mixed)])
+
+    def gain(tracks: set[int], others: set[int]) -> float:
+        return _gain(found, costs, tracks, others)
+
+    net = gain(every, lone) - gain(lone, every)
+    if ground == 1:
+        # Where one layer covers the ground throughout, all frames together give the better ground.
+        has_background = layers.stage.lone.terms[Background].taken is not None
+        if has_background and owners.seen(0).mean() > COVERING:
+            return None
+        return layers if min(net, gain(every, moving), gain(every, {ground})) > NEEDED else None
+    worth = [
+        min(gain(moving, moving - {n}) / NEEDED, gain(every, every - {n}) / SLIGHT) for n in moving
+    ]
+    for n in _merging(found, owners, ground):
+        worth[n] = 0.0
+    if min(worth) < 1:
+        return layers.without(int(np.argmin(worth)))
+    # One rough field can jump between two layers and fit as well. It is still two layers.
+    return layers if net > -NEEDED else None
+
+
+def _gain(found: Explanations, costs: Array, tracks: set[int], others: set[int]) -> float:
+    """How much better the ``tracks`` explain the scene than the ``others``, where they do."""
+    scene, regions = found.looks.scene, found.looks.regions
+    own, other = (
+        costs[[each.issuperset(members) for members in found.members]].min(axis=0)
+        for each in (tracks, others)
+    )
+    by_band = scene.timeline.by_pair(other - own).mean(axis=0)
+    local = regions.pooled(by_band, 2 * NEAR) / regions.pooled(np.ones(scene.window), 2 * NEAR)
+    excess = np.maximum(local.max(axis=0) - CHANCE, 0).mean()
+    return float(excess * max(np.prod(scene.window) / REGION, 1))
+
+
+def _merging(found: Explanations, owners: Ownership, count: int) -> list[int]:
+    """The layers that mostly move as an earlier one where they meet it, and so are part of it."""
+    seen = [blurred(owners.seen(n)[found.looks.scene.own].max(axis=0), NEAR) for n in range(count)]
+    motions = [found.looks.scene.crop(track.motions[0]) for track in found.tracks]
+
+    def is_part(a: int, b: int) -> bool:
+        contact: Array = seen[a] * seen[b]
+        return bool(np.sum(contact * np.sign(np.hypot(*(motions[a] - motions[b])) - APART)) < 0)
+
+    return [b for b in range(count) if any(is_part(a, b) for a in range(b))]

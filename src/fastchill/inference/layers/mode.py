@@ -1,0 +1,128 @@
+"""From the fits of several layers to their joint posterior, and the layer that leads each pixel."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fastchill.inference import pyramid
+from fastchill.inference.fitting import descended
+from fastchill.inference.knot_fit import KnotFit
+from fastchill.inference.layers.fitting import Layers
+from fastchill.inference.layers.starts import STILL
+from fastchill.inference.maps import Maps, maps_of
+from fastchill.inference.modes import KnotCanvas, LayeredCanvas, ReducedMode, chosen
+from fastchill.inference.reduction import honest_sums, image_of, search_of
+from fastchill.inference.search import Search
+from fastchill.model.layers.ownership import Ownership
+from fastchill.model.reduced.hessian import Sums
+from fastchill.model.scene import Scene
+from fastchill.model.statistics import NEAR, blurred
+from fastchill.settings import GROUND
+from fastchill.support.types import Array
+
+HIGHER_FIRST = 0.02  # of the lead: where bands see different layers equally, the higher one wins
+EDGE = 0.7  # pixels by which a layer's edge may be misplaced
+
+
+def layered_mode(
+    layers: Layers, lone_maps: Maps, kelvin: Array | None, limit: int | None
+) -> ReducedMode:
+    """The posterior around the MAP, which takes at most ``limit`` further steps.
+
+    ``kelvin`` ``(bands, h, w)`` are the temperatures of ``first``, NaN where there are none.
+    """
+    layers, scene, count = layers.on_common_knots(), layers.stage.scene, len(layers.fits)
+    fits, sums, maps = [], [], []
+    for fit in layers.viewed(*layers.explained()):
+        linear = descended(fit, limit)
+        fits.append(linear.fit)
+        sums.append(honest_sums(linear))
+        maps.append(maps_of(linear, is_layer=True))
+    del linear
+    layers = replace(layers, fits=tuple(fits))
+    owners = layers.explained(with_lone=True)[1]
+    # The layers, the ground and the lone layer.
+    seen = np.array([owners.seen(n)[scene.own] for n in range(count + 2)])
+    leads = _leads(owners, count, scene)
+    order = _highest_first(
+        leads[:count] + 0.1 * seen[:count], owners.nearer[:count, :count], kelvin
+    )
+    presence, canvases = seen.max(axis=1)[[*order, count, count + 1]], []
+    for n, own in zip(order, presence, strict=False):
+        told = maps[n]._replace(presence=own, alone=owners.alone(n)[scene.own])
+        canvases.append(KnotCanvas(fits[n].state.knots, image_of(fits[n]), told))
+    leads = leads.mean(axis=1)[[*order, count]]
+    leads[:count] *= 1 - HIGHER_FIRST * np.arange(count)[:, None, None]
+    dominant = np.array([*range(count), GROUND], np.int8)[leads.argmax(axis=0)]
+    canvas = _joined(canvases, dominant, presence, layers.stage.lone, lone_maps)
+    pairs, _, spread = zip(*(sums[n] for n in order), strict=True)
+    joint = Sums(np.concatenate(pairs, axis=1), np.zeros(0), np.concatenate(spread))
+    search = _search(layers, seen[:count].mean(axis=(1, 2, 3)), canvas.motion)
+    return ReducedMode(canvas, scene.timeline, joint, search)
+
+
+def _leads(owners: Ownership, ground: int, scene: Scene) -> Array:
+    """The owners' shares of ``first``; but the ``ground`` leads only where nothing else moves."""
+    leads = owners.shares[: ground + 1, scene.own].copy()
+    for layer, share in owners.shown(ground).items():
+        leads[[layer, ground]] += np.multiply.outer(
+            [1, -1], (owners.shares[ground] * share)[scene.own]
+        )
+    leads[ground] *= (
+        blurred(scene.textured[scene.own], NEAR) > 0.25
+    )  # a flat patch is no sign of it
+    return leads
+
+
+def _highest_first(shares: Array, nearer: Array, kelvin: Array | None) -> list[int]:
+    """By the temperature of each layer's ``shares``; or else by how it hides the others."""
+    depth = -np.log(nearer).sum(axis=1)
+    if kelvin is not None and (is_known := np.isfinite(kelvin)).any():
+        weights = (shares + 1e-6) * is_known
+        depth = np.array([np.average(np.nan_to_num(kelvin), weights=own) for own in weights])
+    is_absent = shares.max(axis=(1, 2, 3)) < 0.05
+    return np.lexsort((depth, is_absent)).tolist()
+
+
+def _joined(
+    layers: list[KnotCanvas], dominant: Array, presence: Array, lone: KnotFit, lone_maps: Maps
+) -> LayeredCanvas:
+    """With the ``dominant`` layer's motion and maps at each pixel.
+
+    ``presence`` is that of the ``layers``, of the ground and of the ``lone`` layer. As far as the
+    dominant one may not be there, the truth is one of the others, and the doubt spans them.
+    """
+    scene, motions = lone.problem.scene, [layer.motion for layer in layers]
+    motion = chosen(dominant, motions, 0.0)
+    motions += [0 * motion, scene.crop(lone.match.motions[0])]
+    seen = blurred(presence, EDGE) / blurred(np.ones(dominant.shape), EDGE)
+    is_dominant = np.arange(len(seen))[:, None, None] == dominant % (len(layers) + 1)
+    others = seen * ~is_dominant
+    others *= np.maximum(1 - np.sum(seen * is_dominant, axis=0), 0) / (others.sum(axis=0) + 1e-6)
+    doubts = [np.sqrt(odds) * (own - motion) for odds, own in zip(others, motions, strict=True)]
+    # What moves too slowly to be a layer passes for the ground.
+    doubts += [*(STILL / 2 * np.eye(2)[..., None, None] * (dominant == GROUND))]
+    names = [
+        n for n in ("moving_share", "mismatch", "adjacent") if getattr(lone_maps, n) is not None
+    ]
+    planes = {n: chosen(dominant, [getattr(own.maps, n) for own in layers], 0.0) for n in names}
+    maps = Maps(doubts=np.array(doubts, np.float32), background=lone_maps.background, **planes)
+    weight = chosen(dominant, [own.image.weight * own.maps.alone for own in layers], 0.0)
+    numbers = lone.parameters.of_channels(scene.own)
+    image = replace(layers[0].image, weight=weight, motion=motion, parameters=numbers)
+    return LayeredCanvas(layers[0].knots, image, maps, tuple(layers), dominant)
+
+
+def _search(layers: Layers, shares: Array, motion: Array) -> Search:
+    """The report of all the fits, which are seen in those ``shares``, and give that ``motion``."""
+    scene, each = layers.stage.scene, [*map(search_of, layers.fits)]
+    before = layers.stage.raw.work.applications
+    return replace(
+        each[0],
+        operator_count=before + sum(own.operator_count - before for own in each),
+        learning_settled=layers.is_settled,
+        map_converged=all(own.map_converged for own in each),
+        slip=float(np.average([own.slip for own in each], weights=shares + 1e-6)),
+        likeness=max(pyramid.likeness(scene, scene.embed(motion)), *(own.likeness for own in each)),
+        problems=sorted({text for own in each for text in own.problems}),
+    )

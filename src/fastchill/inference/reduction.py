@@ -1,0 +1,42 @@
+"""What the reduced posterior keeps of a fit at its MAP."""
+
+import numpy as np
+
+from fastchill.inference import pyramid
+from fastchill.inference.image import ImageGivenMotion
+from fastchill.inference.knot_fit import ENOUGH, LAG, KnotFit
+from fastchill.inference.linearisation import Linearisation
+from fastchill.inference.search import Search
+from fastchill.model.reduced.hessian import Sums
+from fastchill.model.reduced.texture import only_texture, shared_part
+from fastchill.model.terms import Gaps, Terms
+
+
+def honest_sums(linear: Linearisation) -> Sums:
+    """The Hessian's data, less the slopes that are not the pattern's."""
+    fit, sums = linear.fit, linear.hessian.sums
+    if not fit.problem.model.robust:
+        return sums
+    kept = shared_part(fit.state.knots, fit.match.first, fit.match.gradient, linear.weights.weight)
+    held = only_texture(sums.held, kept) if sums.held.size else sums.held
+    return Sums(only_texture(sums.pairs, kept), held, sums.spread)
+
+
+def search_of(fit: KnotFit) -> Search:
+    """The report of a search that ends at ``fit``."""
+    scene = fit.problem.scene.relit(fit.match.first, fit.problem.scene.second)
+    likeness, spacing = pyramid.likeness(scene, fit.match.motions[0]), fit.state.knots.spacing.max()
+    return fit.search(fit.excess < (LAG if fit.is_stalled else ENOUGH), likeness, float(spacing))
+
+
+def image_of(fit: KnotFit) -> ImageGivenMotion:
+    """The image's posterior, given the motion of ``fit``."""
+    scene, noise, motion = fit.problem.scene, fit.parameters.noise, fit.match.motions[0]
+    scene = scene.relit(fit.match.first, scene.second)
+    # Here ``first`` does fill the image's gaps.
+    terms = Terms((*fit.terms.each, Gaps(is_on=fit.problem.model.discount_gaps)))
+    variance, inliers = terms.trust(scene, noise, motion)
+    weight = (scene.seen_first * inliers[0] * noise[:, None, None] ** 2 / variance)[scene.own]
+    sightings = np.array([stack[scene.own] for stack in scene.with_gaps()], np.float32)
+    seen = sightings, weight.astype(np.float32), scene.crop(motion).copy()
+    return ImageGivenMotion(*seen, fit.parameters.of_channels(scene.own), scene.grid)

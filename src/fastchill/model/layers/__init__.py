@@ -1,0 +1,1 @@
+"""How several layers make one image."""

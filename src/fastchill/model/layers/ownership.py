@@ -1,0 +1,143 @@
+"""Which layer owns each value, which other shows through it, and which hides which.
+
+The labels are averaged over, as in a mean field. An owner's odds come from the costs around the
+value, from how common the layer is in the region, and from the value's own brightness.
+"""
+
+from collections.abc import Sequence
+from itertools import permutations
+from typing import NamedTuple
+
+import numpy as np
+
+from fastchill.kernels import cells
+from fastchill.model.layers.explanations import CLOSE, REGION, WIDE, Explanations
+from fastchill.model.statistics import blurred
+from fastchill.support.types import Array
+
+# How many independent values each source of evidence is worth.
+NEAR_VALUES, SHADE_VALUES, COMMON_VALUES, VEIL_VALUES = 22.0, 25.0, 2.0, 40.0
+RAREST = 0.01  # share of a region below which a layer gets no less likely
+LATER_LAYER = 0.01  # a cost per value, so that ties go to the first layer and never to the ground
+NEWCOMER = 0.2  # what a value teaches of a layer's brightness, before the layer owns it
+FEW_CONTESTS = 20.0  # values, which cannot tell which layer is nearer
+FEW_OPEN = 0.2  # share of a region, below which the whole scene tells what shows through
+# The nearer layer's blurred share from which it veils a value, and from which it moves it.
+RIM, RIM_WIDTH, FRINGE = 0.2, 1.5, 0.25
+
+
+class Ownership(NamedTuple):
+    """Arrays are ``(layer, k, h, w)``."""
+
+    shares: Array  # the probability that the layer owns the value
+    sure: Array  # no more than that, nor than the motions alone would give
+    open: Array  # how far the value is neither hidden later nor veiled by a nearer layer
+    costs: Array  # the mean cost around the value
+    nearer: Array  # (layer, layer): the odds that the one hides the other
+    through: dict[tuple[int, int], Array]  # the probability that ``b`` shows, if ``a`` owns
+
+    def shown(self, owner: int) -> dict[int, Array]:
+        """How far each other layer is seen through an ``owner``. Even odds do not make it so."""
+        return {b: share**2 for (a, b), share in self.through.items() if a == owner}
+
+    def alone(self, layer: int) -> Array:
+        """How far a ``layer`` owns the value, and nothing is seen through it."""
+        return np.asarray(self.shares[layer] * (1 - sum(self.shown(layer).values())))
+
+    def seen(self, layer: int) -> Array:
+        """How far a ``layer`` owns the value, or is seen through its owner."""
+        others = (share * self.shown(a).get(layer, 0) for a, share in enumerate(self.shares))
+        return np.minimum(sum(others, self.shares[layer]), 1)
+
+
+def ownership(found: Explanations, layers: int, before: Array | None) -> Ownership:
+    """One pass, from the shares ``before``. Tracks beyond the ``layers`` hide nothing."""
+    looks, cost = found.looks, found.cost[: len(found.tracks)].copy()
+    is_open, nearer = np.ones((layers, 1, 1, 1), np.float32), np.ones((layers, layers))
+    if before is not None:
+        hidden, veiled, nearer = _hiding(found, before[:layers])
+        cost[:layers] -= hidden * np.maximum(cost[:layers] - found.unmatched, 0)
+        is_open = (1 - hidden) * (1 - veiled)
+    for n, own in enumerate(cost):
+        own[...] = looks.around(own) + LATER_LAYER * n * (n < layers)
+    odds = -NEAR_VALUES * cost
+    if before is None:
+        return Ownership(shares := _normalised(odds), shares, is_open, cost, nearer, {})
+    common = looks.regions.pooled(before, 2 * WIDE)
+    odds += looks.regions.spread(COMMON_VALUES * np.log(common / common.sum(axis=0) + RAREST))
+    # Brightness that taught itself would sort the values by shade alone.
+    by_motion = _normalised(odds)
+    shares = odds - SHADE_VALUES * looks.surprise(by_motion * (before + NEWCOMER))
+    # A further track has no brightness of its own, so only its motion speaks for it.
+    shares[layers:] = by_motion[layers:]
+    shares[:layers] = _normalised(shares[:layers]) * by_motion[:layers].sum(axis=0)
+    sure = np.minimum(shares, by_motion)[:layers]
+    for b in range(layers):
+        # An edge moves with the nearer layer. Its inner side alone would pull the motion inwards.
+        behind = sum(shares[a] * _in_front(nearer[b, a]) for a in range(layers))
+        sure[b] += behind * np.minimum(blurred(sure[b], CLOSE) / FRINGE, 1)
+    through = _showing_through(found, shares[:layers] * is_open)
+    return Ownership(shares, sure, is_open, cost, nearer, through)
+
+
+def _in_front(odds: float) -> float:
+    """From 0 to 1, how far it is established that a layer with those ``odds`` is the nearer."""
+    return float(np.clip(2 * (odds - 1) / (odds + 1), 0, 1))
+
+
+def _showing_through(found: Explanations, owned: Array) -> dict[tuple[int, int], Array]:
+    """`Ownership.through`. Only open values tell, as a mix has more frames to match hidden ones."""
+    regions, out = found.looks.regions, dict[tuple[int, int], Array]()
+    for a, weight in enumerate(owned):
+        odds = {}
+        for n, members in enumerate(found.members):
+            if len(members) == 2 and a in members:
+                told = weight * (found.valid[a] & found.valid[n])
+                gain = regions.pooled(told * (found.cost[a] - found.cost[n]), REGION)
+                count = regions.pooled(told, REGION)
+                usual = (gain.sum(axis=(1, 2)) / (count.sum(axis=(1, 2)) + 1))[:, None, None]
+                odds[a, sum(members) - a] = (gain + FEW_OPEN * usual) / (count + FEW_OPEN)
+        if odds:
+            shares = _normalised(VEIL_VALUES * np.array([*odds.values(), 0 * count]))
+            out |= zip(odds, regions.spread(shares[:-1]), strict=True)
+    return out
+
+
+def _normalised(log_odds: Array) -> Array:
+    odds = np.exp(np.maximum(log_odds - log_odds.max(axis=0), -30))  # subnormal numbers are slow
+    return odds / odds.sum(axis=0)
+
+
+def _hiding(found: Explanations, shares: Array) -> tuple[Array, Array, Array]:
+    """For each layer, where its values are hidden later and where veiled; and `Ownership.nearer`.
+
+    Two values that land on one place contest it, and the one that matches it better is in front.
+    """
+    count = len(shares)
+    contests = {pair: _contest(found, shares, *pair) for pair in permutations(range(count), 2)}
+    won = np.full((count, count), FEW_CONTESTS)
+    for (a, b), (claim, wins, _) in contests.items():
+        won[b, a] += np.vdot(claim * wins, shares[a])
+    nearer, (hidden, veiled) = (won / won.T) ** 2, np.zeros((2, *shares.shape), np.float32)
+    for (a, b), (claim, wins, beside) in contests.items():
+        odds = float(nearer[b, a])
+        np.maximum(hidden[a], claim * wins * odds / (wins * odds + 1 - wins), out=hidden[a])
+        if odds > 1:
+            rim = np.minimum(blurred(beside, RIM_WIDTH) / RIM, 1)
+            np.maximum(veiled[a], rim * _in_front(odds), out=veiled[a])
+    return hidden, veiled, nearer
+
+
+def _contest(found: Explanations, shares: Array, a: int, b: int) -> Sequence[Array]:
+    """At ``a``'s values: ``b``'s claim on their landings, its chance, and its share nearby."""
+    scene = found.looks.scene
+    claim, power, apart = np.empty((3, *shares.shape[1:]), np.float32)
+    sources = scene.embed(shares[b] * found.valid[b]), scene.embed(np.log(found.power[b]))
+    for pair, c in enumerate(scene.timeline.channels(scene.channels)):
+        shift = found.tracks[a].motions[pair] - found.tracks[b].motions[pair]
+        for source, out in zip(sources, (claim, power), strict=True):
+            cells.at_landings(source[c], shift, out[c])
+        x, y = scene.crop(shift).astype(np.float32)
+        apart[c] = np.clip(np.sqrt(x * x + y * y) - 0.5, 0, 1)
+    wins = 1 / (1 + np.minimum(np.exp(power) / found.power[a], 1e3) ** 2)
+    return apart * claim, wins, apart * np.maximum(claim, shares[b])

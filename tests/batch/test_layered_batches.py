@@ -1,0 +1,62 @@
+"""Layers in batches and in tiles."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from series import cloud_series
+
+import fastchill as fc
+from fastchill.batch import tiles
+from fastchill.batch.layers import numbered
+from fastchill.evaluation.skies import LOW, SKIES, sky
+
+
+def test_pairs_with_and_without_layers_share_a_file(tmp_path):
+    scene, plain = sky(SKIES["two decks"], 80, 1), sky([LOW], 80)
+    frames = cloud_series([*plain.frames[:2], 0 * plain.frames[0], *scene.frames[1:3]])
+    for expected in (True, False):  # the second run copies the pairs from the first one's file
+        with pytest.warns(fc.FastchillWarning, match="blank"):
+            outcomes = fc.run_batch(frames, tmp_path / "out.nc", method="map")
+        assert outcomes[0].computed == outcomes[3].computed == expected
+        for time, count in ((0, 1), (3, 2)):
+            alone = fc.estimate(frames[time], frames[time + 1], method="map")
+            xr.testing.assert_equal(
+                fc.load(tmp_path / "out.nc", time).to_xarray(), alone.to_xarray()
+            )
+            assert len(alone.layers) == count
+        one = xr.load_dataset(tmp_path / "out.nc").isel(time=0)
+        np.testing.assert_array_equal(one.layer_dx[0], one.dx)
+        assert one.layer_dx[1].isnull().all() and one.layer_quality_flag[1].all()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_layer_keeps_its_number_whichever_tiles_show_it(seed):
+    generator, shape = np.random.default_rng(seed), tiles.Extent(120, 160)
+    cores, rows = tiles.cores(shape[:2], 40), np.indices(shape[:2])
+    motions = np.reshape([[9, 0], [2, 4], [-3, -1]], (3, 2, 1, 1)) + 0.01 * rows
+    shown = [sorted(generator.choice(3, generator.integers(1, 4), replace=False)) for _ in cores]
+    shown[-1] = [0, 1, 2]
+
+    def tile(index):
+        own = motions[shown[index]][..., *tiles.widened(cores[index], tiles.BLEND, shape)]
+        planes = {"dx": own[:, 0], "dy": own[:, 1], "presence": np.ones(own[:, 0].shape)}
+        variables = {f"layer_{n}": (("motion_layer", "y", "x"), a) for n, a in planes.items()}
+        variables |= {n: (("y", "x"), planes[n][0]) for n in ("dx", "dy")}
+        return xr.Dataset(variables, attrs={"layer_count": len(own)})
+
+    assert numbered(cores, shape, tile) == shown
+
+
+@pytest.mark.slow
+def test_tiles_show_no_seam_in_either_layer(tmp_path, cli):
+    scene = sky(SKIES["sparse high cloud"], 192, 3)
+    cloud_series(scene.frames[1:3]).to_netcdf(tmp_path / "in.nc")
+    assert cli("run", tmp_path / "in.nc", "--tile", 64, "-o", tmp_path / "out.nc")[0] == 0
+    result = fc.load(tmp_path / "out.nc")
+    for layer, motion, share in zip(result.layers, scene.motions, scene.shares, strict=True):
+        miss, usable = np.hypot(*(layer.displacement - motion)), layer.quality_flag == 0
+        assert usable[share > 0.9].mean() > 0.7 and np.quantile(miss[usable], 0.99) < 1
+    nearest = np.linalg.norm(result.displacement - scene.motions, axis=1)
+    usable = result.quality_flag == 0
+    assert np.quantile(nearest.min(axis=0)[usable], 0.999) < 1.5  # no blend of the two
+    assert np.mean((nearest.argmin(axis=0) == result.dominant_layer)[usable]) > 0.999
