@@ -90,7 +90,10 @@ class Job:
                 problem = Problem(scene, model, engine_parameters(given, pair.units, scene))
                 kelvin = temperatures(geometry, first)
                 kelvin = None if kelvin is None else kelvin[pair.units.usable]
-                mode = solved(problem, settings, hint, bar.stage, kelvin)
+                # However its tracers drift apart, a level of the air has one wind.
+                is_level = geometry.level_pressure is not None and settings.layers == "auto"
+                asked = replace(settings, layers=1) if is_level else settings
+                mode = solved(problem, asked, hint, bar.stage, kelvin)
                 mode = replace(mode, search=mode.search.told(pair.notes))
                 if store:
                     store.begin(*findings(mode, pair.units))

@@ -16,10 +16,10 @@ from fastchill.support.types import Array
 
 TRIALS = (3, 6)  # the rounds after which layers may be dropped
 LEAST_ROUNDS, MOST_ROUNDS = 8, 24
-# Gains are costs per value, beyond what a choice among equal explanations gains by chance. A layer
-# needs that much over the other moving ones, and a slight one over them and the ground.
-CHANCE, NEEDED, SLIGHT = 0.1, 0.02, 0.001
-REGION = 256**2  # pixels: a layer must matter to so many, however large the scene
+CHANCE = 0.1  # of cost per value, that a choice among equal explanations gains
+# Beyond that, a layer must gain so much over the other moving ones: in all, or else per value. Over
+# them and the ground, a share of it will do, as a slow layer is much like the ground.
+NEEDED, NEEDED_EACH, SLIGHT = 1000.0, 0.15, 0.05
 APART = 1.0  # pixels between the motions of two layers
 COVERING = 0.8  # share of the scene
 
@@ -72,20 +72,21 @@ def _pruned(layers: Layers) -> Layers | None:
         has_background = layers.stage.lone.terms[Background].taken is not None
         if has_background and owners.seen(0).mean() > COVERING:
             return None
-        return layers if min(net, gain(every, moving), gain(every, {ground})) > NEEDED else None
-    worth = [
-        min(gain(moving, moving - {n}) / NEEDED, gain(every, every - {n}) / SLIGHT) for n in moving
-    ]
+        return layers if min(net, gain(every, moving), gain(every, {ground})) > 1 else None
+    worth = [min(gain(moving, moving - {n}), gain(every, every - {n}) / SLIGHT) for n in moving]
     for n in _merging(found, owners, ground):
         worth[n] = 0.0
     if min(worth) < 1:
         return layers.without(int(np.argmin(worth)))
     # One rough field can jump between two layers and fit as well. It is still two layers.
-    return layers if net > -NEEDED else None
+    return layers if net > -1 else None
 
 
 def _gain(found: Explanations, costs: Array, tracks: set[int], others: set[int]) -> float:
-    """How much better the ``tracks`` explain the scene than the ``others``, where they do."""
+    """How much better the ``tracks`` explain the scene than the ``others``, where they do.
+
+    It is in units of what a layer needs.
+    """
     scene, regions = found.looks.scene, found.looks.regions
     own, other = (
         costs[[each.issuperset(members) for members in found.members]].min(axis=0)
@@ -94,7 +95,7 @@ def _gain(found: Explanations, costs: Array, tracks: set[int], others: set[int])
     by_band = scene.timeline.by_pair(other - own).mean(axis=0)
     local = regions.pooled(by_band, 2 * NEAR) / regions.pooled(np.ones(scene.window), 2 * NEAR)
     excess = np.maximum(local.max(axis=0) - CHANCE, 0).mean()
-    return float(excess * max(np.prod(scene.window) / REGION, 1))
+    return float(excess / min(NEEDED / np.prod(scene.window), NEEDED_EACH))
 
 
 def _merging(found: Explanations, owners: Ownership, count: int) -> list[int]:

@@ -74,9 +74,8 @@ class Stage:
         prior = LayerPrior(STARTING_SCALE, USUAL_HURST, 1.0, raw.parameters.motion.change)
         given = raw.problem.given._replace(layers=(replace(prior, scale=np.nan),), slip_law=unset)
         problem = raw.problem._replace(given=given)
-        slip = LayerSlip(
-            raw.terms[Slip].law, raw.terms[Slip].variance, is_on=True, needs_probe=True
-        )
+        known = np.maximum(raw.terms[Slip].variance, self.lone.parameters.noise[:, None, None] ** 2)
+        slip = LayerSlip(raw.terms[Slip].law, known.astype(np.float32), is_on=True, needs_probe=True)
         # The ground is a layer here, so nothing else may stand for it.
         others = (
             replace(term, is_on=False) if isinstance(term, Background | Persistence) else term

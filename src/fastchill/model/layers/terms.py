@@ -34,6 +34,7 @@ class LayerSlip(Slip):
     """What a layer leaves is sharp, and lies along the edges of the others."""
 
     neighbourhoods: ClassVar = (3.0, 1.0)
+    smooth: ClassVar = 0.0  # even white residuals are far larger there than the noise
 
     def _level(self, fit: Fit, c: int, scale: Array, freedom: float) -> float:
         """From the residuals' pulls on the motion, summed over `PULLS` pixels: a sandwich estimate.

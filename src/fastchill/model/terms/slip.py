@@ -45,7 +45,7 @@ def pooled_law(laws: Array) -> Array:
     return np.sqrt([level, residuals.mean(), slopes.mean()])
 
 
-def _freedom_if_smooth(scaled: Array, used: Array, signs: Array, left: Array, was: bool) -> float:
+def _freedom_if_smooth(scaled: Array, used: Array, signs: Array, left: Array, was: bool, smooth: float) -> float:
     """The long-wave power of white ``scaled`` residuals; or 0 if they are white indeed."""
     signs, left = ((values * used).astype(np.float32) for values in (signs, left))
     long_signs = blurred(signs, LONG_WAVES)
@@ -53,8 +53,8 @@ def _freedom_if_smooth(scaled: Array, used: Array, signs: Array, left: Array, wa
     white = np.sum(scaled**2) / max(np.sum(signs * left), 1.0)
     long_waves = np.sum(blurred(scaled, LONG_WAVES) ** 2) / freedom
     # Chance must not start a channel slipping, nor make it flicker.
-    chance = 0.0 if was else chance_power(used.sum() / SMOOTH_AREA) - 1
-    return float(freedom) if long_waves > (SMOOTH + chance) * white else 0.0
+    chance = 0.0 if was or not smooth else chance_power(used.sum() / SMOOTH_AREA) - 1
+    return float(freedom) if long_waves > (smooth + chance) * white else 0.0
 
 
 def _squeeze(motion: Array, tracked: Array) -> float:
@@ -72,6 +72,7 @@ class Slip(Weighing):
     variance: Array  # (k, h, w): it stands for the noise of ``first``, if it is larger
     caution: float = 1.0
     neighbourhoods: ClassVar = (NEIGHBOURHOOD, NEIGHBOURHOOD)  # of the residuals, and of the slopes
+    smooth: ClassVar = SMOOTH
 
     @classmethod
     def start(cls, problem: Problem) -> Self:
@@ -114,7 +115,7 @@ class Slip(Weighing):
         steepness, law, freedom = (dx**2 + dy**2).astype(np.float32), self.law[c].copy(), 0.0
         if fit.probe and np.isnan(fit.problem.given.slip_law[c, 0]):
             scaled, (signs, left) = np.sqrt(fit.weight[c]) * error * used, fit.probe
-            freedom = _freedom_if_smooth(scaled, used, signs[0, c], left[0, c], self.slipping[c])
+            freedom = _freedom_if_smooth(scaled, used, signs[0, c], left[0, c], self.slipping[c], self.smooth)
             law[:] = freedom, np.sqrt(np.mean(error[used] ** 2)), np.sqrt(steepness[used].mean())
         if not law[0]:
             return law, 0.0
