@@ -116,3 +116,17 @@ def test_version_2_files_still_open(tmp_path):
     assert fc.estimate(
         frames[0], frames[1], checkpoint=path, draws=3, **options
     ).samples.counts == (3, 3)
+
+
+@short_chains
+def test_version_3_files_still_open(tmp_path):
+    """These files were written by the release that brought layers. Never again."""
+    for name in ("result-3.nc", "batch-3.nc"):
+        result, saved = fc.load(DATA / name), xr.load_dataset(DATA / name).squeeze()
+        assert len(result.layers) == 2
+        for key, values in result.to_xarray().squeeze().data_vars.items():
+            np.testing.assert_allclose(values, saved[key], rtol=1e-6, err_msg=key)
+    path = shutil.copy(DATA / "checkpoint-3.h5", tmp_path)
+    resumed = fc.estimate(DATA / "frames-3.nc", layers=2, chains=2, checkpoint=path)
+    for layer, stored in zip(resumed.layers, fc.load(DATA / "result-3.nc").layers, strict=True):
+        np.testing.assert_allclose(layer.covariance, stored.covariance, rtol=1e-6)

@@ -11,8 +11,9 @@ from fastchill.batch.layers import numbered
 from fastchill.evaluation.skies import LOW, SKIES, sky
 
 
+@pytest.mark.slow
 def test_pairs_with_and_without_layers_share_a_file(tmp_path):
-    scene, plain = sky(SKIES["two decks"], 80, 1), sky([LOW], 80)
+    scene, plain = sky(SKIES["two decks"], 80, 2), sky([LOW], 80)
     frames = cloud_series([*plain.frames[:2], 0 * plain.frames[0], *scene.frames[1:3]])
     for expected in (True, False):  # the second run copies the pairs from the first one's file
         with pytest.warns(fc.FastchillWarning, match="blank"):

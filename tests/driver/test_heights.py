@@ -264,8 +264,9 @@ def test_operational_bufr_reads_as_in_eccodes(shared):
     assert points["u"][0] == pytest.approx(17.7 * np.sin(np.radians(102)))
 
 
-def test_the_map_has_barbs_by_height_lines_coasts_and_no_empty_panel(result, tmp_path, monkeypatch):
+def test_the_map_has_barbs_by_height_lines_coasts_and_no_empty_panel(tmp_path, monkeypatch):
     cartopy, shapefile = pytest.importorskip("cartopy"), pytest.importorskip("shapefile")
+    result = fc.estimate(two_decks()[0], profile=forecast(), layers=1, **QUICK)
     east, north = result.geometry.positions
     folder = tmp_path / "shapefiles" / "natural_earth" / "physical"
     folder.mkdir(parents=True)

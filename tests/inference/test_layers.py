@@ -1,7 +1,10 @@
 """Scenes of several layers, whose motions are known."""
 
+import warnings
+
 import numpy as np
 import pytest
+import xarray as xr
 from scenes import small
 
 import fastchill as fc
@@ -9,6 +12,7 @@ from fastchill.evaluation.layer_board import layer_errors, misleading, tracked_s
 from fastchill.evaluation.simulation import advect, fbm, with_gaps
 from fastchill.evaluation.skies import LOW, SKIES, Deck, sky
 from fastchill.storage.result_format import FLAG_BITS
+from fastchill.support import limits
 
 NOT_SEEN = FLAG_BITS["quality_flag"]["layer_not_seen"]
 
@@ -119,6 +123,28 @@ def test_a_layer_that_is_asked_for_but_absent_is_flagged():
         assert misleading(layer, visible_error(layer.displacement, scene)) < 0.01
 
 
+def test_tracers_on_a_pressure_level_have_one_wind():
+    frames = np.stack(
+        [sky([Deck((dx, 1.0), 260.0)], 64, n).frames[1:3] for n, dx in enumerate((4, -2))]
+    )
+    tracers = xr.Dataset(
+        {n: (("time", "y", "x"), own) for n, own in zip("ab", frames, strict=True)}
+    )
+    level = tracers.assign_coords(level=((), 500.0, {"units": "hPa"}))
+    with warnings.catch_warnings(action="ignore", category=fc.FastchillWarning):
+        runs = [fc.estimate(d.isel(time=0), d.isel(time=1), method="map") for d in (tracers, level)]
+    assert [len(result.layers) for result in runs] == [2, 1]
+
+
+def test_layers_that_the_memory_cannot_hold_are_reported(decks, monkeypatch):
+    frames = decks[0].frames[1:3]
+    monkeypatch.setattr(limits, "memory_limit", lambda: 200 * 3 * frames[0].size)
+    with pytest.warns(fc.FastchillWarning, match="several layers.*--tile"):
+        assert not fc.estimate(*frames, method="map").diagnostics.converged
+    with pytest.raises(fc.InputError, match="too large"):
+        fc.estimate(*frames, layers=2)
+
+
 def test_one_layer_can_be_asked_for(decks):
     assert len(fc.estimate(*decks[0].frames[1:3], method="map", layers=1).layers) == 1
 
@@ -148,8 +174,12 @@ def test_relatives(name, is_sequence):
     result = tracked_sky(scene, is_sequence)
     errors = layer_errors(result, scene)
     assert len(result.layers) == len(errors)
-    assert all(true < 0.5 and true < 3 * expected for true, expected in errors)
-    assert misleading(result, visible_error(result.displacement, scene)) < 0.05
+    assert all(true < 0.3 and true < 1.5 * expected for true, expected in errors)
+    assert misleading(result, visible_error(result.displacement, scene)) < 0.02
+    for layer, share in zip(result.layers, scene.shares, strict=False):
+        assert np.mean(layer.presence[share < 0.1] >= 0.5) < 0.5 * np.mean(
+            layer.presence[share > 0.9] >= 0.5
+        )
 
 
 @pytest.mark.slow

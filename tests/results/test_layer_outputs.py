@@ -79,10 +79,10 @@ def test_bufr_has_both_heights(result, tmp_path):
     with open(tmp_path / "out.bufr", "rb") as file:
         while (message := codes.codes_bufr_new_from_file(file)) is not None:
             codes.codes_set(message, "unpack", 1)
-            pressures.append(codes.codes_get_array(message, "#1#pressure") / 100)
+            pressures.extend(codes.codes_get_array(message, "#1#pressure") / 100)
             codes.codes_release(message)
-    assert sum(map(len, pressures)) == count
-    np.testing.assert_allclose([*map(np.median, pressures[:2])], [250, 850], atol=30)
+    assert len(pressures) == count
+    np.testing.assert_allclose(np.quantile(pressures, [0.25, 0.75]), [250, 850], atol=30)
 
 
 def test_the_picture_and_the_summary_tell_the_layers(result):

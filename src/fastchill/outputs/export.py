@@ -62,25 +62,26 @@ def export_vectors(
                 file.write(motion.astype("<f4").tobytes())
                 count += int(kept.sum())
                 continue
-            for part, (dataset, layer, shown) in enumerate(by_layer(pair)):
+            tables = []
+            for dataset, layer, shown in by_layer(pair):
                 result = Vectors(dataset)
                 if suffix == ".bufr" and spacing is USUAL_SPACING:
                     side = _correlated_pixels(dataset, result)
                 if suffix == ".bufr" and "air_pressure" in dataset.data_vars:
                     result.usable &= np.isfinite(dataset.air_pressure.to_numpy())
                 kept = _chosen(result, side, max_error, usable or suffix == ".bufr", shown)
-                columns = _columns(dataset, result, kept) | {
-                    "layer": np.broadcast_to(layer, kept.shape)[kept]
-                }
-                count += int(kept.sum())
-                if suffix == ".bufr":
-                    file.writelines(messages(columns, result.geometry, centre))
-                else:
-                    text = io.TextIOWrapper(file, "utf-8", newline="")
-                    writer = csv.writer(text)
-                    writer.writerows([columns] * (index == part == 0))
-                    writer.writerows(zip(*map(_cells, columns.values()), strict=True))
-                    text.detach()
+                numbers = np.broadcast_to(layer, kept.shape)[kept]
+                tables.append(_columns(dataset, result, kept) | {"layer": numbers})
+            columns = {n: np.concatenate([own.pop(n) for own in tables]) for n in [*tables[0]]}
+            count += len(columns["layer"])
+            if suffix == ".bufr":
+                file.writelines(messages(columns, result.geometry, centre))
+            else:
+                text = io.TextIOWrapper(file, "utf-8", newline="")
+                writer = csv.writer(text)
+                writer.writerows([columns] * (index == 0))
+                writer.writerows(zip(*map(_cells, columns.values()), strict=True))
+                text.detach()
         if suffix == ".bufr" and not count:
             raise InputError(
                 "No vector is usable, so there is no BUFR to write; CSV keeps them all."

@@ -19,7 +19,7 @@ LEAST_ROUNDS, MOST_ROUNDS = 8, 24
 CHANCE = 0.1  # of cost per value, that a choice among equal explanations gains
 # Beyond that, a layer must gain so much over the other moving ones: in all, or else per value. Over
 # them and the ground, a share of it will do, as a slow layer is much like the ground.
-NEEDED, NEEDED_EACH, SLIGHT = 1000.0, 0.15, 0.05
+NEEDED, NEEDED_EACH, SLIGHT = 1000.0, 0.1, 0.05
 APART = 1.0  # pixels between the motions of two layers
 COVERING = 0.8  # share of the scene
 
@@ -68,15 +68,15 @@ def _pruned(layers: Layers) -> Layers | None:
 
     net = gain(every, lone) - gain(lone, every)
     if ground == 1:
-        # Where one layer covers the ground throughout, all frames together give the better ground.
-        has_background = layers.stage.lone.terms[Background].taken is not None
-        if has_background and owners.seen(0).mean() > COVERING:
+        # Under a layer that covers it, the ground is better found as a `Background` of all frames.
+        if len(mixed) and owners.seen(0).mean() > COVERING:
             return None
         return layers if min(net, gain(every, moving), gain(every, {ground})) > 1 else None
     worth = [min(gain(moving, moving - {n}), gain(every, every - {n}) / SLIGHT) for n in moving]
     for n in _merging(found, owners, ground):
         worth[n] = 0.0
-    if min(worth) < 1:
+    # In a sequence it has a chance to gain in a mix with each of the others.
+    if min(worth) < (ground - 1 if len(mixed) else 1):
         return layers.without(int(np.argmin(worth)))
     # One rough field can jump between two layers and fit as well. It is still two layers.
     return layers if net > -1 else None
@@ -92,8 +92,10 @@ def _gain(found: Explanations, costs: Array, tracks: set[int], others: set[int])
         costs[[each.issuperset(members) for members in found.members]].min(axis=0)
         for each in (tracks, others)
     )
-    by_band = scene.timeline.by_pair(other - own).mean(axis=0)
-    local = regions.pooled(by_band, 2 * NEAR) / regions.pooled(np.ones(scene.window), 2 * NEAR)
+    pairs = scene.timeline.by_pair(other - own)
+    # A flow that turns between two pairs is not two layers, so the estimated pair must gain too.
+    local = regions.pooled(np.array([pairs[0], pairs.mean(axis=0)]), 2 * NEAR).min(axis=0)
+    local /= regions.pooled(np.ones(scene.window), 2 * NEAR)
     excess = np.maximum(local.max(axis=0) - CHANCE, 0).mean()
     return float(excess / min(NEEDED / np.prod(scene.window), NEEDED_EACH))
 

@@ -75,7 +75,9 @@ class Stage:
         given = raw.problem.given._replace(layers=(replace(prior, scale=np.nan),), slip_law=unset)
         problem = raw.problem._replace(given=given)
         known = np.maximum(raw.terms[Slip].variance, self.lone.parameters.noise[:, None, None] ** 2)
-        slip = LayerSlip(raw.terms[Slip].law, known.astype(np.float32), is_on=True, needs_probe=True)
+        slip = LayerSlip(
+            raw.terms[Slip].law, known.astype(np.float32), is_on=True, needs_probe=True
+        )
         # The ground is a layer here, so nothing else may stand for it.
         others = (
             replace(term, is_on=False) if isinstance(term, Background | Persistence) else term
@@ -95,12 +97,7 @@ class Layers:
     stage: Stage
     fits: tuple[KnotFit, ...]
     shares: Array | None = None
-
-    @property
-    def is_settled(self) -> bool:
-        """Whether the priors have. Some values always change hands, which keeps the rest astir."""
-        trends = (fit.parameters.motion.trend for fit in self.fits)
-        return all(abs(trend.pace * trend.step[0]) < SETTLED for trend in trends)
+    is_settled: bool = False  # the priors; some values always change hands, and stir the rest
 
     def explained(self, with_lone: bool = False) -> tuple[Explanations, Ownership]:
         """By these layers and the ground; and by the lone layer, as a rare rival, if asked."""
@@ -138,5 +135,7 @@ class Layers:
         found, owners = self.explained()
         views = self.viewed(found, owners)
         del found
-        fits = (KnotFit.learned(*Linearisation(fit).probed_step()).respaced() for fit in views)
-        return replace(self, fits=tuple(fits), shares=owners.shares)
+        fits = [KnotFit.learned(*Linearisation(fit).probed_step()).respaced() for fit in views]
+        new, old = ([fit.parameters.motion.scale for fit in each] for each in (fits, self.fits))
+        is_settled = bool(np.abs(np.log(np.divide(new, old))).max() < SETTLED)
+        return replace(self, fits=tuple(fits), shares=owners.shares, is_settled=is_settled)

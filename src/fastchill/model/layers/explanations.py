@@ -103,8 +103,7 @@ class Explanations:
         self.looks, self.tracks = looks, tracks
         self.members: list[tuple[int, ...]] = [(n,) for n in range(len(tracks))]
         self.strength: dict[tuple[int, int], Array] = {}
-        # What a layer leaves of itself, as it changes, is much the same in the next pair.
-        found = [(self._unveiled(n, n)[0], track.valid) for n, track in enumerate(tracks)]
+        found = [(track.residual, track.valid) for track in tracks]
         for a, b in combinations(range(mixing if tracks[0].veil else 0), 2):
             one, other = self._unveiled(a, b), self._unveiled(b, a)
             worse = looks.regions.pooled(np.abs(one[0]) - np.abs(other[0]), NEAR)
@@ -131,16 +130,14 @@ class Explanations:
     def _unveiled(self, a: int, b: int) -> tuple[Array, Array]:
         """Layer ``a``'s residual less its local regression on ``b``'s veil; and where it exists."""
         track, veil, regions = self.tracks[a], self.tracks[b].veil, self.looks.regions
-        residual = track.residual.astype(np.float32)
-        if veil is None:
-            return residual, track.valid
+        assert veil
         left, _, valid = veil.left_by(track.motions)
         valid &= track.valid
-        own, other = residual * valid, left.astype(np.float32) * valid
+        own, other = track.residual * valid, left.astype(np.float32) * valid
         floor = 1e-3 * self.looks.scene.contrast[:, None, None].astype(np.float32) ** 2
         weighted = other / (blurred(own**2 + other**2, AROUND) + floor)  # one vote for each place
         slope = regions.pooled(weighted * own, WIDE) / (
             regions.pooled(weighted * other, WIDE) + 1e-3
         )
-        self.strength[a, b] = strength = regions.spread(np.clip(slope, -(a == b), 1)) * valid
-        return residual - strength * other, valid
+        self.strength[a, b] = strength = regions.spread(np.clip(slope, 0, 1)) * valid
+        return track.residual - strength * other, valid

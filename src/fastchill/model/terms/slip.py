@@ -45,7 +45,9 @@ def pooled_law(laws: Array) -> Array:
     return np.sqrt([level, residuals.mean(), slopes.mean()])
 
 
-def _freedom_if_smooth(scaled: Array, used: Array, signs: Array, left: Array, was: bool, smooth: float) -> float:
+def _freedom_if_smooth(
+    scaled: Array, used: Array, signs: Array, left: Array, was: bool, smooth: float
+) -> float:
     """The long-wave power of white ``scaled`` residuals; or 0 if they are white indeed."""
     signs, left = ((values * used).astype(np.float32) for values in (signs, left))
     long_signs = blurred(signs, LONG_WAVES)
@@ -115,7 +117,9 @@ class Slip(Weighing):
         steepness, law, freedom = (dx**2 + dy**2).astype(np.float32), self.law[c].copy(), 0.0
         if fit.probe and np.isnan(fit.problem.given.slip_law[c, 0]):
             scaled, (signs, left) = np.sqrt(fit.weight[c]) * error * used, fit.probe
-            freedom = _freedom_if_smooth(scaled, used, signs[0, c], left[0, c], self.slipping[c], self.smooth)
+            freedom = _freedom_if_smooth(
+                scaled, used, signs[0, c], left[0, c], self.slipping[c], self.smooth
+            )
             law[:] = freedom, np.sqrt(np.mean(error[used] ** 2)), np.sqrt(steepness[used].mean())
         if not law[0]:
             return law, 0.0
