@@ -30,6 +30,15 @@ def test_pairs_with_and_without_layers_share_a_file(tmp_path):
         assert one.layer_dx[1].isnull().all() and one.layer_quality_flag[1].all()
 
 
+@pytest.mark.slow
+def test_a_first_pair_has_the_variables_of_a_sequence_in_each_layer(tmp_path):
+    frames = cloud_series(sky(SKIES["two decks"], 80, 2).frames[1:])
+    fc.run_batch(frames, tmp_path / "out.nc", method="map", before=1)
+    for time in (0, 1):
+        high, low = fc.load(tmp_path / "out.nc", time).layers
+        assert np.isfinite([high.quality_index, low.quality_index]).all() == bool(time)
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_a_layer_keeps_its_number_whichever_tiles_show_it(seed):
     generator, shape = np.random.default_rng(seed), tiles.Extent(120, 160)

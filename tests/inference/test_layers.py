@@ -8,9 +8,11 @@ import xarray as xr
 from scenes import small
 
 import fastchill as fc
+from fastchill.driver.heights import temperatures
 from fastchill.evaluation.layer_board import layer_errors, misleading, tracked_sky, visible_error
 from fastchill.evaluation.simulation import advect, fbm, with_gaps
 from fastchill.evaluation.skies import LOW, SKIES, Deck, sky
+from fastchill.geo.geometry import Geometry
 from fastchill.storage.result_format import FLAG_BITS
 from fastchill.support import limits
 
@@ -87,6 +89,15 @@ def test_bands_that_see_different_layers():
     for layer, band in zip(layers, (vapour, window), strict=True):
         assert np.hypot(*(layer.displacement - band.motions[0])).mean() < 0.2
         assert layer.presence.mean() > 0.9
+
+
+def test_a_layer_that_only_an_absorbing_bands_radiance_shows_is_the_higher():
+    vapour, window = sky([Deck((5.0, 2.0), 235.0)], 64, 1), sky([LOW], 64, 2)
+    first = np.stack([vapour.frames[1] / 50, window.frames[1] / 3])
+    channels = (("C08", "mW"), ("C14", "mW"))
+    geometry = Geometry(xr.DataArray(first[0]), channels=channels, temperature=window.frames[1])
+    absorbing, clear = temperatures(geometry, first)
+    assert np.array_equal(clear, window.frames[1]) and np.all(absorbing <= clear)
 
 
 def test_a_stream_between_still_banks():

@@ -27,6 +27,7 @@ from fastchill.references.motion import first_guess_on
 from fastchill.references.profile import profile_on
 from fastchill.results.checkpoint import fingerprint
 from fastchill.results.diagnostics import Diagnostics
+from fastchill.results.findings import Found
 from fastchill.results.quality_index import quality_index
 from fastchill.results.result import Result
 from fastchill.settings import Settings
@@ -208,13 +209,19 @@ class Pair:
             others = self._others(window, first, second, geometry)
             result = job.run(first, second, geometry, guess, hint, others)
         if self.in_sequence and result.background is None:  # all pairs need the same variables
-            result = result._with(
-                background=np.full(first.shape, np.nan),
-                adjacent_displacement=np.full(result.displacement.shape, np.nan, np.float32),
-            )
-            result = result._with(quality_index=quality_index(result))
+            result = _as_of_a_sequence(result)
         part = dict(zip(geometry.grid.dims, tiles.within(kept, window), strict=True))
         return bytes(netcdf_bytes(result.to_xarray().isel(part)))
+
+
+def _as_of_a_sequence(found: Found) -> Found:
+    """With the variables that further frames would add, as NaN."""
+    found = found._with(
+        background=np.full(found.seen_first.shape, np.nan),
+        adjacent_displacement=np.full(found.displacement.shape, np.nan, np.float32),
+        _layers=tuple(map(_as_of_a_sequence, found._layers)),
+    )
+    return found._with(quality_index=quality_index(found))
 
 
 def _filled(

@@ -59,7 +59,11 @@ def temperatures(geometry: Geometry, first: Array) -> Array | None:
     """Each channel's in kelvin, or NaN. Radiances state none; the geometry's then serves."""
     found = _in_kelvin(geometry, first)
     if not found and geometry.temperature is not None:
-        found = {thermal_band(geometry, first): geometry.temperature}
+        # It is that of the best window. Other radiances come from as high as the highest cloud.
+        band, units = thermal_band(geometry, first), [unit for _, unit in geometry.channels]
+        top = np.full_like(geometry.temperature, np.fmin.reduce(geometry.temperature, axis=None))
+        found = {c: top for c, unit in enumerate(units) if unit == units[band]}
+        found[band] = geometry.temperature
     unknown = np.full(first.shape[1:], np.nan, np.float32)
     return np.array([found.get(c, unknown) for c in range(len(first))]) if found else None
 

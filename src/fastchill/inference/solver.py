@@ -44,9 +44,9 @@ def solved(
     """
     scene, model = problem.scene, problem.model
     request = Request(model, settings, scene.timeline.count > 1)
-    wanted = request.layers()
+    wanted, layered = request.layers(), "veiled" if request.is_sequence else "layers"
     if wanted not in ("auto", 1):
-        check_fits(scene.channels, *scene.window, solver="layers")
+        check_fits(scene.channels, *scene.window, solver=layered)
     if request.needs_full:
         check_fits(scene.channels, *scene.window, solver="full")
         if not request.has_knot_terms:
@@ -56,7 +56,7 @@ def solved(
     linear = reduced_map(problem, hint, settings.map_evaluations, report)
     fit, sums, maps = linear.fit, honest_sums(linear), maps_of(linear)
     whole, motions = (scene, []) if wanted == 1 else candidates(fit, scene, wanted)
-    is_cramped = bool(motions) and not fits_in_memory(scene.channels, *scene.window, "layers")
+    is_cramped = bool(motions) and not fits_in_memory(scene.channels, *scene.window, layered)
     if motions and not is_cramped:
         report("separating layers")
         if layers := fitted(Stage(fit, whole), motions, wanted == "auto"):

@@ -20,7 +20,7 @@ CHANCE = 0.1  # of cost per value, that a choice among equal explanations gains
 # Beyond that, a layer must gain so much over the other moving ones: in all, or else per value. Over
 # them and the ground, a share of it will do, as a slow layer is much like the ground.
 NEEDED, NEEDED_EACH, SLIGHT = 1000.0, 0.1, 0.05
-APART = 1.0  # pixels between the motions of two layers
+APART, FAR = 1.0, 4.0  # pixels between the motions of two layers
 COVERING = 0.8  # share of the scene
 
 
@@ -73,6 +73,10 @@ def _pruned(layers: Layers) -> Layers | None:
             return None
         return layers if min(net, gain(every, moving), gain(every, {ground})) > 1 else None
     worth = [min(gain(moving, moving - {n}), gain(every, every - {n}) / SLIGHT) for n in moving]
+    for n in moving:
+        # The further a layer is from the others, the worse it is to miss it.
+        apart = min(np.median(_distance(found, n, other)) for other in moving - {n})
+        worth[n] *= np.clip(apart / FAR, 1, 2)
     for n in _merging(found, owners, ground):
         worth[n] = 0.0
     # In a sequence it has a chance to gain in a mix with each of the others.
@@ -100,13 +104,17 @@ def _gain(found: Explanations, costs: Array, tracks: set[int], others: set[int])
     return float(excess / min(NEEDED / np.prod(scene.window), NEEDED_EACH))
 
 
+def _distance(found: Explanations, a: int, b: int) -> Array:
+    one, other = (found.looks.scene.crop(found.tracks[n].motions[0]) for n in (a, b))
+    return np.asarray(np.hypot(*(one - other)))
+
+
 def _merging(found: Explanations, owners: Ownership, count: int) -> list[int]:
     """The layers that mostly move as an earlier one where they meet it, and so are part of it."""
     seen = [blurred(owners.seen(n)[found.looks.scene.own].max(axis=0), NEAR) for n in range(count)]
-    motions = [found.looks.scene.crop(track.motions[0]) for track in found.tracks]
 
     def is_part(a: int, b: int) -> bool:
         contact: Array = seen[a] * seen[b]
-        return bool(np.sum(contact * np.sign(np.hypot(*(motions[a] - motions[b])) - APART)) < 0)
+        return bool(np.sum(contact * np.sign(_distance(found, a, b) - APART)) < 0)
 
     return [b for b in range(count) if any(is_part(a, b) for a in range(b))]
