@@ -247,9 +247,9 @@ def real_scenes():
         if (pair := goes_pair(crop)) is None:
             return print("No GOES pair beside the cases.")
         scaled = (pair - pair.min()) / np.ptp(pair)
-        runs = [partial(fc.estimate, *pair, threads=threads) for threads in (1, 2)]
+        runs = [partial(fc.estimate, *pair, threads=threads, layers=1) for threads in (1, 2)]
         one, two, peer = in_turns(*runs, partial(optical_flow_tvl1, *scaled), rounds=3)
-        ours, full = fc.estimate(*pair), fc.estimate(*pair, solver="full")
+        ours, full = fc.estimate(*pair, layers=1), fc.estimate(*pair, solver="full")
         apart = (
             np.hypot(*(ours.displacement - full.displacement)).mean() / full.expected_error.mean()
         )
@@ -267,7 +267,9 @@ def sharing():
     with ProcessPoolExecutor(3, get_context("spawn")) as pool:
 
         def three(threads):
-            for run in [pool.submit(fc.estimate, *pair, threads=threads) for _ in range(3)]:
+            for run in [
+                pool.submit(fc.estimate, *pair, threads=threads, layers=1) for _ in range(3)
+            ]:
                 run.result()
 
         default, single = in_turns(partial(three, None), partial(three, 1), rounds=3)
