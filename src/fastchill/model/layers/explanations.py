@@ -22,10 +22,7 @@ CLOSE, AROUND, REGION, WIDE = 1.0, 2.0, 6.0, 12.0  # pixels: widths of Gaussians
 CLOSEST = 0.09  # share of the nearest values in the mean cost around a value
 UNMATCHED = (0.6, 0.5, 2.0)  # cost of a value that has no match: usual, least and most
 LEAST_NOISE = 0.005  # of the rms difference between neighbouring pixels
-SHADES, RAREST = (
-    32,
-    0.05,
-)  # of brightness, by which a layer is known; the least odds of one
+SHADES, RAREST = 32, 0.05  # of brightness, by which a layer is known; the least odds of one
 
 
 class Track(NamedTuple):

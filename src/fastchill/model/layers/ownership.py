@@ -30,7 +30,7 @@ class Ownership(NamedTuple):
     """Arrays are ``(layer, k, h, w)``."""
 
     shares: Array  # the probability that the layer owns the value
-    sure: Array  # no more than that, nor than the motions alone would give
+    sure: Array  # the least of that and what the motions alone give, plus the layer's own rim
     open: Array  # how far the value is neither hidden later nor veiled by a nearer layer
     costs: Array  # the mean cost around the value
     nearer: Array  # (layer, layer): the odds that the one hides the other
