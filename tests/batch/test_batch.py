@@ -45,6 +45,7 @@ def test_a_model_can_be_reused(tmp_path):
     assert first.diagnostics.learning_rounds > 0 == last.diagnostics.learning_rounds
 
 
+@pytest.mark.slow
 def test_bad_frames_are_marked_and_mending_them_redoes_only_their_pairs(tmp_path, cli):
     paths, out = one_file_per_time(tmp_path), tmp_path / "out.nc"
     assert cli("batch", *paths, "-o", tmp_path / "clean.nc", *FLAGS)[0] == 0

@@ -33,6 +33,7 @@ def on(client):
 
 
 @pytest.mark.filterwarnings("ignore:.*cannot be seen")
+@pytest.mark.slow
 def test_a_worker_that_sees_other_files_fails_those_pairs_only(client, tmp_path, monkeypatch):
     paths, task = one_file_per_time(tmp_path), Batch._task
 
@@ -142,6 +143,7 @@ def test_a_task_takes_its_share_of_the_cores(monkeypatch):
         assert cluster.fair_threads() == threads
 
 
+@pytest.mark.slow
 def test_tiles_wrap_around_the_globe(tmp_path):
     texture = ndimage.gaussian_filter(
         np.random.default_rng(0).normal(size=(32, 120)), 1.5, mode="wrap"
@@ -158,6 +160,7 @@ def test_tiles_wrap_around_the_globe(tmp_path):
     assert result.expected_error[:, -2].mean() < 1.3 * result.expected_error[:, 30].mean()
 
 
+@pytest.mark.slow
 def test_a_growing_folder_costs_only_its_new_pairs(tmp_path):
     paths, options = one_file_per_time(tmp_path), {"after": 1, "method": "map"}
     fc.run_batch(paths[:4], tmp_path / "out.nc", **options)

@@ -125,6 +125,7 @@ def test_threads_are_safe_on_numbas_fallback_layer(python):
     assert len(set(means)) == 1 and float(means[0]) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_what_is_computed_later_keeps_to_the_threads_and_takes_the_lock(python, tmp_path):
     script = """
 import sys, numba, numpy as np, fastchill as fc
@@ -176,6 +177,7 @@ print("numba" in sys.modules)
     assert python(script).split()[-1] == "False"
 
 
+@pytest.mark.slow
 def test_a_second_start_compiles_nothing(python):
     script = f"""
 from numba.core import event

@@ -14,6 +14,9 @@ TABLE = [
     (DEFAULT, {}, LARGE, "reduced", "", ""),
     (DEFAULT, {}, CONSERVED, "full", "", ""),
     (DEFAULT, {}, FINE, "full", "", ""),
+    (DEFAULT, {}, CONSERVED | FINE | {"uneven": 2.0}, "reduced", "", ""),
+    (DEFAULT, {}, CONSERVED | {"spacing": 12.0}, "reduced", "", ""),
+    (DEFAULT, {}, {"slip": 0.0, "spacing": 12.0}, "full", "", ""),
     (DEFAULT, {}, CONSERVED | WIDENED, "reduced", "", ""),
     (DEFAULT, {}, CONSERVED | WIDENED | LARGE, "reduced", "", ""),
     (DEFAULT, {}, CONSERVED | LARGE, "reduced", "pattern, and the memory allows no other", ""),
@@ -40,9 +43,11 @@ TABLE = [
 ]
 
 
-def chosen(model, settings, slip=5.0, spacing=8.0, by=1.2, fits=True, is_sequence=False):
+def chosen(
+    model, settings, slip=5.0, spacing=8.0, by=1.2, fits=True, uneven=1.0, is_sequence=False
+):
     request = Request(model, Settings.checked(**settings), is_sequence)
-    return choose(request, Evidence(slip, spacing, lambda: by, fits))
+    return choose(request, Evidence(slip, spacing, lambda: by, fits, uneven))
 
 
 @pytest.mark.parametrize(("model", "settings", "scene", "solver", "note", "problem"), TABLE)

@@ -15,7 +15,7 @@ from fastchill.inference import linearisation
 from fastchill.inference.fitting import coarse_to_fine, reduced_map
 from fastchill.inference.knot_fit import KnotFit
 from fastchill.inference.linearisation import Linearisation
-from fastchill.inference.pyramid import best_shift
+from fastchill.inference.pyramid import best_rigid_motion
 from fastchill.inference.solver import solved
 from fastchill.model import parameters, terms
 from fastchill.model.scene import Scene
@@ -137,7 +137,8 @@ def test_the_first_shift_is_found_through_gaps_and_a_change_of_light(is_relit, s
     if is_relit:
         pair[1] = 1.6 * pair[1] + np.linspace(-20, 30, 23)
     pair[generator.random(pair.shape) < 0.2] = np.nan
-    np.testing.assert_array_equal(best_shift(Scene(*pair, "open"), is_relit), shift)
+    turn, found = best_rigid_motion(Scene(*pair, "open"), is_relit, may_turn=True)
+    assert turn == 0 and found.tolist() == shift.tolist()
 
 
 def recipe(name):

@@ -13,6 +13,7 @@ from fastchill.evaluation.simulation import fbm, simulate
 from fastchill.model.knots import Knots
 from fastchill.model.priors.motion import MotionPrior
 from fastchill.model.reduced.image import fitted_prior
+from fastchill.model.terms import sources
 
 
 @cache
@@ -53,7 +54,8 @@ def test_short_waves_make_up_what_the_knots_cannot_hold():
 
 
 @pytest.mark.parametrize("boundary", ["open", "periodic", "periodic-x"])
-def test_both_solvers_agree_where_tracers_slip(boundary):
+def test_both_solvers_agree_where_tracers_slip(boundary, monkeypatch):
+    monkeypatch.setattr(sources, "LARGEST_SHARE", 0.0)  # the full posterior lacks that term
     *pair, _ = slipping("open" if boundary == "open" else "periodic")
     model = fc.Model.recommended(boundary=boundary)
     ours, full = (fc.estimate(*pair, model, solver=solver) for solver in ("auto", "full"))

@@ -10,6 +10,8 @@ from fastchill.settings import Settings
 CLOSEST_KNOTS = 2.5  # pixels; motion that needs closer ones is better left on the pixels
 LEAST_SLIP = 2.0  # times the noise
 MOST_WIDENING = 1.3  # the factor on the errors that the full posterior may leave out
+MOST_UNEVENNESS = 1.5  # of the roughness, which the full posterior takes to be the same everywhere
+WIDE_KNOTS = 8.0  # pixels; a slipping scene that needs no closer ones gains nothing from the pixels
 WARMEST = 0.01  # temperature up to which the linearised energy stands for the true one
 LEFT_OUT = (
     "the full solver's error bars leave out what matters here: a change of brightness, noise along "
@@ -79,10 +81,13 @@ class Evidence(NamedTuple):
     spacing: float  # of the knots that would hold what the data show
     widening: Callable[[], float]  # of the errors by the knot terms; costly, so asked only at need
     full_fits: bool  # in memory
+    unevenness: float = 1.0  # see `Roughness.spread`
 
     @property
     def objection(self) -> str:
         """Why the scene needs the full posterior, if it does."""
+        if self.unevenness > MOST_UNEVENNESS or (self.slip and self.spacing > WIDE_KNOTS):
+            return ""
         if self.slip < LEAST_SLIP:
             return "tracers are conserved to within the noise, so both images tell of the pattern"
         if self.spacing < CLOSEST_KNOTS:

@@ -35,7 +35,8 @@ def reduced_map(
     terms = terms_for(problem := problem._replace(is_reduced=True))
     scene = terms.corrected(problem.scene)
     start = coarse_to_fine(problem._replace(scene=scene), hint, report)
-    observed, scene = (each.on(start.state.knots.grid) for each in (problem.scene, scene))
+    grid = start.state.knots.grid
+    observed, scene = (each.on(grid).turned(start.turn) for each in (problem.scene, scene))
     report("learning at {} x {}".format(*scene.window))
     fit = KnotFit.of(problem._replace(scene=scene), terms, start)
     # 2. What stands still is told from what moves by the motion, which improves once it is gone.
@@ -71,7 +72,9 @@ def descended(fit: KnotFit, limit: int | None) -> Linearisation:
     return linear
 
 
-def coarse_to_fine(problem: Problem, hint: Array | None, report: Report) -> Start:
+def coarse_to_fine(
+    problem: Problem, hint: Array | None, report: Report, may_turn: bool = True
+) -> Start:
     """A start on the scene of ``problem``, with a margin that suits the motion.
 
     ``hint`` ``(2, h, w)`` is a rough motion to begin with.
@@ -79,7 +82,9 @@ def coarse_to_fine(problem: Problem, hint: Array | None, report: Report) -> Star
     model, (scene, *finer) = problem.model, pyramid.pyramid(problem.scene, problem.model.boundary)
     change = (STARTING_CHANGE,) * (scene.timeline.count - 1)
     prior = replace(rough_prior(problem), change=change)
-    start = Start(_first_state(scene, hint, model.robust), (prior,), Work())
+    may_turn &= model.robust and model.boundary == "open" and bool(finer)
+    state, turn = _first_state(scene, hint, model.robust, may_turn)
+    scene, start = scene.turned(turn), Start(state, (prior,), Work(), turn)
     # Coarse images are too small to tell the motion's spectrum, and the user's parameters do not
     # describe them.
     given = Parameters.of(Model(motion_hurst=USUAL_HURST), scene.channels)
@@ -89,12 +94,14 @@ def coarse_to_fine(problem: Problem, hint: Array | None, report: Report) -> Star
         fit = KnotFit.of(coarse, terms_for(coarse), start)
         for _ in range(FEW_ROUNDS):
             fit = KnotFit.learned(*Linearisation(fit).probed_step())
+        if turn and not finer[1:] and not _follows_turn(fit, turn):
+            return coarse_to_fine(problem, hint, report, may_turn=False)
         speed = 2 * np.sqrt(2 * np.mean(scene.crop(fit.match.motions[0]) ** 2))
-        scene = finer.pop(0)
+        scene = finer.pop(0).turned(turn)
         grid = scene.grid if finer else grid_for(scene.window, model.boundary, speed)
         spacing = max(1.5 * min(fit.wanted_spacing, COARSEST_SPACING), STARTING_SPACING)
         state = fit.state.on(Knots.spaced(scene.window, grid, spacing))
-        start = Start(state, tuple(map(_on_finer_pixels, fit.parameters.layers)), fit.work)
+        start = Start(state, tuple(map(_on_finer_pixels, fit.parameters.layers)), fit.work, turn)
     return start
 
 
@@ -103,14 +110,29 @@ def rough_prior(problem: Problem) -> MotionPrior:
     return replace(problem.given.motion, scale=STARTING_SCALE, hurst=USUAL_HURST, ratio=1.0)
 
 
-def _first_state(scene: Scene, hint: Array | None, is_relit: bool) -> State:
-    knots = Knots.spaced(scene.window, scene.grid, STARTING_SPACING)
+def _first_state(
+    scene: Scene, hint: Array | None, is_relit: bool, may_turn: bool
+) -> tuple[State, float]:
+    """A state, and the turn that it departs from: the periodic prior would flatten one."""
+    knots, turn = Knots.spaced(scene.window, scene.grid, STARTING_SPACING), 0.0
     departure = np.zeros((1, scene.timeline.count, *knots.shape))
     if hint is None:
-        departure[0, 0] = pyramid.best_shift(scene, is_relit)[:, None, None]
+        turn, shift = pyramid.best_rigid_motion(scene, is_relit, may_turn)
+        departure[0, 0] = shift[:, None, None]
     else:
         departure[0, 0] = knots.near(pyramid.departure_of(hint, scene))
-    return State(knots, departure, np.zeros((scene.channels, 2, DEGREES, DEGREES)))
+    return State(knots, departure, np.zeros((scene.channels, 2, DEGREES, DEGREES))), turn
+
+
+def _follows_turn(fit: KnotFit, turn: float) -> bool:
+    """Whether the ``turn`` leaves under half of the motion's variance, where that is seen.
+
+    It may also have matched best by standing in for a part of a pixel, or for a second layer.
+    """
+    scene, motion = fit.problem.scene, fit.match.motions[0]
+    seen = (scene.seen_in_both(motion) & scene.textured).any(axis=0)
+    left, whole = (scene.crop(s.departure(motion))[:, seen] for s in (scene, scene.turned(-turn)))
+    return bool(seen.any() and 2 * left.var(axis=1).sum() < whole.var(axis=1).sum())
 
 
 def _on_finer_pixels(prior: MotionPrior) -> MotionPrior:

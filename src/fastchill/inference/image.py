@@ -66,10 +66,14 @@ class ImageGivenMotion:
     parameters: Parameters
     grid: tuple[int, int]
 
+    def scene(self) -> Scene:
+        """Of the `sightings`."""
+        first, second = self.sightings.astype(float)
+        return Scene(first, second, "periodic").on(self.grid)
+
     def _problem(self) -> tuple[Scene, Array, ImageHessian]:
         """Rebuilt for each use, as it is many times the size of the answers."""
-        first, second = self.sightings.astype(float)
-        scene = Scene(first, second, "periodic").on(self.grid)
+        scene = self.scene()
         motion = scene.embed(self.motion)
         weight = scene.splines.lumped(self.weight.astype(float), motion)
         weight = np.maximum(weight, 0.0) + scene.embed(scene.seen_second)

@@ -65,7 +65,8 @@ def _from_knots(problem: Problem, start: Start) -> "JointFit":
     motion = knots.at(scene.timeline.motions(departure[0])[0], [*map(np.arange, scene.grid)])
     # Values that land on nothing seen pull a rough motion astray, whatever the model.
     guide = Problem(scene, replace(problem.model, discount_gaps=True), problem.given)
-    fit = JointFit.of(guide, pyramid.starting_state(scene, motion), start.layers[0], start.work)
+    even = replace(start.layers[0], roughness=None)
+    fit = JointFit.of(guide, pyramid.starting_state(scene, motion), even, start.work)
     fit, problem = fit.approached(), problem._replace(scene=scene)
     if problem.model.discount_gaps:
         return fit

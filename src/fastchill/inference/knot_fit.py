@@ -22,6 +22,7 @@ from fastchill.support.types import Array
 
 FINEST_SPACING, COARSEST_SPACING = 2.0, 32.0
 MOST_MISSED = 0.12  # of the expected error: the motion that the data show and the knots leave out
+EVEN_ROUNDS = 2  # before the slip is learned, its misfits pass for rough motion
 RESPACING = 1.35  # knots are kept until they are this much closer than needed
 # Energies per determined mode: by which a right step can rise, as cells blur the gradient; that may
 # be left to gain at the MAP, a fifth of an error bar; and when learning or a line search stops.
@@ -51,6 +52,7 @@ class Start(NamedTuple):
     state: State
     layers: tuple[MotionPrior, ...]
     work: Work
+    turn: float = 0.0  # radians; the state departs from the guess of a scene that is `turned` so
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +76,7 @@ class KnotFit(Learning):
         else:
             own = np.transpose([given.image_scale, given.image_hurst, given.noise])
             images = np.array([*map(fitted_prior, scene.with_gaps()[1], own, scene.contrast)])
-        (state, layers, work), (scale, hurst, noise) = start, images.T
+        (state, layers, work, _), (scale, hurst, noise) = start, images.T
         numbers = given.filled_from(Parameters(layers, scale, hurst, noise, given.slip_law))
         image, solve = kriged(scene, numbers)
         misfit, work = Misfit(scene, image), work + Work(0, solve.unfinished)
@@ -104,7 +106,16 @@ class KnotFit(Learning):
             priors = [[p.on(knots, n) for n in range(len(departure[0]))] for p in self.start.layers]
             information = self.information.sum() * knots.side**2 / np.prod(scene.window)
             fit = fit.with_priors(priors, departure, information)
+        if self.problem.model.robust and self.rounds >= EVEN_ROUNDS:
+            fit = fit._with_roughness(self.parameters.motion)
         return fit if fit.excess < LAG else replace(fit, change=np.inf)  # the MAP must keep up
+
+    def _with_roughness(self, applied: MotionPrior) -> Self:
+        steady = self.state.knots, self.state.departure[0, 0]
+        roughness, change = applied.better_roughness(*steady, self.information)
+        layers = (replace(self.parameters.motion, roughness=roughness),)
+        numbers = self.parameters._replace(layers=layers)
+        return replace(self, parameters=numbers, change=max(self.change, change))
 
     def _own_noise(self, noise: Array, slipping: Array) -> Array:
         noise = np.where(slipping, self.noise, noise)
@@ -119,7 +130,9 @@ class KnotFit(Learning):
         ``c^a q^(2 - 2a) / (2a - 2)`` in the same units.
         """
         prior, known = self.parameters.motion, smoothed(self.information)
-        a, known = 2 * prior.hurst + 2, prior.scale**2 * known[known >= np.median(known)]
+        size = prior.roughness.at(self.state.knots.centres) if prior.roughness else 1.0
+        known = ((prior.scale * size) ** 2 * known)[known >= np.median(known)]
+        a = 2 * prior.hurst + 2
         if not known.any():
             return float(self.state.knots.spacing.max())
         share = np.mean(known ** (2 - 2 / a)) * a * np.sin(2 * np.pi / a) / (np.pi * (2 * a - 2))

@@ -16,7 +16,7 @@ from fastchill.model.parameters import Parameters
 from fastchill.model.priors.motion import MotionFit
 from fastchill.model.priors.power_law import NOISE_FLOOR, limited
 from fastchill.model.scene import Scene
-from fastchill.model.terms import Fit, Problem, Slip, Terms
+from fastchill.model.terms import Fit, Problem, Slip, Sources, Terms
 from fastchill.model.terms.base import Term
 from fastchill.sampling.conjugate_gradient import Operator, Work, solve
 from fastchill.support.types import Array
@@ -62,6 +62,11 @@ class Learning:
     def goes_on(self) -> bool:
         """Whether to take another round."""
         return not self.is_settled and self.rounds < MOST_ROUNDS
+
+    @property
+    def slip(self) -> Array:
+        """Each channel's, with about what the `Sources` have taken from it."""
+        return np.asarray(self.terms[Slip].size / np.sqrt(1 - self.terms[Sources].shares))
 
     def probed(
         self, pull_of: PullOf, hessian: Operator, inverse: Operator, tolerance: float
@@ -124,7 +129,7 @@ class Learning:
             self.rounds * self.needs_probes,
             self.is_settled,
             bool(is_converged),
-            self.terms[Slip].in_pixels(scene),
+            float(np.mean(self.slip / scene.contrast)),
             likeness,
             spacing,
             (int(np.sum(times < 0)), int(np.sum(times > 1))),

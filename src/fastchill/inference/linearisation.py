@@ -10,6 +10,7 @@ from fastchill.model.reduced.hessian import MOTION_PAIRS, PAIRS, ByField, KnotHe
 from fastchill.model.terms import Brightness, Fit, Persistence
 from fastchill.model.terms.base import DX, DY, GAIN, OFFSET
 from fastchill.model.terms.persistence import Shared
+from fastchill.model.terms.sources import Sourceless, Sources
 from fastchill.sampling.conjugate_gradient import FAIR, ROUGH, Work, solve
 from fastchill.support.types import Array
 
@@ -28,12 +29,20 @@ class Weights:
         own, self.inliers = fit.terms.trust(scene, noise, fit.match.motions[0])
         variance += own
         self.weight = self.both * self.inliers[0] / variance
+        self.sourceless = Sourceless(fit.terms[Sources].shares, self.weight, scene.grain)
         persistence = fit.terms[Persistence]
         self.shared = Shared(persistence.ratio, self.weight) if persistence.is_on else None
 
+    def _apart(self, plane: Array) -> Array:
+        return self.shared.whitened(plane) if self.shared else plane
+
     def whitened(self, plane: Array) -> Array:
         """A residual or its slope, such that all values are independent."""
-        return self.shared.whitened(plane) if self.shared else plane
+        return self.sourceless(self._apart(plane))
+
+    def pull(self, residual: Array) -> Array:
+        """The data term's gradient in the ``residual``."""
+        return self.weight * self._apart(self.sourceless.adjoint(self.whitened(residual)))
 
     def rest(self, residual: Array) -> Array:
         """The part of a ``residual`` that bears on the motion."""
@@ -56,8 +65,9 @@ class Linearisation:
         if shared := weights.shared:
             gradient, held = fit.match.gradient, np.zeros((len(PAIRS), 1, *knots.cells))
             self._slopes = np.array([*map(shared.whitened, gradient), *self._slopes[OFFSET:]])
-            means = np.array([*map(shared.mean, gradient)])
+            means = np.array([*map(shared.mean, weights.sourceless(gradient))])
             held[:3, 0] = knots.sums(shared.share * shared.total, means, MOTION_PAIRS).sum(axis=1)
+        self._slopes = weights.sourceless(self._slopes)
         pairs = knots.sums(weights.weight, self._slopes, PAIRS)
         sums = Sums(pairs, held, fit.terms[Brightness].spread)
         self.hessian = KnotHessian(knots, fit.parameters.layers, fit.problem.scene.timeline, sums)
@@ -78,8 +88,7 @@ class Linearisation:
         fit, hessian, (knots, departure, light) = self.fit, self.hessian, self.fit.state
         gradient, step = np.empty(hessian.shape), np.zeros(hessian.shape)
         before = self._energy(fit, gradient)
-        weight, residual = self.weights.weight, self.weights.rest(fit.match.residual)
-        pulls = knots.sums(weight * residual, fit.match.slopes, PULLS)
+        pulls = knots.sums(self.weights.pull(fit.match.residual), fit.match.slopes, PULLS)
         pull = hessian.add_pulls(pulls, fit.terms[Brightness].energy(light)[1], gradient)
         work = solve(hessian, self._preconditioner.apply, gradient, step, ROUGH)
         light_step, prior = hessian.light_for(pull, step), fit.parameters.motion

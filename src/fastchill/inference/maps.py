@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastchill.inference.linearisation import Linearisation
-from fastchill.model.reduced.doubt import doubts
+from fastchill.model.reduced.doubt import doubts, slower_cloud
 from fastchill.model.statistics import NEAR, blurred, chance_power, detail
 from fastchill.model.terms.background import Background, moving_share
 from fastchill.model.terms.base import Fit
@@ -27,6 +27,13 @@ class Maps(NamedTuple):
     presence: Array | None = None  # (h, w): how far a layer is seen, where there are several
     alone: Array | None = None  # (k, h, w): how far it is all that a value shows
 
+    def doubting(self, doubt: Array | None) -> "Maps":
+        """With one more ``doubt`` ``(2, h, w)``, if it is not zero."""
+        if doubt is None or not doubt.any():
+            return self
+        known = () if self.doubts is None else self.doubts
+        return self._replace(doubts=np.array([*known, doubt], np.float32))
+
     def with_background(self, image: Array) -> Array:
         """The estimated pair's ``image``, with what was `taken` out of it."""
         return image if self.taken is None else image[: len(self.taken)] + self.taken
@@ -46,7 +53,7 @@ def maps_of(linear: Linearisation, is_layer: bool = False) -> Maps:
     scene, match, residual = fit.problem.scene, fit.match, weights.rest(fit.match.residual)
     own, slopes = scene.own, match.gradient[:, scene.own]
     maps = Maps(
-        moving_share(fit, still.taken)[0],
+        moving := moving_share(fit, still.taken)[0],
         _mismatch(fit, scene.first if is_layer else match.first, residual),
         np.einsum("cij,acij,acij->ij", fit.weight[own], slopes, slopes).astype(np.float32),
         adjacent=_adjacent(fit, residual) if scene.timeline.count > 1 else None,
@@ -57,17 +64,21 @@ def maps_of(linear: Linearisation, is_layer: bool = False) -> Maps:
         return maps
     lit, used = scene.relit(match.first, scene.second), (fit.weight > 0) & scene.textured
     motion, warped = scene.crop(match.motions[0]), match.first[own] + residual[own]
-    return maps._replace(doubts=doubts(lit, fit.parameters, motion, warped, used))
+    maps = maps._replace(doubts=doubts(lit, fit.parameters, motion, warped, used))
+    if still.taken is None or not fit.parameters.slip_law[own, 0].any():
+        return maps
+    return maps.doubting(slower_cloud(motion, moving))
 
 
 def _mismatch(fit: Fit, image: Array, residual: Array) -> Array:
     """``(h, w)``: one less the local correlation of the matched images, beyond their noise."""
     scene, sums = fit.problem.scene, np.zeros((2, *fit.problem.scene.window), np.float32)
-    noise = 2 * chance_power(4 * np.pi * NEAR**2) * (fit.parameters.noise / scene.contrast) ** 2
+    near = NEAR * scene.own_grain
+    noise = 2 * chance_power(4 * np.pi * near**2) * (fit.parameters.noise / scene.contrast) ** 2
     for c, used in enumerate(fit.both[scene.own]):
-        first, miss = (detail(v[c], used) / scene.contrast[c] for v in (image, residual))
+        first, miss = (detail(v[c], used, near) / scene.contrast[c] for v in (image, residual))
         sums += miss**2 - used * noise[c], first**2 + (first + miss) ** 2 + 1e-2
-    return np.clip(blurred(sums[0], NEAR) / blurred(sums[1], NEAR), 0, 1)
+    return np.clip(blurred(sums[0], near) / blurred(sums[1], near), 0, 1)
 
 
 def _adjacent(fit: Fit, residual: Array) -> Array:

@@ -1,6 +1,7 @@
 """Coarse copies of a pair, and a starting point on each."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from fastchill.model.scene import Scene
@@ -9,6 +10,8 @@ from fastchill.support.types import Array
 
 COARSEST_SIDE = 12
 BLUR = 1.0  # pixels, before each halving
+TURNS = (0, 1, -1, 2, -2, 3, -3)  # pixels by which they move the rim of the coarsest copy
+TURN_GAIN = 1.5  # by which a turn must match better; a slight one is found without its help
 
 
 def pyramid(finest: Scene, boundary: str) -> list[Scene]:
@@ -57,20 +60,34 @@ def _halve(stack: Array, boundary: str) -> Array:
     return out
 
 
-def best_shift(scene: Scene, is_relit: bool = False) -> Array:
-    """The whole-pixel shift ``(dx, dy)`` from the guess that matches best, within a quarter.
+def best_rigid_motion(
+    scene: Scene, is_relit: bool = False, may_turn: bool = False
+) -> tuple[float, Array]:
+    """The angle of the turn, and the shift ``(dx, dy)``, from the guess that match best.
 
     If the second image ``is_relit``, a gain and a sloping offset do not count against a match.
     """
     first, second = ((stack - scene.mean[:, None, None])[scene.own] for stack in scene.with_gaps())
-    if scene.guess is not None:
-        points = np.indices(scene.window) + scene.crop(scene.guess)[::-1]
-        nearest = [ndimage.map_coordinates(c, points, order=0, cval=np.nan) for c in second]
-        second = np.array(nearest)
-    ry, rx = (min(n // 4, 2 * COARSEST_SIDE) for n in scene.window)
+    found = []
+    for rim in TURNS if may_turn else (0,):
+        angle = 2 * rim / max(scene.window)
+        guess = scene.turned(angle).guess
+        points = np.indices(scene.window) + (0 if guess is None else scene.crop(guess)[::-1])
+        turned = [ndimage.map_coordinates(c, points, order=bool(rim), cval=np.nan) for c in second]
+        cost, (x, y) = _best_shift(first, np.array(turned), is_relit)
+        shift = np.exp(1j * angle) * complex(x, y)
+        found.append((cost * (TURN_GAIN if rim else 1), angle, np.array([shift.real, shift.imag])))
+    return min(found, key=lambda each: each[0])[1:]
+
+
+def _best_shift(first: Array, second: Array, is_relit: bool) -> tuple[float, Array]:
+    """The least cost of a whole-pixel shift within a quarter of the size, and its ``(dx, dy)``."""
+    window = first.shape[1:]
+    ry, rx = (min(n // 4, 2 * COARSEST_SIDE) for n in window)
     padded = np.pad(second, ((0, 0), (ry, ry), (rx, rx)), constant_values=np.nan)
     shifts = np.mgrid[-ry : ry + 1, -rx : rx + 1].reshape(2, -1).T
-    sums = np.array([_sums(first, scene.crop(padded[:, ry + y :, rx + x :])) for y, x in shifts])
+    views = sliding_window_view(padded, window, axis=(1, 2)).transpose(1, 2, 0, 3, 4)
+    sums = np.concatenate([_sums(first, row) for row in views])
     count, *totals = sums[:, :, 0, [0, 3, 4]].sum(axis=1).T
     if is_relit:  # each channel loses a plane, and both images get the same contrast
         planes = np.linalg.solve(sums[..., :3, :3] + 1e-9 * np.eye(3), sums[..., :3, 3:])
@@ -84,18 +101,22 @@ def best_shift(scene: Scene, is_relit: bool = False) -> Array:
     # Relative to the contrast that overlaps, or two featureless parts would match best.
     cost = (misfit + 1e-3 * whole + 1e-12) / (contrast + 1e-3 * whole + 1e-12)
     # Repeating patterns match at many shifts; prefer the shortest.
-    cost *= 1.0 + 4.0 * np.sum((shifts / scene.window) ** 2, axis=1)
+    cost *= 1.0 + 4.0 * np.sum((shifts / window) ** 2, axis=1)
     overlaps = count >= max(min(np.isfinite(first).sum(), np.isfinite(second).sum()) / 4, 1)
-    return shifts[np.where(overlaps, cost, np.inf).argmin(), ::-1] * float(overlaps.any())
+    best = (cost := np.where(overlaps, cost, np.inf)).argmin()
+    return float(cost[best]), shifts[best, ::-1] * float(overlaps.any())
 
 
 def _sums(first: Array, second: Array) -> Array:
-    """``(k, 5, 5)``: the products of 1, the row, the column and both stacks, where those show."""
-    both, terms = np.isfinite(first + second), np.zeros((len(first), 5, *first.shape[1:]))
+    """``(n, k, 5, 5)``: the products of 1, the row, the column and both stacks, where those show.
+
+    ``second`` holds ``n`` stacks.
+    """
+    both, terms = np.isfinite(first + second), np.zeros((*second.shape[:2], 5, *first.shape[1:]))
     for n, values in enumerate((np.ones(1), *np.indices(first.shape[1:]), first, second)):
-        np.copyto(terms[:, n], values, where=both)
-    terms = terms.reshape(len(first), 5, -1)
-    return terms @ terms.swapaxes(1, 2)
+        np.copyto(terms[:, :, n], values, where=both)
+    terms = terms.reshape(*terms.shape[:3], -1)
+    return terms @ terms.swapaxes(2, 3)
 
 
 def starting_state(scene: Scene, departure: Array) -> Array:

@@ -1,5 +1,7 @@
 """What the reduced posterior keeps of a fit at its MAP."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fastchill.inference import pyramid
@@ -7,6 +9,7 @@ from fastchill.inference.image import ImageGivenMotion
 from fastchill.inference.knot_fit import ENOUGH, LAG, KnotFit
 from fastchill.inference.linearisation import Linearisation
 from fastchill.inference.search import Search
+from fastchill.model.priors.roughness import Roughness
 from fastchill.model.reduced.hessian import Sums
 from fastchill.model.reduced.texture import only_texture, shared_part
 from fastchill.model.terms import Gaps, Terms
@@ -39,4 +42,8 @@ def image_of(fit: KnotFit) -> ImageGivenMotion:
     weight = (scene.seen_first * inliers[0] * noise[:, None, None] ** 2 / variance)[scene.own]
     sightings = np.array([stack[scene.own] for stack in scene.with_gaps()], np.float32)
     seen = sightings, weight.astype(np.float32), scene.crop(motion).copy()
-    return ImageGivenMotion(*seen, fit.parameters.of_channels(scene.own), scene.grid)
+    numbers, prior = fit.parameters.of_channels(scene.own), fit.parameters.motion
+    if prior.roughness:  # on the knots that a checkpoint knows
+        roughness = Roughness(fit.state.knots, prior.roughness.on(fit.state.knots))
+        numbers = numbers._replace(layers=(replace(prior, roughness=roughness),))
+    return ImageGivenMotion(*seen, numbers, scene.grid)

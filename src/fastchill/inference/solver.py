@@ -17,12 +17,13 @@ from fastchill.inference.linearisation import Linearisation
 from fastchill.inference.maps import maps_of
 from fastchill.inference.modes import KnotCanvas, Mode, ReducedMode
 from fastchill.inference.reduction import honest_sums, image_of, search_of
+from fastchill.inference.rivals import rival_doubt
 from fastchill.model.reduced.doubt import doubts
 from fastchill.model.reduced.hessian import PAIRS, KnotHessian, Sums
-from fastchill.model.terms import Problem, Slip
+from fastchill.model.terms import Problem
 from fastchill.model.timeline import Timeline
 from fastchill.settings import Settings
-from fastchill.support.limits import check_fits, fits_in_memory
+from fastchill.support.limits import check_fits, fits_in_memory, release_memory
 from fastchill.support.types import Array
 
 DOUBT_DRAWS = 4
@@ -63,22 +64,37 @@ def solved(
             del linear, sums
             return layered_mode(layers, maps, kelvin, settings.map_evaluations)
     del whole, motions
-    slip = np.sqrt(fit.terms[Slip].variance.mean(axis=(1, 2))) / fit.parameters.noise
-    found = slip[scene.own].min(), fit.wanted_spacing, partial(_widening, linear, sums)
-    evidence = Evidence(*found, fits_in_memory(scene.channels, *scene.window, "full"))
+    evidence = _evidence(linear, sums)
     (solver, notes, problems), is_suited = choose(request, evidence), not evidence.objection
     problems += (CRAMPED,) * is_cramped
-    if solver == "reduced":
-        canvas = KnotCanvas(fit.state.knots, image_of(fit), maps)
-        return ReducedMode(canvas, scene.timeline, sums, search_of(fit).told(notes, problems))
-    problem, start = _for_pixels(fit, is_suited), fit.start
-    scene, used = problem.scene, (linear.weights.weight > 0) & problem.scene.textured
-    del linear, fit, found, evidence, sums  # the full solver needs the memory
+    used, image = (linear.weights.weight > 0) & fit.problem.scene.textured, image_of(fit)
+    grain, start, search = fit.problem.scene.own_grain, fit.start, search_of(fit)
+    on_pixels = _for_pixels(fit, is_suited) if solver == "full" else None
+    del linear, fit, evidence  # what follows needs the memory
+    release_memory(6 * scene.first.size)
+    rival = rival_doubt(image, grain, image.motion, [image.motion]) if model.robust else None
+    if on_pixels is None:
+        canvas = KnotCanvas(start.state.knots, image, maps.doubting(rival))
+        return ReducedMode(canvas, scene.timeline, sums, search.told(notes, problems))
+    problem, scene = on_pixels, on_pixels.scene
+    del sums, image
     mode = full_map(problem, settings, start, report)
     if model.robust and not is_suited:
         warped, motion = scene.splines.warp(mode.state[2:], mode.state)[0], mode.canvas.motion
         maps = maps._replace(doubts=doubts(scene, mode.parameters, motion, warped, used))
-    return replace(mode, maps=maps, search=mode.search.told(notes, problems))
+    return replace(mode, maps=maps.doubting(rival), search=mode.search.told(notes, problems))
+
+
+def _evidence(linear: Linearisation, sums: Sums) -> Evidence:
+    fit, scene = linear.fit, linear.fit.problem.scene
+    roughness = fit.parameters.motion.roughness
+    return Evidence(
+        (fit.slip / fit.parameters.noise)[scene.own].min(),
+        fit.wanted_spacing,
+        partial(_widening, linear, sums),
+        fits_in_memory(scene.channels, *scene.window, "full"),
+        roughness.spread if roughness else 1.0,
+    )
 
 
 def _widening(linear: Linearisation, sums: Sums) -> float:
@@ -102,6 +118,7 @@ def _for_pixels(fit: KnotFit, is_suited: bool) -> Problem:
     (scene, model, given, *_), (motions, *_, warped, first) = fit.problem, fit.match
     if scene.timeline.count > 1:  # each further pair loses how its motion differs
         first = first + scene.seen_first * (fit.misfit.warped(motions[0]) - warped)
-    if is_suited:  # then what the reduced fit has found of the motion's prior stands
+    # What the reduced fit has found of an even prior stands.
+    if is_suited and not fit.parameters.motion.roughness:
         given = given._replace(layers=fit.parameters.layers)
     return Problem(scene.relit(first, scene.second), model, given)

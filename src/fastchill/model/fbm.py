@@ -67,6 +67,10 @@ class FbmFields:
         """The symmetric square root of the covariance."""
         return self._precision_to_the(-0.5)
 
+    def evened(self, field: Array) -> Array:
+        """A ``field`` as it would be if the prior were the same everywhere, as this one is."""
+        return field
+
     def apply(self, gradient: Array, out: Array) -> None:
         """Multiply by the covariance. With `draw`, this makes the fields a preconditioner."""
         self.covariance.apply(gradient, out)

@@ -116,12 +116,19 @@ class Knots:
         )
         return self.through(motion[:, rows][..., columns])
 
+    def is_like(self, other: "Knots") -> bool:
+        """Whether both stand on the same pixels."""
+        return (self.window, self.grid, self.counts) == (other.window, other.grid, other.counts)
+
+    def positions_in(self, other: "Knots") -> list[Array]:
+        """The knots' rows and columns on the grid of ``other``, whose pixels may differ."""
+        # The margins need not be in proportion, so they are mapped onto each other too.
+        new, old = (np.transpose([(0, 0), each.window, each.grid]) for each in (self, other))
+        own = [np.arange(self.counts[n]) * self.spacing[n] for n in (0, 1)]
+        return [np.interp(own[n], new[n], old[n]) for n in (0, 1)]
+
     def carried(self, values: Array, source: "Knots") -> Array:
         """Motions ``(..., 2, rows, columns)`` from ``source``, which may have other pixels."""
-        # The margins need not be in proportion, so they are mapped onto each other too.
-        new, old = (np.transpose([(0, 0), each.window, each.grid]) for each in (self, source))
-        own = [np.arange(self.counts[n]) * self.spacing[n] for n in (0, 1)]
-        at = [np.interp(own[n], new[n], old[n]) for n in (0, 1)]
-        moved = source.at(values.reshape(-1, *source.counts), at)
+        moved = source.at(values.reshape(-1, *source.counts), self.positions_in(source))
         moved = self.through(moved).reshape(*values.shape[:-2], *self.counts)
         return moved * np.divide(self.window, source.window)[::-1, None, None]

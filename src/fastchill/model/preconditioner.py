@@ -40,15 +40,22 @@ class Multilevel:
 
     ``local``, which is overwritten, is each field's precision from the data at each point, and then
     the first two's coupling. Of those two's, a share is ``felt`` at level 0, at level 1 and beyond.
+    ``size`` is a factor on the prior's amplitude at each point.
     """
 
-    def __init__(self, prior: FbmFields, local: Array, felt: Sequence[float] = (1, 1, 1)) -> None:
+    def __init__(
+        self,
+        prior: FbmFields,
+        local: Array,
+        felt: Sequence[float] = (1, 1, 1),
+        size: Array | None = None,
+    ) -> None:
         grid = (prior.shape[1], prior.shape[2])
-        self._transfers, data = halvings(grid), [local]
-        data.append(np.empty_like(data[0]))
-        multilevel.blur(data[0], data[1])
-        for index, transfer in enumerate(self._transfers):
-            data.append(transfer.average(data[index + 1 if index else 0]))
+        self._transfers = halvings(grid)
+        data = self._under_bumps(local)
+        variances = (
+            None if size is None else [*map(np.exp, self._under_bumps(2 * np.log(size)[None]))]
+        )
         # A mean under a bump overstates what its rim feels: a mean under the bump's square.
         for level, local in enumerate(data):
             local[[0, 1, -1]] *= felt[min(level, 2)]
@@ -59,7 +66,11 @@ class Multilevel:
         self._coarse: list[Array] = []
         for level in range(len(data)):
             gain = data.pop(0)
+            if variances:  # (p / v + w)^-1 = v (p + v w)^-1
+                gain *= variances[level]
             multilevel.to_gain(gain, stiffness, level)
+            if variances:
+                gain *= variances[level]
             if level < 2:
                 self._fine.append(gain.astype(np.float32))
             else:
@@ -69,6 +80,14 @@ class Multilevel:
         flat = np.concatenate([gain.ravel() for gain in small])
         self._small = (flat, *packed_halvings(small[0].shape[1:]))
         self._scratch = _Scratch([gain[:-1].shape for gain in self._coarse])
+
+    def _under_bumps(self, planes: Array) -> list[Array]:
+        """The means of ``planes`` at each level."""
+        means = [planes, np.empty_like(planes)]
+        multilevel.blur(*means)
+        for index, transfer in enumerate(self._transfers):
+            means.append(transfer.average(means[index + 1 if index else 0]))
+        return means
 
     def apply(self, gradient: Array, out: Array) -> None:
         """Multiply by ``M``."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastchill.model.fourier import fast_size
 from fastchill.model.spline import Splines
-from fastchill.model.statistics import mean_where_seen, pixel_contrast
+from fastchill.model.statistics import grain_of, mean_where_seen, pixel_contrast
 from fastchill.model.timeline import Timeline
 from fastchill.model.transfer import fill_gaps
 from fastchill.support.types import Array
@@ -39,9 +39,10 @@ class Scene:
     seen_first: Array
     seen_second: Array
     textured: Array  # flat parts, such as dry land under a radar, match under any motion
-    mean: Array  # (k,), like the next two
+    mean: Array  # (k,), like the next three
     spread: Array
     contrast: Array
+    grain: Array  # see `grain_of`
     guess: Array | None  # (2, H, W): the prior's mean motion, if it is not zero
     timeline: Timeline
     own: slice  # the channels of the estimated pair
@@ -64,7 +65,7 @@ class Scene:
         self._set(mean=mean, spread=np.sqrt(mean_where_seen((both - mean[:, None, None]) ** 2)))
         self._set(timeline=timeline, own=timeline.channels(len(first))[0], channels=len(first))
         self._set(seen_first=~np.isnan(first), seen_second=~np.isnan(second))
-        self._set(window=first.shape[1:])._show(first, second)
+        self._set(window=first.shape[1:], grain=grain_of(second))._show(first, second)
         self._lay_out(grid_for(self.window, boundary), guess)
 
     def _set(self, **values: object) -> Self:
@@ -93,6 +94,28 @@ class Scene:
     def showing(self, first: Array, second: Array) -> Self:
         """The scene with other patterns where it is seen, whose texture is measured anew."""
         return copy(self)._show(*self.relit(first, second).with_gaps())
+
+    def guessing(self, guess: Array | None) -> Self:
+        """The same images under another ``guess``."""
+        return copy(self)._lay_out(self.grid, guess)
+
+    def turned(self, angle: float) -> Self:
+        """With a turn about the middle added to the `guess`."""
+        if not angle:
+            return self
+        y, x = np.indices(self.window) - np.reshape(np.subtract(self.window, 1) / 2, (2, 1, 1))
+        cos, sin = np.cos(angle) - 1, np.sin(angle)
+        turn = np.array([cos * x - sin * y, sin * x + cos * y])
+        return self.guessing(turn if self.guess is None else turn + self.crop(self.guess))
+
+    @property
+    def own_grain(self) -> float:
+        """One `grain` for all channels of the estimated pair."""
+        return float(self.grain[self.own].mean())
+
+    def with_grain(self, grain: Array) -> Self:
+        """The same images, to be judged over other widths."""
+        return copy(self)._set(grain=grain)
 
     def relit(self, first: Array, second: Array) -> Self:
         """The same pattern with other values, which are 0 where not seen."""

@@ -6,7 +6,11 @@ from fastchill.kernels.fields import smooth
 from fastchill.support.types import Array
 
 CHANCE, CERTAIN = 3.0, 5.0  # standard errors
-LONG_WAVES = 1.4  # pixels: the Gaussian that keeps the waves at which slip is measured
+BEST_OF_MANY = 2.0  # of them, by which chance alone puts the best of many lags ahead of any one
+SHARP, ORDINARY = 1.3, 2.0  # the greatest `smoothness` of an imager's field, and of most models'
+FEWEST_GRAINS = 32  # across an image
+MOST_LINES = 128  # along each axis, that a statistic of neighbours looks at
+LONG_WAVES = 1.4  # grains: the Gaussian that keeps the waves at which slip is measured
 SMOOTH_AREA = 4 * np.pi * LONG_WAVES**2  # pixels per independent value at long waves
 NEAR = 4.0  # pixels: the Gaussian over which a fit is judged
 
@@ -29,6 +33,27 @@ def pixel_contrast(first: Array, second: Array) -> Array:
     return np.where(squares > 0, np.sqrt(squares / 4), 1.0)
 
 
+def some_lines(images: Array) -> list[Array]:
+    """Views ``(..., line, pixel)`` of at most `MOST_LINES` rows, and of so many columns."""
+    both = images, images.swapaxes(-1, -2)
+    return [lines[..., :: -(-lines.shape[-2] // MOST_LINES), :] for lines in both]
+
+
+def smoothness(images: Array) -> Array:
+    """For each channel, the mean step between neighbours over the mean change of that step."""
+    steps = [np.diff(lines) for lines in some_lines(images)]
+    size, change = (sum(mean_where_seen(np.abs(np.diff(a, n))) for a in steps) for n in (0, 1))
+    return np.asarray(size / np.maximum(change, 1e-30))
+
+
+def grain_of(images: Array, usual: float = ORDINARY) -> Array:
+    """For each channel, the pixels that one would cover at the ``usual`` smoothness: 1 or more.
+
+    An image that was resampled to a finer grid is smooth, and so is its noise.
+    """
+    return np.clip(smoothness(images) / usual, 1, max(min(images.shape[1:]) / FEWEST_GRAINS, 1))
+
+
 def blurred(values: Array, width: float) -> Array:
     """Planes under a Gaussian of that ``width``, in single precision."""
     reach = round(3 * width)
@@ -39,9 +64,9 @@ def blurred(values: Array, width: float) -> Array:
     return out
 
 
-def detail(values: Array, used: Array) -> Array:
+def detail(values: Array, used: Array, width: float = NEAR) -> Array:
     """The ``used`` values, less their local mean."""
-    return (values - blurred(values * used, NEAR) / (blurred(used, NEAR) + 1e-6)) * used
+    return (values - blurred(values * used, width) / (blurred(used, width) + 1e-6)) * used
 
 
 def belief(score: Array) -> Array:

@@ -25,6 +25,7 @@ from fastchill.model.knots import Knots
 from fastchill.model.observations import Units
 from fastchill.model.parameters import Model, Parameters
 from fastchill.model.priors.motion import MotionPrior
+from fastchill.model.priors.roughness import Roughness
 from fastchill.model.reduced.hessian import Sums
 from fastchill.model.scene import Scene
 from fastchill.results.diagnostics import Diagnostics
@@ -68,10 +69,13 @@ def findings(mode: Mode, units: Units) -> tuple[Record, dict[str, Array]]:
     if isinstance(mode, FullMode):
         scene = mode.energy.scene
         arrays = {"weights": mode.energy.weights, "first": scene.first, "second": scene.second}
+        arrays |= {} if scene.guess is None else {"guess": scene.guess}
     else:
         record["grid"], image = mode.canvas.knots.grid, mode.canvas.image
         arrays = {name: getattr(image, name) for name in IMAGE_ARRAYS}
         arrays |= mode.sums._asdict()
+        if roughness := image.parameters.motion.roughness:
+            arrays["roughness"] = roughness.on(mode.canvas.knots)
         if isinstance(canvas := mode.canvas, LayeredCanvas):
             record["layers"] = [_parameters_record(own.image.parameters) for own in canvas.layers]
             arrays["dominant"] = canvas.dominant
@@ -119,6 +123,8 @@ def stored_mode(file: CheckpointFile, scene: Scene) -> Mode:
     # They are stored less what changes without moving; version 1 has only the first.
     second = file.data.read("mode/second") if "second" in file.mode else scene.second
     scene = scene.on((state.shape[1], state.shape[2])).relit(file.data.read("mode/first"), second)
+    if "guess" in file.mode:  # with any turn that the search added
+        scene = scene.guessing(file.data.read("mode/guess"))
     energy = Energy(scene, _stored_parameters(file), weights)
     return FullMode(energy, state, search, canvas.maps)
 
@@ -129,9 +135,12 @@ def _stored_canvas(file: CheckpointFile) -> Canvas:
     if "grid" not in file.run:
         return PixelCanvas(state[:, :height, :width], maps)
     (sightings, weight, motion), grid = _mode_arrays(file, *IMAGE_ARRAYS), tuple(file.run["grid"])
-    parameters = _stored_parameters(file)
-    image = ImageGivenMotion(sightings, weight, motion, parameters, grid)
     knots, layers = Knots(motion.shape[1:], grid, state.shape[1:]), []
+    parameters = _stored_parameters(file)
+    if "roughness" in file.mode:
+        roughness = Roughness(knots, file.data.read("mode/roughness"))
+        parameters = parameters._replace(layers=(replace(parameters.motion, roughness=roughness),))
+    image = ImageGivenMotion(sightings, weight, motion, parameters, grid)
     if "layers" not in file.run:
         return KnotCanvas(knots, image, maps)
     for n in range(len(file.run["layers"])):

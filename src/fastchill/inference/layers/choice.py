@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from fastchill.inference.correlation import on_pixels
 from fastchill.inference.knot_fit import KnotFit
 from fastchill.inference.layers.fitting import Layers, Stage
-from fastchill.inference.layers.peaks import on_pixels, peaks_of
+from fastchill.inference.layers.peaks import peaks_of
 from fastchill.inference.layers.starts import starts_from
 from fastchill.model.layers.explanations import Explanations
 from fastchill.model.layers.ownership import Ownership
+from fastchill.model.layers.regions import SIDE
 from fastchill.model.scene import Scene
 from fastchill.model.statistics import NEAR, blurred
 from fastchill.model.terms import Background, Terms
@@ -20,6 +22,8 @@ CHANCE = 0.1  # of cost per value, that a choice among equal explanations gains
 # Beyond that, a layer must gain so much over the other moving ones: in all, or else per value. Over
 # them and the ground, a share of it will do, as a slow layer is much like the ground.
 NEEDED, NEEDED_EACH, SLIGHT = 1000.0, 0.1, 0.05
+# Or, as a small feature does, so much in all beyond a decisive gain per value.
+DECISIVE, NEEDED_DECISIVE = 0.7, 50.0
 APART, FAR = 1.0, 4.0  # pixels between the motions of two layers
 COVERING = 0.8  # share of the scene
 
@@ -30,7 +34,7 @@ def candidates(lone: KnotFit, observed: Scene, wanted: int | str) -> tuple[Scene
     There are none if a free number is ``wanted``, and only the ``lone`` layer's motion shows.
     """
     others = Terms(tuple(term for term in lone.terms.each if not isinstance(term, Background)))
-    scene = others.corrected(observed.on(lone.state.knots.grid))
+    scene = others.corrected(observed.on(lone.state.knots.grid).guessing(lone.problem.scene.guess))
     starts = starts_from(
         peaks_of(scene, lone.state), MOST_LAYERS if wanted == "auto" else int(wanted)
     )
@@ -98,10 +102,12 @@ def _gain(found: Explanations, costs: Array, tracks: set[int], others: set[int])
     )
     pairs = scene.timeline.by_pair(other - own)
     # A flow that turns between two pairs is not two layers, so the estimated pair must gain too.
-    local = regions.pooled(np.array([pairs[0], pairs.mean(axis=0)]), 2 * NEAR).min(axis=0)
-    local /= regions.pooled(np.ones(scene.window), 2 * NEAR)
-    excess = np.maximum(local.max(axis=0) - CHANCE, 0).mean()
-    return float(excess / min(NEEDED / np.prod(scene.window), NEEDED_EACH))
+    both = np.array([pairs[0], pairs.mean(axis=0)])
+    close, wide = (regions.pooled(both, w).min(axis=0).max(axis=0) for w in (NEAR, 2 * NEAR))
+    wide /= regions.pooled(np.ones(scene.window), 2 * NEAR)
+    spread = np.maximum(wide - CHANCE, 0).mean() / min(NEEDED / np.prod(scene.window), NEEDED_EACH)
+    compact = np.maximum(close - DECISIVE, 0).sum() * SIDE**2 / NEEDED_DECISIVE
+    return float(max(spread, compact))
 
 
 def _distance(found: Explanations, a: int, b: int) -> Array:

@@ -18,6 +18,7 @@ from fastchill.model.layers.veil import Veils
 from fastchill.model.priors.power_law import USUAL_HURST
 from fastchill.model.scene import Scene
 from fastchill.model.terms import Background, Persistence, Slip, Terms
+from fastchill.model.terms.sources import Sources
 from fastchill.support.types import Array
 
 STARTING_SPACING = 8.0
@@ -78,13 +79,15 @@ class Stage:
         slip = LayerSlip(
             raw.terms[Slip].law, known.astype(np.float32), is_on=True, needs_probe=True
         )
-        # The ground is a layer here, so nothing else may stand for it.
+        # The ground is a layer here, so nothing else may stand for it. A layer's slip is sized with
+        # the sources left in.
         others = (
             replace(term, is_on=False) if isinstance(term, Background | Persistence) else term
             for term in raw.terms.each
-            if not isinstance(term, Slip)
+            if not isinstance(term, Slip | Sources)
         )
-        terms = Terms((slip, *others, Owned(np.ones(()), is_on=True)))
+        sources = Sources(np.zeros(scene.channels), is_on=False)
+        terms = Terms((slip, sources, *others, Owned(np.ones(()), is_on=True)))
         numbers = raw.parameters._replace(layers=(prior,))
         fit = replace(raw, problem=problem, parameters=numbers, terms=terms, probes=(), rounds=0)
         return replace(fit, state=State(knots, departure, raw.state.light))

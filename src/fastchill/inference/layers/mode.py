@@ -6,12 +6,12 @@ import numpy as np
 
 from fastchill.inference import pyramid
 from fastchill.inference.fitting import descended
-from fastchill.inference.knot_fit import KnotFit
-from fastchill.inference.layers.fitting import Layers
+from fastchill.inference.layers.fitting import Layers, Stage
 from fastchill.inference.layers.starts import STILL
 from fastchill.inference.maps import Maps, maps_of
 from fastchill.inference.modes import KnotCanvas, LayeredCanvas, ReducedMode, chosen
 from fastchill.inference.reduction import honest_sums, image_of, search_of
+from fastchill.inference.rivals import rival_doubt
 from fastchill.inference.search import Search
 from fastchill.model.layers.ownership import Ownership
 from fastchill.model.reduced.hessian import Sums
@@ -54,7 +54,7 @@ def layered_mode(
     leads = leads.mean(axis=1)[[*order, count]]
     leads[:count] *= 1 - HIGHER_FIRST * np.arange(count)[:, None, None]
     dominant = np.array([*range(count), GROUND], np.int8)[leads.argmax(axis=0)]
-    canvas = _joined(canvases, dominant, presence, layers.stage.lone, lone_maps)
+    canvas = _joined(canvases, dominant, presence, layers.stage, lone_maps)
     pairs, _, spread = zip(*(sums[n] for n in order), strict=True)
     joint = Sums(np.concatenate(pairs, axis=1), np.zeros(0), np.concatenate(spread))
     search = _search(layers, seen[:count].mean(axis=(1, 2, 3)), canvas.motion)
@@ -85,13 +85,14 @@ def _highest_first(shares: Array, nearer: Array, kelvin: Array | None) -> list[i
 
 
 def _joined(
-    layers: list[KnotCanvas], dominant: Array, presence: Array, lone: KnotFit, lone_maps: Maps
+    layers: list[KnotCanvas], dominant: Array, presence: Array, stage: Stage, lone_maps: Maps
 ) -> LayeredCanvas:
     """With the ``dominant`` layer's motion and maps at each pixel.
 
-    ``presence`` is that of the ``layers``, of the ground and of the ``lone`` layer. As far as the
+    ``presence`` is that of the ``layers``, of the ground and of the lone layer. As far as the
     dominant one may not be there, the truth is one of the others, and the doubt spans them.
     """
+    lone = stage.lone
     scene, motions = lone.problem.scene, [layer.motion for layer in layers]
     motion = chosen(dominant, motions, 0.0)
     motions += [0 * motion, scene.crop(lone.match.motions[0])]
@@ -107,6 +108,8 @@ def _joined(
     ]
     planes = {n: chosen(dominant, [getattr(own.maps, n) for own in layers], 0.0) for n in names}
     maps = Maps(doubts=np.array(doubts, np.float32), background=lone_maps.background, **planes)
+    known = motions[: len(layers) + 1]
+    maps = maps.doubting(rival_doubt(image_of(stage.raw), stage.scene.own_grain, motion, known))
     weight = chosen(dominant, [own.image.weight * own.maps.alone for own in layers], 0.0)
     numbers = lone.parameters.of_channels(scene.own)
     image = replace(layers[0].image, weight=weight, motion=motion, parameters=numbers)

@@ -28,6 +28,12 @@ class LayerPrior(MotionPrior):
 
     spared: ClassVar[tuple[float, float]] = (15, 0.5)
 
+    def better_roughness(
+        self, knots: Knots, steady: Array, information: Array
+    ) -> tuple[None, float]:
+        """Patches cannot tell it."""
+        return None, 0.0
+
 
 @dataclass(frozen=True)
 class LayerSlip(Slip):

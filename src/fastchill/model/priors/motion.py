@@ -1,7 +1,7 @@
 """The prior of one layer's motion."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from fastchill.model.fbm import FbmFields, mean_motion_spread
 from fastchill.model.knots import Knots
 from fastchill.model.priors.on_knots import KnotPrior
 from fastchill.model.priors.power_law import MOTION_HURST, Bands, PowerLaw, limited
+from fastchill.model.priors.roughness import Roughness, likely_size
 from fastchill.model.scene import Scene
 from fastchill.support.types import Array
 
@@ -39,11 +40,13 @@ class MotionPrior(PowerLaw):
     """An fBm that is ``ratio`` times as stiff on divergence as on curl.
 
     ``change`` holds, for each mode of a sequence that changes with time, its size relative to the
-    steady one and the spread of its mean. Another prior overrides `on` and `learned`.
+    steady one and the spread of its mean. ``roughness`` is ``None`` where it is even.
+    Another prior overrides `on` and `learned`.
     """
 
     ratio: float = 1.0
     change: tuple[tuple[float, float], ...] = ()
+    roughness: Roughness | None = field(default=None, kw_only=True, compare=False)
     hursts: ClassVar = MOTION_HURST
 
     @property
@@ -57,7 +60,7 @@ class MotionPrior(PowerLaw):
     def on(self, knots: Knots, mode: int = 0) -> KnotPrior:
         """The prior of the coefficients of a ``mode`` on ``knots``."""
         size, spread = self.change[mode - 1] if mode else (1, mean_motion_spread(knots.window))
-        return KnotPrior(knots, self.scale * size, self.hurst, self.ratio, spread)
+        return KnotPrior(knots, self.scale * size, self.hurst, self.ratio, spread, self.roughness)
 
     def learned(self, given: Self, fit: MotionFit) -> tuple[Self, float]:
         """The prior with better values of what ``given`` leaves unset, and its relative change."""
@@ -71,10 +74,33 @@ class MotionPrior(PowerLaw):
             moved = max(moved, abs(found - size) / 2)
         return replace(new, change=tuple(change)), moved
 
+    def better_roughness(
+        self, knots: Knots, steady: Array, information: Array
+    ) -> tuple[Roughness | None, float]:
+        """The roughness that suits a ``steady`` motion, and its relative change.
+
+        ``information`` is the data's precision per pixel and component, on the knots' cells.
+        """
+        prior, a = self.on(knots), 2 * self.hurst + 2
+        old = np.ones(knots.counts) if prior.size is None else prior.size
+        known = knots.add_from_cells(information[None], np.zeros((1, *knots.counts)))[0]
+        area = knots.spacing.prod()
+        known *= (knots.side * self.scale * old) ** 2 / area
+        # The waves that are longer than the cutoff, at most the two that a knot has.
+        modes = area * known ** (2 / a) / (a * np.sin(2 * np.pi / a))
+        modes /= np.hypot(1, modes / 2)
+        energy = np.sum(prior.innovations(steady) ** 2, axis=0)
+        if not (modes.any() and energy.any()):
+            return None, 0.0
+        size = likely_size(energy, modes)
+        new = np.ones(knots.counts) if size is None else size
+        change = np.sqrt(np.average(np.log(new / old) ** 2, weights=modes))
+        return None if size is None else Roughness(knots, size), float(change) / 2
+
     def _learned_steady(self, given: Self, fit: MotionFit) -> tuple[Self, float]:
         bands, slips = Bands(fit.operators[0]), bool(fit.slipping.all())
         spectra = np.array([[bands.parts(values[0]) for values in probe] for probe in fit.probes])
-        parts = bands.parts(fit.departure[0])
+        parts = bands.parts(fit.operators[0].evened(fit.departure[0]))
         divergent, rotational = (bands.counts(0, parts[n], spectra[:, :, n]) for n in (0, 1))
         divergent[1] *= self.ratio
         modes, ratio = divergent[0].sum() + rotational[0].sum(), self.ratio
@@ -103,7 +129,8 @@ def _changing(fit: MotionFit, mode: int) -> tuple[float, float]:
     """The factor on the size of a ``mode`` that changes with time, and the length of its mean."""
     field, probes = fit.departure[mode], fit.probes[:, :, mode]
     means = field.mean(axis=(1, 2), keepdims=True)
-    energy = 2 * fit.operators[mode].precision.apply(field - means, np.empty_like(field))
+    field = fit.operators[mode].evened(field - means)
+    energy = 2 * fit.operators[mode].precision.apply(field, np.empty_like(field))
     drifts = np.clip(np.mean([np.vdot(b.mean((1, 2)), u.sum((1, 2))) for b, u in probes]), 0, 2)
     determined = np.mean([np.vdot(b, u) for b, u in probes]) - drifts
     # The frames' noise gives it more energy than independent pairs would.

@@ -1,15 +1,18 @@
 """A motion's prior as the reduced posterior applies it."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.integrate import trapezoid
 
 from fastchill.kernels.normals import standard_normal
+from fastchill.kernels.vectors import dot
 from fastchill.model.fbm import FbmFields
 from fastchill.model.fourier import Multiplier, Plans
 from fastchill.model.knots import Knots
 from fastchill.model.preconditioner import Multilevel
+from fastchill.model.priors.roughness import Roughness
 from fastchill.support.types import Array
 
 SUMMED_WAVES = 256  # along each axis; the widest knots leave most of them out
@@ -24,11 +27,20 @@ def _response(q: Array) -> tuple[Array, Array]:
 class KnotPrior(FbmFields):
     """The coefficients' prior: that of the fBm's least-squares projection onto the splines.
 
-    The solver uses `precision`, `precision_root`, `preconditioner` and the short waves. Only
-    learning a power law takes the prior to be the same everywhere.
+    The solver uses `energy`, `pull_of`, `preconditioner` and the short waves, which all follow the
+    ``roughness``; `size` is that at each knot. The operators that it inherits are the even ones.
     """
 
-    def __init__(self, knots: Knots, scale: float, hurst: float, ratio: float, spread: float):
+    def __init__(
+        self,
+        knots: Knots,
+        scale: float,
+        hurst: float,
+        ratio: float,
+        spread: float,
+        roughness: Roughness | None = None,
+    ):
+        self._roughness, self.size = roughness, roughness.on(knots) if roughness else None
         both, self.knots, self.spacing = np.ones(2), knots, knots.spacing.tolist()
         super().__init__(Plans(knots.shape), scale * both, hurst * both, spread * both, ratio)
 
@@ -40,11 +52,48 @@ class KnotPrior(FbmFields):
         symbol[:, 0, 0] = self.mean_precision
         return symbol
 
+    def energy(self, field: Array, gradient: Array) -> float:
+        """That of a ``field``; writes its gradient."""
+        if self.size is None:
+            return self.precision.apply(field, gradient)
+        self.precision_root.apply(field, gradient)
+        gradient *= self._stiffness
+        self.precision_root.apply(gradient, gradient)
+        return 0.5 * dot(field.ravel(), gradient.ravel())
+
+    @cached_property
+    def _stiffness(self) -> Array:
+        assert self.size is not None
+        return self.size**-2
+
+    def pull_of(self, noise: Array) -> None:
+        """Turn white ``noise`` into a draw whose covariance is the precision, in place."""
+        if self.size is not None:
+            noise /= self.size
+        self.precision_root.apply(noise, noise)
+
+    def innovations(self, field: Array) -> Array:
+        """The white noise that makes a ``field``, times `size`."""
+        self.precision_root.apply(field, out := np.empty_like(field))
+        return out
+
+    def evened(self, field: Array) -> Array:
+        """What the noise that makes a ``field`` would make if the roughness were even."""
+        if self.size is None:
+            return field
+        out = self.innovations(field) / self.size
+        self.covariance_root.apply(out, out)
+        return out
+
+    def size_at(self, positions: Sequence[Array]) -> Array | float:
+        """`size` at any rows and columns."""
+        return self._roughness.at(positions) if self._roughness else 1.0
+
     def preconditioner(self, tensor: Array) -> Multilevel:
         """An approximate inverse of this precision plus the data's ``tensor`` on the cells."""
         local = self.knots.add_from_cells(tensor, np.zeros((3, *self.knots.counts)))
         # The spline smooths the shortest waves of its coefficients.
-        return Multilevel(self, local, felt=(0.25, 0.7, 1.0))
+        return Multilevel(self, local, (0.25, 0.7, 1.0), self.size)
 
     def _short_spectrum(self, grid: Sequence[int]) -> Array:
         """The prior variance that the knots leave out, on a quadrant of a ``grid``'s spectrum."""
@@ -58,7 +107,8 @@ class KnotPrior(FbmFields):
     def short_variance(self) -> Array | float:
         """What the waves that are too short for the knots add to each component's variance."""
         spectrum = self._short_spectrum((SUMMED_WAVES, SUMMED_WAVES))
-        return float(trapezoid(trapezoid(spectrum))) / (SUMMED_WAVES // 2) ** 2
+        even = float(trapezoid(trapezoid(spectrum))) / (SUMMED_WAVES // 2) ** 2
+        return even * self.size_at([*map(np.arange, self.knots.window)]) ** 2
 
     def short_draw(self, generator: np.random.Generator) -> Array:
         """A draw of those waves on the window."""
@@ -66,4 +116,4 @@ class KnotPrior(FbmFields):
         root = np.sqrt(self._short_spectrum(self.knots.grid))
         out = standard_normal(generator, np.empty(shape))
         Multiplier(Plans(shape), np.array([root, root])).apply(out, out)
-        return out[:, :height, :width]
+        return out[:, :height, :width] * self.size_at([*map(np.arange, self.knots.window)])

@@ -1,6 +1,6 @@
 """Doubt that the posterior's curvature cannot show, because the model itself fails there.
 
-Both kinds are zero where the images fit to within their noise.
+All kinds are zero where the images fit to within their noise.
 """
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.fft import irfft2, rfft2
 from fastchill.model.knots import between
 from fastchill.model.parameters import Parameters
 from fastchill.model.scene import Scene
-from fastchill.model.statistics import belief, blurred
+from fastchill.model.statistics import BEST_OF_MANY, belief, blurred
 from fastchill.support.types import Array
 
 CLOSE, BROAD = 3.0, 8.0  # pixels: Gaussians over which the fit and the usual strain are judged
@@ -17,6 +17,7 @@ REACH = 4.5  # pixels by which a feature of the motion may be misplaced
 MISFIT = (2.0, 8.0)  # times the noise's variance, over which a fit passes from good to bad
 LEAST_NOISE = 0.05  # of the step between neighbours: what interpolation alone can leave
 TILE, LONGEST_LAG = 64, 8  # pixels
+SLOW = (1.5, 3.0)  # pixels, over which the ground becomes distinct from what moves over it
 EVEN = 0.2  # share of the correlation from which either layer may be the one that was tracked
 
 
@@ -29,16 +30,25 @@ def doubts(
     """
     own, used = scene.own, used[scene.own]
     noise, warped = np.maximum(parameters.noise, LEAST_NOISE * scene.contrast)[own], warped[own]
-    badness = _badness(warped - scene.first[own], used, noise)
+    bad = badness(warped - scene.first[own], used, noise)
     slips = bool(np.any(scene.timeline.by_pair(parameters.slip_law[:, 0] > 0).mean(axis=0) > 0.5))
     out = np.empty((3, 2, *scene.window), np.float32)
-    out[:2] = _misplacement(motion, np.sqrt(badness), slips)
+    out[:2] = _misplacement(motion, np.sqrt(bad), slips)
     pulls, centres = _second_layer(scene.first[own], warped, used)
     out[2] = between(pulls, centres, scene.window, order=2)
     return out
 
 
-def _badness(residual: Array, used: Array, noise: Array) -> Array:
+def slower_cloud(motion: Array, moving_share: Array) -> Array:
+    """The error ``(2, h, w)`` of a ``motion`` if the background that was taken out is no ground.
+
+    Cloud at several slow speeds passes for a still part and a faster one. The whole texture then
+    moves by the ``moving_share`` of what was found.
+    """
+    return np.asarray(motion * (1 - moving_share) * np.interp(np.hypot(*motion), SLOW, (1, 0)))
+
+
+def badness(residual: Array, used: Array, noise: Array) -> Array:
     """``(h, w)``: 0 where the ``residual`` is only the two images' ``noise``, and up to 1."""
     squares = np.sum(used * residual**2 / (2 * noise[:, None, None] ** 2), axis=0)
     share = blurred(squares, CLOSE) / (blurred(used.sum(axis=0), CLOSE) + 1e-2)
@@ -97,8 +107,7 @@ def _second_layer(first: Array, warped: Array, used: Array) -> tuple[Array, list
     odd = odd.reshape(*power.shape, -1)[..., near]
     peak, lag = odd.max(axis=-1), lags[:, near[odd.argmax(axis=-1)]]
     share, score = 2 * peak / (power + 1e-20), peak / np.sqrt(np.abs(chance) + 1e-20)
-    # The best of so many lags is ahead of any one by chance alone.
-    return belief(score - 2) * np.minimum(share / EVEN, 1.0) * lag, centres
+    return belief(score - BEST_OF_MANY) * np.minimum(share / EVEN, 1.0) * lag, centres
 
 
 def _detail(values: Array, seen: Array) -> Array:

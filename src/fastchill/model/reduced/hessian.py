@@ -156,7 +156,7 @@ class KnotHessian:
     def prior_energy(self, state: Array, gradient: Array) -> float:
         """The priors' energy; writes its gradient."""
         each = zip(self._priors, self._fields(state), self._fields(gradient), strict=True)
-        return sum(prior.precision.apply(field, out) for prior, field, out in each)
+        return sum(prior.energy(field, out) for prior, field, out in each)
 
     def __call__(self, change: Array, out: Array) -> None:
         """Multiply ``change`` by the Hessian."""
@@ -196,7 +196,7 @@ class KnotHessian:
         """Write a draw whose covariance is the Hessian."""
         standard_normal(generator, out)
         for prior, field in zip(self._priors, self._fields(out), strict=True):
-            prior.precision_root.apply(field, field)
+            prior.pull_of(field)
         self.add_noise(generator, out, only_held=False)
 
     def preconditioner(self) -> "ByField":

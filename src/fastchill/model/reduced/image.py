@@ -13,10 +13,10 @@ from fastchill.model.parameters import Parameters
 from fastchill.model.preconditioner import Multilevel
 from fastchill.model.priors.power_law import IMAGE_HURST, NOISE_FLOOR, SCALE_FLOOR, USUAL_HURST
 from fastchill.model.scene import Scene
+from fastchill.model.statistics import some_lines
 from fastchill.support.types import Array
 
 DIFFERENCES = ((4, 1), (2, 1), (2, 2), (2, 4))  # order and lag
-MOST_LINES = 128  # along each axis
 SEGMENT = 32  # pixels
 CALM, LEAST_CALM = 0.25, 32  # the share of segments that are calm, and their number
 MARKEDLY = 1.5
@@ -28,8 +28,8 @@ def _segment_sums(image: Array) -> tuple[Array, Array]:
     A difference counts unless a gap cuts it, or it is flat.
     """
     sums, beside = [], []
-    for lines in (image, image.T):
-        lines, own = lines[:: -(-len(lines) // MOST_LINES)], []
+    for lines in some_lines(image):
+        own = []
         for order, lag in DIFFERENCES:
             steps = lines
             for _ in range(order):

@@ -6,7 +6,9 @@ from fastchill.model.terms.brightness import Brightness
 from fastchill.model.terms.gaps import Gaps
 from fastchill.model.terms.outliers import Outliers
 from fastchill.model.terms.persistence import Persistence
+from fastchill.model.terms.resampling import Resampling
 from fastchill.model.terms.slip import Slip
+from fastchill.model.terms.sources import Sources
 from fastchill.model.terms.stripes import Stripes
 
 __all__ = [
@@ -17,10 +19,21 @@ __all__ = [
     "Persistence",
     "Problem",
     "Slip",
+    "Sources",
     "Terms",
     "terms_for",
 ]
-TERMS: list[type[Term]] = [Slip, Outliers, Gaps, Brightness, Persistence, Stripes, Background]
+TERMS: list[type[Term]] = [
+    Slip,
+    Outliers,
+    Gaps,
+    Brightness,
+    Sources,
+    Persistence,
+    Stripes,
+    Resampling,
+    Background,
+]
 
 
 def terms_for(problem: Problem) -> Terms:

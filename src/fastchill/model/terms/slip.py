@@ -16,11 +16,12 @@ from fastchill.model.statistics import LONG_WAVES, SMOOTH_AREA, blurred, chance_
 from fastchill.model.terms.base import Fit, Problem, Terms, Trust, Weighing
 from fastchill.support.types import Array
 
-NEIGHBOURHOOD = 5.0  # pixels: the Gaussian over which its size is averaged
+NEIGHBOURHOOD = 5.0  # grains: the Gaussian over which its size is averaged
 RESIDUAL_POWER = 1.125  # above 1, as the fit hides part of a large residual in the motion
 CALMEST = 0.05  # no place is trusted above this share of the mean variance
 SMOOTH = 1.5  # long-wave power, over that of white noise, from which residuals count as slip
 MOST_SQUEEZE = 0.15  # rms change of area; a motion that needs more is imitating growth and decay
+MOST_STOPS = 3  # a slip that keeps coming back stays
 MOST_CAUTION = 100.0
 
 
@@ -46,16 +47,17 @@ def pooled_law(laws: Array) -> Array:
 
 
 def _freedom_if_smooth(
-    scaled: Array, used: Array, signs: Array, left: Array, was: bool, smooth: float
+    scaled: Array, used: Array, signs: Array, left: Array, was: bool, smooth: float, grain: float
 ) -> float:
     """The long-wave power of white ``scaled`` residuals; or 0 if they are white indeed."""
     signs, left = ((values * used).astype(np.float32) for values in (signs, left))
-    long_signs = blurred(signs, LONG_WAVES)
-    freedom = max(np.sum(long_signs * blurred(left, LONG_WAVES)), 0.05 * np.sum(long_signs**2))
+    width = grain * LONG_WAVES
+    long_signs = blurred(signs, width)
+    freedom = max(np.sum(long_signs * blurred(left, width)), 0.05 * np.sum(long_signs**2))
     white = np.sum(scaled**2) / max(np.sum(signs * left), 1.0)
-    long_waves = np.sum(blurred(scaled, LONG_WAVES) ** 2) / freedom
+    long_waves = np.sum(blurred(scaled, width) ** 2) / freedom
     # Chance must not start a channel slipping, nor make it flicker.
-    chance = 0.0 if was or not smooth else chance_power(used.sum() / SMOOTH_AREA) - 1
+    chance = 0.0 if was or not smooth else chance_power(used.sum() / SMOOTH_AREA / grain**2) - 1
     return float(freedom) if long_waves > (smooth + chance) * white else 0.0
 
 
@@ -73,6 +75,7 @@ class Slip(Weighing):
     law: Array  # (k, 3), as `Model.slip_law`
     variance: Array  # (k, h, w): it stands for the noise of ``first``, if it is larger
     caution: float = 1.0
+    stops: int = 0  # the rounds in which a channel has stopped slipping
     neighbourhoods: ClassVar = (NEIGHBOURHOOD, NEIGHBOURHOOD)  # of the residuals, and of the slopes
     smooth: ClassVar = SMOOTH
 
@@ -88,9 +91,10 @@ class Slip(Weighing):
         """Which channels have a slip."""
         return self.law[:, 0] > 0
 
-    def in_pixels(self, scene: Scene) -> float:
-        """The shift that would leave residuals as large as the slip: a mean over the channels."""
-        return float(np.mean(np.sqrt(self.variance).mean(axis=(1, 2)) / scene.contrast))
+    @property
+    def size(self) -> Array:
+        """Each channel's mean standard deviation."""
+        return np.asarray(np.sqrt(self.variance).mean(axis=(1, 2)))
 
     def weighed(self, trust: Trust, scene: Scene, motion: Array) -> Trust:
         return trust._replace(variance=np.maximum(self.variance, trust.variance))
@@ -109,21 +113,25 @@ class Slip(Weighing):
                 changes.append(abs(np.log(variance[c][used] / self.variance[c][used]).mean()) / 2)
             else:
                 changes.append(was or law[c, 0] > 0)
-        return replace(self, law=law, variance=variance, caution=caution), float(max(changes))
+        stops = self.stops + bool(np.any(self.slipping & (law[:, 0] == 0)))
+        return replace(self, law=law, variance=variance, caution=caution, stops=stops), float(
+            max(changes)
+        )
 
     def _of_channel(self, fit: Fit, c: int, caution: float) -> tuple[Array, Array | float]:
-        used = fit.used[c]
+        used, grain = fit.used[c], fit.problem.scene.grain[c]
         error, (dx, dy) = fit.errors[0][c].astype(np.float32), fit.match.gradient[:, c]
         steepness, law, freedom = (dx**2 + dy**2).astype(np.float32), self.law[c].copy(), 0.0
         if fit.probe and np.isnan(fit.problem.given.slip_law[c, 0]):
             scaled, (signs, left) = np.sqrt(fit.weight[c]) * error * used, fit.probe
+            smooth = 0.0 if self.slipping[c] and self.stops >= MOST_STOPS else self.smooth
             freedom = _freedom_if_smooth(
-                scaled, used, signs[0, c], left[0, c], self.slipping[c], self.smooth
+                scaled, used, signs[0, c], left[0, c], self.slipping[c], smooth, grain
             )
             law[:] = freedom, np.sqrt(np.mean(error[used] ** 2)), np.sqrt(steepness[used].mean())
         if not law[0]:
             return law, 0.0
-        each = (error**2, steepness), (used, used), law[1:], self.neighbourhoods
+        each = (error**2, steepness), (used, used), law[1:], np.multiply(self.neighbourhoods, grain)
         pattern = _pattern(*map(_local_share, *each))
         if freedom:
             law[0] = np.sqrt(caution * self._level(fit, c, used / np.sqrt(pattern), freedom))
@@ -131,4 +139,5 @@ class Slip(Weighing):
 
     def _level(self, fit: Fit, c: int, scale: Array, freedom: float) -> float:
         """The variance of white noise that stands for channel ``c``'s errors times ``scale``."""
-        return float(np.sum(blurred(fit.errors[0][c] * scale, LONG_WAVES) ** 2) / freedom)
+        width = LONG_WAVES * fit.problem.scene.grain[c]
+        return float(np.sum(blurred(fit.errors[0][c] * scale, width) ** 2) / freedom)

@@ -1,0 +1,71 @@
+"""How the motion's roughness varies over the scene.
+
+With ``R`` the root of the fBm's precision, the *innovations* ``R d`` are white. Here their standard
+deviation is a smooth field ``size``, so the precision is ``R size^-2 R``. The variance in each
+window has an inverse gamma prior about that of a window twice as wide. How far the two may differ
+is learned width by width, and on an even scene comes out as not at all.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from fastchill.model.knots import Knots
+from fastchill.model.statistics import CHANCE
+from fastchill.support.types import Array
+
+SIZES = (0.1, 16.0)
+FIRST_WIDTH, LEAST_WIDTH = 1 / 6, 0.9  # of the windows: a share of the grid's side; knots
+LEAST_MODES = 2.0  # that a window holds on average, and that a wider one counts for
+
+
+class Roughness(NamedTuple):
+    """The ``size`` of the innovations at each of the ``knots``, relative to the prior's scale."""
+
+    knots: Knots
+    size: Array
+
+    @property
+    def spread(self) -> float:
+        """The factor by which it typically departs from its mean over the images."""
+        return float(np.exp(np.log(self.at(self.knots.centres)).std()))
+
+    def at(self, positions: Sequence[Array]) -> Array:
+        """At any rows and columns of the grid."""
+        return np.exp(self.knots.at(np.log(self.size)[None], positions)[0])
+
+    def on(self, knots: Knots) -> Array:
+        """At other ``knots``, whose pixels may have another size."""
+        if knots.is_like(self.knots):
+            return self.size
+        return self.at(knots.positions_in(self.knots))
+
+
+def _sums(planes: Array, width: float) -> Array:
+    """Over periodic Gaussian windows, scaled so that a sum of n modes scatters as n would."""
+    spectrum = ndimage.fourier_gaussian(np.fft.rfft2(planes), (0, width, width), planes.shape[-1])
+    return np.maximum(np.fft.irfft2(spectrum, planes.shape[1:]), 0) * 4 * np.pi * width**2
+
+
+def likely_size(energy: Array, modes: Array) -> Array | None:
+    """From each knot's squared innovations and determined ``modes``. ``None`` if it is even."""
+    total = modes.sum()
+    planes, variance = np.array([energy * total / energy.sum(), modes]), np.ones(modes.shape)
+    width, is_even = FIRST_WIDTH * max(modes.shape), True
+    while width > LEAST_WIDTH:
+        found, count = _sums(planes, width)
+        if (usual := np.average(count, weights=modes)) < LEAST_MODES:
+            break
+        # The deviance of a mean of n squares is about 1 / n; that of the prior adds to it.
+        ratio, weight = (found + 1) / (count * variance + 1), modes * count / (count + 4)
+        deviance = np.average(ratio - 1 - np.log(ratio), weights=weight)
+        chance = np.average(count / (count + 1) ** 2, weights=weight)
+        if (excess := deviance - chance * (1 + CHANCE * np.sqrt(usual / total))) > 0:
+            worth, is_even = max(1 / excess, LEAST_MODES), False
+            variance = (worth * variance + found) / (worth + count)
+        width /= 2
+    if is_even:
+        return None
+    return np.clip(np.sqrt(variance / np.exp(np.average(np.log(variance), weights=modes))), *SIZES)

@@ -1,0 +1,81 @@
+"""Sources: clouds grow and decay in patches that are broader than their texture.
+
+Measured as a shift, the residual is then larger at long waves than at short ones. A share of its
+local mean is taken for such a source, and left out. Where the tracer slips by as many pixels at
+every scale, as a model's humidity does, the share is zero: short waves are no better there.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from fastchill.model.statistics import blurred, chance_power
+from fastchill.model.terms.base import Fit, Problem, Term, Terms
+from fastchill.model.terms.slip import Slip
+from fastchill.support.types import Array
+
+WIDTH = 2.5  # grains: the Gaussian of the local mean
+SHORT, LONG = (0.7, 1.4), (2.8, 5.6)  # grains: the Gaussians whose differences keep those waves
+LARGEST_SHARE = 0.8
+
+
+class Sourceless:
+    """Takes the ``shares`` of their local means off planes ``(k, h, w)`` of that ``weight``."""
+
+    def __init__(self, shares: Array, weight: Array, grain: Array) -> None:
+        self._weight, self._widths = weight, WIDTH * grain
+        self._gains = {
+            c: np.float32(shares[c]) / (blurred(weight[c], self._widths[c]) + 1e-20)
+            for c in np.flatnonzero(shares)
+        }
+
+    def __call__(self, planes: Array) -> Array:
+        """What is left of ``planes``."""
+        out = planes.copy() if self._gains else planes
+        for c, gain in self._gains.items():
+            out[..., c, :, :] -= gain * blurred(
+                self._weight[c] * planes[..., c, :, :], self._widths[c]
+            )
+        return out
+
+    def adjoint(self, left: Array) -> Array:
+        """That of `__call__` under the weights, in place."""
+        for c, gain in self._gains.items():
+            left[c] -= blurred(gain * self._weight[c] * left[c], self._widths[c])
+        return left
+
+
+@dataclass(frozen=True)
+class Sources(Term):
+    """Learns each channel's share."""
+
+    shares: Array
+
+    @classmethod
+    def start(cls, problem: Problem) -> Self:
+        is_on = (
+            problem.model.slip
+            and problem.model.robust
+            and problem.is_reduced
+            and not problem.is_coarse
+        )
+        return cls(np.zeros(problem.scene.channels), is_on=is_on)
+
+    def learned(self, fit: Fit, terms: Terms) -> tuple[Self, float]:
+        shares = np.zeros(len(self.shares))
+        for c, used in fit.used.items():
+            if terms[Slip].slipping[c]:
+                planes = np.array([fit.match.residual[c], *fit.match.gradient[:, c]], np.float32)
+                planes *= np.sqrt(fit.weight[c]) * used
+                grain = fit.problem.scene.grain[c]
+                short, long = (_squared_shift(planes, np.multiply(w, grain)) for w in (SHORT, LONG))
+                chance = np.sqrt(chance_power(used.sum() / (4 * np.pi * (LONG[0] * grain) ** 2)))
+                shares[c] = np.clip(1 - chance * short / long, 0, LARGEST_SHARE)
+        return replace(self, shares=shares), float(np.abs(shares - self.shares).max()) / 2
+
+
+def _squared_shift(planes: Array, widths: Array) -> float:
+    """The shift that would leave a residual like the first of ``planes``; the others are slopes."""
+    power = np.sum((blurred(planes, widths[0]) - blurred(planes, widths[1])) ** 2, axis=(1, 2))
+    return float((power[0] + 1e-20) / (power[1:].sum() + 1e-20))
