@@ -1,6 +1,7 @@
 """The wind's error, and the flag for what is no wind."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from scenes import QUICK, shifted
 from scipy import ndimage
 
 import fastchill as fc
-from fastchill.evaluation import slip_fit
+from fastchill.evaluation import slip_fit, wind_sources
 from fastchill.evaluation.cases import shipped_case, simulated_case
 from fastchill.evaluation.criteria import honesty
 from fastchill.results.quality_index import common_index, neighbour_test
@@ -80,13 +81,18 @@ def test_a_stored_result_keeps_its_numbers():
 def test_the_fit_finds_a_known_law_and_a_known_length():
     generator, pairs = np.random.default_rng(0), []
     for source in "abc":
-        signs, pattern = (
-            generator.gamma(1, 3, (2, 4000)),
-            np.multiply.outer(np.eye(2), np.ones(4000)),
-        )
-        miss = generator.normal(size=(2, 4000)) * np.sqrt(1 + 2 * signs[0] + (0.5 * signs[1]) ** 2)
-        pairs.append(slip_fit.WindPair(source, False, miss, pattern, signs, 3e6))
-    assert slip_fit.fitted(pairs, slip_fit.by_law) == pytest.approx((2, 0.5), rel=0.1)
+        signs = generator.gamma(0.5, 6, (3, 4000))
+        variance = 1 + np.square([1.5, 0.7, 1.0]) @ signs
+        miss, along = generator.normal(size=(2, 4000)) * np.sqrt(variance), None
+        if source == "c":  # a radar sees one component
+            along = np.array([np.cos(bearing := generator.uniform(0, 7, 4000)), np.sin(bearing)])
+            miss = along * np.sum(miss * along, axis=0)
+        pattern = np.multiply.outer(np.eye(2), np.ones(4000))
+        pairs.append(pair := slip_fit.WindPair(source, False, miss, pattern, signs, 3e6, 1, along))
+        assert pair.inside(variance * pattern).mean() == pytest.approx(0.9, abs=0.02)
+        stated = pair.stated(variance * pattern).mean()
+        assert stated == pytest.approx(np.hypot(*miss).mean(), rel=0.05)
+    assert slip_fit.fitted(pairs, slip_fit.by_law) == pytest.approx((1.5, 0.7, 1.0), rel=0.1)
     assert "3 of 3" in slip_fit.report(pairs)
     smooth = ndimage.gaussian_filter(generator.normal(size=(2, 200, 200)), (0, 3, 3), mode="wrap")
     assert slip_fit.correlation_length(smooth) == pytest.approx(6, rel=0.1)
@@ -94,11 +100,42 @@ def test_the_fit_finds_a_known_law_and_a_known_length():
 
 @pytest.mark.slow
 def test_the_law_holds_on_a_source_with_true_winds(shared, monkeypatch):
-    monkeypatch.setattr(slip_fit, "SOURCES", {"era5-july.nc": [("q", 95, 12), ("q", 110, 16)]})
-    pairs = slip_fit.wind_pairs(shared)  # at times that the fit has not seen
+    picks = [("q", 95, 12), ("q", 110, 16)]  # at times that the fit has not seen
+    source = "files/era5-july.nc", partial(wind_sources._model, picks)
+    monkeypatch.setitem(wind_sources.SOURCES, "unseen", source)
+    pairs = slip_fit.wind_pairs(shared, ["unseen"])
     scores = [honesty(pair.miss, slip_fit.by_law(pair, np.array(LAW))) for pair in pairs]
     true, stated, _, inside = np.mean(scores, axis=0)
     assert 1 / 1.5 < stated / true < 1.5 and 0.8 < inside < 0.96
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["doppler-storms", "doppler-rain"])
+def test_the_law_holds_against_radial_velocities(shared, source):
+    pairs = list(slip_fit.wind_pairs(shared, [source]))
+    stated = [p.stated(slip_fit.by_law(p, np.array(LAW))).mean() for p in pairs]
+    assert 1 / 1.5 < sum(stated) / sum(np.hypot(*p.miss).mean() for p in pairs) < 1.5
+    assert min(pair.usable for pair in pairs) > 0.3
+
+
+@pytest.mark.slow
+def test_a_pattern_tied_to_mountains_is_not_sure_calm(shared):
+    scene = xr.load_dataset(shared / "files" / "hrrr-utah.nc").sel(level=8).isel(time=[4, 5])
+    result = fc.estimate(scene.q[0], scene.q[1], **QUICK)
+    miss = result.wind - np.array([scene.u.mean("time"), scene.v.mean("time")])
+    assert np.hypot(*result.wind).mean() < 1 < np.hypot(*miss).mean()
+    assert np.hypot(*miss).mean() < 1.5 * result.wind_error.mean()
+
+
+@pytest.mark.slow
+def test_a_flow_over_the_pole_is_within_its_errors_or_flagged(shared):
+    tracer = xr.load_dataset(shared / "reports" / "over-the-pole" / "global.nc").q
+    result = fc.estimate(tracer[0], tracer[1], **QUICK)
+    north, east = np.radians(np.meshgrid(tracer.lat, tracer.lon, indexing="ij"))
+    miss = np.hypot(*(result.wind - [-20 * np.sin(north) * np.cos(east), 20 * np.sin(east)]))
+    usable, is_polar = result.quality_flag == 0, np.abs(north) > np.radians(70)
+    assert np.mean((miss > 3 * result.wind_error)[is_polar] & usable[is_polar]) < 0.02
+    assert not usable[[0, 1, -2, -1]].any() and usable[10:-10].mean() > 0.95
 
 
 def test_each_flag_marks_its_own_cause(tmp_path):

@@ -224,7 +224,7 @@ def parser() -> ArgumentParser:
     _add_frames(board)
 
     slip = command("fit-slip", "evaluate:fit_slip", "fit and judge the law of the wind's error")
-    slip.add_argument("folder", metavar="FOLDER", help="holds files/, with true winds")
+    slip.add_argument("folder", metavar="FOLDER", help="holds files/ and doppler/, with true winds")
 
     reproduce = command("reproduce", "evaluate:reproduce", "redo the experiments of the paper")
     reproduce.add_argument("cases", nargs="*", metavar="CASE", help="up to three, or their folder")

@@ -48,10 +48,11 @@ def _of_one(
     """One layer as a wind; and the planes that this added, but for the flag."""
     alone = None if maps.alone is None else maps.alone[band]
     added = heights_of(found, profile, maps.information, alone) if profile else {}
-    found = found._with(**(added := added | slip_of(found)))
+    found = found._with(**added, quality_flag=quality_flag(found, maps.mismatch))
+    found = found._with(**(slip := slip_of(found)))
     if (index := quality_index(found)) is not None:
         added["quality_index"] = index
-    return found._with(quality_index=index, quality_flag=quality_flag(found, maps.mismatch)), added
+    return found._with(quality_index=index), added | slip
 
 
 def _only_where_seen(layer: Layer) -> Layer:

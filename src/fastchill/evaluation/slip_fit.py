@@ -2,53 +2,36 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.special import gamma
+from scipy.stats import norm
 
 from fastchill.errors import InputError
-from fastchill.estimation import estimate
-from fastchill.evaluation.cases import read_case
-from fastchill.evaluation.criteria import honesty
+from fastchill.evaluation.criteria import inside_ellipse, sparsification
 from fastchill.evaluation.tables import markdown_table
-from fastchill.geo.geometry import applied, carried
+from fastchill.evaluation.wind_sources import SOURCES, Verified, verified
+from fastchill.geo.geometry import carried
+from fastchill.inference.modes import chosen
 from fastchill.results.slip import LAW, SlipLaw, signs_of
 from fastchill.sampling.moments import mean_length
 from fastchill.support.types import Array
 
-# A source is a day in a region: its files, and its pairs' variables, level and first time.
-SOURCES = {
-    "era5-siberia.nc": [(v, p, t) for v in ("q t pv", "q") for p in (200, 350) for t in (0, 1)],
-    "era5-split/*.nc": [
-        ("q", *pick)
-        for pick in zip(
-            (300, 300, 400, 500, 550, 600, 700, 775, 850, 925),
-            (3, 17, 14, 8, 4, 18, 11, 6, 16, 20),
-            strict=True,
-        )
-    ],
-    "era5-july.nc": [
-        ("q", *pick)
-        for pick in zip(
-            (80, 90, 95, 100, 105, 110, 115, 120), (4, 15, 8, 19, 11, 6, 17, 13), strict=True
-        )
-    ],
-    "era5-utm/*.nc": [("q t o3", p, 0) for p in (250, 400, 600)]
-    + [("q", p, 0) for p in (500, 700, 850)],
-    "ifs-forecast.grib": [("q t", 500, 0), ("q t", 700, 4), ("q", 850, 2), ("q", 300, 3)],
-    "era5-tropics.nc": [("q", 825, 1), ("q", 825, 4)],
-}
-FURTHER = (3, 3)  # frames before and after
-MOST_POINTS = 2000  # of each pair
+LEAST_POINTS, MOST_POINTS = 30, 1000  # usable ones of each pair
+# Of the errors' lengths, whose means the fit matches. With 1 the ellipses would hold too little, as
+# the errors have heavy tails; with 2 those tails would swell the stated means.
+POWER = 1.5
+Form = Callable[["WindPair", Array], Array]
 
 
 class WindPair(NamedTuple):
-    """Some of a pair's true wind errors ``miss``, the pattern's covariance and the slip's signs.
+    """At some usable vectors: the true error ``miss``, the pattern's covariance and the signs.
 
-    ``reach`` is that of a `SlipLaw` with this pair's correlation length.
+    ``reach`` is that of a `SlipLaw` with this pair's correlation length, and ``usable`` the share
+    of the verified vectors that are. If only one component is measured, ``miss`` lies ``along`` it.
     """
 
     source: str
@@ -57,30 +40,47 @@ class WindPair(NamedTuple):
     pattern: Array
     signs: Array
     reach: float
+    usable: float = 1.0
+    along: Array | None = None
+
+    def stated(self, covariance: Array) -> Array:
+        """The mean length of `miss` under that ``covariance``."""
+        if self.along is None:
+            return mean_length(covariance)
+        return np.sqrt(2 / np.pi * np.einsum("i...,ij...,j...", self.along, covariance, self.along))
+
+    def inside(self, covariance: Array) -> Array:
+        """Whether `miss` lies in the 90 % ellipse, or interval."""
+        if self.along is None:
+            return inside_ellipse(self.miss, covariance)
+        return np.hypot(*self.miss) < norm.ppf(0.95) * self.stated(covariance) * np.sqrt(np.pi / 2)
 
 
-def wind_pairs(folder: Path) -> Iterator[WindPair]:
-    """Run the defaults on the `SOURCES` that ``folder`` has: on lone pairs, then on sequences."""
-    for around, (pattern, picks) in product(((0, 0), FURTHER), SOURCES.items()):
-        paths = sorted(folder.glob(f"files/{pattern}"))
-        for names, level, time in picks if paths else ():
-            case = read_case(paths, names.split(), {"level": level}, (time, time + 1), around)
-            if any(around) and not any(case.further.values()):
-                continue
-            result = estimate(case.first, case.second, **case.further)
-            assert result.covariance is not None
-            miss = applied(result._to_wind, result.displacement - case.displacement)
-            signs = np.array([*map(result.geometry.refined, signs_of(result))])
-            known = np.argwhere(np.isfinite(miss[0]))
-            some = (..., *known[:: -(-len(known) // MOST_POINTS)].T)
-            yield WindPair(
-                Path(Path(pattern).parts[0]).stem,
-                any(around),
-                miss[some],
-                carried(result._to_wind, result.covariance)[some],
-                signs[some][:2],
-                correlation_length(miss) ** 2 * float(np.nanmean(signs[2])),
-            )
+def wind_pairs(folder: Path, sources: Sequence[str] = tuple(SOURCES)) -> Iterator[WindPair]:
+    """Run the defaults on those of the ``sources`` that ``folder`` has."""
+    return (_sampled(source, run) for source in sources for run in verified(folder, source))
+
+
+def _sampled(source: str, run: Verified) -> WindPair:
+    result, miss, along = run
+    assert result.covariance is not None
+    each = [np.array([*signs, pixel]) for signs, pixel in map(signs_of, result.layers)]
+    each = [np.array([*map(result.geometry.refined, planes)]) for planes in each]
+    signs = each[0] if result.dominant_layer is None else chosen(result.dominant_layer, each)
+    is_known = np.isfinite(miss[0])
+    usable = np.argwhere(is_known & (result.quality_flag == 0))
+    some = (..., *usable[:: len(usable) // MOST_POINTS + 1].T)
+    return WindPair(
+        source,
+        result.adjacent_displacement is not None,
+        miss[some],
+        carried(result._to_wind, result.covariance)[some],
+        signs[some][:3],
+        # A radial error turns with the beam, and so cannot show how far errors reach.
+        correlation_length(miss) ** 2 * float(np.nanmean(signs[3])) if along is None else np.nan,
+        len(usable) / is_known.sum(),
+        None if along is None else along[some],
+    )
 
 
 def correlation_length(field: Array) -> float:
@@ -95,8 +95,8 @@ def correlation_length(field: Array) -> float:
 
 
 def by_law(pair: WindPair, numbers: Array) -> Array:
-    """The wind's covariance under the first two ``numbers`` of a `SlipLaw`."""
-    variance = SlipLaw(numbers[0], numbers[1], LAW.reach).variance(*pair.signs)
+    """The wind's covariance under the first three ``numbers`` of a `SlipLaw`."""
+    variance = SlipLaw(numbers[0], numbers[1], numbers[2], LAW.reach).variance(pair.signs)
     return pair.pattern + np.multiply.outer(np.eye(2), variance)
 
 
@@ -111,51 +111,71 @@ def _weights(pairs: Sequence[WindPair]) -> list[float]:
     return [counts[pair.source] ** -0.5 for pair in pairs]
 
 
-def fitted(pairs: Sequence[WindPair], form: Callable[[WindPair, Array], Array]) -> Array:
-    """The numbers of ``form``, by a gamma likelihood of the errors' lengths."""
-
-    def cost(logs: Array) -> float:
-        lengths = [(np.hypot(*p.miss), mean_length(form(p, np.exp(logs)))) for p in pairs]
-        each = [np.mean(true / stated + np.log(stated)) for true, stated in lengths]
-        return float(np.average(each, weights=_weights(pairs)))
-
-    return np.exp(minimize(cost, np.zeros(2), bounds=[(-7, 7)] * 2).x)
+def _moment(dimensions: int) -> float:
+    """The mean `POWER` of a Gaussian vector's length, over that power of its mean."""
+    mean, moment = (gamma((dimensions + p) / 2) / gamma(dimensions / 2) for p in (1, POWER))
+    return float(moment / mean**POWER)
 
 
-def _last(entry: tuple[str, object]) -> tuple[bool, bool]:
-    return "sequences" in entry[0], entry[0].startswith("*")
+def fitted(pairs: Sequence[WindPair], form: Form) -> Array:
+    """The numbers of ``form``, by a Weibull likelihood of the errors' lengths."""
+
+    def cost(pair: WindPair, numbers: Array) -> float:
+        stated, usual = pair.stated(form(pair, numbers)), _moment(2 if pair.along is None else 1)
+        return float(
+            np.mean((np.hypot(*pair.miss) / stated) ** POWER / usual / POWER + np.log(stated))
+        )
+
+    def total(logs: Array) -> float:
+        return float(np.average([cost(p, np.exp(logs)) for p in pairs], weights=_weights(pairs)))
+
+    count = 3 if form is by_law else 1
+    return np.exp(minimize(total, np.zeros(count), bounds=[(-7, 7)] * count).x)
 
 
-def report(pairs: Sequence[WindPair]) -> str:
-    """The law of all ``pairs``, and a table in which each source is judged by the others' law."""
+def _scores(pair: WindPair, law: Array, factor: Array) -> list[float]:
+    """Stated over true error, by the law and by the factor; coverage; the surer half's error."""
+    true, covariance = np.hypot(*pair.miss), by_law(pair, law)
+    stated, plain = pair.stated(covariance), pair.stated(by_factor(pair, factor))
+    lengths = stated.mean(), plain.mean(), sparsification(true, stated, (0.5,))[0]
+    return [*np.divide(lengths, true.mean()), pair.inside(covariance).mean()]
+
+
+def report(runs: Sequence[WindPair]) -> str:
+    """The law of all ``runs``, and a table in which each source is judged by the others' law."""
+    pairs = [pair for pair in runs if pair.miss.shape[1] >= LEAST_POINTS]
     sources = list(dict.fromkeys(pair.source for pair in pairs))
     if len(sources) < 2:
-        raise InputError(f"Two or more of these are needed in files/: {', '.join(SOURCES)}.")
-    scores: dict[str, list[list[float]]] = {}
-    for source in sources:
-        others = [pair for pair in pairs if pair.source != source]
-        numbers = {form: fitted(others, form) for form in (by_law, by_factor)}
-        for pair in (pair for pair in pairs if pair.source == source):
-            row = []
-            for form, own in numbers.items():
-                true, stated, half, inside = honesty(pair.miss, form(pair, own))
-                row += [stated / true, inside, half / true]
-            kind = "sequences" if pair.is_sequence else "pairs"
-            for name in (f"{source}, {kind}", f"**all {kind}**"):
-                scores.setdefault(name, []).append(row)
+        files = ", ".join(pattern for pattern, _ in SOURCES.values())
+        raise InputError(f"Two or more of these are needed: {files}.")
+    laws = {
+        source: [fitted([p for p in pairs if p.source != source], f) for f in (by_law, by_factor)]
+        for source in sources
+    }
     rows: list[list[object]] = []
-    for source, own in (
-        (source, np.array(rows).T) for source, rows in sorted(scores.items(), key=_last)
-    ):
-        rows.append([source])
-        for ratio, inside, half in (own[:3], own[3:]):
-            within = f"{np.sum(abs(np.log(ratio)) < np.log(1.5))} of {len(ratio)}"
-            rows[-1] += [np.exp(np.log(ratio).mean()), within, f"{inside.mean():.0%}", half.mean()]
-    speed, share = fitted(pairs, by_law)
-    reach = np.exp(np.average(np.log([pair.reach for pair in pairs]), weights=_weights(pairs)))
-    columns = ["Within 1.5", "In ellipse", "Best half"]
-    header = ["Left out", "Law / true", *columns, "Constant factor / true", *columns]
+    for is_sequence, kind in ((False, "pairs"), (True, "sequences")):
+        for name, among in [
+            *((f"{s}, {kind}", [s]) for s in sources),
+            (f"**all {kind}**", sources),
+        ]:
+            own, tried = (
+                [p for p in each if p.is_sequence == is_sequence and p.source in among]
+                for each in (pairs, runs)
+            )
+            if own:
+                ratio, plain, half, inside = np.transpose(
+                    [_scores(p, *laws[p.source]) for p in own]
+                )
+                within = f"{np.sum(abs(np.log(ratio)) < np.log(1.5))} of {len(ratio)}"
+                shares = (f"{np.mean(share):.0%}" for share in ([p.usable for p in tried], inside))
+                means = np.exp(np.log([ratio, plain]).mean(axis=1))
+                rows.append([name, means[0], within, *shares, half.mean(), means[1]])
+    spread, speed, still = fitted(pairs, by_law)
+    whole = [pair for pair in pairs if np.isfinite(pair.reach)]
+    reach = np.exp(np.average(np.log([pair.reach for pair in whole]), weights=_weights(whole)))
+    header = ["Left out", "Law / true", "Within 1.5", "Usable", "In ellipse", "Best half"]
     return (
-        f"{markdown_table(header, rows)}\n\nspeed {speed:.2f} m/s, share {share:.2f}, reach "
-        f"{reach / 1e3:.0f} km; the constant factor is {fitted(pairs, by_factor)[0]:.2f}"
+        f"{markdown_table([*header, 'Constant factor / true'], rows)}\n\n"
+        f"spread {spread:.2f}, speed {speed:.3f}, still {still:.2f} m/s, "
+        f"reach {reach / 1e3:.0f} km; the constant factor is {fitted(pairs, by_factor)[0]:.2f}"
     )

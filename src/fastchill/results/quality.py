@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fastchill.geo.geometry import applied
+from fastchill.geo.geolocation import earth_metric
+from fastchill.geo.geometry import Geometry, applied
 from fastchill.results.findings import Findings, Layer
 from fastchill.storage.layer_format import SEEN
 from fastchill.storage.result_format import FLAG_BITS
@@ -14,6 +15,7 @@ MOST_ELONGATION, SURE = 5.0, 0.5  # of an error ellipse, unless it is within so 
 MOST_MISMATCH = 0.5  # one less a correlation
 MOST_CHANGE = (0.5, 0.25)  # between intervals: pixels, plus a share of the motion
 MOST_ZENITH = 75.0  # degrees, at which a pixel is four times as long as it is wide
+POLAR, THINNEST = 80.0, 0.1  # degrees of latitude; a pixel's width over its length
 FASTEST = 150.0  # m/s; the strongest jets reach about 130
 
 
@@ -22,6 +24,16 @@ def coarse_speed(result: Findings) -> Array:
     geometry, stride = result.geometry.coarse
     motion = result.displacement[:, ::stride, ::stride] / stride
     return np.hypot(*applied(geometry.to_wind(motion), motion))
+
+
+def _at_a_pole(geometry: Geometry) -> Array | bool:
+    """Where a grid's meridians crowd, an even wind is a motion that no smooth field follows."""
+    coarse = geometry.coarse[0]
+    if coarse.positions is None or not (is_polar := abs(coarse.positions[1]) > POLAR).any():
+        return False
+    sides = np.linalg.norm(earth_metric(*coarse.positions), axis=0)
+    is_sliver = is_polar & (sides.min(axis=0) < THINNEST * sides.max(axis=0))
+    return geometry.refined(np.broadcast_to(is_sliver, coarse.grid.shape) * 1.0) > 0
 
 
 def quality_flag(result: Findings, mismatch: Array | None) -> Array:
@@ -35,11 +47,12 @@ def quality_flag(result: Findings, mismatch: Array | None) -> Array:
         if geometry.wind_names:
             is_still |= geometry.refined(coarse_speed(result)) < SLOWEST
     found["no_moving_texture"] = is_still
+    found["one_component_only"] = np.zeros_like(is_still) | _at_a_pole(geometry)
     if result.covariance is not None:
         (xx, xy), (_, yy) = result.covariance
         mean, half = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
         limit = np.maximum(MOST_ELONGATION**2 * (mean - half), SURE**2)
-        found["one_component_only"] = mean + half > limit
+        found["one_component_only"] |= mean + half > limit
     if mismatch is not None:
         found["poor_fit"] = mismatch > MOST_MISMATCH
     if result.adjacent_displacement is not None:

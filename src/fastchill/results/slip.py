@@ -1,9 +1,9 @@
 """The slip between pattern and air, which no image shows, predicted from what a run can see.
 
-    variance of each component = slipping * (speed * error / channels + (share * spread)^2)
+    variance of each component = slipping * sum over the signs of (constant * sign)^2
 
-``error`` is the rms error of the pattern's motion, and ``spread`` the rms variation of the wind.
-Both are in m/s, and are taken over about the slip's correlation length. See docs/errors.md.
+The signs are the wind's spread around the pixel, its speed, and how nearly the pattern stands
+still. See docs/errors.md.
 """
 
 from typing import NamedTuple
@@ -11,38 +11,37 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from fastchill.geo.geometry import applied, carried
+from fastchill.geo.geometry import applied
 from fastchill.results.findings import Findings
 from fastchill.support.types import Array
 
 SLIPPING = (0.25, 0.5)  # pixels of slip over which a scene passes from conserved to slipping
-
-
-class Signs(NamedTuple):
-    """On the geometry's coarse grid: the two terms without their constants; metres per pixel."""
-
-    error: Array
-    spread: Array
-    pixel: Array
+AROUND = 1.5  # correlation lengths: the Gaussian over which the spread is taken
+FLAGGED = 1e-3  # what a vector that is no wind counts for in it
+STILL, COARSE = 1.0, 10e3  # a speed in m/s and a pixel in metres that halve the third's square
 
 
 class SlipLaw(NamedTuple):
-    """``speed`` is in m/s. The correlation length is the root of ``reach`` times the pixel size."""
+    """Shares of the ``spread`` and the ``speed``, and the m/s of a pattern that stands ``still``.
 
+    The correlation length is the root of ``reach`` times the pixel size.
+    """
+
+    spread: float
     speed: float
-    share: float
+    still: float
     reach: float
 
-    def variance(self, error: Array, spread: Array) -> Array:
-        """In m2/s2, from those `Signs`."""
-        return self.speed * error + (self.share * spread) ** 2
+    def variance(self, squared_signs: Array) -> Array:
+        """In m2/s2."""
+        return np.tensordot(np.square(self[:3]), squared_signs, 1)
 
     def length(self, pixel: Array) -> Array:
         """The metres over which the correlation falls to 1/e."""
         return np.sqrt(self.reach * pixel)
 
 
-LAW = SlipLaw(2.26, 0.3, 2.95e6)  # from ``fastchill fit-slip``
+LAW = SlipLaw(0.68, 0.127, 3.37, 2.52e6)  # from ``fastchill fit-slip``
 
 
 def slipping(result: Findings) -> float:
@@ -50,40 +49,35 @@ def slipping(result: Findings) -> float:
     return float(np.interp(result.diagnostics.slip, SLIPPING, (0.0, 1.0)))
 
 
-def signs_of(result: Findings) -> Signs:
-    """For a result with winds and errors."""
-    assert result.covariance is not None
-    geometry, stride = result.geometry.coarse
-    some = np.s_[..., ::stride, ::stride]
+def signs_of(result: Findings) -> tuple[Array, Array]:
+    """On the geometry's coarse grid: the squares of the three signs, and metres per pixel."""
+    assert result.quality_flag is not None
+    (geometry, stride), told = result.geometry.coarse, result.diagnostics
+    some, interval = np.s_[..., ::stride, ::stride], abs(geometry.interval or 0)
     matrix = geometry.to_wind(result.displacement[some] / stride) / stride
     wind = applied(matrix, result.displacement[some])
-    area = np.abs(matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0])
-    pixel = np.sqrt(area) * abs(geometry.interval or 0)
+    pixel = interval * np.sqrt(np.abs(matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0]))
     known = np.isfinite(wind[0] + pixel)
     usual = np.median(pixel[known]) if known.any() else 1.0
-    width = min(float(LAW.length(np.array(usual)) / (stride * usual)), max(known.shape))
-
-    def near(values: Array, width: float = width) -> Array:
-        parts = np.where(known, values, 0.0), known * 1.0
-        total, count = (ndimage.gaussian_filter(part, width, mode="constant") for part in parts)
-        return total / np.where(known, count, np.nan)
-
-    error = near(np.sqrt(np.trace(carried(matrix, result.covariance[some]))), width / 2)
-    # An eddy here, and those around it.
-    squares = np.sum([(part - near(part)) ** 2 for part in wind], axis=0)
-    spread = np.sqrt(
-        near(squares, width / 4) + np.abs(sum(near(w**2) - near(w) ** 2 for w in wind))
-    )
-    channels = max(len(result.seen_first) - len(result.diagnostics.dropped_channels), 1)
-    return Signs(slipping(result) * error / channels, np.sqrt(slipping(result)) * spread, pixel)
+    width = min(AROUND * float(LAW.length(np.array(usual)) / (stride * usual)), max(known.shape))
+    speed, weight = np.sum(wind**2, axis=0), np.where(result.quality_flag[some], FLAGGED, 1.0)
+    planes = np.where(known, weight * np.array([np.ones(known.shape), speed, *wind]), 0.0)
+    count, *sums = ndimage.gaussian_filter(planes, width, mode="constant", axes=(1, 2))
+    square, u, v = np.divide(sums, np.where(known, count, np.nan))
+    channels = max(len(result.seen_first) - len(told.dropped_channels), 1)
+    # Other tracers and other frames slip in other ways, but all frames see the same ground.
+    carried = np.array([np.abs(square - u * u - v * v), speed])
+    carried /= np.sqrt(channels * (1 + told.frames_before + told.frames_after))
+    still = 1 / ((1 + speed / STILL**2) * (1 + pixel / COARSE) * channels)
+    return slipping(result) * np.array([*carried, still]), pixel
 
 
 def slip_of(result: Findings) -> dict[str, Array]:
-    """A result's ``slip_error`` and ``slip_length``, if it has winds and errors."""
+    """The ``slip_error`` and ``slip_length`` of a result with flags, if it has winds and errors."""
     if result.covariance is None or not result.geometry.wind_names:
         return {}
-    signs, refined = signs_of(result), result.geometry.refined
+    (signs, pixel), refined = signs_of(result), result.geometry.refined
     return {
-        "slip_error": refined(np.sqrt(LAW.variance(signs.error, signs.spread))),
-        "slip_length": refined(LAW.length(signs.pixel) * bool(slipping(result))),
+        "slip_error": refined(np.sqrt(LAW.variance(signs))),
+        "slip_length": refined(LAW.length(pixel) * bool(slipping(result))),
     }
