@@ -1,28 +1,45 @@
 """fastchill as a motion method for pysteps, whose convention for motion it shares."""
 
-from itertools import combinations
+import warnings
 from typing import Any
 
 import numpy as np
 
-from fastchill.errors import InputError
+from fastchill.errors import FastchillWarning, InputError
 from fastchill.estimation import estimate
+from fastchill.model.observations import varies
 from fastchill.results.result import Result
 from fastchill.support.checks import whole_number
 from fastchill.support.types import Array, Record, Source
 
 
-def _latest(images: Source, options: Record) -> Result:
+def _latest(images: Source, options: Record) -> tuple[Result, int]:
+    """The estimate between the last two images that differ, and the time steps between them."""
     if np.ndim(images) != 3 or len(images) < 2:
         raise InputError(
             f"images must be (times, h, w), two times or more; got {np.shape(images)}."
         )
     options.setdefault("progress", bool(options.pop("verbose", False)))
     options.setdefault("layers", 1)  # extrapolation needs a field without jumps
-    # A feed that stalls repeats a frame, and then only the last two have a known interval.
-    stalls = any(np.array_equal(a, b, equal_nan=True) for a, b in combinations(images, 2))
-    options.setdefault("before", [] if stalls else list(images[:-2]))
-    return estimate(images[-2], images[-1], **options)
+    # A feed that stalls repeats a frame, whose time is that of its first copy.
+    fresh = [
+        n
+        for n, image in enumerate(images)
+        if not (
+            varies(np.asarray(image)[None]).any()
+            and any(np.array_equal(image, old, equal_nan=True) for old in images[:n])
+        )
+    ]
+    options.setdefault("before", list(images[:-2]) if len(fresh) == len(images) else [])
+    earlier, later = fresh[-2:] if len(fresh) > 1 else (len(images) - 2, len(images) - 1)
+    if 1 < len(fresh) < len(images):
+        doubt = " It is too fast if frame 0 was itself a repeat; give earlier frames too."
+        message = (
+            "Some frames repeat, as when a feed has not updated. The motion is that from frame "
+            f"{earlier} to frame {later}, per time step."
+        )
+        warnings.warn(message + doubt * (earlier == 0), FastchillWarning, stacklevel=3)
+    return estimate(images[earlier], images[later], **options), later - earlier
 
 
 def pysteps_motion(images: Source, **options: Any) -> Array:
@@ -31,7 +48,8 @@ def pysteps_motion(images: Source, **options: Any) -> Array:
     All earlier images are used too. ``options`` go to `estimate`; ``method`` defaults to ``"map"``,
     as no errors are returned.
     """
-    return _latest(images, {"method": "map", **options}).displacement
+    result, steps = _latest(images, {"method": "map", **options})
+    return result.displacement / steps
 
 
 def pysteps_ensemble(images: Source, members: int = 24, **options: Any) -> Array:
@@ -40,9 +58,9 @@ def pysteps_ensemble(images: Source, members: int = 24, **options: Any) -> Array
     They carry the error of the pattern's motion, which is what extrapolation needs, not the wind's.
     """
     count = whole_number("members", members, 2)
-    result = _latest(
+    result, steps = _latest(
         images, {"method": "laplace", **options, "chains": count, "draws": 1, "thin": 1}
     )
     if result.samples is None:  # blank images: nothing moves
         return np.zeros((count, *result.displacement.shape))
-    return np.array(list(result.samples))
+    return np.array(list(result.samples)) / steps

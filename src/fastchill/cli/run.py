@@ -1,6 +1,7 @@
 """``fastchill run``."""
 
 import sys
+import warnings
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -10,10 +11,11 @@ import numpy as np
 
 from fastchill.batch.runner import Batch
 from fastchill.cli.arguments import KNOWLEDGE, MODEL, PAPER, SAMPLING, SAVING
-from fastchill.errors import InputError
+from fastchill.errors import FastchillWarning, InputError
 from fastchill.estimation import estimate, warn_of
 from fastchill.geo.geometry import Geometry
 from fastchill.geo.grids import bare_grid
+from fastchill.model.observations import varies
 from fastchill.model.parameters import Model
 from fastchill.readers.pairs import Reader
 from fastchill.readers.satellites import scans
@@ -25,6 +27,8 @@ from fastchill.storage.files import check_outputs
 from fastchill.storage.layer_format import SEEN
 from fastchill.storage.result_format import FLAG_BITS
 from fastchill.support.types import Record
+
+STRIP = 256  # rows that tell two frames apart, however large they are
 
 
 def given(options: Namespace, names: Iterable[str]) -> Record:
@@ -89,6 +93,7 @@ def run(options: Namespace) -> None:
     reader = reader_for(options.inputs, options)
     model, indices = chosen_model(options, reader), reader.indices(options.time)
     result = None
+    _warn_if_stale(reader, min(indices))
     if options.tile is None:
         if options.workers is not None or options.scheduler:
             raise InputError("Workers share out tiles; add --tile 512, or leave them out.")
@@ -113,6 +118,26 @@ def run(options: Namespace) -> None:
     if options.time is None and len(reader.frames) > 2:
         print(f"These are the first two of {len(reader.frames)} times; --time picks others.")
     print("Wrote", " and ".join(given(options, ("output", "plot")).values()))
+
+
+def _warn_if_stale(reader: Reader, index: int) -> None:
+    """A frame that repeats the one before it is older than its time says."""
+    if not index or reader.frames[index - 1].problem:
+        return
+    top = max(reader.shape[1] - STRIP, 0) // 2
+    try:
+        earlier, own = (
+            reader.image(n, np.s_[top : top + STRIP, :]).to_numpy() for n in (index - 1, index)
+        )
+    except InputError:  # the run does not need that frame
+        return
+    if varies(own.reshape(-1, *own.shape[-2:])).any() and np.array_equal(earlier, own, True):
+        message = (
+            f"Frame {index} repeats frame {index - 1}, as when a feed has not updated. The pair "
+            "then spans more than its interval, and the speed is too high. With --time, pick the "
+            "first copy of each image."
+        )
+        warnings.warn(message, FastchillWarning, stacklevel=2)
 
 
 def _batch_arguments(options: Namespace) -> Record:

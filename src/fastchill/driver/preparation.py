@@ -39,7 +39,8 @@ def prepared(frames: Frames, model: Model, nodata: float | str, guess: Array | N
     if varies(frames[0]).any() and np.array_equal(frames[0], frames[1], equal_nan=True):
         notes.append(
             "The two images are identical, noise and all, as when a feed has not updated. The "
-            "motion of zero says nothing of the wind; choose two different images."
+            "motion of zero says nothing of the wind; choose two different images. If frames "
+            "repeat, the next pair that differs spans more than its interval, and is too fast."
         )
     times = sorted(frames)
     clean = {t: without_spikes(frames[t]) if model.robust else frames[t] for t in times}
