@@ -165,6 +165,14 @@ def test_a_resampled_pair_is_worth_what_the_original_is(factor, order):
 
 
 @pytest.mark.slow
+def test_the_kinks_of_a_linear_resampling_are_no_layer():
+    pair = moved(even(1.25, -0.5, 48), noise=0.1)
+    fine = ndimage.zoom(pair, (1, 4, 4), order=1, mode="nearest", grid_mode=True)
+    result = fc.estimate(*fine, **QUICK)
+    assert result.dominant_layer is None and endpoint_error(result, even(5, -2, 1)).mean() < 0.3
+
+
+@pytest.mark.slow
 def test_the_reference_pairs(shared):
     holds = runpy.run_path(str(shared / "uneven" / "check.py"))["holds"]
     for name, peer in (("small-vortex", 0.265), ("speckled-turn", 0.446), ("oversampled", 0.82)):

@@ -7,7 +7,7 @@ from fastchill.support.types import Array
 
 CHANCE, CERTAIN = 3.0, 5.0  # standard errors
 BEST_OF_MANY = 2.0  # of them, by which chance alone puts the best of many lags ahead of any one
-SHARP, ORDINARY = 1.3, 2.0  # the greatest `smoothness` of an imager's field, and of most models'
+SHARP, ORDINARY = 1.3, 3.0  # the greatest `smoothness` of an imager's field, and of most models'
 FEWEST_GRAINS = 32  # across an image
 MOST_LINES = 128  # along each axis, that a statistic of neighbours looks at
 LONG_WAVES = 1.4  # grains: the Gaussian that keeps the waves at which slip is measured

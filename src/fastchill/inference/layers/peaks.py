@@ -22,7 +22,10 @@ from fastchill.model.layers.veil import EVEN
 from fastchill.model.reduced.misfit import Misfit
 from fastchill.model.reduced.pattern import MOST_HOLE
 from fastchill.model.scene import Scene
+from fastchill.model.statistics import grain_of
 from fastchill.support.types import Array
+
+KINKED = 2.0  # `smoothness` from which the finest curvature is a grid's, and would pass for a layer
 
 
 class Peaks(NamedTuple):
@@ -49,8 +52,9 @@ def peaks_of(scene: Scene, lone: State) -> Peaks:
     is_even = np.abs(np.log(timeline.lengths)) < EVEN
     runs = [run for run in pairwise(np.argsort(timeline.starts)) if is_even[[*run]].all()]
     used, volumes = misfit.landings(match.motions)[0], []
+    grains = np.maximum(scene.grain, grain_of(scene.with_gaps()[1], KINKED))
     for band in timeline.by_pair(np.arange(scene.channels)).T:
-        grain = scene.grain[band].mean()
+        grain = grains[band].mean()
         first, second = (
             texture(a[band[is_even]], b[band[is_even]], grain)
             for a, b in ((scene.first, scene.seen_first), (moved, lands))
