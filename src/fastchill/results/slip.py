@@ -41,7 +41,7 @@ class SlipLaw(NamedTuple):
         return np.sqrt(self.reach * pixel)
 
 
-LAW = SlipLaw(0.68, 0.127, 3.37, 2.52e6)  # from ``fastchill fit-slip``
+LAW = SlipLaw(0.65, 0.124, 3.35, 2.5e6)  # from ``fastchill fit-slip``
 
 
 def slipping(result: Findings) -> float:
