@@ -20,9 +20,12 @@ if TYPE_CHECKING:
     from fastchill.results.result import Result, load
     from fastchill.settings import paper_settings
 
-# Idle OpenMP threads spin by default, and starve the other runs on a shared machine. The library
-# reads this when it is loaded.
-os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+# Waking an OpenMP thread costs more than a short kernel, and endless spinning starves other runs.
+# So they spin for about a millisecond, and then sleep. The library reads this when it is loaded.
+if "OMP_WAIT_POLICY" not in os.environ:
+    os.environ["OMP_WAIT_POLICY"] = "PASSIVE"
+    os.environ.setdefault("GOMP_SPINCOUNT", "100000")
+    os.environ.setdefault("KMP_BLOCKTIME", "1")
 
 __version__ = "0.1.0"
 __all__ = [

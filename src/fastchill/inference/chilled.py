@@ -13,6 +13,7 @@ from fastchill.model.fbm import FbmFields
 from fastchill.model.fourier import Plans
 from fastchill.sampling.adaptation import StepSize, tune
 from fastchill.sampling.chain import MONITORED_PIXELS, Chain, generator_for
+from fastchill.sampling.conjugate_gradient import Halt
 from fastchill.sampling.hamiltonian import transition_for
 from fastchill.sampling.interfaces import Identity, Preconditioner
 from fastchill.sampling.moments import Moments
@@ -41,7 +42,7 @@ class ChilledSampler:
     """Advances chains around one MAP. Threads may share it, each with its own chain."""
 
     def __init__(self, mode: Mode, settings: Settings, finite_differences: bool) -> None:
-        self.settings, self.stop = settings, threading.Event()
+        self.settings, self.stop = settings, Halt()
         self._mode, self.draw_shape = mode, mode.drawn(mode.state).shape
         self._counter = _Counter()
         self._hessian, self._exact = mode.operators(finite_differences)
@@ -71,10 +72,10 @@ class ChilledSampler:
         longest = (max(grid) / (2 * np.pi)) ** (hurst + 1) / np.sqrt(np.prod(grid))
         return FbmFields(Plans((count, *grid)), ones, hurst * ones, longest * ones)
 
-    def _count(self) -> None:
+    def _count(self, calls: int = 1) -> None:
         if self.stop.is_set():
             raise Stopped
-        self._counter.calls += 1
+        self._counter.calls += calls
 
     def _energy(self, state: Array, gradient: Array) -> float:
         self._count()
@@ -83,7 +84,8 @@ class ChilledSampler:
     def _limit_draw(self, generator: np.random.Generator) -> tuple[Array, int]:
         """A draw, and 1 if its solve did not finish."""
         draw = np.empty_like(self._mode.state)
-        work = limit_draw(self._hessian, self._multilevel, generator, draw, watch=self._count)
+        work = limit_draw(self._hessian, self._multilevel, generator, draw, limit=self.stop.limit)
+        self._count(work.applications)
         return draw, work.unfinished
 
     def _start(self, generator: np.random.Generator) -> tuple[Array, int]:

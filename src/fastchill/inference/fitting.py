@@ -96,7 +96,7 @@ def coarse_to_fine(
             fit = KnotFit.learned(*Linearisation(fit).probed_step())
         if turn and not finer[1:] and not _follows_turn(fit, turn):
             return coarse_to_fine(problem, hint, report, may_turn=False)
-        speed = 2 * np.sqrt(2 * np.mean(scene.crop(fit.match.motions[0]) ** 2))
+        speed = 2 * np.sqrt(2 * np.mean(scene.crop(fit.match.motions[0]) ** 2, dtype=float))
         scene = finer.pop(0).turned(turn)
         grid = scene.grid if finer else grid_for(scene.window, model.boundary, speed)
         spacing = max(1.5 * min(fit.wanted_spacing, COARSEST_SPACING), STARTING_SPACING)

@@ -9,9 +9,10 @@ import numpy as np
 
 from fastchill.errors import FastchillWarning
 from fastchill.inference.laplace import limit_draw
+from fastchill.model.fourier import Multiplier, Plans
 from fastchill.model.parameters import Parameters
 from fastchill.model.preconditioner import Multilevel
-from fastchill.model.reduced.image import ImageHessian
+from fastchill.model.reduced.image import ImageHessian, image_prior
 from fastchill.model.scene import Scene
 from fastchill.model.spline import Splines
 from fastchill.sampling.conjugate_gradient import Work, solve
@@ -19,15 +20,27 @@ from fastchill.support.limits import release_memory
 from fastchill.support.types import Array
 
 TOLERANCE = 0.03
+FEW_BESIDE = 0.02  # share of the values
 DRAWN_PIXELS, MOST_DRAWS = 500_000, 16  # the draws that size the image's error
 LEAST_SHARING = 100  # drawn values that it takes to overrule the preconditioner's variance
 
 
 def kriged(scene: Scene, parameters: Parameters) -> tuple[Array, Work]:
-    """The best guess ``(k, H, W)`` from ``second`` alone: denoised, and smooth across its gaps."""
-    hessian = ImageHessian(scene, parameters, scene.seen_second)
-    image = scene.filled()
-    return image, _take_step(image, hessian, hessian.preconditioner(), None)
+    """The best guess ``(k, H, W)`` from ``second`` alone: denoised, and smooth across its gaps.
+
+    Away from gaps and edges that is Wiener's filter, which serves where few values lie beside them.
+    """
+    image, seen = scene.filled(), scene.embed(scene.seen_second)
+    beside = sum(np.count_nonzero(seen != np.roll(seen, 1, axis)) for axis in (1, 2))
+    if beside > FEW_BESIDE * np.count_nonzero(seen):
+        hessian = ImageHessian(scene, parameters, scene.seen_second)
+        return image, _take_step(image, hessian, hessian.preconditioner(), None)
+    waves = (2 * np.pi * np.fft.rfftfreq(n) for n in scene.grid)
+    ratio = (
+        image_prior(scene, parameters).precision_at(*waves) * parameters.noise[:, None, None] ** 2
+    )
+    Multiplier(Plans(image.shape), 1 / (1 + ratio)).apply(image, image)
+    return image, Work()
 
 
 def _take_step(
@@ -35,12 +48,12 @@ def _take_step(
 ) -> Work:
     """Solve in place from an ``image`` that matches ``second``: only the prior and ``pull`` act."""
     step, gradient = np.zeros((2, *hessian.prior.shape))
-    hessian.own_prior.precision.apply(image, gradient[hessian.channels])
+    hessian.prior.precision.apply(image, gradient)
     if pull is not None:
-        gradient[hessian.channels] += pull
+        gradient += pull
     release_memory(step.size)
     work = solve(hessian, preconditioner.apply, gradient, step, TOLERANCE)
-    image -= step[hessian.channels]
+    image -= step
     return work
 
 
@@ -68,7 +81,7 @@ class ImageGivenMotion:
 
     def scene(self) -> Scene:
         """Of the `sightings`."""
-        first, second = self.sightings.astype(float)
+        first, second = self.sightings.astype(np.float32, copy=False)
         return Scene(first, second, "periodic").on(self.grid)
 
     def _problem(self) -> tuple[Scene, Array, ImageHessian]:
@@ -111,7 +124,7 @@ class ImageGivenMotion:
 
     def _draw(self, hessian: ImageHessian, inverse: Multilevel, rng: np.random.Generator) -> Array:
         limit_draw(hessian, inverse, rng, out := np.empty(hessian.prior.shape), TOLERANCE)
-        return self._cropped(out[hessian.channels])
+        return self._cropped(out)
 
     def _variance(self, hessian: ImageHessian, inverse: Multilevel) -> Array:
         """The preconditioner's diagonal, sized by draws among the pixels where it is alike."""
@@ -120,7 +133,7 @@ class ImageGivenMotion:
         for _ in range(count):
             out += self._draw(hessian, inverse, generator) ** 2
         for c, squares in enumerate(out):
-            rough = self._cropped(inverse.variance([c]))
+            rough = self._cropped(inverse.variance([c])[0])
             octaves = np.log2(rough / rough.min())
             kind = np.rint(octaves).astype(np.intp).ravel()
             sums, sizes = np.bincount(kind, (squares / rough).ravel()), count * np.bincount(kind)

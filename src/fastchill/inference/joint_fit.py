@@ -164,7 +164,7 @@ class JointFit(Learning):
         counted = (energy.weights == 1) & (scene.textured | (not fit.problem.model.robust))
         if not fit.needs_probes:
             return fit.with_terms(shown, counted)
-        inverse = hessian.preconditioner().apply
+        inverse = hessian.preconditioner()
         fit = fit.probed(lambda _, signs: hessian.pull_of(signs), hessian, inverse, tolerance**0.5)
         signs, _, response = fit.probes[0]
         probe = signs, hessian.leftover(signs, response)

@@ -8,13 +8,14 @@ import numpy as np
 
 from fastchill.inference.image import kriged
 from fastchill.inference.learning import Learning
+from fastchill.kernels.formulas import summed
 from fastchill.model.knots import Knots
 from fastchill.model.parameters import Parameters
 from fastchill.model.priors.motion import MotionPrior
 from fastchill.model.priors.power_law import NOISE_FLOOR, USUAL_HURST
 from fastchill.model.reduced.image import fitted_prior
 from fastchill.model.reduced.misfit import Misfit
-from fastchill.model.statistics import blurred, mean_where_seen
+from fastchill.model.statistics import blurred
 from fastchill.model.terms.base import Fit, Match, Problem, Terms
 from fastchill.sampling.conjugate_gradient import Work
 from fastchill.support.limits import release_memory
@@ -78,14 +79,17 @@ class KnotFit(Learning):
             images = np.array([*map(fitted_prior, scene.with_gaps()[1], own, scene.contrast)])
         (state, layers, work, _), (scale, hurst, noise) = start, images.T
         numbers = given.filled_from(Parameters(layers, scale, hurst, noise, given.slip_law))
-        image, solve = kriged(scene, numbers)
+        image, solve = (scene.filled(), Work()) if problem.is_coarse else kriged(scene, numbers)
         misfit, work = Misfit(scene, image), work + Work(0, solve.unfinished)
         del image
         release_memory(6 * scene.first.size)
         match, noise = misfit.match(*state), numbers.noise
         # Full trust would lock in a start's errors, so the residual sets the first noise.
-        squares = np.where(misfit.landings(match.motions)[0], match.residual**2, np.nan)
-        numbers = numbers._replace(noise=np.fmax(np.sqrt(mean_where_seen(squares, 1.0) / 2), noise))
+        total, count = summed(
+            lambda r, u: (u * r**2, u), match.residual, misfit.landings(match.motions)[0]
+        )
+        squares = np.where(count, total / np.maximum(count, 1), 1.0)
+        numbers = numbers._replace(noise=np.fmax(np.sqrt(squares / 2), noise))
         common, none = (problem, numbers, terms, work), np.zeros(state.knots.cells)
         return cls(*common, misfit=misfit, noise=noise, state=state, match=match, information=none)
 

@@ -1,14 +1,12 @@
 """Independent draws of the zero-temperature limit."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from fastchill.model.hessian import GaussNewton
+from fastchill.model.preconditioner import Multilevel
 from fastchill.model.reduced.hessian import KnotHessian
 from fastchill.model.reduced.image import ImageHessian
 from fastchill.sampling.conjugate_gradient import FINE, Work, solve
-from fastchill.sampling.interfaces import Preconditioner
 from fastchill.support.types import Array
 
 Hessian = GaussNewton | KnotHessian | ImageHessian
@@ -16,21 +14,27 @@ Hessian = GaussNewton | KnotHessian | ImageHessian
 
 def limit_draw(
     hessian: Hessian,
-    preconditioner: Preconditioner,
+    preconditioner: Multilevel,
     generator: np.random.Generator,
     out: Array,
     tolerance: float = FINE,
-    watch: Callable[[], None] = lambda: None,
+    limit: Array | None = None,
 ) -> Work:
-    """Write a draw from ``N(0, H^-1)``, by solving ``H out = b`` for ``b`` from ``N(0, H)``.
-
-    ``watch`` is called before each product with ``H``.
-    """
-
-    def operator(change: Array, product: Array) -> None:
-        watch()
-        hessian(change, product)
-
+    """Write a draw from ``N(0, H^-1)``, by solving ``H out = b`` for ``b`` from ``N(0, H)``."""
     hessian.random_pull(generator, right_side := np.empty_like(out))
     out.fill(0.0)
-    return solve(operator, preconditioner.apply, right_side, out, tolerance)
+    return solved_by(hessian, preconditioner, right_side, out, tolerance, limit)
+
+
+def solved_by(
+    hessian: Hessian,
+    preconditioner: Multilevel,
+    right_side: Array,
+    solution: Array,
+    tolerance: float,
+    limit: Array | None = None,
+) -> Work:
+    """`solve`; on knots, in compiled code."""
+    if isinstance(hessian, KnotHessian):
+        return hessian.solve(preconditioner, right_side, solution, tolerance, limit)
+    return solve(hessian, preconditioner.apply, right_side, solution, tolerance, limit)

@@ -10,15 +10,18 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from fastchill.inference.laplace import Hessian, solved_by
 from fastchill.inference.search import UNFINISHED, Search
+from fastchill.kernels.formulas import summed
 from fastchill.model.fbm import FbmFields
 from fastchill.model.parameters import Parameters
+from fastchill.model.preconditioner import Multilevel
 from fastchill.model.priors.motion import MotionFit
 from fastchill.model.priors.power_law import NOISE_FLOOR, limited
 from fastchill.model.scene import Scene
 from fastchill.model.terms import Fit, Problem, Slip, Sources, Terms
 from fastchill.model.terms.base import Term
-from fastchill.sampling.conjugate_gradient import Operator, Work, solve
+from fastchill.sampling.conjugate_gradient import Work
 from fastchill.support.types import Array
 
 PullOf = Callable[[int, Array], Array]  # from a probe's number and signs
@@ -69,7 +72,7 @@ class Learning:
         return np.asarray(self.terms[Slip].size / np.sqrt(1 - self.terms[Sources].shares))
 
     def probed(
-        self, pull_of: PullOf, hessian: Operator, inverse: Operator, tolerance: float
+        self, pull_of: PullOf, hessian: Hessian, inverse: Multilevel, tolerance: float
     ) -> Self:
         """With the probes solved under a ``hessian``, whose ``inverse`` is a rough one."""
         # A small scene that slips has too few modes for one probe to count them.
@@ -79,7 +82,7 @@ class Learning:
             is_new = seed >= len(self.probes)
             signs, _, start = (_signs(scene, seed), 0, 0) if is_new else self.probes[seed]
             probes.append(Probe(signs, pull := pull_of(seed, signs), np.zeros_like(pull) + start))
-            work += solve(hessian, inverse, pull, probes[-1].response, tolerance)
+            work += solved_by(hessian, inverse, pull, probes[-1].response, tolerance)
         return replace(self, probes=probes, work=work)
 
     def with_terms(self, fit: Fit, counted: Array) -> Self:
@@ -90,10 +93,15 @@ class Learning:
         # Where every channel slips, only ``second`` could tell.
         if fit.probe and (len(fit.errors) > 1 or not slip.slipping.all()):
             inliers = terms.trust(scene, old, fit.match.motions[0]).inliers[: len(fit.errors)]
-            counted = counted & (inliers == 1)
-            counted[0, slip.slipping] = False
-            squares = np.sum(fit.weights * fit.errors**2, axis=(0, 2, 3), where=counted)
-            freedom = np.sum(fit.probe[0] * fit.probe[1], axis=(0, 2, 3), where=counted)
+            is_told = np.ones((len(inliers), scene.channels, 1, 1), bool)
+            is_told[0, slip.slipping] = False
+            squares, freedom = summed(
+                lambda a, b, inliers, w, e, signs, left: (
+                    (counts := a & b & (inliers == 1)) * w * e**2,
+                    counts * signs * left,
+                ),
+                *(counted, is_told, inliers, fit.weights, fit.errors, *fit.probe),
+            ).sum(axis=1)
             noise = old * limited(np.sqrt(squares / np.maximum(freedom, 1.0)))
             noise = np.maximum(noise, NOISE_FLOOR * scene.contrast)
         noise = np.where(np.isnan(given), self._own_noise(noise, slip.slipping), given)
@@ -139,10 +147,12 @@ class Learning:
 
 def _signs(scene: Scene, seed: int) -> Array:
     # Fixed signs make the rounds a deterministic iteration, and each solve a warm start.
-    bits = np.random.default_rng(seed).integers(2, size=(2, scene.channels, *scene.window))
+    shape = 2, scene.channels, *scene.window
+    bits = np.random.default_rng(seed).integers(2, size=shape, dtype=np.int32).astype(np.int8)
     # They turn with the images, so a scene stored south-up learns what it would north-up.
-    for axis, other in ((-2, -1), (-1, -2)):
-        profile = np.sum(scene.second**2, axis=(0, other))
-        if profile @ np.linspace(-1, 1, len(profile)) < 0:
+    rows, columns = (np.linspace(-1, 1, size) for size in scene.window)
+    leans = summed(lambda a, y, x: (a * a * y, a * a * x), scene.second, rows[:, None], columns)
+    for axis, lean in zip((-2, -1), leans.sum(axis=1), strict=True):
+        if lean < 0:
             bits = np.flip(bits, axis)
     return (2 * bits - 1).astype(np.int8, order="C")

@@ -6,12 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from fastchill.inference.knot_fit import SLACK, KnotFit, State, smoothed
-from fastchill.model.reduced.hessian import MOTION_PAIRS, PAIRS, ByField, KnotHessian, Sums
+from fastchill.kernels.formulas import pointwise, product, summed
+from fastchill.model.preconditioner import Multilevel
+from fastchill.model.reduced.hessian import MOTION_PAIRS, PAIRS, KnotHessian, Sums
 from fastchill.model.terms import Brightness, Fit, Persistence
 from fastchill.model.terms.base import DX, DY, GAIN, OFFSET
 from fastchill.model.terms.persistence import Shared
 from fastchill.model.terms.sources import Sourceless, Sources
-from fastchill.sampling.conjugate_gradient import FAIR, ROUGH, Work, solve
+from fastchill.sampling.conjugate_gradient import FAIR, ROUGH, Work
 from fastchill.support.types import Array
 
 MOST_HALVINGS = 4
@@ -24,11 +26,15 @@ class Weights:
     def __init__(self, fit: KnotFit) -> None:
         scene, noise = fit.problem.scene, fit.parameters.noise
         self.both, hole = fit.misfit.landings(fit.match.motions)
-        variance = (hole * scene.contrast[:, None, None].astype(np.float32)) ** 2
-        variance += noise[:, None, None] ** 2  # of the image, where it is seen
         own, self.inliers = fit.terms.trust(scene, noise, fit.match.motions[0])
-        variance += own
-        self.weight = self.both * self.inliers[0] / variance
+        sizes = scene.contrast[:, None, None], noise[:, None, None]  # of the image's error
+        self.weight = pointwise(
+            lambda used, inliers, hole, filled, seen, own: (
+                used * inliers / ((hole * filled) ** 2 + seen**2 + own)
+            ),
+            *(self.both, self.inliers[0], hole, *sizes, own),
+        )
+        self._last: tuple[Array, ...] = ()
         self.sourceless = Sourceless(fit.terms[Sources].shares, self.weight, scene.grain)
         persistence = fit.terms[Persistence]
         self.shared = Shared(persistence.ratio, self.weight) if persistence.is_on else None
@@ -36,13 +42,15 @@ class Weights:
     def _apart(self, plane: Array) -> Array:
         return self.shared.whitened(plane) if self.shared else plane
 
-    def whitened(self, plane: Array) -> Array:
-        """A residual or its slope, such that all values are independent."""
-        return self.sourceless(self._apart(plane))
+    def errors(self, residual: Array) -> Array:
+        """The ``residual``, such that all values are independent. The last is remembered."""
+        if not self._last or self._last[0] is not residual:
+            self._last = residual, self.sourceless(self._apart(residual))
+        return self._last[1]
 
     def pull(self, residual: Array) -> Array:
         """The data term's gradient in the ``residual``."""
-        return self.weight * self._apart(self.sourceless.adjoint(self.whitened(residual)))
+        return product(self.weight, self._apart(self.sourceless.adjoint(self.errors(residual))))
 
     def rest(self, residual: Array) -> Array:
         """The part of a ``residual`` that bears on the motion."""
@@ -50,7 +58,7 @@ class Weights:
 
     def shown(self, fit: KnotFit) -> Fit:
         """``fit`` as terms see it."""
-        errors = self.whitened(fit.match.residual)[None]
+        errors = self.errors(fit.match.residual)[None]
         planes = errors, self.weight[None], self.both, self.inliers
         return Fit(fit.problem, fit.parameters, fit.match, *planes, fit.rounds)
 
@@ -66,22 +74,24 @@ class Linearisation:
             gradient, held = fit.match.gradient, np.zeros((len(PAIRS), 1, *knots.cells))
             self._slopes = np.array([*map(shared.whitened, gradient), *self._slopes[OFFSET:]])
             means = np.array([*map(shared.mean, weights.sourceless(gradient))])
-            held[:3, 0] = knots.sums(shared.share * shared.total, means, MOTION_PAIRS).sum(axis=1)
+            held[:3, 0] = knots.sums(product(shared.share, shared.total), means, MOTION_PAIRS).sum(
+                axis=1
+            )
         self._slopes = weights.sourceless(self._slopes)
         pairs = knots.sums(weights.weight, self._slopes, PAIRS)
         sums = Sums(pairs, held, fit.terms[Brightness].spread)
         self.hessian = KnotHessian(knots, fit.parameters.layers, fit.problem.scene.timeline, sums)
 
     @cached_property
-    def _preconditioner(self) -> ByField:
+    def _preconditioner(self) -> Multilevel:
         return self.hessian.preconditioner()
 
     def _energy(self, fit: KnotFit, gradient: Array) -> float:
         """Writes the gradient of the motion's prior."""
-        residual = self.weights.whitened(fit.match.residual)
-        data = fit.state.knots.sums(self.weights.weight, residual[None], [(0, 0)]).sum() / 2
+        errors = self.weights.errors(fit.match.residual)
+        data = summed(lambda w, e: w * e**2, self.weights.weight, errors).sum() / 2
         light = fit.terms[Brightness].energy(fit.state.light)[0]
-        return self.hessian.prior_energy(fit.state.departure, gradient) + data + light
+        return self.hessian.priors.energy(fit.state.departure, gradient) + data + light
 
     def stepped(self) -> KnotFit:
         """The fit after one step. If no length of step goes downhill, its state stays."""
@@ -90,7 +100,7 @@ class Linearisation:
         before = self._energy(fit, gradient)
         pulls = knots.sums(self.weights.pull(fit.match.residual), fit.match.slopes, PULLS)
         pull = hessian.add_pulls(pulls, fit.terms[Brightness].energy(light)[1], gradient)
-        work = solve(hessian, self._preconditioner.apply, gradient, step, ROUGH)
+        work = hessian.solve(self._preconditioner, gradient, step, ROUGH)
         light_step, prior = hessian.light_for(pull, step), fit.parameters.motion
         information = hessian.sums.pairs[:2].sum(axis=(0, 1)) / (2 * knots.side**2)
         cutoff = np.mean((prior.scale**2 * smoothed(information)) ** (1 / (prior.hurst + 1)))
@@ -109,17 +119,22 @@ class Linearisation:
         """`stepped`, with its probes solved; and what it may learn from."""
         fit, hessian, weights = self.stepped(), self.hessian, self.weights
         knots, lights = fit.state.knots, []
-        light = fit.state.light, np.concatenate([pair.light_left for pair in hessian.pairs])
+        light = fit.state.light, hessian.light_left
         shown = replace(weights.shown(fit), light=light)
 
         def pull_of(seed: int, signs: Array) -> Array:
-            sums = knots.sums(np.sqrt(weights.weight) * signs[0], self._slopes, PULLS)
+            sums = knots.sums(
+                pointwise(lambda w, s: np.sqrt(w) * s, weights.weight, signs[0]),
+                self._slopes,
+                PULLS,
+            )
             lights.append(hessian.add_pulls(sums, 0.0, pull := np.zeros(hessian.shape)))
-            hessian.add_noise(np.random.default_rng(seed), pull, only_held=True)
+            if hessian.sums.held.size:
+                hessian.add_held_noise(np.random.default_rng(seed), pull)
             return pull
 
         if fit.needs_probes:
-            fit = fit.probed(pull_of, hessian, self._preconditioner.apply, FAIR)
+            fit = fit.probed(pull_of, hessian, self._preconditioner, FAIR)
             signs, _, response = fit.probes[0]
             answer = State(knots, response, hessian.light_for(lights[0], response))
             left = fit.misfit.leftover(*answer, signs[0], weights.weight, self._slopes)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fastchill.inference.linearisation import Linearisation
+from fastchill.kernels.formulas import pointwise
 from fastchill.model.reduced.doubt import doubts, slower_cloud
-from fastchill.model.statistics import NEAR, blurred, chance_power, detail
+from fastchill.model.statistics import NEAR, blurred, chance_power, detail, over_channels
 from fastchill.model.terms.background import Background, moving_share
 from fastchill.model.terms.base import Fit
 from fastchill.support.types import Array
@@ -55,7 +56,7 @@ def maps_of(linear: Linearisation, is_layer: bool = False) -> Maps:
     maps = Maps(
         moving := moving_share(fit, still.taken)[0],
         _mismatch(fit, scene.first if is_layer else match.first, residual),
-        np.einsum("cij,acij,acij->ij", fit.weight[own], slopes, slopes).astype(np.float32),
+        over_channels(pointwise(lambda w, x, y: w * (x**2 + y**2), fit.weight[own], *slopes)),
         adjacent=_adjacent(fit, residual) if scene.timeline.count > 1 else None,
         background=None if still.pattern is None else scene.crop(still.pattern).astype(np.float32),
         taken=None if still.taken is None else scene.crop(still.taken).copy(),
@@ -76,9 +77,15 @@ def _mismatch(fit: Fit, image: Array, residual: Array) -> Array:
     near = NEAR * scene.own_grain
     noise = 2 * chance_power(4 * np.pi * near**2) * (fit.parameters.noise / scene.contrast) ** 2
     for c, used in enumerate(fit.both[scene.own]):
-        first, miss = (detail(v[c], used, near) / scene.contrast[c] for v in (image, residual))
-        sums += miss**2 - used * noise[c], first**2 + (first + miss) ** 2 + 1e-2
-    return np.clip(blurred(sums[0], near) / blurred(sums[1], near), 0, 1)
+        first, miss = detail(np.array([image[c], residual[c]]), used, near)
+        pointwise(_powers, *sums, first, miss, used, scene.contrast[c], noise[c], out=sums)
+    return pointwise(lambda a, b: np.clip(a / b, 0, 1), *blurred(sums, near))
+
+
+def _powers(*operands: Array) -> tuple[Array, Array]:
+    missed, whole, first, miss, used, contrast, noise = operands
+    both = (first**2 + (first + miss) ** 2) / contrast**2
+    return missed + (miss / contrast) ** 2 - used * noise, whole + both + 1e-2
 
 
 def _adjacent(fit: Fit, residual: Array) -> Array:

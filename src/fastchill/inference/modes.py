@@ -15,13 +15,15 @@ from fastchill.inference.image import ImageGivenMotion
 from fastchill.inference.laplace import Hessian
 from fastchill.inference.maps import NO_MAPS, Maps
 from fastchill.inference.search import Search
+from fastchill.kernels.formulas import single
+from fastchill.kernels.moments import widen
 from fastchill.model.energy import Energy
 from fastchill.model.hessian import GaussNewton
 from fastchill.model.knots import Knots
 from fastchill.model.parameters import Parameters
 from fastchill.model.preconditioner import Multilevel
 from fastchill.model.priors.motion import MotionPrior
-from fastchill.model.reduced.hessian import ByField, KnotHessian, Sums
+from fastchill.model.reduced.hessian import KnotHessian, Sums
 from fastchill.model.statistics import NEAR
 from fastchill.model.timeline import Timeline
 from fastchill.sampling.chain import generator_for
@@ -34,9 +36,8 @@ Seed = tuple[int, ...]
 
 
 def _widened(covariance: Array, doubts: Array | None) -> Array:
-    for doubt in () if doubts is None else doubts:
-        for a, b in np.ndindex(2, 2):
-            covariance[a, b] += doubt[a].astype(float) * doubt[b]
+    if doubts is not None:
+        widen(single(doubts), covariance)
     return covariance
 
 
@@ -176,10 +177,9 @@ class FullMode:
         """What a draw keeps of ``fields``, which are laid out like the state."""
         return self.energy.scene.crop(fields)
 
-    def motion_variance(self, preconditioner: Multilevel | ByField) -> Array:
+    def motion_variance(self, preconditioner: Multilevel) -> Array:
         """That of a draw's two components together, if the preconditioner were the covariance."""
-        assert isinstance(preconditioner, Multilevel)
-        return self.drawn(preconditioner.variance([0, 1]))
+        return self.drawn(preconditioner.variance([0, 1])[0])
 
     def operators(self, finite_differences: bool) -> tuple[Hessian, EnergyFunction]:
         """The Gauss-Newton Hessian at the MAP, and the energy that chains move on."""
@@ -210,11 +210,11 @@ class ReducedMode:
 
     def drawn(self, fields: Array) -> Array:
         layers, knots = fields.reshape(self._hessian.shape), self.canvas.knots
-        return np.hstack([knots.on_cells(self.timeline.motions(modes)[0]) for modes in layers])
+        each = [knots.on_cells(self.timeline.motions(modes)[0]) for modes in layers]
+        return each[0] if len(each) == 1 else np.hstack(each)
 
-    def motion_variance(self, preconditioner: Multilevel | ByField) -> Array:
-        assert isinstance(preconditioner, ByField)
-        each = [part.variance([0, 1], self.canvas.knots.views) for part in preconditioner.parts]
+    def motion_variance(self, preconditioner: Multilevel) -> Array:
+        each = preconditioner.variance([0, 1], self.canvas.knots.views)
         layers = np.reshape(each, (*self._hessian.shape[:2], *each[0].shape))
         return np.vstack([np.tensordot(self.timeline.basis[0] ** 2, modes, 1) for modes in layers])
 
@@ -223,7 +223,7 @@ class ReducedMode:
         return KnotHessian(self.canvas.knots, self.canvas.priors, self.timeline, self.sums)
 
     def operators(self, finite_differences: bool) -> tuple[Hessian, EnergyFunction]:
-        return self._hessian, self._hessian.energy
+        return self._hessian, self._hessian
 
 
 Canvas = PixelCanvas | KnotCanvas

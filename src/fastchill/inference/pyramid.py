@@ -1,10 +1,15 @@
 """Coarse copies of a pair, and a starting point on each."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
+from fastchill.kernels.formulas import pointwise, summed
 from fastchill.model.scene import Scene
+from fastchill.model.separable import Separable, Table
+from fastchill.model.statistics import counted
 from fastchill.model.transfer import fill_gaps
 from fastchill.support.types import Array
 
@@ -27,6 +32,8 @@ def pyramid(finest: Scene, boundary: str) -> list[Scene]:
 
 def resized_motion(motion: Array, shape: tuple[int, ...]) -> Array:
     """``motion`` ``(2, h, w)`` on the same ground with pixels of another size."""
+    if tuple(shape) == motion.shape[1:]:
+        return motion
     ratios = np.divide(shape, motion.shape[1:])
     return ratios[::-1, None, None] * ndimage.zoom(motion, (1, *ratios), order=1, mode="nearest")
 
@@ -34,30 +41,30 @@ def resized_motion(motion: Array, shape: tuple[int, ...]) -> Array:
 def departure_of(hint: Array, scene: Scene) -> Array:
     """A finer motion's departure from the guess of ``scene``, on its whole grid."""
     departure = scene.departure(scene.embed(resized_motion(hint, scene.window)))
-    return fill_gaps(departure, scene.embed(np.ones(scene.window, bool)))
+    return fill_gaps(departure, scene.embed(np.ones(scene.window, bool)), float)
+
+
+def _halving_table(size: int, wraps: bool) -> Table:
+    """A Gaussian of `BLUR`, read between pixels."""
+    at, offsets = np.arange((size + 1) // 2) * size / ((size + 1) // 2), np.arange(-4, 6)
+    bell = np.append(np.exp(-0.5 * (offsets[:-1] / BLUR) ** 2), 0.0)
+    index, share = at.astype(int)[:, None] + offsets, (at % 1)[:, None]
+    weight = ((1 - share) * bell + share * np.roll(bell, 1)) / bell.sum()
+    return index % size, weight * (wraps | (index == index % size))
+
+
+@lru_cache(maxsize=32)
+def _halving(window: tuple[int, ...], boundary: str) -> Separable:
+    rows, columns = map(_halving_table, window, (boundary == "periodic", boundary != "open"))
+    return Separable(rows, columns, window)
 
 
 def _halve(stack: Array, boundary: str) -> Array:
     """Average what is seen. A coarse pixel is seen if it has at least half the usual support."""
-    mode = ["wrap" if w else "constant" for w in (boundary == "periodic", boundary != "open")]
-    seen = ~np.isnan(stack)
-    sizes = np.array(stack.shape[1:])
-    coarse = (sizes + 1) // 2
-    out = np.full((len(stack), *coarse), np.nan)
-    for channel, plane in enumerate(out):
-        total, support = (
-            ndimage.affine_transform(
-                ndimage.gaussian_filter(values, BLUR, mode=mode),
-                np.diag(sizes / coarse),
-                output_shape=tuple(coarse),
-                order=1,
-                mode="nearest",
-            )
-            for values in (np.nan_to_num(stack[channel]), seen[channel].astype(float))
-        )
-        usual = np.sum(support**2) / max(np.sum(support), 1e-12)
-        np.divide(total, support, out=plane, where=support > max(0.6 * usual, 1e-6))
-    return out
+    total, support = _halving(stack.shape[1:], boundary)(pointwise(counted, stack))
+    squares, whole = summed(lambda a: (a * a, a), support)
+    least = np.maximum(0.6 * squares / np.maximum(whole, 1e-12), 1e-6)[:, None, None]
+    return pointwise(lambda a, b, least: np.where(b > least, a / b, np.nan), total, support, least)
 
 
 def best_rigid_motion(
@@ -130,10 +137,19 @@ def likeness(scene: Scene, motion: Array) -> float:
 
     Three standard errors are taken off, so that a chance match of a few pixels gives 0.
     """
-    moved, best = scene.lands_on(scene.second, motion), 0.0
-    for first, second, both in zip(scene.first, moved, scene.seen_in_both(motion), strict=True):
-        a, b = first[both], second[both]
-        if a.size > 1 and (spread := a.std() * b.std()) > 0:
-            correlation = np.mean((a - a.mean()) * (b - b.mean())) / spread
-            best = max(best, correlation - 3 * max(1 - correlation**2, 0.1) / np.sqrt(a.size))
+    planes, best = (
+        (scene.first, scene.lands_on(scene.second, motion), scene.seen_in_both(motion)),
+        0.0,
+    )
+    count, *totals = summed(lambda a, b, u: (u, u * a, u * b), *planes)
+    centres = (np.array(totals) / np.maximum(count, 1))[..., None, None]
+    moments = summed(
+        lambda a, b, u, x, y: (u * (a - x) ** 2, u * (b - y) ** 2, u * (a - x) * (b - y)),
+        *planes,
+        *centres,
+    )
+    for size, aa, bb, ab in zip(count, *moments, strict=True):
+        if size > 1 and aa * bb > 0:
+            correlation = ab / np.sqrt(aa * bb)
+            best = max(best, correlation - 3 * max(1 - correlation**2, 0.1) / np.sqrt(size))
     return float(best)

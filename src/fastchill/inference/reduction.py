@@ -9,6 +9,7 @@ from fastchill.inference.image import ImageGivenMotion
 from fastchill.inference.knot_fit import ENOUGH, LAG, KnotFit
 from fastchill.inference.linearisation import Linearisation
 from fastchill.inference.search import Search
+from fastchill.kernels.formulas import pointwise
 from fastchill.model.priors.roughness import Roughness
 from fastchill.model.reduced.hessian import Sums
 from fastchill.model.reduced.texture import only_texture, shared_part
@@ -39,9 +40,10 @@ def image_of(fit: KnotFit) -> ImageGivenMotion:
     # Here ``first`` does fill the image's gaps.
     terms = Terms((*fit.terms.each, Gaps(is_on=fit.problem.model.discount_gaps)))
     variance, inliers = terms.trust(scene, noise, motion)
-    weight = (scene.seen_first * inliers[0] * noise[:, None, None] ** 2 / variance)[scene.own]
+    planes = scene.seen_first, inliers[0], noise[:, None, None] ** 2, variance
+    weight = pointwise(lambda a, b, c, d: a * b * c / d, *(plane[scene.own] for plane in planes))
     sightings = np.array([stack[scene.own] for stack in scene.with_gaps()], np.float32)
-    seen = sightings, weight.astype(np.float32), scene.crop(motion).copy()
+    seen = sightings, weight, scene.crop(motion).astype(float)
     numbers, prior = fit.parameters.of_channels(scene.own), fit.parameters.motion
     if prior.roughness:  # on the knots that a checkpoint knows
         roughness = Roughness(fit.state.knots, prior.roughness.on(fit.state.knots))

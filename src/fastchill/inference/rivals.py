@@ -5,18 +5,28 @@ each pixel then weighs them against its own match.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from fastchill.inference import correlation
-from fastchill.inference.correlation import TILE, in_standard_errors, lag_sums, local_correlation
+from fastchill.inference.correlation import TILE, lag_sums, local_correlation, per_standard_error
 from fastchill.inference.image import ImageGivenMotion
+from fastchill.kernels.formulas import pointwise, product, ramp, single
 from fastchill.model.reduced.doubt import LEAST_NOISE, badness
 from fastchill.model.reduced.pattern import MOST_HOLE, Pattern
-from fastchill.model.statistics import BEST_OF_MANY, CERTAIN, SHARP, belief, blurred, grain_of
+from fastchill.model.statistics import (
+    BEST_OF_MANY,
+    CERTAIN,
+    SHARP,
+    belief,
+    blurred,
+    grain_of,
+    over_channels,
+    within,
+)
 from fastchill.model.transfer import fill_gaps
-from fastchill.support.limits import release_memory
 from fastchill.support.types import Array
 
 REPEATED = 0.3  # the correlation at which a peak is certain, although its tile has many
@@ -47,19 +57,26 @@ class _Pair:
         # Whatever is smoother than an imager's field has fewer values that tell matches apart.
         self.grain = max(grain, float(grain_of(lone.sightings[1], SHARP).mean()))
         self._pattern = Pattern(scene, scene.filled(), scene.seen_second)
-        self._within = blurred(np.ones(scene.window), self.grain) > 0.99
+        self._within = within(scene.window, self.grain)
 
     def texture(self, filled: Array, seen: Array) -> Array:
-        is_inside = seen & (blurred(seen, self.grain) > INSIDE) & self._within
-        return correlation.texture(filled, np.ones(seen.shape, bool), self.grain) * is_inside
+        whole = correlation.texture(filled, None, self.grain)
+        return pointwise(
+            lambda a, seen, near, y, x: a * (seen & (near > INSIDE) & (y * x > 0.99)),
+            *(whole, seen, blurred(seen, self.grain), *self._within),
+            out=whole,
+        )
 
-    def tried(self, motion: Array, tolerance: float) -> _Trial:
-        """``tolerance`` is the shift that may add to the noise."""
-        scene, motions = self.scene, self.scene.embed(motion).astype(float)[None]
+    def tried(self, motion: Array, tolerance: float | None = None) -> _Trial:
+        """``tolerance`` is the shift that may add to the noise; without it, no match is bad."""
+        scene, motions = self.scene, self.scene.embed(motion)[None]
         moved, hole = self._pattern.moved(motions)[0], self._pattern.hole(motions)
-        noise = np.maximum(self._noise, tolerance * scene.contrast)
-        bad = badness(moved - scene.first, (hole == 0) & scene.seen_first, noise)
-        return _Trial(self.texture(moved, hole < MOST_HOLE), bad)
+        used, seen = pointwise(
+            lambda a, seen: ((a == 0) & seen, a < MOST_HOLE), hole, scene.seen_first
+        )
+        noise = np.maximum(self._noise, (tolerance or 0) * scene.contrast)
+        bad = badness(moved, scene.first, used, noise) if tolerance else np.zeros(())
+        return _Trial(self.texture(moved, seen), bad)
 
 
 def rival_doubt(
@@ -70,46 +87,63 @@ def rival_doubt(
     ``motions`` are those of the layers, and so are no rivals.
     """
     pair, doubt = _Pair(lone, grain), np.zeros(shown.shape, np.float32)
-    shown, *motions = (motion.astype(np.float32) for motion in (shown, *motions))
+    shown, *motions = map(single, (shown, *motions))
     grain = pair.grain
     scene, known = pair.scene, [pair.tried(motion, LEAST_NOISE) for motion in motions]
     first = pair.texture(fill_gaps(scene.first, scene.seen_first), scene.seen_first)
-    first *= np.any([own.texture for own in known], axis=0)  # only a match can have a rival
-    is_good = 1 - np.min([own.badness for own in known], axis=0)
+    first *= reduce(np.logical_or, (own.texture != 0 for own in known))  # only a match has rivals
+    least_bad = reduce(np.minimum, (own.badness for own in known))
 
     def best(trials: list[_Trial], where: Array | bool) -> Array:
-        each = [local_correlation(first, own.texture * where, grain) for own in trials]
-        return np.asarray(np.max(each, axis=0))
+        return reduce(
+            np.maximum, (local_correlation(first, t.texture, grain, where) for t in trials)
+        )
 
-    def doubt_of(rival: Array, is_real: Array) -> Array | None:
-        apart = np.min([_squared(rival - motion) for motion in motions], axis=0) ** 0.5 / grain
-        if not (chance := is_real * _ramp(apart, SAME, OTHER)).any():
-            return None
-        trial = pair.tried(rival, PLACING)
-        other, own = best([trial], chance > 0), best(known, chance > 0)
-        lead = (np.arctanh(FAITH * other) - np.arctanh(FAITH * own)) / MARGIN
-        lead -= HANDICAP * _ramp(apart, FAR, SAME)
-        root = np.sqrt(chance) * _ramp(lead, -1, 1) * _ramp(other, *IN_VIEW)
-        return np.asarray((rival - shown) * (root * (1 - is_good * trial.badness)))
+    def weigh(rival: Array, is_real: Array) -> None:
+        each = (
+            pointwise(lambda a, b, c, d, e: np.hypot(a - c, b - d) / e, *rival, *own, grain)
+            for own in motions
+        )
+        apart = reduce(np.minimum, each)
+        chance = pointwise(lambda real, apart: real * ramp(apart, SAME, OTHER), is_real, apart)
+        if (where := chance > 0).any():
+            trial = pair.tried(rival, PLACING)
+            planes = (
+                best([trial], where),
+                best(known, where),
+                apart,
+                chance,
+                least_bad,
+                trial.badness,
+            )
+            pointwise(_worse, *doubt, *rival, *shown, *planes, out=doubt)
 
     broad = correlation.broad_part(lone.motion)
-    broad = correlation.on_pixels(broad, scene.window).astype(np.float32)
-    second = pair.tried(broad, PLACING).texture
-    for by_tile in _best_peaks(first, second, best(known, True), grain):
-        peaks = by_tile.repeat(TILE, 1).repeat(TILE, 2)[:, : scene.window[0], : scene.window[1]]
-        if (way := doubt_of(broad + peaks[:2], peaks[2])) is not None:
-            np.copyto(doubt, way, where=_squared(way) > _squared(doubt))
-        del peaks, way
-        release_memory(6 * first.size)
+    broad = correlation.on_pixels(broad, scene.window)
+    for by_tile in _best_peaks(first, pair.tried(broad).texture, best(known, True), grain):
+        if by_tile[2].any():
+            peaks = by_tile.repeat(TILE, 2).repeat(TILE, 1)[:, : scene.window[0], : scene.window[1]]
+            weigh(pointwise(lambda a, b: a + b, broad, peaks[:2]), peaks[2])
     return doubt
 
 
-def _squared(vectors: Array) -> Array:
-    return np.asarray(vectors[0] ** 2 + vectors[1] ** 2)
-
-
-def _ramp(values: Array, none: float, full: float) -> Array:
-    return np.clip((values - none) / (full - none), 0, 1)
+def _worse(*operands: Array) -> tuple[Array, Array]:
+    """The doubt so far, or that from a rival if it is longer."""
+    (x, y), rival, shown = operands[:2], operands[2:4], operands[4:6]
+    other, own, apart, chance, own_badness, badness = operands[6:]
+    a, b = FAITH * other, FAITH * own
+    lead = np.log((1 + a) * (1 - b) / ((1 - a) * (1 + b))) / (2 * MARGIN) - HANDICAP * ramp(
+        apart, FAR, SAME
+    )
+    root = (
+        np.sqrt(chance)
+        * ramp(lead, -1, 1)
+        * ramp(other, *IN_VIEW)
+        * (1 - (1 - own_badness) * badness)
+    )
+    u, v = ((to - start) * root for to, start in zip(rival, shown, strict=True))
+    is_longer = u**2 + v**2 > x**2 + y**2
+    return np.where(is_longer, u, x), np.where(is_longer, v, y)
 
 
 def _best_peaks(first: Array, second: Array, explained: Array, grain: float) -> Iterator[Array]:
@@ -117,21 +151,23 @@ def _best_peaks(first: Array, second: Array, explained: Array, grain: float) -> 
     sums = lag_sums(first, second, grain)
     # In a small scene most lags have no overlap, and so understate what chance gives.
     filled = np.prod(np.minimum(np.divide(first.shape[1:], FILLING), 1), dtype=np.float32)
-    whole = correlation.tile_sums(np.sum(first**2, axis=0), grain)[..., None, None]
+    whole = correlation.tile_sums(over_channels(product(first, first)), grain)[..., None, None]
     as_repeat = (
         (CERTAIN + BEST_OF_MANY)
         / (REPEATED * np.sqrt(grain))
         / (whole + 0.1 * whole.mean() + 1e-20)
     )
-    yield from _highest(np.maximum(filled * in_standard_errors(sums), as_repeat * sums), 2)
+    yield from _highest(sums, np.maximum(filled * per_standard_error(sums), as_repeat), 2)
     sums = correlation.pooled(sums, NEIGHBOURS)
-    yield from _highest(filled * in_standard_errors(sums), 1)
-    sums = lag_sums(first * correlation.unexplained(explained), second, grain)
-    yield from _highest(filled * in_standard_errors(sums) - correlation.FEW_VALUES, 1)
+    yield from _highest(sums, filled * per_standard_error(sums), 1)
+    sums = lag_sums(product(first, correlation.unexplained(explained)), second, grain)
+    yield from _highest(sums, filled * per_standard_error(sums), 1, correlation.FEW_VALUES)
 
 
-def _highest(scores: Array, count: int) -> Iterator[Array]:
+def _highest(sums: Array, factor: Array, count: int, less: float = 0.0) -> Iterator[Array]:
     """So many fields ``(3, rows, columns)``: each tile's next lag, and the belief in it."""
+    by_tile = sums.reshape(factor.size, -1), factor.reshape(-1, 1), less
+    scores = pointwise(lambda a, b, c: a * b - c, *by_tile).reshape(sums.shape)
     tiles, lags, heights = correlation.maxima(scores)
     for _ in range(count):
         np.maximum.at(best := np.zeros(scores.shape[:2], heights.dtype), tuple(tiles), heights)

@@ -2,10 +2,12 @@
 
 A 1-D transfer is a pair of tables ``(index, weight)``, each ``(outputs, taps)``. A ``gain`` array
 ``(fields + 1, H, W)`` is a symmetric matrix per pixel: its diagonal, then the entry that couples
-the first two fields.
+the first two fields, which is not read if there is only one.
 
 A *line* is scratch for one row, with a vector of room before it and two after.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit, prange
@@ -18,6 +20,19 @@ from fastchill.support.types import Array
 Tables = tuple[Array, Array, Array, Array]
 """The index and weight tables along rows, then along columns."""
 BAND = 40  # most rows in a task; `finish` also works out one row on each side
+SMALL_LEVEL = 48 * 48  # points; from here down, one thread does every level
+
+
+class Levels(NamedTuple):
+    """The gains of some groups of fields, and the tables between their levels."""
+
+    fine: Array  # (groups, 2, fields + 1, H, W): of single points, and of their blur
+    coarse: Array  # (groups, values): those of each halving, one after another
+    shapes: Array  # (halvings + 1, 2), from the full grid down
+    starts: Array  # the points of all halvings before each
+    index: Array
+    weight: Array
+    layout: Array  # (halvings, 2, 2, 3): where each restriction's and prolongation's tables lie
 
 
 @inlined
@@ -181,7 +196,7 @@ def to_gain(data: Array, priors: Array, level: int) -> None:
     # The difference is formed as a product. Subtracting would leave round-off of either sign
     # where the two priors are close, and a gain must have a square root.
     for i in prange(height):
-        for j in range(width):
+        for j in range(width if planes > 2 else 0):
             xx, yy, xy = data[0, i, j], data[1, i, j], data[planes - 1, i, j]
             a = _inverse(own[0], xx, yy, xy)
             if level:
@@ -192,7 +207,7 @@ def to_gain(data: Array, priors: Array, level: int) -> None:
                     drop * (a[0] * b[2] + a[2] * b[1]),
                 )
             data[0, i, j], data[1, i, j], data[planes - 1, i, j] = a
-        for f in range(2, planes - 1):
+        for f in range(2 if planes > 2 else 0, planes - 1):
             row, p, q = data[f, i], own[f], finer[f]
             for j in range(width):
                 row[j] = ((q - p) / (row[j] + q) if level else 1.0) / (row[j] + p)
@@ -206,7 +221,7 @@ def _gain_rows(gain: Array, source: Array, add: bool, top: int, bottom: int, out
         cross, other = _row(gain, fields, top), _row(source, 1 - min(f, 1), top)
         for j in range(0, size, LANES):
             total = fetch(own + j, size - j) * load(values + j, size - j)
-            if f < 2:
+            if f < 2 <= fields:
                 total += fetch(cross + j, size - j) * load(other + j, size - j)
             _write(target + j, total, size - j, add)
 
@@ -220,15 +235,16 @@ def apply_gain(gain: Array, source: Array, add: bool, out: Array) -> None:
         _gain_rows(gain, source, add, top, bottom, out)
 
 
-@helper
-def _packed(flat: Array, starts: Array, level: int, planes: int, shapes: Array) -> Array:
-    height, width = shapes[level]
-    return flat[planes * starts[level] : planes * starts[level + 1]].reshape(planes, height, width)
+@inlined
+def _packed(flat: Array, levels: Levels, level: int, planes: int) -> Array:
+    (height, width), start = levels.shapes[level], planes * levels.starts[level - 1]
+    return flat[start : start + planes * height * width].reshape(planes, height, width)
 
 
-@helper
-def _tables(index: Array, weight: Array, layout: Array) -> Tables:
-    """``layout`` ``(2, 3)`` gives each axis's start, outputs and taps."""
+@inlined
+def _tables(levels: Levels, level: int, way: int) -> Tables:
+    """From ``level`` down, or up to it. A layout gives each axis's start, outputs and taps."""
+    layout, index, weight = levels.layout[level, way], levels.index, levels.weight
     (a, rows, tall), (b, columns, wide) = layout[0], layout[1]
     first, second = slice(a, a + rows * tall), slice(b, b + columns * wide)
     return (
@@ -239,42 +255,30 @@ def _tables(index: Array, weight: Array, layout: Array) -> Tables:
     )
 
 
-@njit(**OPTIONS)
-@simd.watched
-def small_cycle(
-    source: Array,
-    gains: Array,
-    shapes: Array,
-    index: Array,
-    weight: Array,
-    layout: Array,
-    out: Array,
-) -> None:
-    """The sum over all levels from ``source``'s down, on one thread: they are too small to share.
+@helper
+def _step(source: Array, levels: Levels, level: int, way: int, work: Array, out: Array) -> None:
+    if out.shape[1] * out.shape[2] > SMALL_LEVEL:
+        transfer(source, _tables(levels, level, way), way > 0, out)
+    else:
+        _transfer_band(
+            source, _tables(levels, level, way), way > 0, np.int64(0), out.shape[1], work, out
+        )
 
-    ``gains`` holds every level's, flat. ``layout`` ``(levels - 1, 2, 2, 3)`` finds the tables of
-    each restriction and prolongation in ``index`` and ``weight``.
-    """
-    fields, starts = len(source), np.empty(len(shapes) + 1, np.int64)
-    starts[0], top = 0, np.int64(0)
-    for level in range(len(shapes)):
-        starts[level + 1] = starts[level] + shapes[level, 0] * shapes[level, 1]
-    down, up = np.empty(fields * starts[-1]), np.empty(fields * starts[-1])
-    finer, work = source, np.empty(_line_size(source.shape[2]) + LANES)
-    for level in range(1, len(shapes)):
-        coarser = _packed(down, starts, level, fields, shapes)
-        tables = _tables(index, weight, layout[level - 1, 0])
-        _transfer_band(finer, tables, np.bool_(False), top, coarser.shape[1], work, coarser)
-        finer = coarser
-    for level in range(len(shapes) - 1, -1, -1):
-        values = _packed(down, starts, level, fields, shapes) if level else source
-        total = _packed(up, starts, level, fields, shapes) if level else out
-        gain = _packed(gains, starts, level, fields + 1, shapes)
-        _gain_rows(gain, values, np.bool_(False), top, total.shape[1], total)
-        if level + 1 < len(shapes):
-            coarser = _packed(up, starts, level + 1, fields, shapes)
-            tables = _tables(index, weight, layout[level, 1])
-            _transfer_band(coarser, tables, np.bool_(True), top, total.shape[1], work, total)
+
+@helper
+def _ascend(down: Array, levels: Levels, group: int, fields: int, work: Array) -> Array:
+    """The sum over the halvings of their gains times ``down``, on the first of them."""
+    up, last = np.empty(len(down)), len(levels.shapes) - 1
+    for level in range(last, 0, -1):
+        values, total = _packed(down, levels, level, fields), _packed(up, levels, level, fields)
+        gain = _packed(levels.coarse[group], levels, level, fields + 1)
+        if total.shape[1] * total.shape[2] > SMALL_LEVEL:
+            apply_gain(gain, values, np.bool_(False), total)
+        else:
+            _gain_rows(gain, values, np.bool_(False), np.int64(0), total.shape[1], total)
+        if level < last:
+            _step(_packed(up, levels, level + 1, fields), levels, level, np.int64(1), work, total)
+    return _packed(up, levels, np.int64(1), fields)
 
 
 @helper
@@ -293,7 +297,7 @@ def _finish_band(
     size, (top, bottom) = _line_size(width), _band(height, band)
     lines = simd.aligned(work) + LANES
     ring = lines + 2 * size
-    for last in range(1, fields):
+    for last in range(min(fields - 1, 1), fields):
         first, is_pair = last if last > 1 else 0, last == 1
         for step in range(bottom - top + 2):
             ahead, i = (top + step - 1) % height, top + step - 2
@@ -336,3 +340,37 @@ def finish(
     for band in prange(_bands(out.shape[1])):
         work = np.empty(8 * _line_size(out.shape[2]) + LANES)
         _finish_band(source, near, far, coarse, (a, b, c, d), np.int64(band), work, out)
+
+
+@njit(**OPTIONS)
+@simd.watched
+def cycle(source: Array, levels: Levels, out: Array) -> None:
+    """The sum over all levels of their bumps, gains and bumps' transposes, times ``source``.
+
+    It is ``(groups, fields, H, W)``.
+    """
+    fields, work = out.shape[1], np.empty(_line_size(out.shape[3]) + LANES)
+    down = np.empty(fields * levels.starts[-1])
+    for group in range(len(out)):
+        finer = source[group]
+        for level in range(1, len(levels.shapes)):
+            coarser = _packed(down, levels, level, fields)
+            _step(finer, levels, level - 1, np.int64(0), work, coarser)
+            finer = coarser
+        near, far, up = levels.fine[group, 0], levels.fine[group, 1], np.int64(1)
+        coarse = _ascend(down, levels, group, fields, work)
+        finish(source[group], near, far, coarse, _tables(levels, up - 1, up), out[group])
+
+
+@njit(**OPTIONS)
+@simd.watched
+def synthesise(fine: Array, coarse: Array, levels: Levels, out: Array) -> None:
+    """The sum over all levels of their bumps and gains, times values laid out like the gains."""
+    fields, work = out.shape[1], np.empty(_line_size(out.shape[3]) + LANES)
+    for group in range(len(out)):
+        gains, total, up = levels.fine[group], out[group], np.int64(1)
+        wide = np.empty(total.shape)
+        apply_gain(gains[1], fine[group, 1], np.bool_(False), wide)
+        blur(wide, total)
+        apply_gain(gains[0], fine[group, 0], np.bool_(True), total)
+        _step(_ascend(coarse[group], levels, group, fields, work), levels, up - 1, up, work, total)

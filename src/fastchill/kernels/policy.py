@@ -2,13 +2,16 @@
 
 import os
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from functools import cache
+from functools import cache, cached_property
+from pathlib import Path
 from typing import Any
 
 import numba
 from numba.extending import register_jitable
+from threadpoolctl import ThreadpoolController
 
 from fastchill.support import cgroups
 from fastchill.support.types import Record
@@ -35,6 +38,7 @@ _BY_HAND = {**SERIAL, "fastmath": {"contract", "nsz"}}
 helper: Any = register_jitable(**_BY_HAND)
 inlined: Any = register_jitable(forceinline=True, **_BY_HAND)
 
+LOAD, PACE_SECONDS = Path("/proc/loadavg"), 0.01  # its fourth field counts the running threads
 _workqueue_lock = threading.RLock()
 
 
@@ -65,13 +69,63 @@ def exclusive_if_needed() -> AbstractContextManager[object]:
     return nullcontext() if kernels_are_thread_safe() else _workqueue_lock
 
 
+class _Pace(threading.local):
+    """The most threads that `keep_pace` may choose, and when it last looked."""
+
+    most, looked = 0, 0.0
+
+
+_pace = _Pace()
+
+
+def keep_pace() -> None:
+    """Unless the threads were asked for by number, leave the cores that others use to them.
+
+    A team waits for its slowest member, so one that shares a core is slower than one thread.
+    """
+    if _pace.most < 2 or time.monotonic() - _pace.looked < PACE_SECONDS:
+        return
+    with suppress(OSError, ValueError, IndexError):
+        others = int(LOAD.read_bytes().split()[3].partition(b"/")[0]) - numba.get_num_threads()
+        numba.set_num_threads(max(min((os.cpu_count() or 1) - others, _pace.most), 1))
+    _pace.looked = time.monotonic()
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any run is on. Its own would spin on the kernels' cores."""
+
+    def __init__(self) -> None:
+        self._lock, self._runs = threading.Lock(), 0
+
+    @cached_property
+    def _libraries(self) -> ThreadpoolController:
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._runs:
+                self._limit = self._libraries.limit(limits=1, user_api="blas")
+            self._runs += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._runs -= 1
+            if not self._runs:
+                self._limit.restore_original_limits()
+
+
+_serial_blas = _SerialBlas()
+
+
 @contextmanager
 def kernel_threads(count: int | None) -> Iterator[None]:
     """Run the calling thread's kernels on up to ``count`` threads, or else `default_threads`."""
-    with exclusive_if_needed():
-        before = numba.get_num_threads()
-        numba.set_num_threads(min(count or default_threads(), allowed_threads()))
+    with exclusive_if_needed(), _serial_blas:
+        before = numba.get_num_threads(), _pace.most
+        numba.set_num_threads(most := min(count or default_threads(), allowed_threads()))
+        _pace.most, _pace.looked = 0 if count else most, time.monotonic()
         try:
             yield
         finally:
-            numba.set_num_threads(before)
+            numba.set_num_threads(before[0])
+            _pace.most = before[1]

@@ -2,7 +2,7 @@
 
 On rows of a few hundred values, Numba's views and LLVM's guesses about aliasing cost more than the
 arithmetic. So the hot loops step through pointers, `LANES` values at a time. LLVM maps a `Vector`
-onto whatever registers the processor has. Vectors take ``+``, ``-`` and ``*``, with each other and
+onto whatever registers the processor has. Vectors take the four operations, with each other and
 with numbers, and pointers take ``+`` and ``[]``.
 
 A pointer does not keep its array alive. Take pointers only of a function's own arguments.
@@ -21,11 +21,12 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from fastchill.kernels.policy import inlined
 
-LANES = 8
+LANES, WIDE = 8, 16
 AHEAD = 256  # values
 # These exist only inside Numba, so Python has no types for them.
 Vector = Any  # `LANES` float64 values
 Quad = Any  # four of them
+Singles = Any  # `WIDE` float32 values
 Pointer = Any
 Builder = Any  # an `ir.IRBuilder`
 Context = Any
@@ -33,28 +34,41 @@ Kind = Any  # a type or a signature
 Value = Any  # what code generators take and return
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _INT, _DOUBLE = ir.IntType(32), ir.DoubleType()
-_DIGEST = zlib.crc32(Path(__file__).read_bytes())
 
 
-def watched(kernel: _Function) -> _Function:
-    """Tie a kernel's cache entry to this file too; Numba watches only the kernel's own."""
-    kernel.__qualname__ += f"_{_DIGEST:08x}"
-    return kernel
+def watching(*names: str) -> Callable[[_Function], _Function]:
+    """Tie a kernel's cache entry to this file and those named; Numba watches only its own."""
+    paths = (Path(__file__).with_stem(name) for name in ("simd", *names))
+    digest = zlib.crc32(b"".join(path.read_bytes() for path in paths))
+
+    def tied(kernel: _Function) -> _Function:
+        kernel.__qualname__ += f"_{digest:08x}"
+        return kernel
+
+    return tied
+
+
+watched = watching()
 
 
 class _VectorType(types.Type):
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
+    def __init__(self, lanes: int, dtype: Kind = types.float64) -> None:
+        self.lanes, self.dtype = lanes, dtype
         super().__init__(f"fastchill.vector{lanes}")
+
+
+def _element(dtype: Kind) -> Value:
+    """How a value is stored."""
+    return {types.float64: _DOUBLE, types.float32: ir.FloatType()}.get(dtype, ir.IntType(8))
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Value, kind: Value) -> None:
-        super().__init__(manager, kind, ir.VectorType(_DOUBLE, kind.lanes))
+        super().__init__(manager, kind, ir.VectorType(_element(kind.dtype), kind.lanes))
 
 
-_VECTOR, _QUAD = _VectorType(LANES), _VectorType(4)
+_VECTOR, _QUAD, _SINGLES = _VectorType(LANES), _VectorType(4), _VectorType(WIDE, types.float32)
 
 
 def _emitting(emit: Callable[..., Value]) -> Value:
@@ -86,11 +100,11 @@ def _define_arithmetic(operation: Value, instruction: str) -> None:
         return next((kind for kind in (a, b) if isinstance(kind, _VectorType)), None)
 
     def generate(context: Context, builder: Builder, signature: Kind, arguments: Value) -> Value:
-        lanes = signature.return_type.lanes
+        lanes, dtype = signature.return_type.lanes, signature.return_type.dtype
         operands = (
             value
             if isinstance(kind, _VectorType)
-            else _splat(builder, context.cast(builder, value, kind, types.float64), lanes)
+            else _splat(builder, context.cast(builder, value, kind, dtype), lanes)
             for value, kind in zip(arguments, signature.args, strict=True)
         )
         return getattr(builder, instruction)(*operands)
@@ -103,6 +117,7 @@ def _define_arithmetic(operation: Value, instruction: str) -> None:
 for _name in ("add", "sub", "mul"):
     _define_arithmetic(getattr(operator, _name), f"f{_name}")
     _define_arithmetic(getattr(operator, f"i{_name}"), f"f{_name}")
+_define_arithmetic(operator.truediv, "fdiv")
 
 
 @type_callable(operator.add)
@@ -127,65 +142,99 @@ def pointer(typing: Context, array: Kind) -> Value:
 
 @intrinsic
 def aligned(typing: Context, array: Kind) -> Value:
-    """To the first value that starts a cache line; allocate `LANES` values to spare."""
+    """To the first value that starts a cache line; allocate a line to spare."""
 
     def generate(context: Context, builder: Builder, signature: Kind, arguments: Value) -> Value:
         data, word = context.make_array(array)(context, builder, arguments[0]).data, ir.IntType(64)
         skipped = builder.and_(builder.neg(builder.ptrtoint(data, word)), word(8 * LANES - 1))
-        return builder.gep(data, [builder.lshr(skipped, word(3))], inbounds=True)
+        size = word(array.dtype.bitwidth // 8)
+        return builder.gep(data, [builder.udiv(skipped, size)], inbounds=True)
 
-    return (types.CPointer(array.dtype)(array), generate) if array.dtype == types.float64 else None
+    return types.CPointer(array.dtype)(array), generate
+
+
+@intrinsic
+def at_address(typing: Context, address: Kind, dtype: Kind) -> Value:
+    """A pointer to values of a NumPy scalar type."""
+    kind = types.CPointer(dtype.instance_type)
+
+    def emit(builder: Builder, address: Value, _: Value) -> Value:
+        return builder.inttoptr(address, _element(kind.dtype).as_pointer())
+
+    return kind(types.intp, dtype), _emitting(emit)
 
 
 def _as_vectors(builder: Builder, address: Value, element: Value, lanes: int = LANES) -> Value:
     return builder.bitcast(address, ir.VectorType(element, lanes).as_pointer())
 
 
-def _first_lanes(builder: Builder, count: Value) -> Value:
-    return builder.icmp_signed("<", _constant(count.type, range(LANES)), _splat(builder, count))
+def _first_lanes(builder: Builder, count: Value, lanes: int) -> Value:
+    limit = _splat(builder, builder.trunc(count, _INT), lanes)
+    return builder.icmp_signed("<", _constant(_INT, range(lanes)), limit)
 
 
-def _is_full(builder: Builder, count: Value) -> Value:
-    return builder.if_else(builder.icmp_signed(">=", count, count.type(LANES)), likely=True)
+def _is_full(builder: Builder, count: Value, lanes: int) -> Value:
+    return builder.if_else(builder.icmp_signed(">=", count, count.type(lanes)), likely=True)
 
 
-@intrinsic
-def load(typing: Context, source: Kind, count: Kind) -> Value:
-    """Up to ``count`` float64 or float32 values; the other lanes are zero."""
-    bits = source.dtype.bitwidth
+def _converted(builder: Builder, vector: Value, element: Value) -> Value:
+    kind, own = ir.VectorType(element, vector.type.count), vector.type.element
+    if own == element:
+        return vector
+    if isinstance(own, ir.IntType):
+        return builder.sitofp(vector, kind)
+    if isinstance(element, ir.IntType):
+        return builder.zext(builder.fcmp_unordered("!=", vector, vector.type(None)), kind)
+    return builder.fpext(vector, kind) if element == _DOUBLE else builder.fptrunc(vector, kind)
 
-    def emit(builder: Builder, address: Value, count: Value) -> Value:
-        kind = ir.VectorType(_DOUBLE if bits == 64 else ir.FloatType(), LANES)
-        address = _as_vectors(builder, address, kind.element)
-        with _is_full(builder, count) as (full, partial):
-            with full:
-                whole = builder.load(address, align=bits // 8), builder.block
-            with partial:
-                rest = _INT(bits // 8), _first_lanes(builder, count), kind(None)
-                name = f"llvm.masked.load.v{LANES}f{bits}.p0"
-                some = _call(builder, name, kind, address, *rest), builder.block
-        value = builder.phi(kind)
-        value.add_incoming(*whole)
-        value.add_incoming(*some)
-        return value if bits == 64 else builder.fpext(value, ir.VectorType(_DOUBLE, LANES))
 
-    return _VECTOR(source, types.intp), _emitting(emit)
+def _loading(result: _VectorType) -> Value:
+    def typer(typing: Context, source: Kind, count: Kind) -> Value:
+        element, lanes = _element(source.dtype), result.lanes
+
+        def emit(builder: Builder, address: Value, count: Value) -> Value:
+            kind, address = (
+                ir.VectorType(element, lanes),
+                _as_vectors(builder, address, element, lanes),
+            )
+            with _is_full(builder, count, lanes) as (full, partial):
+                with full:
+                    whole = builder.load(address, align=1), builder.block
+                with partial:
+                    rest = _INT(1), _first_lanes(builder, count, lanes), kind(None)
+                    name = f"llvm.masked.load.v{lanes}{element.intrinsic_name}.p0"
+                    some = _call(builder, name, kind, address, *rest), builder.block
+            value = builder.phi(kind)
+            value.add_incoming(*whole)
+            value.add_incoming(*some)
+            return _converted(builder, value, _element(result.dtype))
+
+        return result(source, types.intp), _emitting(emit)
+
+    return intrinsic(typer)
+
+
+# ``f(source, count)``: up to ``count`` floats or signed bytes; the other lanes are zero.
+load, load_singles = _loading(_VECTOR), _loading(_SINGLES)
 
 
 @intrinsic
 def store(typing: Context, target: Kind, vector: Kind, count: Kind) -> Value:
-    """Write up to ``count`` lanes."""
+    """Write up to ``count`` lanes. A byte gets whether its lane is not zero."""
+    element, lanes = _element(target.dtype), vector.lanes
 
     def emit(builder: Builder, address: Value, vector: Value, count: Value) -> None:
-        address = _as_vectors(builder, address, _DOUBLE)
-        with _is_full(builder, count) as (full, partial):
+        address = _as_vectors(builder, address, element, lanes)
+        vector = _converted(builder, vector, element)
+        with _is_full(builder, count, lanes) as (full, partial):
             with full:
-                builder.store(vector, address, align=8)
+                builder.store(vector, address, align=1)
             with partial:
-                name, mask = f"llvm.masked.store.v{LANES}f64.p0", _first_lanes(builder, count)
-                _call(builder, name, ir.VoidType(), vector, address, _INT(8), mask)
+                name = f"llvm.masked.store.v{lanes}{element.intrinsic_name}.p0"
+                mask = _first_lanes(builder, count, lanes)
+                _call(builder, name, ir.VoidType(), vector, address, _INT(1), mask)
 
-    return types.void(types.CPointer(types.float64), _VECTOR, types.intp), _emitting(emit)
+    return types.void(target, vector, types.intp), _emitting(emit)
 
 
 @intrinsic
@@ -208,6 +257,21 @@ def gather(typing: Context, source: Kind, offsets: Kind) -> Value:
         return context.make_tuple(builder, signature.return_type, taps)
 
     return types.UniTuple(_VECTOR, 4)(types.CPointer(types.float64), _VECTOR), generate
+
+
+@intrinsic
+def pick(typing: Context, source: Kind, offsets: Kind) -> Value:
+    """Lane ``n`` is ``source[offsets[n]]``."""
+
+    def emit(builder: Builder, base: Value, offsets: Value) -> Value:
+        starts = builder.fptosi(offsets, ir.VectorType(ir.IntType(64), LANES))
+        values = ir.VectorType(_element(source.dtype), LANES)(None)
+        for lane in map(_INT, range(LANES)):
+            address = builder.gep(base, [builder.extract_element(starts, lane)])
+            values = builder.insert_element(values, builder.load(address), lane)
+        return _converted(builder, values, _DOUBLE)
+
+    return _VECTOR(source, _VECTOR), _emitting(emit)
 
 
 @intrinsic
@@ -295,6 +359,12 @@ def call_address(
 def splat(typing: Context, value: Kind) -> Value:
     """``value`` in every lane."""
     return _VECTOR(types.float64), _emitting(_splat)
+
+
+@intrinsic
+def singles(typing: Context, value: Kind) -> Value:
+    """``value`` in every lane of `Singles`."""
+    return _SINGLES(types.float32), _emitting(lambda builder, v: _splat(builder, v, WIDE))
 
 
 @intrinsic

@@ -3,48 +3,86 @@
 import numpy as np
 from numba import njit, prange
 
-from fastchill.kernels.policy import OPTIONS, helper
+from fastchill.kernels import simd
+from fastchill.kernels.policy import OPTIONS, helper, inlined
+from fastchill.kernels.simd import LANES, Vector, load, pointer, splat, store, where_less
 from fastchill.support.types import Array
 
-# Batcher's odd-even merge sort of eight values. It has no branch, so whole rows sort at once.
-LOWER = (0, 2, 4, 6, 0, 1, 4, 5, 1, 5, 0, 1, 2, 3, 2, 3, 1, 3, 5)
-HIGHER = (1, 3, 5, 7, 2, 3, 6, 7, 2, 6, 4, 5, 6, 7, 4, 5, 2, 4, 6)
+SPIKE = 4.0  # times the range of its neighbours
 
 
-@njit(parallel=True, **OPTIONS)
-def neighbourhood(image: Array, middle: Array, spread: Array) -> None:
-    """The median of each pixel's seen neighbours, and their range less the two extremes.
+@inlined
+def _ordered(a: Vector, b: Vector) -> tuple[Vector, Vector]:
+    return where_less(a, b, a, b), where_less(a, b, b, a)
 
-    Both are NaN where fewer than three of the eight are seen.
-    """
-    for row in prange(len(image)):
-        _along_row(image, np.int64(row), middle, spread)
+
+@inlined
+def _sorted_four(values: tuple[Vector, ...]) -> tuple[Vector, ...]:
+    (a, b), (c, d) = _ordered(values[0], values[1]), _ordered(values[2], values[3])
+    (a, c), (b, d) = _ordered(a, c), _ordered(b, d)
+    b, c = _ordered(b, c)
+    return a, b, c, d
+
+
+@inlined
+def _merged(low: tuple[Vector, ...], high: tuple[Vector, ...]) -> tuple[Vector, ...]:
+    """The last steps of Batcher's odd-even merge sort, which has no branch."""
+    (a, e), (b, f) = _ordered(low[0], high[0]), _ordered(low[1], high[1])
+    (c, g), (d, h) = _ordered(low[2], high[2]), _ordered(low[3], high[3])
+    (c, e), (d, f) = _ordered(c, e), _ordered(d, f)
+    (b, c), (d, e), (f, g) = _ordered(b, c), _ordered(d, e), _ordered(f, g)
+    return a, b, c, d, e, f, g, h
+
+
+@inlined
+def _nth(values: tuple[Vector, ...], place: Vector) -> Vector:
+    """At the whole part of that ``place``."""
+    out = values[0]
+    for n in range(1, len(values)):
+        out = where_less(place, splat(n), out, values[n])
+    return out
+
+
+@inlined
+def _seen(source: simd.Pointer, count: int) -> Vector:
+    """With the gaps last in order."""
+    value = load(source, count)
+    return where_less(value, splat(np.inf), value, splat(np.inf))
 
 
 @helper
-def _along_row(image: Array, i: int, middle: Array, spread: Array) -> None:
-    height, width = image.shape
-    near = np.full((8, width), np.inf)
-    counts, slot = np.zeros(width, np.int64), 0
-    for a, b in np.ndindex(3, 3):
-        if a == 1 and b == 1:
-            continue
-        if 0 <= i + a - 1 < height:
-            line, target = image[i + a - 1], near[slot]
-            for j in range(max(1 - b, 0), min(width + 1 - b, width)):
-                value = line[j + b - 1]
-                counts[j] += value == value
-                target[j] = value if value == value else np.inf
-        slot += 1
-    for step in range(len(LOWER)):
-        lower, higher = near[LOWER[step]], near[HIGHER[step]]
-        for j in range(width):
-            x, y = lower[j], higher[j]
-            lower[j] = x if x < y else y
-            higher[j] = y if x < y else x
-    for j in range(width):
-        middle[i, j] = spread[i, j] = np.nan
-        count = counts[j]
-        if count >= 3:
-            middle[i, j] = 0.5 * (near[(count - 1) // 2, j] + near[count // 2, j])
-            spread[i, j] = near[count - 2, j] - near[1, j]
+def _along_row(
+    image: Array, i: int, step: int, usual: tuple[float, float, float], found: Array, spreads: Array
+) -> None:
+    width, pitch, zero, one = found.shape[1], image.shape[1], splat(0.0), splat(1.0)
+    for j in range(0, width, LANES):
+        a, n = pointer(image) + (i * step * pitch + j), width - j
+        b, c = a + pitch, a + 2 * pitch
+        low = _sorted_four((_seen(a, n), _seen(a + 1, n), _seen(a + 2, n), _seen(b, n)))
+        high = _sorted_four((_seen(c, n), _seen(c + 1, n), _seen(c + 2, n), _seen(b + 2, n)))
+        near, count = _merged(low, high), zero
+        for value in near:
+            count += where_less(value, splat(np.inf), one, zero)
+        middle = 0.5 * (_nth(near, 0.5 * (count - 1.0)) + _nth(near, 0.5 * count))
+        spread = where_less(count, splat(3.0), zero, _nth(near, count - 2.0) - near[1])
+        if len(spreads):
+            store(pointer(spreads) + (i * width + j), spread, n)
+        miss = load(b + 1, n) - where_less(count, splat(3.0), splat(usual[1]), middle)
+        limit = where_less(count, splat(3.0), splat(usual[2]), _ordered(spread, splat(usual[0]))[1])
+        is_spike = where_less(SPIKE * limit, _ordered(miss, 0.0 - miss)[1], one, zero)
+        store(pointer(found) + (i * width + j), is_spike, n)
+
+
+@njit(parallel=True, **OPTIONS)
+@simd.watched
+def find(
+    image: Array, step: int, usual: tuple[float, float, float], found: Array, spreads: Array
+) -> None:
+    """Mark the spikes in rows ``step`` apart of an ``image`` that has a rim of NaN.
+
+    A pixel is judged by the median of its seen neighbours, and by their range less the two
+    extremes, which goes to ``spreads`` unless that is empty. ``usual`` holds the least such range,
+    and then the centre and the range for pixels with fewer than three neighbours.
+    """
+    for i in prange(len(found)):
+        _along_row(image, np.int64(i), step, usual, found, spreads)

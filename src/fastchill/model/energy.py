@@ -25,6 +25,7 @@ class Energy:
         self.scene, self.parameters, self.weights = scene, parameters, weights
         self.precision = parameters.noise**-2
         self.first_weight, self.second_weight = weights
+        self._first, self._second = (np.asarray(a, float) for a in (scene.first, scene.second))
         motion, spread = parameters.motion, mean_motion_spread(scene.window)
         self.prior = FbmFields(
             Plans((2 + scene.channels, *scene.grid)),
@@ -44,10 +45,10 @@ class Energy:
             departure = np.concatenate([scene.departure(state[:2]), state[2:]], out=gradient)
         prior = self.prior.precision.apply(departure, gradient, self.centre)
         prefilter.prefilter(state[2:], haloed)
-        first = scene.first, self.precision, self.first_weight
+        first = self._first, self.precision, self.first_weight
         warp.warp_misfit(haloed, state, *first, pull, gradient, rows)
         splines.add_adjoint(pull, state, gradient[2:])
-        second = scene.second, self.precision, self.second_weight
+        second = self._second, self.precision, self.second_weight
         fields.direct_misfit(state[2:], *second, gradient[2:], rows)
         return prior + float(rows.sum())
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fastchill.kernels.normals import standard_normal
-from fastchill.model.divergence import Stiffened
+from fastchill.model.divergence import MotionMultiplier, Stiffened, motion_symbol
 from fastchill.model.fourier import Multiplier, Plans
 from fastchill.support.types import Array
 
@@ -25,6 +25,7 @@ class FbmFields:
     """
 
     spacing: Sequence[float] = (1.0, 1.0)  # of the grid's rows and columns
+    is_motion = False  # whether the first two fields are one, whatever the ratio
 
     def __init__(
         self, plans: Plans, scale: Array, hurst: Array, mean_spread: Array, ratio: float = 1.0
@@ -41,11 +42,22 @@ class FbmFields:
         symbol[:, 0, 0] = self.mean_precision
         return symbol
 
+    @property
+    def _quadrant(self) -> Array:
+        return self.precision_at(*(2 * np.pi * np.fft.rfftfreq(n) for n in self.shape[1:]))
+
+    def motion_symbol(self, exponent: float) -> Array:
+        """That of a power of the first two fields' precision, for a `MotionMultiplier`."""
+        plain, extra = self._quadrant[:2] ** exponent, self.ratio**exponent - 1
+        return motion_symbol(plain, extra, self.shape[1:], self.spacing)
+
     def _precision_to_the(self, exponent: float) -> Multiplier | Stiffened:
-        rows, columns = (2 * np.pi * np.fft.rfftfreq(n) for n in self.shape[1:])
-        symbol = self.precision_at(rows, columns) ** exponent
-        plain, extra = Multiplier(self._plans, symbol), self.ratio**exponent - 1
-        return Stiffened(plain, symbol[0], extra, self.shape[1:], self.spacing) if extra else plain
+        count, *grid = self.shape
+        if self.ratio == 1 and not self.is_motion:
+            return Multiplier(self._plans, self._quadrant**exponent)
+        rest = self._quadrant[2:] ** exponent
+        others = Multiplier(Plans((count - 2, *grid)), rest) if count > 2 else None
+        return Stiffened(MotionMultiplier(self.motion_symbol(exponent)[None], grid), others)
 
     @cached_property
     def precision(self) -> Multiplier | Stiffened:

@@ -26,7 +26,7 @@ def fast_size(least: int) -> int:
     return min(odd << (-(-least // odd) - 1).bit_length() for odd in odd_parts)
 
 
-def _odd_lines(values: int) -> int:
+def odd_lines(values: int) -> int:
     """An odd number of cache lines. Power-of-two pitches share cache sets, and cost threefold."""
     return (-(-values // LANES) | 1) * LANES
 
@@ -63,6 +63,36 @@ def _through_python(plan: pyfftw.FFTW) -> Any:
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(execute)
 
 
+def block(count: int, length: int, stride: int) -> Array:
+    """Complex rows to plan with, ``stride`` float64 values apart."""
+    return pyfftw.zeros_aligned((count, stride // 2), complex)[:, :length]
+
+
+class Native:
+    """Plans along an axis from the first array of each of the ``pairs`` to the second, and back.
+
+    ``calls`` holds the C function and the handle of each, for kernels.
+    """
+
+    def __init__(self, pairs: list[tuple[Array, Array, int]]) -> None:
+        with _planner_lock:
+            # Measured plans, and wisdom left by other code, would change the bits between runs.
+            wisdom = pyfftw.export_wisdom()
+            pyfftw.forget_wisdom()
+            self._plans = [
+                pyfftw.FFTW(source, target, (axis,), direction, ("FFTW_ESTIMATE",), 1)
+                for a, b, axis in pairs
+                for source, target, direction in ((a, b, "FFTW_FORWARD"), (b, a, "FFTW_BACKWARD"))
+            ]
+            pyfftw.import_wisdom(wisdom)
+        self._callbacks = [_through_python(plan) for plan in self._plans]
+        calls = [
+            _native_call(plan) or [ctypes.cast(callback, ctypes.c_void_p).value or 0, 0]
+            for plan, callback in zip(self._plans, self._callbacks, strict=True)
+        ]
+        self.calls = np.array(calls, np.uintp)
+
+
 class _Transforms:
     """The plans and tables for a grid of even width, as `spectral.multiply` takes them."""
 
@@ -73,40 +103,19 @@ class _Transforms:
         span = -(-vectors // blocks) * LANES
         self.blocks, lead = blocks, blocks * span - 2 * (half // 2 + 1)
         rows = min(1 << max(BLOCK_POINTS // half, 1).bit_length() - 1, height)
-        self.layout = (rows, span, lead, _odd_lines(2 * span))
-        self.middle_shape = (height, _odd_lines(width + 2 + 2 * lead))
+        self.layout = (rows, span, lead, odd_lines(2 * span))
+        self.middle_shape = (height, odd_lines(width + 2 + 2 * lead))
         self.columns = k = np.arange(-lead // 2, half // 2 + 1)
         turn = -1j * np.exp(-2j * np.pi * k / width)
         counts = (k >= 0) * np.where((k == 0) | (2 * k == half), 1.0, 2.0)
         pairs = [(turn.real, turn.real), (-turn.imag, turn.imag), (counts, counts)]
         self.turns = np.array([np.stack(pair, axis=1).ravel() for pair in pairs])
-        self._plans = self._plan(half)
-        self._callbacks = [_through_python(plan) for plan in self._plans]
-        calls = [
-            _native_call(plan) or [ctypes.cast(callback, ctypes.c_void_p).value or 0, 0]
-            for plan, callback in zip(self._plans, self._callbacks, strict=True)
-        ]
-        self.calls = np.array(calls, np.uintp)
+        self.native = Native(self._pairs(half))
 
-    def _plan(self, half: int) -> list[pyfftw.FFTW]:
+    def _pairs(self, half: int) -> list[tuple[Array, Array, int]]:
         (rows, span, _, pitch), (height, middle_pitch) = self.layout, self.middle_shape
-
-        def block(count: int, length: int, stride: int) -> Array:
-            return pyfftw.zeros_aligned((count, stride // 2), complex)[:, :length]
-
         pairs = [(block(n, half, 2 * half), block(n, half, middle_pitch), 1) for n in (rows, 1)]
-        pairs.append((block(height, span, pitch), block(height, span, pitch), 0))
-        with _planner_lock:
-            # Measured plans, and wisdom left by other code, would change the bits between runs.
-            wisdom = pyfftw.export_wisdom()
-            pyfftw.forget_wisdom()
-            plans = [
-                pyfftw.FFTW(source, target, (axis,), direction, ("FFTW_ESTIMATE",), 1)
-                for a, b, axis in pairs
-                for source, target, direction in ((a, b, "FFTW_FORWARD"), (b, a, "FFTW_BACKWARD"))
-            ]
-            pyfftw.import_wisdom(wisdom)
-        return plans
+        return [*pairs, (block(height, span, pitch), block(height, span, pitch), 0)]
 
 
 _transforms = lru_cache(maxsize=32)(_Transforms)
@@ -165,5 +174,5 @@ class Multiplier:
 
     def _multiply(self, fields: Array, centre: Array, out: Array) -> float:
         transforms = self._plans.transforms
-        tables = self._symbol, transforms.turns, transforms.calls, transforms.layout
+        tables = self._symbol, transforms.turns, transforms.native.calls, transforms.layout
         return 0.25 * spectral.multiply(fields, centre, *tables, *self._plans.buffers(), out)

@@ -32,7 +32,7 @@ class GaussNewton:
 
     def preconditioner(self) -> Multilevel:
         """An approximation of the inverse."""
-        return Multilevel(self.prior, self.local_precision(), [FELT] * 3)
+        return Multilevel([self.prior], self.local_precision()[None], [FELT] * 3)
 
     def leftover(self, noise: Array, change: Array) -> Array:
         """``noise - R^1/2 J change``: what a ``change`` leaves of white noise in both stacks."""

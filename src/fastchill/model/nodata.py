@@ -19,34 +19,43 @@ MOST_VALUES = 3
 
 def _flat_patches(images: Array) -> Array:
     """The pixels of ``images`` ``(n, h, w)`` that lie in a `RUN` along a row or a column."""
-    flat = np.zeros(images.shape, bool)
-    for values, out in ((images, flat), (images.swapaxes(1, 2), flat.swapaxes(1, 2))):
-        same = values[..., 1:] == values[..., :-1]
-        length = same.shape[-1] - RUN + 2
-        starts = np.logical_and.reduce([same[..., n : n + length] for n in range(RUN - 1)])
+    flat, values = np.zeros(images.size, bool), images.ravel()
+    for axis, step in ((2, 1), (1, images.shape[2])):
+        same = _followed(images.shape, axis, step, values[:-step] == values[step:], 1)
+        length = len(same) - (RUN - 2) * step
+        starts = np.logical_and.reduce([same[n * step :][:length] for n in range(RUN - 1)])
         for n in range(RUN):
-            out[..., n : n + length] |= starts
-    return flat
+            flat[n * step :][:length] |= starts[: len(flat) - n * step]
+    return flat.reshape(images.shape)
+
+
+def _followed(shape: tuple[int, ...], axis: int, step: int, found: Array, count: int) -> Array:
+    """What is ``found`` of each pixel and that a ``step`` on, where ``count`` such steps fit."""
+    out = np.zeros(shape, bool)
+    out.reshape(-1)[slice(None, -step) if step > 0 else slice(-step, None)] = found
+    out.swapaxes(0, axis)[slice(-count, None) if step > 0 else slice(count)] = False
+    return out.ravel()
 
 
 def _edges(images: Array, flat: Array) -> tuple[Array, Array]:
     """At each edge of a patch, its value and the next three; and whether the first is flat too."""
-    lines, beside = [], []
-    for turns in range(4):
-        values, patch = (np.rot90(planes, turns, (1, 2)) for planes in (images, flat))
-        k, i, j = np.nonzero(patch[..., :-3] & (values[..., 1:-2] != values[..., :-3]))
-        lines.append(values[k, i, j + np.arange(4)[:, None]])
-        beside.append(patch[k, i, j + 1])
-    line = np.hstack(lines)
+    places, values, patch = [], images.ravel(), flat.ravel()
+    for axis, length in ((2, 1), (1, images.shape[2])):
+        differs = values[:-length] != values[length:]
+        for step in (length, -length):
+            starts = np.flatnonzero(patch & _followed(images.shape, axis, step, differs, 3))
+            places.append(starts + step * np.arange(4)[:, None])
+    line = values[at := np.hstack(places)]
     whole = np.isfinite(line).all(axis=0) & (line[2:] != line[0]).all(axis=0)
-    return line[:, whole], np.hstack(beside)[whole]
+    return line[:, whole], patch[at[1, whole]]
 
 
 def _cutting_value(images: Array) -> float | None:
     """The constant in a channel's ``images`` ``(n, h, w)`` that jumps most, if it is no-data."""
     if not (flat := _flat_patches(images)).any():
         return None
-    steps = np.abs(np.diff(np.where(flat, np.nan, images)[:, :: -(-images.shape[1] // 64)]))
+    some = np.s_[:, :: -(-images.shape[1] // 64)]
+    steps = np.abs(np.diff(np.where(flat[some], np.nan, images[some])))
     if not (steps := steps[steps > 0]).size:
         return None
     (line, beside_flat), usual = _edges(images, flat), steps.mean()

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastchill.errors import InputError
-from fastchill.kernels import spikes
+from fastchill.kernels import moments, spikes
 from fastchill.model.parameters import Parameters
-from fastchill.model.statistics import mean_where_seen
+from fastchill.model.statistics import MOST_VALUES, some_values
 from fastchill.support.types import Array, Source
 
 SMALLEST_SIDE = 8
-SPIKE = 4.0  # times the range of its neighbours
 
 
 def as_stacks(first: Source, second: Source) -> tuple[Array, Array]:
@@ -67,19 +66,14 @@ class Units:
     @classmethod
     def of(cls, first: Array, second: Array) -> "Units":
         """Measure a pair from `as_stacks`."""
-        both = np.concatenate([first, second], axis=1)
-        # Dividing by the largest value first keeps squares in range, whatever the units.
-        size = np.fmax.reduce(np.abs(both), axis=(1, 2), initial=np.finfo(float).tiny)
-        both /= size[:, None, None]
-        offset = mean_where_seen(both)
-        spread = np.sqrt(mean_where_seen((both - offset[:, None, None]) ** 2))
-        return cls(offset * size, spread * size, varies(first) & varies(second))
+        offset, spread = np.transpose([*map(moments.mean_and_spread, first, second)])
+        return cls(offset.copy(), spread.copy(), varies(first) & varies(second))
 
     def standardise(self, stack: Array) -> Array:
         """The usable channels of ``stack``, in the engine's units."""
         offset, spread = self.offset[self.usable, None, None], self.spread[self.usable, None, None]
         # Rounding drops the last bits, where a change of units leaves its mark.
-        return ((stack[self.usable] - offset) / spread).astype(np.float32).astype(np.float64)
+        return ((stack[self.usable] - offset) / spread).astype(np.float32)
 
     def restore(self, images: Array) -> Array:
         """The reverse of `standardise`. Dropped channels are NaN."""
@@ -110,16 +104,25 @@ def varies(stack: Array) -> Array:
 
 def without_spikes(stack: Array) -> Array:
     """``stack`` with NaN at single pixels that no pattern explains, which spoil every scale."""
-    out, middle, spread = stack.copy(), np.empty(stack.shape[1:]), np.empty(stack.shape[1:])
-    for image in (image for image in out if np.isfinite(image).any()):
-        low, centre, high = np.nanpercentile(image, [5, 50, 95])
+    out = np.pad(stack, ((0, 0), (1, 1), (1, 1)), constant_values=np.nan)
+    found, step = np.empty(stack.shape[1:], bool), stack[0].size // MOST_VALUES | 1
+    for image, padded in zip(stack, out, strict=True):
+        some = some_values(image)
+        if not (some := some[~np.isnan(some)]).size and not (some := image[~np.isnan(image)]).size:
+            continue
+        low, centre, high = np.percentile(some, [5, 50, 95])
         for _ in range(3):  # spikes side by side hide each other
-            spikes.neighbourhood(image, middle, spread)
-            if not (varied := spread[spread > 0]).size:
+            if (usual := _usual_spread(padded, step) or _usual_spread(padded, 1)) == 0:
                 break
-            found = np.abs(image - middle) > SPIKE * np.maximum(spread, np.median(varied))
-            found |= np.isnan(middle) & (np.abs(image - centre) > SPIKE * (high - low))
-            image[found] = np.nan
+            spikes.find(padded, 1, (usual, centre, high - low), found, np.empty((0, 0)))
             if not found.any():
                 break
-    return out
+            padded[1:-1, 1:-1][found] = np.nan
+    return out[:, 1:-1, 1:-1]
+
+
+def _usual_spread(padded: Array, step: int) -> float:
+    """The median range of neighbours that differ, in rows ``step`` apart."""
+    spread = np.empty(padded[1:-1:step, 1:-1].shape)
+    spikes.find(padded, step, (0.0, 0.0, 0.0), np.empty(spread.shape, bool), spread)
+    return float(np.median(varied)) if (varied := spread[spread > 0]).size else 0.0

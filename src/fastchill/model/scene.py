@@ -6,9 +6,11 @@ from typing import Self
 
 import numpy as np
 
+from fastchill.kernels.formulas import pointwise
+from fastchill.kernels.matching import landed
 from fastchill.model.fourier import fast_size
 from fastchill.model.spline import Splines
-from fastchill.model.statistics import grain_of, mean_where_seen, pixel_contrast
+from fastchill.model.statistics import counted, grain_of, mean_where_seen, means, pixel_contrast
 from fastchill.model.timeline import Timeline
 from fastchill.model.transfer import fill_gaps
 from fastchill.support.types import Array
@@ -62,7 +64,10 @@ class Scene:
         """From stacks that are NaN where unseen."""
         timeline, both = timeline or Timeline(), np.concatenate([first, second], axis=1)
         mean = mean_where_seen(both)
-        self._set(mean=mean, spread=np.sqrt(mean_where_seen((both - mean[:, None, None]) ** 2)))
+        self._set(
+            mean=mean,
+            spread=np.sqrt(means(lambda a, b: counted((a - b) ** 2), both, mean[:, None, None])),
+        )
         self._set(timeline=timeline, own=timeline.channels(len(first))[0], channels=len(first))
         self._set(seen_first=~np.isnan(first), seen_second=~np.isnan(second))
         self._set(window=first.shape[1:], grain=grain_of(second))._show(first, second)
@@ -77,10 +82,12 @@ class Scene:
 
     def _show(self, first: Array, second: Array) -> Self:
         contrast, textured = pixel_contrast(first, second), np.zeros(first.shape, bool)
-        first, second = np.nan_to_num(first), np.nan_to_num(second)
+        first, second = (np.where(np.isnan(stack), 0, stack) for stack in (first, second))
         for stack in (first, second):
-            steps = [np.abs(np.diff(stack, axis=a, append=stack.take([-2], a))) for a in (1, 2)]
-            textured |= steps[0] + steps[1] > FLAT * contrast[:, None, None]
+            wider = np.concatenate([stack, stack[..., -2:-1]], axis=2)
+            below = np.concatenate([stack[:, 1:], stack[:, -2:-1]], axis=1)
+            steps = stack, below, wider[..., 1:], FLAT * contrast[:, None, None], textured
+            pointwise(lambda a, b, c, d, e: e | (abs(b - a) + abs(c - a) > d), *steps, out=textured)
         return self._set(first=first, second=second, contrast=contrast, textured=textured)
 
     def _lay_out(self, grid: tuple[int, int], guess: Array | None) -> Self:
@@ -128,7 +135,7 @@ class Scene:
 
     def filled(self) -> Array:
         """``second`` on the whole grid, and smooth across its gaps."""
-        return fill_gaps(self.embed(self.second), self.embed(self.seen_second))
+        return fill_gaps(self.embed(self.second), self.embed(self.seen_second), float)
 
     def departure(self, motion: Array) -> Array:
         """``motion`` ``(2, H, W)`` less the guess: what the prior is about."""
@@ -146,12 +153,11 @@ class Scene:
 
     def lands_on(self, mask: Array, displacement: Array) -> Array:
         """``mask`` ``(..., h, w)`` at the pixel nearest to ``p + d(p)``; false in the margin."""
-        shift = np.nan_to_num(self.crop(displacement), posinf=0.0, neginf=0.0)
-        y, x = np.arange(self.window[0])[:, None] + shift[1], np.arange(self.window[1]) + shift[0]
-        landings = zip((np.rint(y), np.rint(x)), self.grid, strict=True)
-        rows, columns = (at - size * np.floor(at / size) for at, size in landings)  # ``%`` is slow
-        flat = self.embed(mask).reshape(*mask.shape[:-2], -1)
-        return flat.take((rows * self.grid[1] + columns).astype(np.intp), axis=-1, mode="clip")
+        whole = pointwise(
+            lambda d: np.where(abs(d) < np.inf, np.rint(d), 0), self.crop(displacement)
+        )
+        found = landed(self.embed(mask).reshape(-1, *self.grid), whole, self.window)
+        return found.reshape(mask.shape).astype(mask.dtype, copy=False)
 
     def seen_in_both(self, displacement: Array) -> Array:
         """The values of ``first``, ``(k, h, w)``, that are seen and land on a seen value."""

@@ -5,22 +5,9 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from fastchill.kernels import multilevel
+from fastchill.kernels.formulas import pointwise
+from fastchill.model.separable import Separable, Table, as_matrix, transposed
 from fastchill.support.types import Array
-
-Table = tuple[Array, Array]
-
-
-def transposed(table: Table, count: int, multiple: int = 4) -> Table:
-    """The table of the transposed operator, with ``count`` outputs and a ``multiple`` of taps."""
-    index, weight = table[0].astype(np.intp), table[1]
-    order = np.argsort(index, axis=None, kind="stable")
-    owner = index.ravel()[order]
-    tap = np.arange(order.size) - np.searchsorted(owner, owner)
-    shape = (count, multiple * (tap.max() // multiple + 1))
-    back_index, back_weight = np.zeros(shape, np.uint32), np.zeros(shape)
-    back_index[owner, tap], back_weight[owner, tap] = order // index.shape[1], weight.ravel()[order]
-    return back_index, back_weight
 
 
 def _tables(fine: int, coarse: int) -> tuple[Table, Table]:
@@ -45,21 +32,10 @@ class Transfer:
         self.coarse = ((fine[0] + 1) // 2, (fine[1] + 1) // 2)
         rows, columns = _tables(fine[0], self.coarse[0]), _tables(fine[1], self.coarse[1])
         self.up, self.down = (*rows[0], *columns[0]), (*rows[1], *columns[1])
-
-    def add_prolonged(self, coarse: Array, out: Array) -> None:
-        """Add ``P coarse`` to ``out``."""
-        multilevel.transfer(coarse, self.up, True, out)
-
-    def restrict(self, fine: Array, out: Array) -> None:
-        """Write ``P' fine``."""
-        multilevel.transfer(fine, self.down, False, out)
-
-    def average(self, fine: Array) -> Array:
-        """The mean of ``fine`` under each coarse point's bump."""
-        out = np.empty((len(fine), *self.coarse))
-        self.restrict(fine, out)
-        out *= out[0].size / fine[0].size
-        return out
+        self.prolonged = Separable(rows[0], columns[0], self.coarse)
+        shrink = self.coarse[0] * self.coarse[1] / (fine[0] * fine[1])
+        # The mean under each coarse point's bump.
+        self.average = Separable((rows[1][0], shrink * rows[1][1]), columns[1], fine)
 
 
 @lru_cache(maxsize=32)
@@ -72,21 +48,16 @@ def halvings(grid: tuple[int, int]) -> tuple[Transfer, ...]:
 
 
 @lru_cache(maxsize=32)
-def packed_halvings(grid: tuple[int, int]) -> tuple[Array, Array, Array, Array]:
-    """The shapes and tables of `halvings`, as `multilevel.small_cycle` takes them."""
+def packed_halvings(grid: tuple[int, int]) -> tuple[Array, Array, Array, Array, Array]:
+    """The shapes and tables of `halvings`, as `multilevel.Levels` holds them."""
     transfers = halvings(grid)
     parts = [part for transfer in transfers for part in (*transfer.down, *transfer.up)]
     starts = np.cumsum([0, *(index.size for index in parts[::2])])
     layout = [(start, *index.shape) for start, index in zip(starts, parts[::2], strict=False)]
     index, weight = (np.concatenate([part.ravel() for part in parts[n::2]]) for n in (0, 1))
     shapes = np.array([grid, *(transfer.coarse for transfer in transfers)])
-    return shapes, index, weight, np.reshape(layout, (-1, 2, 2, 3))
-
-
-def as_matrix(index: Array, weight: Array, count: int) -> sparse.csr_array:
-    """A table's operator on ``count`` values."""
-    places = np.indices(index.shape)[0].ravel(), index.ravel()
-    return sparse.csr_array((weight.ravel(), places), (len(index), count))
+    points = np.cumsum([0, *shapes[1:].prod(axis=1)])
+    return shapes, points, index, weight, np.reshape(layout, (-1, 2, 2, 3))
 
 
 @lru_cache(maxsize=32)
@@ -99,24 +70,17 @@ def bumps(grid: tuple[int, int]) -> list[list[sparse.csr_array]]:
     return levels[1:]
 
 
-def fill_gaps(values: Array, seen: Array) -> Array:
+def fill_gaps(values: Array, seen: Array, dtype: type = np.float32) -> Array:
     """Fill ``values`` ``(n, H, W)`` smoothly where not ``seen``, from ever coarser means."""
     transfers = halvings(values.shape[1:])
-    weight = np.ascontiguousarray(np.broadcast_to(seen, values.shape), dtype=float)
-    levels = [(values * weight, weight)]
+    levels = [pointwise(lambda a, b: (a * b, b), values, seen)]
     for transfer in transfers:
-        levels.append((transfer.average(levels[-1][0]), transfer.average(levels[-1][1])))
+        levels.append(transfer.average(levels[-1]))
     filled = levels[-1][0] / np.maximum(levels[-1][1], 1e-12)
-    for transfer, (total, weight) in zip(transfers[::-1], levels[-2::-1], strict=True):
-        smooth = np.zeros_like(total)
-        transfer.add_prolonged(filled, smooth)
-        filled = total + (1.0 - weight) * smooth
+    for transfer, level in zip(transfers[::-1], levels[-2::-1], strict=True):
+        planes, kind = (
+            (*level, transfer.prolonged(filled)),
+            dtype if level is levels[0] else np.float32,
+        )
+        filled = pointwise(lambda a, w, b: a + (1 - w) * b, *planes, dtype=kind)
     return filled
-
-
-def spline_table(positions: Array, count: int) -> Table:
-    """The periodic cubic B-spline's four taps at ``positions``, in units of the knots' spacing."""
-    whole = np.floor(positions)
-    t, u = positions - whole, 1 - positions + whole
-    weight = np.stack([u**3, 4 + t * t * (3 * t - 6), 4 + u * u * (3 * u - 6), t**3], axis=1) / 6
-    return ((whole[:, None] + np.arange(-1, 3)) % count).astype(np.uint32), weight

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastchill.kernels.vectors import add_scaled, advance, dot
+from fastchill.kernels.conjugate import solver
 from fastchill.support.types import Array
 
 Operator = Callable[[Array, Array], object]
@@ -32,31 +32,35 @@ def solve(
     right_side: Array,
     solution: Array,
     tolerance: float,
-    limit: int | None = None,
+    limit: Array | None = None,
 ) -> Work:
     """Improve ``solution`` of ``operator(solution) = right_side`` in place.
 
     Stops when the residual is ``tolerance`` times the right side, both in the preconditioner's
-    norm, or after ``limit`` iterations, by default `MOST_ITERATIONS`.
+    norm, or after ``limit[0]`` iterations, by default `MOST_ITERATIONS`.
     """
-    residual, direction, work = right_side.copy(), np.empty_like(solution), np.empty_like(solution)
-    x, r, p, w = solution.ravel(), residual.ravel(), direction.ravel(), work.ravel()
-    precondition(residual, direction)
-    size = dot(r, p)
-    goal, applications = tolerance**2 * size, 0
-    if not size:  # no start would ever meet a goal of zero
-        solution.fill(0.0)
-    elif solution.any():
-        operator(solution, work)
-        add_scaled(r, -1.0, w, r)
-        precondition(residual, direction)
-        size, applications = dot(r, p), 1
-    while size > goal and applications < (limit or MOST_ITERATIONS):
-        operator(direction, work)
-        applications += 1
-        step = size / dot(p, w)
-        add_scaled(r, -step, w, r)
-        precondition(residual, work)
-        size, previous = dot(r, w), size
-        advance(x, step, p, size / previous, w)
-    return Work(applications, int(not size <= goal))
+    most = Halt().limit if limit is None else limit
+    applications, is_done = _solve(operator, precondition, right_side, solution, tolerance, most)
+    return Work(applications, int(not is_done))
+
+
+def _called(vector: Array, operator: Operator, out: Array) -> None:
+    operator(vector, out)
+
+
+_solve = solver(_called, _called)
+
+
+class Halt:
+    """Ends a run's solves from another thread. Compiled ones read ``limit`` at each iteration."""
+
+    def __init__(self) -> None:
+        self.limit = np.array([MOST_ITERATIONS])
+
+    def set(self) -> None:
+        """Stop them."""
+        self.limit[0] = 0
+
+    def is_set(self) -> bool:
+        """Whether they are to stop."""
+        return not self.limit[0]

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ellipe
 
-from fastchill.kernels.moments import accumulate
+from fastchill.kernels.moments import accumulate, mean_lengths
 from fastchill.support.types import Array
 
 MOST_WIDENING = 1.2  # with fewer draws than this stands for, errors are only rough anyway
@@ -28,7 +27,7 @@ class Moments:
     def add(self, draw: Array) -> None:
         """Take in one draw."""
         self.count += 1
-        accumulate(draw, self.count, self.mean, self.squares)
+        accumulate(np.ascontiguousarray(draw), self.count, self.mean, self.squares)
 
 
 class Pool:
@@ -122,11 +121,11 @@ class Pool:
 
 def mean_length(covariance: Array) -> Array:
     """The mean length of a centred 2-D Gaussian vector with ``covariance`` ``(2, 2, ...)``."""
-    middle = (covariance[0, 0] + covariance[1, 1]) / 2
-    radius = np.hypot((covariance[0, 0] - covariance[1, 1]) / 2, covariance[0, 1])
-    major = middle + radius
-    eccentricity = np.minimum(2 * radius / np.maximum(major, np.finfo(float).tiny), 1.0)
-    return np.sqrt(2 / np.pi * major) * ellipe(eccentricity)
+    entries = (
+        np.array(covariance[at], float, copy=None).ravel() for at in ((0, 0), (1, 1), (0, 1))
+    )
+    mean_lengths(*entries, (out := np.empty(covariance.shape[2:])).reshape(-1))
+    return out
 
 
 def motion_covariance(moments: Array) -> Array:

@@ -1,5 +1,8 @@
 """How many layers a scene has."""
 
+from functools import reduce
+from itertools import compress
+
 import numpy as np
 
 from fastchill.inference.correlation import on_pixels
@@ -7,11 +10,12 @@ from fastchill.inference.knot_fit import KnotFit
 from fastchill.inference.layers.fitting import Layers, Stage
 from fastchill.inference.layers.peaks import peaks_of
 from fastchill.inference.layers.starts import starts_from
+from fastchill.kernels.formulas import pointwise
 from fastchill.model.layers.explanations import Explanations
 from fastchill.model.layers.ownership import Ownership
 from fastchill.model.layers.regions import SIDE
 from fastchill.model.scene import Scene
-from fastchill.model.statistics import NEAR, blurred
+from fastchill.model.statistics import NEAR, blurred, some_values
 from fastchill.model.terms import Background, Terms
 from fastchill.settings import MOST_LAYERS
 from fastchill.support.types import Array
@@ -65,7 +69,7 @@ def _pruned(layers: Layers) -> Layers | None:
     ground = len(layers.fits)
     moving, lone = set(range(ground)), {ground + 1}
     every, mixed = moving | {ground}, found.cost[len(found.tracks) :]
-    costs = np.array([*owners.costs, *map(found.looks.around, mixed)])
+    costs = [*owners.costs, *map(found.looks.around, mixed)]
 
     def gain(tracks: set[int], others: set[int]) -> float:
         return _gain(found, costs, tracks, others)
@@ -79,7 +83,7 @@ def _pruned(layers: Layers) -> Layers | None:
     worth = [min(gain(moving, moving - {n}), gain(every, every - {n}) / SLIGHT) for n in moving]
     for n in moving:
         # The further a layer is from the others, the worse it is to miss it.
-        apart = min(np.median(_distance(found, n, other)) for other in moving - {n})
+        apart = min(np.median(some_values(_distance(found, n, other))) for other in moving - {n})
         worth[n] *= np.clip(apart / FAR, 1, 2)
     for n in _merging(found, owners, ground):
         worth[n] = 0.0
@@ -90,21 +94,21 @@ def _pruned(layers: Layers) -> Layers | None:
     return layers if net > -1 else None
 
 
-def _gain(found: Explanations, costs: Array, tracks: set[int], others: set[int]) -> float:
+def _gain(found: Explanations, costs: list[Array], tracks: set[int], others: set[int]) -> float:
     """How much better the ``tracks`` explain the scene than the ``others``, where they do.
 
     It is in units of what a layer needs.
     """
     scene, regions = found.looks.scene, found.looks.regions
     own, other = (
-        costs[[each.issuperset(members) for members in found.members]].min(axis=0)
+        reduce(np.minimum, compress(costs, map(each.issuperset, found.members)))
         for each in (tracks, others)
     )
     pairs = scene.timeline.by_pair(other - own)
     # A flow that turns between two pairs is not two layers, so the estimated pair must gain too.
     both = np.array([pairs[0], pairs.mean(axis=0)])
     close, wide = (regions.pooled(both, w).min(axis=0).max(axis=0) for w in (NEAR, 2 * NEAR))
-    wide /= regions.pooled(np.ones(scene.window), 2 * NEAR)
+    wide /= regions.pooled(np.ones(scene.window, np.float32), 2 * NEAR)
     spread = np.maximum(wide - CHANCE, 0).mean() / min(NEEDED / np.prod(scene.window), NEEDED_EACH)
     compact = np.maximum(close - DECISIVE, 0).sum() * SIDE**2 / NEEDED_DECISIVE
     return float(max(spread, compact))
@@ -112,7 +116,7 @@ def _gain(found: Explanations, costs: Array, tracks: set[int], others: set[int])
 
 def _distance(found: Explanations, a: int, b: int) -> Array:
     one, other = (found.looks.scene.crop(found.tracks[n].motions[0]) for n in (a, b))
-    return np.asarray(np.hypot(*(one - other)))
+    return pointwise(lambda a, b, c, d: np.hypot(a - c, b - d), *one, *other)
 
 
 def _merging(found: Explanations, owners: Ownership, count: int) -> list[int]:

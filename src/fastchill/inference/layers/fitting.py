@@ -52,7 +52,7 @@ class Stage:
     def _track(self, motions: Array, residual: Array) -> Track:
         valid = self.raw.misfit.landings(motions)[0]
         veil = self._veils.of(motions) if self._veils else None
-        return Track(motions, residual.astype(np.float32), valid, veil)
+        return Track(motions, residual.copy(), valid, veil)
 
     def track_of(self, fit: KnotFit) -> Track:
         """That of a layer's ``fit``."""
@@ -62,7 +62,7 @@ class Stage:
     @cached_property
     def ground(self) -> Track:
         """The layer that stands still."""
-        still = np.zeros(self.raw.match.motions.shape)
+        still = np.zeros_like(self.raw.match.motions)
         return self._track(still, self.raw.misfit.pattern.moved(still)[0] - self.raw.match.first)
 
     def layer(self, motion: Array) -> KnotFit:

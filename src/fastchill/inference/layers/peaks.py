@@ -1,5 +1,6 @@
 """The motions that show in each tile of a scene, as peaks of local correlations."""
 
+from functools import reduce
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,7 +18,8 @@ from fastchill.inference.correlation import (
     unexplained,
 )
 from fastchill.inference.knot_fit import State
-from fastchill.kernels import cells
+from fastchill.kernels.formulas import product
+from fastchill.kernels.matching import landed
 from fastchill.model.layers.veil import EVEN
 from fastchill.model.reduced.misfit import Misfit
 from fastchill.model.reduced.pattern import MOST_HOLE
@@ -47,7 +49,7 @@ def peaks_of(scene: Scene, lone: State) -> Peaks:
     match = misfit.match(*lone)
     broad = broad_part(scene.crop(match.motions[0]))
     shift = scene.embed(on_pixels(broad, scene.window))
-    shifts, pattern = shift * timeline.lengths[:, None, None, None], misfit.pattern
+    shifts, pattern = product(shift, timeline.lengths[:, None, None, None]), misfit.pattern
     moved, lands = pattern.moved(shifts)[0], pattern.hole(shifts) < MOST_HOLE
     is_even = np.abs(np.log(timeline.lengths)) < EVEN
     runs = [run for run in pairwise(np.argsort(timeline.starts)) if is_even[[*run]].all()]
@@ -67,7 +69,7 @@ def peaks_of(scene: Scene, lone: State) -> Peaks:
         if runs:
             left = texture(match.residual[band], used[band], grain)
             earlier, later = np.transpose(runs)
-            cells.at_landings(scene.embed(left[later]), shift, second := np.empty_like(left[later]))
+            second = landed(scene.embed(left[later]), shift, scene.window)
             volumes.append(_scores(left[earlier], second, grain))
-    tiles, lags, scores = maxima(np.max(volumes, axis=0))
+    tiles, lags, scores = maxima(reduce(np.maximum, volumes))
     return Peaks(tiles, lags + broad[:, *tiles], scores, broad)

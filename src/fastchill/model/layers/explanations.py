@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from fastchill.kernels import shades
+from fastchill.kernels.formulas import pointwise, product, single
 from fastchill.model.layers.regions import Guided, Regions
 from fastchill.model.layers.veil import Veil
 from fastchill.model.scene import Scene
-from fastchill.model.statistics import NEAR, blurred
+from fastchill.model.statistics import NEAR, blurred, some_values
 from fastchill.support.types import Array
 
 FREEDOM, MOST_COST = 3.0, 2.5  # of Student's law; beyond that cost a value is an outlier
@@ -42,7 +44,9 @@ def noise_between_edges(scene: Scene) -> Array:
             scene.textured[c, 1:-1, 1:-1]
         ]
         if (finest := finest[~np.isnan(finest)]).size:
-            out[c] = np.median(finest) / (6 * 0.6745)  # as it would be for white Gaussian noise
+            out[c] = np.median(some_values(finest)) / (
+                6 * 0.6745
+            )  # as it would be for white Gaussian noise
     return np.maximum(out, LEAST_NOISE * scene.contrast)
 
 
@@ -55,34 +59,40 @@ class Looks:
         image = scene.first.astype(np.float32)
         self._guided = Guided(self.regions, image, seen, REGION, scene.contrast)
         # The variance of a step of three pixels, from a mean root that ignores the edges of clouds.
-        steps = (np.abs(image - np.roll(image, n, axis)) for n in (3, -3) for axis in (1, 2))
-        roots = sum(np.sqrt(np.sqrt(step)) for step in steps) / 4
-        self.texture = 2.7 * self.regions.ratio(roots * seen, seen, 2 * NEAR) ** 8
+        beside = (np.roll(image, n, axis) for n in (3, -3) for axis in (1, 2))
+        roots = pointwise(
+            lambda own, seen, *others: (
+                seen * sum(np.sqrt(np.sqrt(abs(own - a))) for a in others) / 4
+            ),
+            *(image, seen, *beside),
+        )
+        self.texture = pointwise(lambda a: 2.7 * a**8, self.regions.ratio(roots, seen, 2 * NEAR))
         limits = [
-            np.percentile(a[b] if b.any() else 0, [0.5, 99.5])
+            np.percentile(some_values(a[b]) if b.any() else 0, [0.5, 99.5])
             for a, b in zip(image, seen, strict=True)
         ]
         low, high = np.transpose(limits)[..., None, None]
         shade = np.clip((image - low) / (high - low + 1e-9) * SHADES, 0, SHADES - 1)
-        self._shade = shade.astype(np.intp) + SHADES * np.arange(len(image))[:, None, None]
+        self._shade = np.where(seen, shade.astype(np.int8), ~shade.astype(np.int8))
 
     def around(self, cost: Array) -> Array:
         """The mean ``cost`` around each value, mostly of values that look like it."""
-        return CLOSEST * blurred(cost, CLOSE) + (1 - CLOSEST) * self._guided(cost)
+        means = blurred(cost, CLOSE), self._guided(cost)
+        return pointwise(lambda a, b: CLOSEST * a + (1 - CLOSEST) * b, *means)
 
     def surprise(self, shares: Array) -> Array:
         """The cost of each value's brightness, were it one of those that hold each of ``shares``.
 
         It only ever counts against: a common shade is no evidence that a layer's motion fits.
         """
-        size, seen = SHADES * self.scene.channels, self.scene.seen_first
-        counts = [np.bincount(self._shade.ravel(), (own * seen).ravel(), size) for own in shares]
-        smooth = gaussian_filter1d(np.reshape(counts, (len(shares), -1, SHADES)), 1.5)
+        smooth = gaussian_filter1d(
+            shades.totals(self._shade, single(shares), SHADES).sum(axis=0), 1.5
+        )
         whole = smooth.sum(axis=0) + 1e-3
         whole /= whole.sum(axis=1, keepdims=True)
         odds = (smooth / whole + 100) / (smooth.sum(axis=2, keepdims=True) + 100)
         costs = -np.log(np.minimum(odds, 1) + RAREST).astype(np.float32)
-        return costs.reshape(len(shares), -1).take(self._shade, axis=1)
+        return shades.looked_up(self._shade, costs)
 
 
 class Explanations:
@@ -103,26 +113,28 @@ class Explanations:
         found = [(track.residual, track.valid) for track in tracks]
         for a, b in combinations(range(mixing if tracks[0].veil else 0), 2):
             one, other = self._unveiled(a, b), self._unveiled(b, a)
-            worse = looks.regions.pooled(np.abs(one[0]) - np.abs(other[0]), NEAR)
-            is_better = looks.regions.spread(worse) < 0
-            found.append(
-                (np.where(is_better, one[0], other[0]), np.where(is_better, one[1], other[1]))
+            worse = looks.regions.pooled(
+                pointwise(lambda a, b: abs(a) - abs(b), one[0], other[0]), NEAR
             )
+            worse = looks.regions.spread(worse)
+            residual = pointwise(_either, worse, one[0], other[0])
+            found.append((residual, pointwise(_either, worse, one[1], other[1], dtype=bool)))
             self.members.append((a, b))
-        squares, self.valid = (np.array(each) for each in zip(*found, strict=True))
-        del found
-        squares *= squares
-        power = blurred(squares * self.valid, CLOSE) / (blurred(self.valid, CLOSE) + 1e-6)
-        is_matched = np.logical_or.reduce(self.valid)
-        least = np.where(is_matched, power.min(axis=0, where=self.valid, initial=np.inf), 0)
-        scale = blurred(np.sqrt(least), AROUND) / (blurred(is_matched, AROUND) + 1e-6)
-        variance, self.power = scale**2 + looks.noise, power + 2 * looks.noise
-        usual, lowest, highest = UNMATCHED
-        self.unmatched = np.clip(
-            usual + np.log(looks.texture / variance + 1e-9) / 2, lowest, highest
+        self.valid = np.array([valid for _, valid in found])
+        self.power, least = (
+            np.empty(self.valid.shape, np.float32),
+            np.full(self.valid.shape[1:], np.inf, np.float32),
         )
-        cost = np.minimum((FREEDOM + 1) / 2 * np.log1p(squares / (FREEDOM * variance)), MOST_COST)
-        self.cost = np.where(self.valid, cost, self.unmatched)
+        for (residual, valid), power in zip(found, self.power, strict=True):
+            sums = blurred(pointwise(lambda r, u: (u * r**2, u), residual, valid), CLOSE)
+            pointwise(_powers, *sums, valid, least, looks.noise, out=(power, least))
+        roots = pointwise(lambda a: (np.where(a < np.inf, np.sqrt(a), 0), a < np.inf), least)
+        variance, self.unmatched = pointwise(
+            _scales, *blurred(roots, AROUND), looks.noise, looks.texture
+        )
+        self.cost = np.empty(self.valid.shape, np.float32)
+        for own, cost in zip(found, self.cost, strict=True):
+            pointwise(_cost, *own, variance, self.unmatched, out=cost)
 
     def _unveiled(self, a: int, b: int) -> tuple[Array, Array]:
         """Layer ``a``'s residual less its local regression on ``b``'s veil; and where it exists."""
@@ -130,11 +142,36 @@ class Explanations:
         assert veil
         left, _, valid = veil.left_by(track.motions)
         valid &= track.valid
-        own, other = track.residual * valid, left.astype(np.float32) * valid
-        floor = 1e-3 * self.looks.scene.contrast[:, None, None].astype(np.float32) ** 2
-        weighted = other / (blurred(own**2 + other**2, AROUND) + floor)  # one vote for each place
-        slope = regions.pooled(weighted * own, WIDE) / (
-            regions.pooled(weighted * other, WIDE) + 1e-3
+        own, floor = track.residual, 1e-3 * self.looks.scene.contrast[:, None, None] ** 2
+        power = blurred(pointwise(lambda a, b, u: u * (a**2 + b**2), own, left, valid), AROUND)
+        votes = pointwise(  # one for each place
+            lambda a, b, u, power, floor: ((vote := u * b / (power + floor)) * a, vote * b),
+            *(own, left, valid, power, floor),
         )
-        self.strength[a, b] = strength = regions.spread(np.clip(slope, 0, 1)) * valid
-        return track.residual - strength * other, valid
+        shared, whole = regions.pooled(votes, WIDE)
+        strength = regions.spread(np.clip(shared / (whole + 1e-3), 0, 1))
+        self.strength[a, b] = strength = product(strength, valid)
+        return pointwise(lambda a, s, b: a - s * b, own, strength, left), valid
+
+
+def _either(worse: Array, one: Array, other: Array) -> Array:
+    return np.where(worse < 0, one, other)
+
+
+def _powers(
+    total: Array, count: Array, valid: Array, least: Array, noise: Array
+) -> tuple[Array, Array]:
+    """An explanation's `Explanations.power`, and the least of any so far, without the noise."""
+    power = total / (count + 1e-6)
+    return power + 2 * noise, np.where(valid, np.minimum(least, power), least)
+
+
+def _scales(roots: Array, count: Array, noise: Array, texture: Array) -> tuple[Array, Array]:
+    """The variance of what the best explanation leaves, and the cost of having no match."""
+    variance, (usual, lowest, highest) = (roots / (count + 1e-6)) ** 2 + noise, UNMATCHED
+    return variance, np.clip(usual + np.log(texture / variance + 1e-9) / 2, lowest, highest)
+
+
+def _cost(residual: Array, valid: Array, variance: Array, unmatched: Array) -> Array:
+    cost = (FREEDOM + 1) / 2 * np.log(1 + residual**2 / (FREEDOM * variance))
+    return np.where(valid, np.minimum(cost, MOST_COST), unmatched)

@@ -5,12 +5,14 @@ value, from how common the layer is in the region, and from the value's own brig
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 
-from fastchill.kernels import cells
+from fastchill.kernels.formulas import pointwise, product, summed
+from fastchill.kernels.matching import at_landings
 from fastchill.model.layers.explanations import CLOSE, REGION, WIDE, Explanations
 from fastchill.model.statistics import blurred
 from fastchill.support.types import Array
@@ -56,27 +58,39 @@ def ownership(found: Explanations, layers: int, before: Array | None) -> Ownersh
     is_open, nearer = np.ones((layers, 1, 1, 1), np.float32), np.ones((layers, layers))
     if before is not None:
         hidden, veiled, nearer = _hiding(found, before[:layers])
-        cost[:layers] -= hidden * np.maximum(cost[:layers] - found.unmatched, 0)
-        is_open = (1 - hidden) * (1 - veiled)
+        planes = cost[:layers], hidden, veiled, found.unmatched
+        pointwise(
+            lambda cost, a, b, most: (cost - a * np.maximum(cost - most, 0), (1 - a) * (1 - b)),
+            *planes,
+            out=(cost[:layers], is_open := veiled),
+        )
     for n, own in enumerate(cost):
-        own[...] = looks.around(own) + LATER_LAYER * n * (n < layers)
-    odds = -NEAR_VALUES * cost
+        pointwise(lambda a, b: a + b, looks.around(own), LATER_LAYER * n * (n < layers), out=own)
     if before is None:
-        return Ownership(shares := _normalised(odds), shares, is_open, cost, nearer, {})
+        return Ownership(
+            shares := _normalised(product(-NEAR_VALUES, cost)), shares, is_open, cost, nearer, {}
+        )
     common = looks.regions.pooled(before, 2 * WIDE)
-    odds += looks.regions.spread(COMMON_VALUES * np.log(common / common.sum(axis=0) + RAREST))
+    odds = looks.regions.spread(COMMON_VALUES * np.log(common / common.sum(axis=0) + RAREST))
+    pointwise(lambda odds, cost: odds - NEAR_VALUES * cost, odds, cost, out=odds)
     # Brightness that taught itself would sort the values by shade alone.
     by_motion = _normalised(odds)
-    shares = odds - SHADE_VALUES * looks.surprise(by_motion * (before + NEWCOMER))
+    surprise = looks.surprise(pointwise(lambda a, b: a * (b + NEWCOMER), by_motion, before))
+    shares = pointwise(lambda odds, a: odds - SHADE_VALUES * a, odds, surprise, out=odds)
     # A further track has no brightness of its own, so only its motion speaks for it.
     shares[layers:] = by_motion[layers:]
-    shares[:layers] = _normalised(shares[:layers]) * by_motion[:layers].sum(axis=0)
+    shares[:layers] = product(_normalised(shares[:layers]), by_motion[:layers].sum(axis=0))
     sure = np.minimum(shares, by_motion)[:layers]
     for b in range(layers):
         # An edge moves with the nearer layer. Its inner side alone would pull the motion inwards.
-        behind = sum(shares[a] * _in_front(nearer[b, a]) for a in range(layers))
-        sure[b] += behind * np.minimum(blurred(sure[b], CLOSE) / FRINGE, 1)
-    through = _showing_through(found, shares[:layers] * is_open)
+        fronts = {a: front for a in range(layers) if (front := _in_front(nearer[b, a]))}
+        near = blurred(sure[b], CLOSE) if fronts else None
+        for a, front in fronts.items():
+            parts = sure[b], shares[a], front, near
+            pointwise(
+                lambda s, a, b, c: s + a * b * np.minimum(c / FRINGE, 1), *parts, out=sure[b]
+            )
+    through = _showing_through(found, product(shares[:layers], is_open))
     return Ownership(shares, sure, is_open, cost, nearer, through)
 
 
@@ -92,8 +106,11 @@ def _showing_through(found: Explanations, owned: Array) -> dict[tuple[int, int],
         odds = {}
         for n, members in enumerate(found.members):
             if len(members) == 2 and a in members:
-                told = weight * (found.valid[a] & found.valid[n])
-                gain = regions.pooled(told * (found.cost[a] - found.cost[n]), REGION)
+                told = product(weight, found.valid[a] & found.valid[n])
+                gain = regions.pooled(
+                    pointwise(lambda w, a, b: w * (a - b), told, found.cost[a], found.cost[n]),
+                    REGION,
+                )
                 count = regions.pooled(told, REGION)
                 usual = (gain.sum(axis=(1, 2)) / (count.sum(axis=(1, 2)) + 1))[:, None, None]
                 odds[a, sum(members) - a] = (gain + FEW_OPEN * usual) / (count + FEW_OPEN)
@@ -104,8 +121,14 @@ def _showing_through(found: Explanations, owned: Array) -> dict[tuple[int, int],
 
 
 def _normalised(log_odds: Array) -> Array:
-    odds = np.exp(np.maximum(log_odds - log_odds.max(axis=0), -30))  # subnormal numbers are slow
-    return odds / odds.sum(axis=0)
+    return pointwise(_softmax, *log_odds)
+
+
+def _softmax(*log_odds: Array) -> tuple[Array, ...]:
+    best = reduce(np.maximum, log_odds)
+    odds = [np.exp(np.maximum(own - best, -30)) for own in log_odds]  # subnormal numbers are slow
+    scale = 1 / sum(odds)
+    return tuple(own * scale for own in odds)
 
 
 def _hiding(found: Explanations, shares: Array) -> tuple[Array, Array, Array]:
@@ -117,27 +140,44 @@ def _hiding(found: Explanations, shares: Array) -> tuple[Array, Array, Array]:
     contests = {pair: _contest(found, shares, *pair) for pair in permutations(range(count), 2)}
     won = np.full((count, count), FEW_CONTESTS)
     for (a, b), (claim, wins, _) in contests.items():
-        won[b, a] += np.vdot(claim * wins, shares[a])
+        won[b, a] += summed(lambda a, b, c: a * b * c, claim, wins, shares[a]).sum()
     nearer, (hidden, veiled) = (won / won.T) ** 2, np.zeros((2, *shares.shape), np.float32)
     for (a, b), (claim, wins, beside) in contests.items():
         odds = float(nearer[b, a])
-        np.maximum(hidden[a], claim * wins * odds / (wins * odds + 1 - wins), out=hidden[a])
+        pointwise(
+            lambda most, claim, p, odds: np.maximum(most, claim * p * odds / (p * odds + 1 - p)),
+            *(hidden[a], claim, wins, odds),
+            out=hidden[a],
+        )
         if odds > 1:
-            rim = np.minimum(blurred(beside, RIM_WIDTH) / RIM, 1)
-            np.maximum(veiled[a], rim * _in_front(odds), out=veiled[a])
+            pointwise(
+                lambda most, near, front: np.maximum(most, np.minimum(near / RIM, 1) * front),
+                *(veiled[a], blurred(beside, RIM_WIDTH), _in_front(odds)),
+                out=veiled[a],
+            )
     return hidden, veiled, nearer
 
 
 def _contest(found: Explanations, shares: Array, a: int, b: int) -> Sequence[Array]:
     """At ``a``'s values: ``b``'s claim on their landings, its chance, and its share nearby."""
     scene = found.looks.scene
-    claim, power, apart = np.empty((3, *shares.shape[1:]), np.float32)
-    sources = scene.embed(shares[b] * found.valid[b]), scene.embed(np.log(found.power[b]))
+    out, sources = (
+        np.empty((3, *shares.shape[1:]), np.float32),
+        np.zeros((2, scene.channels, *scene.grid), np.float32),
+    )
+    planes = shares[b], found.valid[b], found.power[b]
+    pointwise(lambda a, b, power: (a * b, np.log(power)), *planes, out=scene.crop(sources))
     for pair, c in enumerate(scene.timeline.channels(scene.channels)):
-        shift = found.tracks[a].motions[pair] - found.tracks[b].motions[pair]
-        for source, out in zip(sources, (claim, power), strict=True):
-            cells.at_landings(source[c], shift, out[c])
-        x, y = scene.crop(shift).astype(np.float32)
-        apart[c] = np.clip(np.sqrt(x * x + y * y) - 0.5, 0, 1)
-    wins = 1 / (1 + np.minimum(np.exp(power) / found.power[a], 1e3) ** 2)
-    return apart * claim, wins, apart * np.maximum(claim, shares[b])
+        motions = (scene.crop(found.tracks[n].motions[pair]) for n in (a, b))
+        shift = pointwise(lambda a, b: a - b, *motions)
+        for source, target in zip(sources, out, strict=False):
+            at_landings(source[c], shift, target[c])
+        pointwise(_outcome, *out[:2, c], *shift, found.power[a][c], shares[b][c], out=out[:, c])
+    return [*out]
+
+
+def _outcome(*operands: Array) -> tuple[Array, Array, Array]:
+    claim, log_power, x, y, own_power, share = operands
+    apart = np.clip(np.hypot(x, y) - 0.5, 0, 1)
+    wins = 1 / (1 + np.minimum(np.exp(log_power) / own_power, 1e3) ** 2)
+    return apart * claim, wins, apart * np.maximum(claim, share)

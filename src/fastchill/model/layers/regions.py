@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fastchill.model.knots import interpolation
+from fastchill.kernels.formulas import pointwise, product
+from fastchill.model.separable import Separable, interpolation
 from fastchill.model.statistics import blurred
 from fastchill.support.types import Array
 
@@ -14,24 +15,18 @@ class Regions:
 
     def __init__(self, window: tuple[int, int]) -> None:
         nodes = [np.arange(0, size, SIDE) + (SIDE - 1) / 2 for size in window]
-        self._window, self._between = window, interpolation(nodes, window, order=2)
+        self._between = interpolation(nodes, window, order=2)
+        rows, columns = (np.arange(n + -n % SIDE).reshape(-1, SIDE) for n in window)
+        tables = ((at % n, (at < n) / SIDE) for at, n in zip((rows, columns), window, strict=True))
+        self._means = Separable(next(tables), next(tables), window)
 
     def pooled(self, values: Array, width: float) -> Array:
         """On the cells: ``values`` under a Gaussian of that ``width``, with zeros outside."""
-        for _ in range(2):
-            total = values[..., ::SIDE, :].astype(np.float32)
-            for offset in range(1, SIDE):
-                part = values[..., offset::SIDE, :]
-                total[..., : part.shape[-2], :] += part
-            values = total.swapaxes(-1, -2)
-        return blurred(values, width / SIDE) / SIDE**2
+        return blurred(self._means(values, dtype=np.float32), width / SIDE)
 
     def spread(self, values: Array) -> Array:
         """From the cells to the pixels."""
-        out = np.empty((*values.shape[:-2], *self._window), np.float32)
-        for plane in np.ndindex(values.shape[:-2]):
-            out[plane] = self._between(values[plane][None])[0]
-        return out
+        return self._between(values, dtype=np.float32)
 
     def ratio(self, values: Array, weight: Array, width: float) -> Array:
         """On the pixels: the pooled ``values`` over the pooled ``weight``."""
@@ -54,10 +49,15 @@ class Guided:
         self._variance = variance + least[:, None, None] ** 2
 
     def _mean(self, values: Array) -> Array:
-        return self._regions.pooled(values * self._seen, self._width) / self._count
+        return self._regions.pooled(product(values, self._seen), self._width) / self._count
 
     def __call__(self, values: Array) -> Array:
         """The fit to ``values`` ``(k, h, w)``."""
         mean, spread = self._mean(values), self._regions.spread
-        slope = (self._mean(values * self._guide) - mean * self._middle) / self._variance
-        return spread(slope) * self._guide + spread(mean - slope * self._middle)
+        slope = (self._mean(product(values, self._guide)) - mean * self._middle) / self._variance
+        return pointwise(
+            lambda a, x, b: a * x + b,
+            spread(slope),
+            self._guide,
+            spread(mean - slope * self._middle),
+        )

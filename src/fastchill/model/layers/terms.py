@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from fastchill.kernels.formulas import pointwise, summed
 from fastchill.model.knots import Knots
 from fastchill.model.layers.explanations import AROUND, Explanations
 from fastchill.model.layers.ownership import Ownership
@@ -13,7 +14,7 @@ from fastchill.model.layers.veil import Veil
 from fastchill.model.priors.motion import MotionPrior
 from fastchill.model.reduced.misfit import Misfit
 from fastchill.model.scene import Scene
-from fastchill.model.statistics import SMOOTH_AREA, blurred
+from fastchill.model.statistics import SMOOTH_AREA, blurred, within
 from fastchill.model.terms.base import Fit, Match, Trust, Weighing
 from fastchill.model.terms.slip import Slip
 from fastchill.support.types import Array
@@ -48,11 +49,20 @@ class LayerSlip(Slip):
         The fit, and the choice of the values that it owns, hide part of them.
         """
         assert fit.probe
-        slopes = (fit.match.gradient[:, c] * scale).astype(np.float32)
-        planes = fit.errors[0][c] * scale, fit.probe[0][0, c], fit.probe[1][0, c]
-        pulls, signs, left = (blurred(slopes * plane, PULLS) for plane in planes)
-        white = np.max([np.vdot(signs, left), 0.05 * np.vdot(signs, signs), 1e-30])
-        return float(HIDDEN_PULL * np.vdot(pulls, pulls) / white)
+        planes = fit.errors[0][c], fit.probe[0][0, c], fit.probe[1][0, c]
+        pulls = pointwise(
+            lambda slopes, scale, e, signs, left: (
+                (own := slopes * scale) * scale * e,
+                own * signs,
+                own * left,
+            ),
+            *(fit.match.gradient[:, c], scale, *planes),
+        )
+        sums = summed(
+            lambda a, signs, left: (a * a, signs * signs, signs * left), *blurred(pulls, PULLS)
+        )
+        power, whole, left = sums.sum(axis=1)
+        return float(HIDDEN_PULL * power / max(left, 0.05 * whole, 1e-30))
 
 
 @dataclass(frozen=True)
@@ -62,7 +72,7 @@ class Owned(Weighing):
     share: Array
 
     def weighed(self, trust: Trust, scene: Scene, motion: Array) -> Trust:
-        return trust._replace(inliers=trust.inliers * self.share)
+        return trust.times(self.share)
 
 
 class LayerMisfit(Misfit):
@@ -76,9 +86,12 @@ class LayerMisfit(Misfit):
         match = super().match(knots, departure, light)
         for strength, veil in self._veils:
             left, slopes, _ = veil.left_by(match.motions)
-            match.residual[...] -= strength * left
-            match.gradient[...] -= strength * slopes
-            match.first[...] -= strength * veil.first
+            for own, part in (
+                (match.residual, left),
+                (match.gradient, slopes),
+                (match.first, veil.first),
+            ):
+                pointwise(lambda a, s, b: a - s * b, own, strength, part, out=own)
         if self._veils:
             np.add(match.first, match.residual, out=match.warped)
         return match
@@ -94,19 +107,29 @@ def view_of(
     """What one ``layer`` is fitted to, and with what weights."""
     sure, through = owners.sure, {b: p for (a, b), p in owners.through.items() if a == layer}
     mixed = {
-        b: (sure[layer] * p + sure[b] * owners.through[b, layer]) * (found.strength[layer, b] > 0)
+        b: pointwise(
+            lambda a, p, b, q, strength: (a * p + b * q) * (strength > 0),
+            *(sure[layer], p, sure[b], owners.through[b, layer], found.strength[layer, b]),
+        )
         for b, p in through.items()
     }
-    alone = sure[layer] * (1 - sum(through.values())) * owners.open[layer]
-    total = alone + sum(mixed.values()) + 1e-6
+    planes = sure[layer], sum(through.values()), owners.open[layer], sum(mixed.values())
+    total, share = pointwise(_bearing, *planes, found.looks.scene.timeline.count)
     veils = [
-        (found.strength[layer, b] * share / total, veil)
-        for b, share in mixed.items()
+        (pointwise(lambda a, b, c: a * b / c, found.strength[layer, b], own, total), veil)
+        for b, own in mixed.items()
         if (veil := found.tracks[b].veil)
     ]
+    share[summed(lambda a: a > 0.5, share) <= 4 * SMOOTH_AREA] = 0.0
+    inside = blurred(total, AROUND), *within(total.shape[1:], AROUND)
+    weight = pointwise(lambda share, near, y, x: share * near / (y * x), share, *inside)
+    return LayerMisfit(whole, veils, share > LEAST_SHARE), Owned(weight, is_on=True)
+
+
+def _bearing(
+    sure: Array, through: Array, is_open: Array, mixed: Array, pairs: int
+) -> tuple[Array, Array]:
+    """How far a value shows the layer, alone or ``mixed``; and its share of weight."""
+    total = sure * (1 - through) * is_open + mixed + 1e-6
     # A value of another layer pulls hard, so doubt counts twice. Mixed values share their frames.
-    share = np.minimum(1.1 * total**2, 1)
-    share *= 1 - sum(mixed.values()) / total / found.looks.scene.timeline.count
-    share *= np.sum(share > 0.5, axis=(1, 2), keepdims=True) > 4 * SMOOTH_AREA
-    inside = blurred(total, AROUND) / blurred(np.ones(total.shape[1:]), AROUND)
-    return LayerMisfit(whole, veils, share > LEAST_SHARE), Owned(share * inside, is_on=True)
+    return total, np.minimum(1.1 * total**2, 1) * (1 - mixed / total / pairs)

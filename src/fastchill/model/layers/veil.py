@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastchill.kernels import cells
+from fastchill.kernels.matching import landed
 from fastchill.model.reduced.pattern import MOST_HOLE, Pattern
 from fastchill.model.scene import Scene
 from fastchill.model.transfer import fill_gaps
@@ -34,7 +34,7 @@ class Veils:
     """Makes the `Veil` of any layer of a sequence, whose ``later`` frames are given."""
 
     def __init__(self, scene: Scene, later: Pattern) -> None:
-        earlier = fill_gaps(scene.embed(scene.first), scene.embed(scene.seen_first))
+        earlier = fill_gaps(scene.embed(scene.first), scene.embed(scene.seen_first), float)
         self._scene, self._patterns = scene, (later, Pattern(scene, earlier, scene.seen_first))
 
     def of(self, motions: Array) -> Veil:
@@ -43,7 +43,10 @@ class Veils:
         ways = zip(self._patterns, (motions, reversed_motions(motions)), strict=True)
         moved = [(p.moved(m)[0], p.hole(m) < MOST_HOLE) for p, m in ways]
         ahead, back = ([*map(timeline.by_pair, way)] for way in moved)
-        frames, seen = np.zeros((2, *ahead[0].shape)), np.zeros((2, *ahead[0].shape), bool)
+        frames, seen = (
+            np.zeros((2, *ahead[0].shape), np.float32),
+            np.zeros((2, *ahead[0].shape), bool),
+        )
         order = np.argsort(timeline.starts)
         for pair, start in enumerate(timeline.starts):
             for way, begins in ((back, start - 1), (ahead, start)):  # the later one, if it can be
@@ -51,15 +54,14 @@ class Veils:
                 if len(both) == 2 and np.ptp(np.log(timeline.lengths[both])) < EVEN:
                     frames[:, pair], seen[:, pair] = way[0][both], way[1][both]
         (first, second), seen = (a.reshape(2, *scene.first.shape) for a in (frames, seen))
-        return Veil(first, seen[0], Pattern(scene, _continued(second, scene.grid), seen[1]))
+        return Veil(
+            first, seen[0], Pattern(scene, _continued(second, scene.grid).astype(float), seen[1])
+        )
 
 
 def reversed_motions(motions: Array) -> Array:
     """Those that lead back from each pair's later frame."""
-    out = np.empty_like(motions)
-    for motion, back in zip(motions, out, strict=True):
-        cells.at_landings(-motion, -motion, back)
-    return out
+    return np.array([landed(back, back, back.shape[1:]) for back in -motions])
 
 
 def _continued(images: Array, grid: tuple[int, int]) -> Array:

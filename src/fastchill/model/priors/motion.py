@@ -83,7 +83,7 @@ class MotionPrior(PowerLaw):
         """
         prior, a = self.on(knots), 2 * self.hurst + 2
         old = np.ones(knots.counts) if prior.size is None else prior.size
-        known = knots.add_from_cells(information[None], np.zeros((1, *knots.counts)))[0]
+        known = knots.from_cells(information)
         area = knots.spacing.prod()
         known *= (knots.side * self.scale * old) ** 2 / area
         # The waves that are longer than the cutoff, at most the two that a knot has.

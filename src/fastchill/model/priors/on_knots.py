@@ -8,6 +8,7 @@ from scipy.integrate import trapezoid
 
 from fastchill.kernels.normals import standard_normal
 from fastchill.kernels.vectors import dot
+from fastchill.model.divergence import MotionMultiplier
 from fastchill.model.fbm import FbmFields
 from fastchill.model.fourier import Multiplier, Plans
 from fastchill.model.knots import Knots
@@ -27,9 +28,11 @@ def _response(q: Array) -> tuple[Array, Array]:
 class KnotPrior(FbmFields):
     """The coefficients' prior: that of the fBm's least-squares projection onto the splines.
 
-    The solver uses `energy`, `pull_of`, `preconditioner` and the short waves, which all follow the
-    ``roughness``; `size` is that at each knot. The operators that it inherits are the even ones.
+    Its precision is ``R size^-2 R``, with ``R`` the root of the even one, and `size` the
+    ``roughness`` at each knot. The operators that it inherits are the even ones.
     """
+
+    is_motion = True
 
     def __init__(
         self,
@@ -52,26 +55,6 @@ class KnotPrior(FbmFields):
         symbol[:, 0, 0] = self.mean_precision
         return symbol
 
-    def energy(self, field: Array, gradient: Array) -> float:
-        """That of a ``field``; writes its gradient."""
-        if self.size is None:
-            return self.precision.apply(field, gradient)
-        self.precision_root.apply(field, gradient)
-        gradient *= self._stiffness
-        self.precision_root.apply(gradient, gradient)
-        return 0.5 * dot(field.ravel(), gradient.ravel())
-
-    @cached_property
-    def _stiffness(self) -> Array:
-        assert self.size is not None
-        return self.size**-2
-
-    def pull_of(self, noise: Array) -> None:
-        """Turn white ``noise`` into a draw whose covariance is the precision, in place."""
-        if self.size is not None:
-            noise /= self.size
-        self.precision_root.apply(noise, noise)
-
     def innovations(self, field: Array) -> Array:
         """The white noise that makes a ``field``, times `size`."""
         self.precision_root.apply(field, out := np.empty_like(field))
@@ -88,12 +71,6 @@ class KnotPrior(FbmFields):
     def size_at(self, positions: Sequence[Array]) -> Array | float:
         """`size` at any rows and columns."""
         return self._roughness.at(positions) if self._roughness else 1.0
-
-    def preconditioner(self, tensor: Array) -> Multilevel:
-        """An approximate inverse of this precision plus the data's ``tensor`` on the cells."""
-        local = self.knots.add_from_cells(tensor, np.zeros((3, *self.knots.counts)))
-        # The spline smooths the shortest waves of its coefficients.
-        return Multilevel(self, local, (0.25, 0.7, 1.0), self.size)
 
     def _short_spectrum(self, grid: Sequence[int]) -> Array:
         """The prior variance that the knots leave out, on a quadrant of a ``grid``'s spectrum."""
@@ -117,3 +94,46 @@ class KnotPrior(FbmFields):
         out = standard_normal(generator, np.empty(shape))
         Multiplier(Plans(shape), np.array([root, root])).apply(out, out)
         return out[:, :height, :width] * self.size_at([*map(np.arange, self.knots.window)])
+
+
+class KnotPriors:
+    """The priors of ``each`` field of a state ``(fields, 2, rows, columns)``, applied together."""
+
+    def __init__(self, each: Sequence[KnotPrior]) -> None:
+        self._each, self._grid, self._size = each, each[0].knots.counts, None
+        if any(prior.size is not None for prior in each):
+            even = np.ones(self._grid)
+            self._size = np.array([even if prior.size is None else prior.size for prior in each])
+
+    def _power(self, exponent: float) -> MotionMultiplier:
+        return MotionMultiplier(
+            np.array([p.motion_symbol(exponent) for p in self._each]), self._grid
+        )
+
+    @cached_property
+    def _root(self) -> MotionMultiplier:
+        return self._power(0.5)
+
+    @cached_property
+    def precision(self) -> MotionMultiplier:
+        """The inverse of the covariance."""
+        if self._size is None:
+            return self._power(1.0)
+        return MotionMultiplier(self._root.symbols, self._grid, self._size**-2)
+
+    def energy(self, state: Array, gradient: Array) -> float:
+        """That of a ``state``; writes its gradient."""
+        even = self.precision.apply(state, gradient)
+        return even if self._size is None else 0.5 * dot(state.ravel(), gradient.ravel())
+
+    def pull_of(self, noise: Array) -> None:
+        """Turn white ``noise`` into a draw whose covariance is the precision, in place."""
+        if self._size is not None:
+            noise /= self._size[:, None]
+        self._root.apply(noise, noise)
+
+    def preconditioner(self, tensors: Array) -> Multilevel:
+        """An approximate inverse of the precision plus the data's ``tensors`` on the cells."""
+        # The spline smooths the shortest waves of its coefficients.
+        local = self._each[0].knots.from_cells(tensors)
+        return Multilevel(self._each, local, (0.25, 0.7, 1.0), self._size)

@@ -6,10 +6,18 @@ All kinds are zero where the images fit to within their noise.
 import numpy as np
 from scipy.fft import irfft2, rfft2
 
-from fastchill.model.knots import between
+from fastchill.kernels.formulas import inner, pointwise, ramp, single, summed
 from fastchill.model.parameters import Parameters
 from fastchill.model.scene import Scene
-from fastchill.model.statistics import BEST_OF_MANY, belief, blurred
+from fastchill.model.separable import between
+from fastchill.model.statistics import (
+    BEST_OF_MANY,
+    belief,
+    blurred,
+    gradient,
+    over_channels,
+    within,
+)
 from fastchill.support.types import Array
 
 CLOSE, BROAD = 3.0, 8.0  # pixels: Gaussians over which the fit and the usual strain are judged
@@ -30,12 +38,12 @@ def doubts(
     """
     own, used = scene.own, used[scene.own]
     noise, warped = np.maximum(parameters.noise, LEAST_NOISE * scene.contrast)[own], warped[own]
-    bad = badness(warped - scene.first[own], used, noise)
+    bad = badness(warped, scene.first[own], used, noise)
     slips = bool(np.any(scene.timeline.by_pair(parameters.slip_law[:, 0] > 0).mean(axis=0) > 0.5))
     out = np.empty((3, 2, *scene.window), np.float32)
-    out[:2] = _misplacement(motion, np.sqrt(bad), slips)
+    _write_misplacement(single(motion), bad, slips, out[:2])
     pulls, centres = _second_layer(scene.first[own], warped, used)
-    out[2] = between(pulls, centres, scene.window, order=2)
+    out[2] = between(single(pulls), centres, scene.window, order=2)
     return out
 
 
@@ -48,30 +56,35 @@ def slower_cloud(motion: Array, moving_share: Array) -> Array:
     return np.asarray(motion * (1 - moving_share) * np.interp(np.hypot(*motion), SLOW, (1, 0)))
 
 
-def badness(residual: Array, used: Array, noise: Array) -> Array:
-    """``(h, w)``: 0 where the ``residual`` is only the two images' ``noise``, and up to 1."""
-    squares = np.sum(used * residual**2 / (2 * noise[:, None, None] ** 2), axis=0)
-    share = blurred(squares, CLOSE) / (blurred(used.sum(axis=0), CLOSE) + 1e-2)
-    return np.clip((share - MISFIT[0]) / (MISFIT[1] - MISFIT[0]), 0.0, 1.0)
+def badness(warped: Array, first: Array, used: Array, noise: Array) -> Array:
+    """``(h, w)``: 0 where the images differ only by their ``noise``, and up to 1."""
+    planes = warped, first, used, noise[:, None, None]
+    sums = over_channels(pointwise(lambda a, b, u, n: (u * (a - b) ** 2 / (2 * n**2), u), *planes))
+    return pointwise(lambda a, count: ramp(a / (count + 1e-2), *MISFIT), *blurred(sums, CLOSE))
 
 
-def _misplacement(motion: Array, bad: Array, slips: bool) -> Array:
+def _write_misplacement(motion: Array, bad: Array, slips: bool, out: Array) -> None:
     """How the motion changes over `REACH` pixels along rows and along columns: ``(2, 2, h, w)``.
 
     A smooth prior spreads a shear line, and bends the motion around a growing cell. Where the fit
     is ``bad``, the right vector may be that of a place nearby. Strain that is even over `BROAD`
     pixels is no sign of that, but for divergence, which imitates growth where the scene ``slips``.
     """
-    strain = np.array(np.gradient(motion.astype(np.float32), axis=(1, 2)))
-    support = blurred(np.ones(motion.shape[1:]), BROAD)
-    even = np.array([[blurred(plane, BROAD) / support for plane in axis] for axis in strain])
-    spreading = (even[1, 0] + even[0, 1]) / 2 * (1.0 if slips else bad)
-    strain -= even
-    strain *= bad
-    spreading *= BROAD / REACH
-    strain[1, 0] += spreading
-    strain[0, 1] += spreading
-    return REACH * strain
+    strain, support = gradient(motion), within(motion.shape[1:], BROAD)
+    even = blurred(strain, BROAD)
+    spreading = pointwise(
+        lambda a, b, y, x, bad, slips: (
+            BROAD * (a + b) / (2 * y * x) * np.where(slips, 1, np.sqrt(bad))
+        ),
+        *(even[1, 0], even[0, 1], *support, bad, slips),
+    )
+    pointwise(
+        lambda own, even, y, x, bad, spreading, counts: (
+            REACH * (own - even / (y * x)) * np.sqrt(bad) + counts * spreading
+        ),
+        *(strain, even, *support, bad, spreading, 1 - np.eye(2)[..., None, None]),
+        out=out,
+    )
 
 
 def _tiles(values: Array, shape: tuple[int, ...]) -> tuple[Array, list[Array]]:
@@ -91,17 +104,20 @@ def _second_layer(first: Array, warped: Array, used: Array) -> tuple[Array, list
     whatever else changes. Clutter, the ground or a second deck of cloud adds a peak on one side.
     """
     shape = tuple(min(TILE, size) for size in first.shape[1:])
-    odd = chance = power = np.zeros(())
+    odd = chance = power = np.zeros((), np.float32)
+    counts = np.where(2 * np.arange(shape[1] // 2 + 1) % shape[1], 1.0, 0.5) / np.prod(shape) ** 2
     for a, b, seen in zip(first, warped, used, strict=True):
-        a, b = (_detail(values, seen) for values in (a + b, a - b))
+        planes = pointwise(lambda a, b, seen: ((a + b) * seen, (a - b) * seen, seen), a, b, seen)
+        planes = pointwise(_details, *blurred(planes, 0.7), *blurred(planes, 2.0), seen)
         # Each place gets one vote, or a few bright echoes would hide all else.
-        scale = blurred(a * a + b * b, 2.0)
-        scale = (scale + 0.1 * scale.mean() + 1e-20) ** -0.5
-        (total, centres), (difference, _) = _tiles(a * scale, shape), _tiles(b * scale, shape)
+        scale = blurred(planes[2], 2.0)
+        least = 0.1 * inner(scale, 1) / scale.size + 1e-20
+        a, b = pointwise(lambda a, s, least: a / np.sqrt(s + least), planes[:2], scale, least)
+        (total, centres), (difference, _) = _tiles(a, shape), _tiles(b, shape)
         own, other = rfft2(total), rfft2(difference)
         odd = odd + irfft2(1j * (own.conj() * other).imag, shape)
-        chance = chance + irfft2(np.abs(own * other) ** 2, shape)[..., 0, 0] / np.prod(shape) / 2
-        power = power + np.sum(total**2 + difference**2, axis=(2, 3))
+        chance = chance + summed(lambda a, b, n: (a * b) ** 2 * n, abs(own), abs(other), counts)
+        power = power + summed(lambda a, b: a**2 + b**2, total, difference)
     lags = np.array(np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in shape[::-1]))).reshape(2, -1)
     near = np.flatnonzero(np.hypot(*lags) <= LONGEST_LAG)
     odd = odd.reshape(*power.shape, -1)[..., near]
@@ -110,7 +126,8 @@ def _second_layer(first: Array, warped: Array, used: Array) -> tuple[Array, list
     return belief(score - BEST_OF_MANY) * np.minimum(share / EVEN, 1.0) * lag, centres
 
 
-def _detail(values: Array, seen: Array) -> Array:
-    values = values * seen
-    fine, broad = (blurred(values, w) / (blurred(seen, w) + 1e-6) for w in (0.7, 2.0))
-    return np.asarray((fine - broad) * seen, np.float32)
+def _details(*operands: Array) -> tuple[Array, Array, Array]:
+    """Two images' fine local means less their broad ones, where seen; and their joint power."""
+    fine, broad, seen = operands[:3], operands[3:6], operands[6]
+    a, b = (seen * (fine[n] / (fine[2] + 1e-6) - broad[n] / (broad[2] + 1e-6)) for n in (0, 1))
+    return a, b, a * a + b * b

@@ -5,6 +5,7 @@ from scipy.ndimage import correlate1d
 from scipy.optimize import least_squares
 
 from fastchill.kernels import fields
+from fastchill.kernels.formulas import single
 from fastchill.kernels.normals import standard_normal
 from fastchill.model.energy import image_mean_spread
 from fastchill.model.fbm import FbmFields
@@ -28,14 +29,14 @@ def _segment_sums(image: Array) -> tuple[Array, Array]:
     A difference counts unless a gap cuts it, or it is flat.
     """
     sums, beside = [], []
-    for lines in some_lines(image):
+    for lines in map(np.ascontiguousarray, some_lines(image)):
         own = []
         for order, lag in DIFFERENCES:
             steps = lines
             for _ in range(order):
                 steps = steps[:, lag:] - steps[:, :-lag]
             squares = np.zeros((len(lines), -(-lines.shape[1] // SEGMENT) * SEGMENT))
-            squares[:, : steps.shape[1]] = np.nan_to_num(steps**2)
+            squares[:, : steps.shape[1]] = np.fmax(steps**2, 0)
             parts = squares.reshape(len(lines), -1, SEGMENT)
             own.append([parts.sum(axis=2), np.count_nonzero(parts, axis=2)])
         # Judged by its own contrast, a calm segment would only be a lucky one.
@@ -74,51 +75,61 @@ def _fitted(sums: Array, given: Array, contrast: float) -> Array:
     def numbers(x: Array) -> Array:
         return np.where(free, [np.exp(x[0]), x[1], np.exp(x[2])], given)
 
-    def misfit(x: Array) -> Array:
+    logs, target = np.log(squared), np.log(np.nan_to_num(seen, nan=1.0))
+
+    def predicted(x: Array) -> Array:
+        """The mean squared differences, and then their slopes in ``x``."""
         scale, hurst, noise = numbers(x)
-        spectrum = np.mean(scale**2 / squared ** (hurst + 1), axis=0) + noise**2
-        errors = np.log(gains @ spectrum / len(q) / np.nan_to_num(seen, nan=1.0))
-        return np.append(weights * errors, 1e-3 * (x - start))
+        power, white = scale**2 * np.exp(-(hurst + 1) * logs), np.full(len(q), noise**2)
+        own = power.mean(axis=0)
+        return (
+            gains
+            @ np.array([own + white, 2 * own, -(logs * power).mean(axis=0), 2 * white]).T
+            / len(q)
+        )
+
+    def misfit(x: Array) -> Array:
+        return np.append(weights * (np.log(predicted(x)[:, 0]) - target), 1e-3 * (x - start))
+
+    def slopes(x: Array) -> Array:
+        parts = predicted(x)
+        return np.vstack([weights[:, None] * parts[:, 1:] / parts[:, :1] * free, 1e-3 * np.eye(3)])
 
     start = np.array([np.log(contrast), USUAL_HURST, np.log(3 * floor)])
     bounds = [np.log(SCALE_FLOOR), IMAGE_HURST[0], np.log(floor)], [np.inf, IMAGE_HURST[1], np.inf]
-    return numbers(least_squares(misfit, np.maximum(start, bounds[0]), bounds=bounds, ftol=1e-4).x)
+    return numbers(least_squares(misfit, np.maximum(start, bounds[0]), slopes, bounds, ftol=1e-4).x)
 
 
 class ImageHessian:
     """The images' prior on the grid of ``scene``, plus a ``weight`` ``(k, h, w)`` on each pixel.
 
-    Weights are in units of each channel's noise precision. `Multilevel` needs two fields, so a lone
-    channel gets an idle twin, which stays zero; `channels` picks out the real ones.
+    Weights are in units of each channel's noise precision.
     """
 
     def __init__(self, scene: Scene, parameters: Parameters, weight: Array) -> None:
-        self.channels = slice(scene.channels)
-        both = np.arange(max(scene.channels, 2)) % scene.channels
-        _, scale, hurst, noise, _ = parameters.of_channels(both)
-        self.precision, self.weight = noise**-2, weight[both].astype(np.float32)
-        spread = image_mean_spread(scene, parameters)[both]
-        self.prior = FbmFields(Plans((len(both), *scene.grid)), scale, hurst, spread)
-        own = scale[self.channels], hurst[self.channels], spread[self.channels]
-        self.own_prior = FbmFields(Plans((scene.channels, *scene.grid)), *own)
+        self.precision, self.weight = parameters.noise**-2, single(weight)
+        self.prior = image_prior(scene, parameters)
 
     def __call__(self, change: Array, out: Array) -> None:
         """Multiply ``change`` by the Hessian."""
-        own = self.channels
-        self.own_prior.precision.apply(change[own], out[own])
-        fields.add_weighted(change[own], self.precision[own], self.weight[own], out[own])
-        out[own.stop :] = 0.0
+        self.prior.precision.apply(change, out)
+        fields.add_weighted(change, self.precision, self.weight, out)
 
     def random_pull(self, generator: np.random.Generator, out: Array) -> None:
         """Write a draw whose covariance is the Hessian."""
         self.prior.precision_root.apply(standard_normal(generator, out), out)
         noise = standard_normal(generator, np.empty_like(out))
         fields.add_weighted(noise, np.sqrt(self.precision), np.sqrt(self.weight), out)
-        out[self.channels.stop :] = 0.0
 
     def preconditioner(self) -> Multilevel:
         """An approximation of the inverse."""
         count, height, width = self.weight.shape
         local = np.zeros((count + 1, *self.prior.shape[1:]))
         np.multiply(self.precision[:, None, None], self.weight, out=local[:-1, :height, :width])
-        return Multilevel(self.prior, local)
+        return Multilevel([self.prior], local[None])
+
+
+def image_prior(scene: Scene, parameters: Parameters) -> FbmFields:
+    """On the grid of ``scene``."""
+    law = parameters.image_scale, parameters.image_hurst, image_mean_spread(scene, parameters)
+    return FbmFields(Plans((scene.channels, *scene.grid)), *law)

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from fastchill.kernels import cells, prefilter, warp
+from fastchill.kernels import prefilter, warp
+from fastchill.kernels.formulas import pointwise, single
+from fastchill.kernels.matching import at_landings
 from fastchill.model.scene import Scene
 from fastchill.support.types import Array
 
@@ -21,28 +23,30 @@ class Pattern:
         self._channels, unseen = scene.timeline.channels(scene.channels), ~scene.embed(seen)
         beside = unseen | np.roll(unseen, 1, 1) | np.roll(unseen, -1, 1)
         beside |= np.roll(beside, 1, 2) | np.roll(beside, -1, 2)
-        self._holes = np.maximum(unseen, np.float32(BESIDE_GAP) * beside)
+        self._holes = pointwise(lambda a, b: np.maximum(a, BESIDE_GAP * b), unseen, beside)
         self._haloed = np.empty((scene.channels, scene.grid[0] + 3, scene.grid[1] + 3))
         prefilter.prefilter(image, self._haloed)
 
     def write(self, motions: Array, values: Array, slopes: Array) -> None:
         """The moved ``values`` ``(k, h, w)``, and their ``slopes`` in the motion per interval."""
+        motions = single(motions)
         if self._timeline.count == 1:
             warp.warp(self._haloed, motions[0], values, slopes)
             return
         for motion, length, c in zip(motions, self._timeline.lengths, self._channels, strict=True):
-            own = np.empty(slopes[:, c].shape)  # the kernel needs them adjacent
+            own = np.empty(slopes[:, c].shape, np.float32)  # the kernel needs them adjacent
             warp.warp(self._haloed[c], motion, values[c], own)
-            np.multiply(own, length, out=slopes[:, c])
+            pointwise(lambda a, b: a * b, own, length, out=slopes[:, c])
 
     def moved(self, motions: Array) -> tuple[Array, Array]:
         """What `write` writes."""
-        self.write(motions, values := np.empty(self._shape), slopes := np.empty((2, *self._shape)))
+        values, slopes = (np.empty((*n, *self._shape), np.float32) for n in ((), (2,)))
+        self.write(motions, values, slopes)
         return values, slopes
 
     def hole(self, motions: Array) -> Array:
         """How far each value lands on something not seen, from 0 to 1."""
         hole = np.empty(self._shape, np.float32)
-        for motion, channels in zip(motions, self._channels, strict=True):
-            cells.at_landings(self._holes[channels], motion, hole[channels])
+        for motion, channels in zip(single(motions), self._channels, strict=True):
+            at_landings(self._holes[channels], motion, hole[channels])
         return hole

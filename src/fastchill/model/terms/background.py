@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
+from fastchill.kernels.formulas import pointwise, summed
 from fastchill.model.fbm import FbmFields
 from fastchill.model.fourier import Multiplier, Plans
 from fastchill.model.scene import Scene
@@ -33,20 +34,32 @@ def moving_share(fit: Fit, still: Array | None) -> tuple[Array, Array]:
     sums = np.zeros((2, scene.own.stop, *scene.window), np.float32)
     each = match.motions, timeline.lengths, timeline.channels(scene.channels)
     for motion, length, channels in zip(*each, strict=True):
-        change = match.first[channels] - scene.second[channels]
-        predicted = match.warped[channels] - scene.second[channels]
+        pair = match.first[channels], match.warped[channels], scene.second[channels]
+        changes = pointwise(lambda first, warped, second: (first - second, warped - second), *pair)
         slopes = match.gradient[:, channels]  # in the motion per interval
         if still is not None:
-            moved, own = Splines(len(still), scene.window, scene.grid).warp(still, motion)
-            predicted, slopes = predicted + moved - scene.crop(still), slopes + length * own
-        used = (fit.weight[channels] > 0) & scene.seen_second[channels]
-        for c, contrast in enumerate(scene.contrast[scene.own]):
-            a, b = detail(change[c], used[c]) / contrast, detail(predicted[c], used[c]) / contrast
-            floor = SLOWEST**2 * (np.sum(slopes[:, c] ** 2, axis=0) / contrast**2 / 2 + 1e-2)
-            sums[:, c] += a * b, b * b + floor * used[c]
+            moved, own = Splines(len(still), scene.window, scene.grid).warp(
+                still, motion.astype(float)
+            )
+            changes[1] += moved - scene.crop(still)
+            slopes = slopes + length * own
+        used = pointwise(
+            lambda w, seen: (w > 0) & seen, fit.weight[channels], scene.seen_second[channels]
+        )
+        contrast = scene.contrast[scene.own, None, None]
+        pointwise(_regression, *sums, *detail(changes, used), *slopes, used, contrast, out=sums)
     seen, expected = (blurred(plane, NEAR) for plane in sums.sum(axis=1))
-    whole = sums[0].sum(axis=(1, 2)) / (sums[1].sum(axis=(1, 2)) + 1e-12)
-    return np.clip(seen / (expected + 1e-12), 0, 1), np.clip(whole, 0, 1)
+    return pointwise(_share, seen, expected), _share(*summed(lambda a: a, sums))
+
+
+def _regression(*operands: Array) -> tuple[Array, Array]:
+    seen, expected, change, predicted, x, y, used, contrast = operands
+    floor = SLOWEST**2 * ((x**2 + y**2) / contrast**2 / 2 + 1e-2) * used
+    return seen + change * predicted / contrast**2, expected + (predicted / contrast) ** 2 + floor
+
+
+def _share(seen: Array, expected: Array) -> Array:
+    return np.clip(seen / (expected + 1e-12), 0, 1)
 
 
 @dataclass(frozen=True)
@@ -83,7 +96,7 @@ class Background(Correction):
         if self.taken is None:
             seen = timeline.by_pair(scene.seen_second).sum(axis=0) + scene.seen_first[scene.own]
             total = timeline.by_pair(scene.second).sum(axis=0) + fit.match.first[scene.own]
-            mean = fill_gaps(scene.embed(total / np.maximum(seen, 1)), scene.embed(seen > 0))
+            mean = fill_gaps(scene.embed(total / np.maximum(seen, 1)), scene.embed(seen > 0), float)
             pattern = still[:, None, None] * mean
         else:
             pattern, residuals = self.taken.copy(), residuals + ground.left_by(self.taken)
@@ -102,7 +115,10 @@ class _Ground:
 
     def __init__(self, fit: Fit) -> None:
         self._scene = scene = fit.problem.scene
-        self._motions, self._weights = fit.match.motions, scene.timeline.by_pair(fit.weight)
+        self._motions, self._weights = (
+            fit.match.motions.astype(float),
+            scene.timeline.by_pair(fit.weight),
+        )
         self._splines = Splines(scene.own.stop, scene.window, scene.grid)
 
     def left_by(self, pattern: Array) -> Array:
@@ -110,7 +126,9 @@ class _Ground:
         return moved - self._scene.crop(pattern)
 
     def _add_transpose(self, residuals: Array, out: Array) -> Array:
-        for motion, pull in zip(self._motions, self._weights * residuals, strict=True):
+        for motion, pull in zip(
+            self._motions, np.asarray(self._weights * residuals, float), strict=True
+        ):
             self._splines.add_adjoint(pull, motion, out)
             self._scene.crop(out)[...] -= pull
         return out
@@ -128,7 +146,7 @@ class _Ground:
         data = self._weights.sum(axis=0).mean(axis=(1, 2))[:, None, None] * felt
         inverse = Multiplier(Plans(pattern.shape), 1 / (prior.precision_at(rows, columns) + data))
         pull = self._add_transpose(residuals, np.zeros_like(pattern))
-        solve(operator, inverse.apply, pull, pattern, FAIR, SWEEPS)
+        solve(operator, inverse.apply, pull, pattern, FAIR, np.array([SWEEPS]))
 
     def pointing(self, pattern: Array, residuals: Array) -> Array:
         """The shifts of the frames that explain the ``residuals`` which ``pattern`` leaves."""

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from fastchill.kernels.formulas import pointwise, product
 from fastchill.model.energy import Energy
 from fastchill.model.parameters import Model, Parameters
 from fastchill.model.scene import Scene
@@ -46,6 +47,12 @@ class Trust(NamedTuple):
     variance: Array  # (k, h, w): of ``first``
     inliers: Array  # (2, k, h, w): a factor on the weights of both stacks; 1 for ordinary values
 
+    def times(self, inliers: Array) -> "Trust":
+        """With one more such factor."""
+        if self.inliers.shape[-1] == 1 and inliers.ndim == 4 and np.all(self.inliers == 1):
+            return self._replace(inliers=inliers)
+        return self._replace(inliers=product(self.inliers, inliers))
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -60,7 +67,7 @@ class Fit:
     inliers: Array  # as in `Trust`
     rounds: int  # done before this one
     probe: tuple[Array, Array] | None = None  # a probe's signs, and what its response leaves
-    light: tuple[Array, Array] | None = None  # its coefficients, and `PairData.light_left`
+    light: tuple[Array, Array] | None = None  # its coefficients, and `KnotHessian.light_left`
 
     @property
     def weight(self) -> Array:
@@ -70,7 +77,8 @@ class Fit:
     @cached_property
     def used(self) -> dict[int, Array]:
         """The values that show how a channel fits, for each channel that has enough of them."""
-        used = self.both & self.problem.scene.textured & (self.inliers[0] > 0.5) & (self.weight > 0)
+        planes = self.both, self.problem.scene.textured, self.inliers[0], self.weight
+        used = pointwise(lambda a, b, c, w: a & b & (c > 0.5) & (w > 0), *planes, dtype=bool)
         return {c: own for c, own in enumerate(used) if np.count_nonzero(own) >= 2 * SMOOTH_AREA}
 
 

@@ -6,18 +6,23 @@ are unknowns beside the motion, which can imitate them; see `KnotHessian`.
 """
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
+from fastchill.kernels.cells import DEGREES
+from fastchill.kernels.formulas import summed
+from fastchill.model.scene import Scene
 from fastchill.model.statistics import chance_power
 from fastchill.model.terms.base import Fit, Problem, Term, Terms
 from fastchill.model.terms.slip import Slip
 from fastchill.support.types import Array
 
-DEGREES = 5  # 0 to 4, along both axes together
-ORDER = np.add.outer(np.arange(DEGREES), np.arange(DEGREES))
+ORDER = np.add.outer(
+    np.arange(DEGREES), np.arange(DEGREES)
+)  # 0 to 4 count, along both axes together
 # Prior spreads, in units of the images' own. A uniform change is always allowed. Each higher
 # degree's spread is learned, from this start.
 UNIFORM, STARTING, LEAST = 1.0, 0.05, 1e-5
@@ -26,18 +31,23 @@ LEAST_CLIPPED = 8  # values
 
 def polynomials(positions: Array, size: int) -> Array:
     """Legendre's, ``(DEGREES, positions)``, with unit mean square over ``size`` pixels."""
-    values = legvander((2 * positions + 1) / size - 1, DEGREES - 1)
+    return _polynomials(np.asarray(positions, float).tobytes(), size)
+
+
+@lru_cache(maxsize=64)
+def _polynomials(positions: bytes, size: int) -> Array:
+    values = legvander((2 * np.frombuffer(positions) + 1) / size - 1, DEGREES - 1)
     return np.ascontiguousarray(values.T * np.sqrt(2 * np.arange(DEGREES) + 1)[:, None])
 
 
-def clipping(first: Array, seen: Array, second: Array) -> list[float]:
-    """The values at which a channel is cut off below and above, as by dry ground or saturation."""
-    values, limits = np.append(first[seen], second), []
+def clipping(scene: Scene) -> Array:
+    """``(k, 2)``: the values at which each channel is cut off, as by dry ground or saturation."""
+    stacks, limits = scene.with_gaps(), []
     for extreme, none in ((np.fmin, -np.inf), (np.fmax, np.inf)):
-        value = extreme.reduce(values, initial=-none)
-        is_common = np.count_nonzero(values == value) >= max(LEAST_CLIPPED, 1e-3 * first.size)
-        limits.append(value if is_common else none)
-    return limits
+        value = extreme(*(extreme.reduce(stack, axis=(1, 2), initial=-none) for stack in stacks))
+        count = summed(lambda a, b, v: (a == v) + (b == v), *stacks, value[:, None, None])
+        limits.append(np.where(count >= max(LEAST_CLIPPED, 1e-3 * stacks[0][0].size), value, none))
+    return np.stack(limits, axis=1, dtype=float)
 
 
 @dataclass(frozen=True)
@@ -61,17 +71,16 @@ class Brightness(Term):
         """MacKay's update. Slip has long waves too, so only what stands out from it counts."""
         if fit.problem.is_coarse or not fit.light:
             return self, 0.0
-        (light, left), out = fit.light, self.spread.copy()
+        light, left = fit.light
         slip = np.where(terms[Slip].slipping, terms[Slip].law[:, 1], 0.0)
-        for degree in range(DEGREES):
-            own = degree == ORDER
-            determined = np.maximum(np.sum(1 - left[..., own], axis=-1), 1e-12)
-            power = np.sum(light[..., own] ** 2, axis=-1) / determined
-            # What chance would give does not count, though one round must not lose a faint change.
-            chance = chance_power() * np.mean((left * self.spread**2)[..., own], axis=-1)
-            power = np.maximum(power - chance, power / 25)
-            spread = np.sqrt(np.maximum(power - slip[:, None] ** 2, 0.0))
-            if degree == 0:
-                spread[slip == 0] = UNIFORM
-            out[..., own] = np.clip(spread, LEAST, UNIFORM)[..., None]
+        by_degree = np.arange(DEGREES) == ORDER[..., None]
+        sums = np.tensordot([1 - left, light**2, left * self.spread**2], by_degree, 2)
+        power = sums[1] / np.maximum(sums[0], 1e-12)
+        # What chance would give does not count, though one round must not lose a faint change.
+        power = np.maximum(
+            power - chance_power() * sums[2] / by_degree.sum(axis=(0, 1)), power / 25
+        )
+        spread = np.sqrt(np.maximum(power - slip[:, None, None] ** 2, 0.0))
+        spread[slip == 0, :, 0] = UNIFORM
+        out = np.tensordot(np.clip(spread, LEAST, UNIFORM), by_degree, (2, 2))
         return replace(self, spread=out), 0.0

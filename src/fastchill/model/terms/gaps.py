@@ -4,6 +4,7 @@ from typing import Self
 
 import numpy as np
 
+from fastchill.kernels.formulas import pointwise
 from fastchill.model.scene import Scene
 from fastchill.model.terms.base import Problem, Trust, Weighing
 from fastchill.support.types import Array
@@ -22,6 +23,12 @@ class Gaps(Weighing):
         return cls(is_on=problem.model.discount_gaps and not problem.is_reduced)
 
     def weighed(self, trust: Trust, scene: Scene, motion: Array) -> Trust:
-        doubt = ~scene.seen_in_both(motion) * (GAP_DOUBT * scene.contrast[:, None, None]) ** 2
-        stays = scene.lands_on(np.ones(scene.window, bool), motion)
-        return trust._replace(variance=np.where(stays, trust.variance + doubt, np.inf))
+        seen, stays = (
+            scene.seen_in_both(motion),
+            scene.lands_on(np.ones(scene.window, bool), motion),
+        )
+        variance = pointwise(
+            lambda own, seen, stays, size: np.where(stays, own + ~seen * size**2, np.inf),
+            *(trust.variance, seen, stays, GAP_DOUBT * scene.contrast[:, None, None]),
+        )
+        return trust._replace(variance=variance)

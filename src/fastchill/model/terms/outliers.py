@@ -5,14 +5,15 @@ from typing import Self
 
 import numpy as np
 
+from fastchill.kernels.formulas import pointwise, summed
 from fastchill.model.scene import Scene
-from fastchill.model.statistics import blurred
+from fastchill.model.statistics import blurred, some_values
 from fastchill.model.terms.base import Fit, Problem, Terms, Trust, Weighing
 from fastchill.model.terms.slip import Slip
 from fastchill.support.types import Array
 
 OUTLIER = 4.0  # standard deviations
-MOST_COUNTED = 20_000  # values are enough for a median
+FEW_COUNTED = 2000  # values; below this, the median is taken of all
 COMPANY = 2.0  # pixels: an outlier must stand out from the residuals this near, too
 
 
@@ -28,26 +29,36 @@ class Outliers(Weighing):
         return cls(ones, is_on=problem.model.robust)
 
     def weighed(self, trust: Trust, scene: Scene, motion: Array) -> Trust:
-        return trust._replace(inliers=trust.inliers * self.inliers)
+        return trust.times(self.inliers)
 
     def learned(self, fit: Fit, terms: Terms) -> tuple[Self, float]:
-        scene, slip, inliers = fit.problem.scene, terms[Slip], self.inliers.copy()
+        scene, slip, change = fit.problem.scene, terms[Slip], 0.0
+        inliers = pointwise(lambda same: same, self.inliers)
         for c in fit.used:
-            inliers[1, c] = 1.0
-            variance = np.maximum(slip.variance[c], fit.parameters.noise[c] ** 2)
+            variance = slip.variance[c], fit.parameters.noise[c] ** 2
             # Where tracers slip, the image follows ``second`` too closely to tell.
             seen = [fit.both[c]] if slip.slipping[c] else [fit.both[c], scene.seen_second[c]]
+            inliers[min(len(seen), len(fit.errors)) :, c] = 1.0
             for out, error, mask in zip(inliers, fit.errors, seen, strict=False):
-                squares = error[c].astype(np.float32) ** 2 / variance
-                out[c] = _shares(squares, mask, scene.textured[c])
-        change = np.abs((inliers - self.inliers).mean(axis=(0, 2, 3))).max()
-        return replace(self, inliers=inliers), 10 * float(change)
+                _write_shares((error[c], *variance, mask), scene.textured[c], out[c])
+            moved = summed(lambda a, b: a - b, inliers[:, c], self.inliers[:, c]).sum()
+            change = max(change, abs(moved) / inliers[:, c].size)
+        return replace(self, inliers=inliers), 10 * change
 
 
-def _shares(squares: Array, seen: Array, textured: Array) -> Array:
+def _squares(error: Array, slip: Array, noise: float, seen: Array) -> Array:
+    return seen * error**2 / np.maximum(slip, noise)
+
+
+def _share(squares: Array, roots: Array, typical: float) -> Array:
+    excess = squares / (OUTLIER**2 * np.maximum((roots / 0.822) ** 4, typical))
+    return np.where(excess > 1, 1 / (OUTLIER**2 * excess), 1)
+
+
+def _write_shares(operands: tuple[Array, ...], textured: Array, out: Array) -> None:
     # The median and the mean fourth root of a chi-square both ignore a few wild values.
-    counted = squares[seen & textured]
-    typical = np.median(counted[:: counted.size // MOST_COUNTED | 1]) / 0.455
-    nearby = np.square(blurred(seen * np.sqrt(np.sqrt(squares)), COMPANY) / 0.822) ** 2
-    excess = squares * seen / (OUTLIER**2 * np.maximum(nearby, max(typical, 1e-3)))
-    return np.where(excess > 1, 1 / (OUTLIER**2 * np.maximum(excess, 1)), 1)
+    squares, is_counted = pointwise(_squares, *operands), operands[-1] & textured
+    some = some_values(squares)[some_values(is_counted)]
+    typical = np.median(some if len(some) > FEW_COUNTED else squares[is_counted]) / 0.455
+    roots = blurred(pointwise(lambda a: np.sqrt(np.sqrt(a)), squares), COMPANY)
+    pointwise(_share, squares, roots, max(typical, 1e-3), out=out)

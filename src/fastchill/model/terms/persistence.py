@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from fastchill.kernels.formulas import pointwise, product
 from fastchill.model.statistics import LONG_WAVES, blurred
 from fastchill.model.terms.background import Background
 from fastchill.model.terms.base import Fit, Problem, Term, Terms
@@ -26,16 +27,24 @@ class Shared:
 
     def __init__(self, ratio: Array, weight: Array) -> None:
         self.weight = weight.reshape(-1, len(ratio), *weight.shape[1:])
-        self.total, self.count = self.weight.sum(axis=0), np.count_nonzero(self.weight, axis=0)
-        self.share = 1 - 1 / (1 + ratio[:, None, None] * self.count)
+        self.total, self.count = (
+            self.weight.sum(axis=0),
+            (self.weight > 0).sum(axis=0, dtype=np.float32),
+        )
+        self.share, self._root_share = pointwise(
+            lambda r, n: (1 - 1 / (1 + r * n), 1 - 1 / np.sqrt(1 + r * n)),
+            ratio[:, None, None],
+            self.count,
+        )
 
     def mean(self, plane: Array) -> Array:
         """The weighted mean over the pairs."""
-        total = np.einsum("n...,n...->...", self.weight, plane.reshape(self.weight.shape))
-        return total / np.maximum(self.total, 1e-30)
+        total = product(self.weight, plane.reshape(self.weight.shape)).sum(axis=0)
+        return pointwise(lambda a, b: a / np.maximum(b, 1e-30), total, self.total, out=total)
 
     def _less(self, plane: Array, share: Array) -> Array:
-        return (plane.reshape(self.weight.shape) - share * self.mean(plane)).reshape(plane.shape)
+        planes = plane.reshape(self.weight.shape), share, self.mean(plane)
+        return pointwise(lambda a, share, mean: a - share * mean, *planes).reshape(plane.shape)
 
     def rest(self, residual: Array) -> Array:
         """The ``residual`` less its part that persists."""
@@ -43,7 +52,7 @@ class Shared:
 
     def whitened(self, plane: Array) -> Array:
         """A residual or its slope, such that the pairs' are independent."""
-        return self._less(plane, 1 - np.sqrt(1 - self.share))
+        return self._less(plane, self._root_share)
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,15 @@ from typing import Self
 
 import numpy as np
 
+from fastchill.kernels.formulas import inner
 from fastchill.model.scene import Scene
 from fastchill.model.statistics import (
     FEWEST_GRAINS,
     NEAR,
     SHARP,
-    blurred,
     detail,
     grain_of,
+    local_mean,
     smoothness,
     some_lines,
 )
@@ -43,7 +44,7 @@ def _block_side(pair: Array) -> float:
 
 
 def _smoothed(values: Array, seen: Array, width: float) -> Array:
-    return blurred(values * seen, width) / (blurred(seen, width) + 1e-20) if width else values
+    return local_mean(values, seen, width, 1e-20) if width else values
 
 
 @dataclass(frozen=True)
@@ -94,4 +95,4 @@ class Resampling(Correction):
             detail(_smoothed(v[c], seen, width), seen, near)
             for v in (fit.match.first, fit.match.warped)
         )
-        return float(2 * np.vdot(a, b) / (np.vdot(a, a) + np.vdot(b, b) + 1e-20))
+        return float(2 * inner(a, b) / (inner(a, a) + inner(b, b) + 1e-20))

@@ -11,6 +11,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from fastchill.kernels.formulas import inner, pointwise, product, summed
 from fastchill.model.scene import Scene
 from fastchill.model.statistics import LONG_WAVES, SMOOTH_AREA, blurred, chance_power
 from fastchill.model.terms.base import Fit, Problem, Terms, Trust, Weighing
@@ -25,11 +26,18 @@ MOST_STOPS = 3  # a slip that keeps coming back stays
 MOST_CAUTION = 100.0
 
 
-def _local_share(squares: Array, used: Array, usual: float, width: float) -> Array:
-    """The mean of the ``used`` squares around each pixel, over their ``usual`` root squared."""
-    shares = squares * used / max(usual, 1e-12) ** 2
-    total, support = (blurred(a, width) for a in (shares, used))
-    return (total + 1e-2) / (support + 1e-2)
+def _local_pattern(error: Array, slopes: Array, used: Array, usual: Array, widths: Array) -> Array:
+    """The `_pattern` of the ``used`` squares around each pixel, over their ``usual`` ones."""
+    shares = pointwise(
+        lambda e, x, y, used, a, b: (used * e**2 / a, used * (x**2 + y**2) / b),
+        *(error, *slopes, used, *np.maximum(usual, 1e-12) ** 2),
+    )
+    supports = {width: blurred(used, width) for width in set(widths)}
+    return pointwise(
+        lambda a, b, m, n: _pattern((a + 1e-2) / (m + 1e-2), (b + 1e-2) / (n + 1e-2)),
+        *map(blurred, shares, widths),
+        *(supports[width] for width in widths),
+    )
 
 
 def _pattern(residual_share: Array | int, slope_share: Array | int) -> Array:
@@ -46,26 +54,42 @@ def pooled_law(laws: Array) -> Array:
     return np.sqrt([level, residuals.mean(), slopes.mean()])
 
 
-def _freedom_if_smooth(
-    scaled: Array, used: Array, signs: Array, left: Array, was: bool, smooth: float, grain: float
-) -> float:
-    """The long-wave power of white ``scaled`` residuals; or 0 if they are white indeed."""
-    signs, left = ((values * used).astype(np.float32) for values in (signs, left))
-    width = grain * LONG_WAVES
-    long_signs = blurred(signs, width)
-    freedom = max(np.sum(long_signs * blurred(left, width)), 0.05 * np.sum(long_signs**2))
-    white = np.sum(scaled**2) / max(np.sum(signs * left), 1.0)
-    long_waves = np.sum(blurred(scaled, width) ** 2) / freedom
+def _freedom_if_smooth(fit: Fit, c: int, was: bool, smooth: float) -> float:
+    """The long-wave power of channel ``c``'s residuals, were they white; or 0 if they are."""
+    assert fit.probe
+    used, grain = fit.used[c], fit.problem.scene.grain[c]
+    planes = pointwise(
+        lambda used, w, e, signs, left: (used * np.sqrt(w) * e, used * signs, used * left),
+        *(used, fit.weight[c], fit.errors[0][c], fit.probe[0][0, c], fit.probe[1][0, c]),
+    )
+    (power, _, count), (long_power, long_signs, freedom) = (
+        summed(lambda a, signs, left: (a * a, signs * signs, signs * left), *each)
+        for each in (planes, blurred(planes, grain * LONG_WAVES))
+    )
+    freedom = max(freedom, 0.05 * long_signs)
+    white, long_waves = power / max(count, 1.0), long_power / freedom
     # Chance must not start a channel slipping, nor make it flicker.
-    chance = 0.0 if was or not smooth else chance_power(used.sum() / SMOOTH_AREA / grain**2) - 1
+    chance = (
+        0.0
+        if was or not smooth
+        else chance_power(np.count_nonzero(used) / SMOOTH_AREA / grain**2) - 1
+    )
     return float(freedom) if long_waves > (smooth + chance) * white else 0.0
 
 
 def _squeeze(motion: Array, tracked: Array) -> float:
     """The rms relative change of area where the motion is ``tracked``."""
-    (xy, xx), (yy, yx) = (np.gradient(component.astype(np.float32)) for component in motion)
-    change = (1 + xx) * (1 + yy) - xy * yx - 1
-    return float(np.sqrt(np.sum(change**2, where=tracked) / max(tracked.sum(), 1)))
+    sides = motion[:, 1:-1, 2:], motion[:, 1:-1, :-2], motion[:, 2:, 1:-1], motion[:, :-2, 1:-1]
+    total, count = summed(
+        _area_change, *(plane for side in sides for plane in side), tracked[1:-1, 1:-1]
+    )
+    return float(np.sqrt(total / max(count, 1)))
+
+
+def _area_change(*operands: Array) -> tuple[Array, Array]:
+    """Squared, from both components to the right, left, below and above; and where it counts."""
+    xx, yx, xy, yy = ((operands[n] - operands[n + 2]) / 2 for n in (0, 1, 4, 5))
+    return operands[-1] * ((1 + xx) * (1 + yy) - xy * yx - 1) ** 2, operands[-1]
 
 
 @dataclass(frozen=True)
@@ -94,10 +118,12 @@ class Slip(Weighing):
     @property
     def size(self) -> Array:
         """Each channel's mean standard deviation."""
-        return np.asarray(np.sqrt(self.variance).mean(axis=(1, 2)))
+        return summed(lambda a: np.sqrt(a), self.variance) / self.variance[0].size
 
     def weighed(self, trust: Trust, scene: Scene, motion: Array) -> Trust:
-        return trust._replace(variance=np.maximum(self.variance, trust.variance))
+        return trust._replace(
+            variance=pointwise(lambda a, b: np.maximum(a, b), self.variance, trust.variance)
+        )
 
     def learned(self, fit: Fit, terms: Terms) -> tuple[Self, float]:
         scene, caution = fit.problem.scene, self.caution
@@ -109,8 +135,11 @@ class Slip(Weighing):
         law, variance, changes = self.law.copy(), self.variance.copy(), [0.0]
         for c, used in fit.used.items():
             law[c], variance[c] = self._of_channel(fit, c, caution)
-            if (was := self.variance[c].any()) and law[c, 0]:
-                changes.append(abs(np.log(variance[c][used] / self.variance[c][used]).mean()) / 2)
+            if (was := self.variance[c].max() > 0) and law[c, 0]:
+                total = summed(
+                    lambda u, a, b: u * np.log(a / b), used, variance[c], self.variance[c]
+                )
+                changes.append(abs(float(total)) / np.count_nonzero(used) / 2)
             else:
                 changes.append(was or law[c, 0] > 0)
         stops = self.stops + bool(np.any(self.slipping & (law[:, 0] == 0)))
@@ -120,24 +149,29 @@ class Slip(Weighing):
 
     def _of_channel(self, fit: Fit, c: int, caution: float) -> tuple[Array, Array | float]:
         used, grain = fit.used[c], fit.problem.scene.grain[c]
-        error, (dx, dy) = fit.errors[0][c].astype(np.float32), fit.match.gradient[:, c]
-        steepness, law, freedom = (dx**2 + dy**2).astype(np.float32), self.law[c].copy(), 0.0
+        error, slopes, law, freedom = (
+            fit.errors[0][c],
+            fit.match.gradient[:, c],
+            self.law[c].copy(),
+            0.0,
+        )
         if fit.probe and np.isnan(fit.problem.given.slip_law[c, 0]):
-            scaled, (signs, left) = np.sqrt(fit.weight[c]) * error * used, fit.probe
             smooth = 0.0 if self.slipping[c] and self.stops >= MOST_STOPS else self.smooth
-            freedom = _freedom_if_smooth(
-                scaled, used, signs[0, c], left[0, c], self.slipping[c], smooth, grain
-            )
-            law[:] = freedom, np.sqrt(np.mean(error[used] ** 2)), np.sqrt(steepness[used].mean())
+            freedom = _freedom_if_smooth(fit, c, self.slipping[c], smooth)
+            squares = summed(lambda u, e, x, y: (u * e**2, u * (x**2 + y**2)), used, error, *slopes)
+            law[:] = freedom, *np.sqrt(squares / np.count_nonzero(used))
         if not law[0]:
             return law, 0.0
-        each = (error**2, steepness), (used, used), law[1:], np.multiply(self.neighbourhoods, grain)
-        pattern = _pattern(*map(_local_share, *each))
+        pattern = _local_pattern(
+            error, slopes, used, law[1:], np.multiply(self.neighbourhoods, grain)
+        )
         if freedom:
-            law[0] = np.sqrt(caution * self._level(fit, c, used / np.sqrt(pattern), freedom))
-        return law, law[0] ** 2 * pattern
+            scale = pointwise(lambda used, pattern: used / np.sqrt(pattern), used, pattern)
+            law[0] = np.sqrt(caution * self._level(fit, c, scale, freedom))
+        return law, product(law[0] ** 2, pattern)
 
     def _level(self, fit: Fit, c: int, scale: Array, freedom: float) -> float:
         """The variance of white noise that stands for channel ``c``'s errors times ``scale``."""
         width = LONG_WAVES * fit.problem.scene.grain[c]
-        return float(np.sum(blurred(fit.errors[0][c] * scale, width) ** 2) / freedom)
+        long_waves = blurred(product(fit.errors[0][c], scale), width)
+        return inner(long_waves, long_waves) / freedom

@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from fastchill.kernels.formulas import pointwise, product, summed
 from fastchill.model.statistics import blurred, chance_power
 from fastchill.model.terms.base import Fit, Problem, Term, Terms
 from fastchill.model.terms.slip import Slip
@@ -26,24 +27,33 @@ class Sourceless:
     def __init__(self, shares: Array, weight: Array, grain: Array) -> None:
         self._weight, self._widths = weight, WIDTH * grain
         self._gains = {
-            c: np.float32(shares[c]) / (blurred(weight[c], self._widths[c]) + 1e-20)
-            for c in np.flatnonzero(shares)
+            c: pointwise(
+                lambda a, b: a / (b + 1e-20), shares[c], blurred(weight[c], self._widths[c])
+            )
+            for c in np.flatnonzero(shares).tolist()
         }
 
     def __call__(self, planes: Array) -> Array:
         """What is left of ``planes``."""
-        out = planes.copy() if self._gains else planes
-        for c, gain in self._gains.items():
-            out[..., c, :, :] -= gain * blurred(
-                self._weight[c] * planes[..., c, :, :], self._widths[c]
-            )
+        if not self._gains:
+            return planes
+        out = np.empty(planes.shape, np.float32)
+        for c, weight in enumerate(self._weight):
+            own, target = planes[..., c, :, :], out[..., c, :, :]
+            if c in self._gains:
+                sums = blurred(product(weight, own), self._widths[c])
+                pointwise(lambda a, gain, b: a - gain * b, own, self._gains[c], sums, out=target)
+            else:
+                target[...] = own
         return out
 
     def adjoint(self, left: Array) -> Array:
-        """That of `__call__` under the weights, in place."""
+        """That of `__call__` under the weights."""
+        out = left.copy() if self._gains else left
         for c, gain in self._gains.items():
-            left[c] -= blurred(gain * self._weight[c] * left[c], self._widths[c])
-        return left
+            spread = pointwise(lambda a, b, c: a * b * c, gain, self._weight[c], left[c])
+            pointwise(lambda a, b: a - b, left[c], blurred(spread, self._widths[c]), out=out[c])
+        return out
 
 
 @dataclass(frozen=True)
@@ -66,16 +76,20 @@ class Sources(Term):
         shares = np.zeros(len(self.shares))
         for c, used in fit.used.items():
             if terms[Slip].slipping[c]:
-                planes = np.array([fit.match.residual[c], *fit.match.gradient[:, c]], np.float32)
-                planes *= np.sqrt(fit.weight[c]) * used
+                planes = pointwise(
+                    lambda w, used, r, x, y: ((root := np.sqrt(w) * used) * r, root * x, root * y),
+                    *(fit.weight[c], used, fit.match.residual[c], *fit.match.gradient[:, c]),
+                )
                 grain = fit.problem.scene.grain[c]
                 short, long = (_squared_shift(planes, np.multiply(w, grain)) for w in (SHORT, LONG))
-                chance = np.sqrt(chance_power(used.sum() / (4 * np.pi * (LONG[0] * grain) ** 2)))
+                chance = np.sqrt(
+                    chance_power(np.count_nonzero(used) / (4 * np.pi * (LONG[0] * grain) ** 2))
+                )
                 shares[c] = np.clip(1 - chance * short / long, 0, LARGEST_SHARE)
         return replace(self, shares=shares), float(np.abs(shares - self.shares).max()) / 2
 
 
 def _squared_shift(planes: Array, widths: Array) -> float:
     """The shift that would leave a residual like the first of ``planes``; the others are slopes."""
-    power = np.sum((blurred(planes, widths[0]) - blurred(planes, widths[1])) ** 2, axis=(1, 2))
+    power = summed(lambda a, b: (a - b) ** 2, *(blurred(planes, width) for width in widths))
     return float((power[0] + 1e-20) / (power[1:].sum() + 1e-20))

@@ -13,9 +13,9 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from fastchill.model.scene import Scene
+from fastchill.model.separable import as_matrix, spline_table
 from fastchill.model.statistics import CHANCE
 from fastchill.model.terms.base import Correction, Fit, Problem, Terms
-from fastchill.model.transfer import as_matrix, spline_table
 from fastchill.support.types import Array
 
 LEAST_STEP = 0.1  # of the residual

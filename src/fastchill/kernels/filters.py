@@ -1,0 +1,115 @@
+"""Convolutions and correlations of planes in single precision. Beyond their edges lies 0."""
+
+import numpy as np
+from numba import njit, prange
+
+from fastchill.kernels import simd
+from fastchill.kernels.policy import OPTIONS, helper
+from fastchill.kernels.simd import WIDE, load_singles, pointer, singles, store
+from fastchill.support.types import Array
+
+BAND = 32  # rows in a task, taken four at a time
+MOST_LAGS = 3 * WIDE
+
+
+@helper
+def _smooth_band(values: Array, taps: Array, plane: int, top: int, work: Array, out: Array) -> None:
+    _, height, width = values.shape
+    reach, pitch = (len(taps) - 7) // 2, (len(work) - WIDE) // 4
+    lines = simd.aligned(work) + -(-reach // WIDE) * WIDE
+    source, target = pointer(values) + plane * height * width, pointer(out) + plane * height * width
+    for i in range(top, min(top + BAND, height), 4):
+        first, last = max(i - reach, 0), min(i + reach + 4, height)
+        for j in range(0, width, 2 * WIDE):
+            a = b = c = d = e = f = g = h = singles(0.0)
+            at, tap = source + (first * width + j), pointer(taps) + (first - i + reach)
+            for _ in range(last - first):
+                x, y = load_singles(at, width - j), load_singles(at + WIDE, width - j - WIDE)
+                a, b, c, d = a + tap[3] * x, b + tap[2] * x, c + tap[1] * x, d + tap[0] * x
+                e, f, g, h = e + tap[3] * y, f + tap[2] * y, g + tap[1] * y, h + tap[0] * y
+                at, tap = at + width, tap + 1
+            for n, (left, right) in enumerate(((a, e), (b, f), (c, g), (d, h))):
+                simd.prefetch(at + n * width)
+                simd.prefetch(at + (n * width + WIDE))
+                store(lines + (n * pitch + j), left, WIDE)
+                store(lines + (n * pitch + j + WIDE), right, WIDE)
+        for j in range(0, width, WIDE):
+            a = b = c = d = singles(0.0)
+            for n in range(2 * reach + 1):
+                at, share = lines + (j + n - reach), pointer(taps)[n + 3]
+                a += share * load_singles(at, WIDE)
+                b += share * load_singles(at + pitch, WIDE)
+                c += share * load_singles(at + 2 * pitch, WIDE)
+                d += share * load_singles(at + 3 * pitch, WIDE)
+            for n, total in enumerate((a, b, c, d)):
+                if i + n < height:
+                    simd.prefetch(target + ((i + n + 4) * width + j))
+                    store(target + ((i + n) * width + j), total, width - j)
+
+
+@njit(parallel=True, **OPTIONS)
+@simd.watched
+def smooth(values: Array, taps: Array, out: Array) -> None:
+    """Filter ``(n, h, w)`` along both axes with symmetric ``taps``, between three zeros a side."""
+    count, height, width = values.shape
+    bands, pitch = -(-height // BAND), ((width + len(taps)) // WIDE + 4 | 1) * WIDE
+    for task in prange(count * bands):
+        plane, band = divmod(np.int64(task), bands)
+        _smooth_band(values, taps, plane, band * BAND, np.zeros(4 * pitch + WIDE, np.float32), out)
+
+
+@helper
+def _cut(planes: Array, top: int, left: int, out: Array) -> None:
+    _, height, width = planes.shape
+    start, stop = max(left, 0), min(left + out.shape[2], width)
+    for c in range(len(planes)):
+        for i in range(max(top, 0), min(top + out.shape[1], height)):
+            source = pointer(planes) + (c * height + i) * width
+            target = pointer(out) + ((c * out.shape[1] + i - top) * out.shape[2] - left)
+            for j in range(start, stop, WIDE):
+                store(target + j, load_singles(source + j, stop - j), stop - j)
+
+
+@helper
+def _tile_lags(tile: Array, around: Array, out: Array) -> None:
+    """Four rows of lags at a time share each load. ``tile`` has three rows of zeros at each end."""
+    (channels, _, side), pitch, lags = tile.shape, around.shape[2], len(out)
+    for lag in range(0, lags, 4):
+        a = b = c = d = e = f = g = h = p = q = r = s = singles(0.0)
+        for channel in range(channels):
+            for i in range(side + 3):
+                own = pointer(tile) + (channel * (side + 6) + i) * side
+                other = pointer(around) + (channel * around.shape[1] + lag + i) * pitch
+                for j in range(side):
+                    x = load_singles(other + j, WIDE)
+                    y = load_singles(other + (j + WIDE), WIDE)
+                    z = load_singles(other + (j + 2 * WIDE), WIDE)
+                    t, u, v, w = own[j + 3 * side], own[j + 2 * side], own[j + side], own[j]
+                    a, b, c, d = a + t * x, b + u * x, c + v * x, d + w * x
+                    e, f, g, h = e + t * y, f + u * y, g + v * y, h + w * y
+                    p, q, r, s = p + t * z, q + u * z, r + v * z, s + w * z
+        for n, row in enumerate(((a, e, p), (b, f, q), (c, g, r), (d, h, s))):
+            for m in range(3 if lag + n < lags else 0):
+                store(pointer(out) + ((lag + n) * lags + m * WIDE), row[m], lags - m * WIDE)
+
+
+@helper
+def _tile(first: Array, second: Array, top: int, left: int, side: int, out: Array) -> None:
+    tile = np.zeros((len(first), side + 6, side), np.float32)
+    around = np.zeros((len(first), side + MOST_LAGS + 3, side + MOST_LAGS), np.float32)
+    _cut(first, top - 3, left, tile)
+    tile[:, :3] = tile[:, -3:] = 0.0
+    _cut(second, top - len(out) // 2, left - len(out) // 2, around)
+    _tile_lags(tile, around, out)
+
+
+@njit(parallel=True, **OPTIONS)
+@simd.watched
+def lag_sums(first: Array, second: Array, side: int, out: Array) -> None:
+    """``(rows, columns, lags, lags)``: each tile of ``first`` ``(k, h, w)`` times ``second`` there.
+
+    There are at most `MOST_LAGS`. So few are summed faster than Fourier transforms would give them.
+    """
+    for task in prange(out.shape[0] * out.shape[1]):
+        i, j = divmod(np.int64(task), out.shape[1])
+        _tile(first, second, i * side, j * side, side, out[i, j])

@@ -1,0 +1,86 @@
+"""The reduced posterior's Hessian and its solves, each as one call that leaves Python free.
+
+States are ``(fields, 2, rows, columns)``. The data come in *blocks*, each of which sees a mix of
+the fields.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from fastchill.kernels import cells, simd
+from fastchill.kernels.conjugate import solver
+from fastchill.kernels.motion_spectral import Symbols, multiply
+from fastchill.kernels.multilevel import Levels, cycle
+from fastchill.kernels.policy import OPTIONS, helper
+from fastchill.kernels.resampling import Taps, resample
+from fastchill.kernels.vectors import add_scaled, dot
+from fastchill.support.types import Array
+
+watched = simd.watching(
+    "cells", "conjugate", "motion_spectral", "multilevel", "resampling", "vectors"
+)
+
+
+class System(NamedTuple):
+    """The priors, plus ``B' T B`` for each block's ``tensor``, less what the ``light`` imitates."""
+
+    priors: Symbols
+    mix: Array  # (blocks, fields)
+    tensor: Array
+    light: cells.Light
+    to_cells: Taps
+    from_cells: Taps
+
+
+@helper
+def _add_mixed(mix: Array, source: Array, out: Array) -> None:
+    for a, b in np.ndindex(mix.shape):
+        if mix[a, b]:
+            add_scaled(out[a].ravel(), mix[a, b], source[b].ravel(), out[a].ravel())
+
+
+@helper
+def _planes(motions: Array) -> Array:
+    return motions.reshape(-1, motions.shape[2], motions.shape[3])
+
+
+@njit(**OPTIONS)
+@watched
+def product(change: Array, system: System, out: Array) -> float:
+    """Multiply by the Hessian. Returns ``change . out / 2``."""
+    blocks, _, height, width = system.tensor.shape
+    seen, is_mixed, motion = change, system.mix.size > 1, np.empty((blocks, 2, height, width))
+    multiply(change, system.priors, out)
+    if is_mixed:
+        seen = np.zeros((blocks, 2, change.shape[2], change.shape[3]))
+        _add_mixed(system.mix, change, seen)
+    resample(_planes(seen), system.to_cells, np.bool_(False), _planes(motion))
+    if len(system.light.coupling):
+        pull = cells.light_pull(system.light, motion)
+        cells.weigh(system.tensor, motion)
+        cells.give_way(system.light, pull, motion)
+    else:
+        cells.weigh(system.tensor, motion)
+    resample(_planes(motion), system.from_cells, not is_mixed, _planes(seen if is_mixed else out))
+    if is_mixed:
+        _add_mixed(system.mix.T.copy(), seen, out)
+    return 0.5 * dot(change.ravel(), out.ravel())
+
+
+_solve = helper(solver(product, cycle))
+
+
+@njit(**OPTIONS)
+@watched
+def solve(
+    system: System,
+    levels: Levels,
+    right_side: Array,
+    solution: Array,
+    tolerance: float,
+    limit: Array,
+) -> tuple[int, bool]:
+    """See `solver`."""
+    return _solve(system, levels, right_side, solution, tolerance, limit)
