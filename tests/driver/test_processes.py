@@ -129,7 +129,8 @@ def test_threads_are_safe_on_numbas_fallback_layer(python):
 def test_what_is_computed_later_keeps_to_the_threads_and_takes_the_lock(python, tmp_path):
     script = """
 import sys, numba, numpy as np, fastchill as fc
-from fastchill.kernels import cells, policy, prefilter
+from fastchill.kernels import policy, prefilter
+from fastchill.model import separable
 image = np.random.default_rng(0).normal(size=(24, 25)).cumsum(0).cumsum(1)
 options = dict(solver="reduced", chains=2, thin=1, threads=1)
 def run(**more):
@@ -140,7 +141,8 @@ def watched(kernel):
         seen.add((numba.get_num_threads(), policy._workqueue_lock._is_owned()))
         return kernel(*arguments)
     return call
-prefilter.prefilter, cells.enlarge = watched(prefilter.prefilter), watched(cells.enlarge)
+prefilter.prefilter = watched(prefilter.prefilter)
+separable.resample = watched(separable.resample)
 asked = ["image", "image_error", "residual", "samples.image(0, 0)"]
 asked += ["samples.displacement(0, 0)"] * 2
 for result, name in zip(results, asked):

@@ -10,6 +10,7 @@ import pytest
 from scenes import endpoint_error, problem_of, shifted
 
 import fastchill as fc
+from fastchill.model.reduced.hessian import KnotHessian
 from fastchill.evaluation.troubles import troubled
 from fastchill.inference import linearisation
 from fastchill.inference.fitting import coarse_to_fine, reduced_map
@@ -88,13 +89,13 @@ def test_a_round_leaves_its_fit_as_it_was():
 @pytest.mark.parametrize("factor", [-50.0, np.nan])
 def test_a_step_that_goes_uphill_or_is_not_finite_is_not_taken(factor, monkeypatch):
     def spoiled(hessian, inverse, pull, step, tolerance):
-        work = conjugate_gradient.solve(hessian, inverse, pull, step, tolerance)
+        work = solve(hessian, inverse, pull, step, tolerance)
         step *= factor
         return work
 
-    fit = first_fit()
+    fit, solve = first_fit(), KnotHessian.solve
     assert not np.array_equal(Linearisation(fit).stepped().state.departure, fit.state.departure)
-    monkeypatch.setattr(linearisation, "solve", spoiled)
+    monkeypatch.setattr(KnotHessian, "solve", spoiled)
     after = Linearisation(fit).stepped()
     np.testing.assert_array_equal(after.state.departure, fit.state.departure)
     np.testing.assert_array_equal(after.match.residual, fit.match.residual)

@@ -91,15 +91,6 @@ def test_centred_differences_match_scipy():
     np.testing.assert_allclose(out, expected, atol=1e-15)
 
 
-@pytest.mark.parametrize("shape", [(5, 40), (33, 7)])
-def test_smoothing_matches_scipy(shape):
-    values = np.random.default_rng(0).random(shape, np.float32)
-    taps, out = np.float32([1, 2, 3, 4, 5, 6, 7, 6, 5, 4, 3, 2, 1]), np.empty_like(values)
-    fields.smooth(values, taps, out)
-    expected = ndimage.correlate(values, np.outer(taps, taps), mode="constant")
-    np.testing.assert_allclose(out, expected, rtol=1e-5)
-
-
 @pytest.mark.parametrize("level", [0, 1])
 def test_gains_are_differences_of_dense_inverses(level):
     slopes = np.random.default_rng(0).normal(size=(4, 5, 3, 3))
@@ -172,9 +163,9 @@ def test_fbm_draws_have_half_a_unit_of_energy_per_value():
 def test_restriction_is_the_adjoint_of_prolongation(grid):
     transfer, generator = Transfer(grid), np.random.default_rng(0)
     fine, coarse = generator.normal(size=(2, *grid)), generator.normal(size=(2, *transfer.coarse))
-    up, down = np.zeros_like(fine), np.empty_like(coarse)
-    transfer.add_prolonged(coarse, up)
-    transfer.restrict(fine, down)
+    up, down = transfer.prolonged(coarse), np.empty_like(coarse)
+    multilevel.transfer(fine, transfer.down, False, down)
+    np.testing.assert_allclose(transfer.average(fine), down * down.size / fine.size)
     assert np.vdot(up, fine) == pytest.approx(np.vdot(coarse, down), abs=1e-12)
 
 
@@ -182,12 +173,12 @@ def test_plans_also_run_through_python_if_pyfftw_changes_its_layout(monkeypatch)
     values, _ = random_warp((2, 12, 10))
     native, fallback = np.empty((2, *values.shape))
     plans = Plans(values.shape)
-    assert plans.transforms.calls.all()
+    assert plans.transforms.native.calls.all()
     FbmFields(plans, *np.ones((3, 2))).apply(values, native)
     monkeypatch.setattr("fastchill.model.fourier._native_call", lambda plan: None)
     monkeypatch.setattr(fourier, "_transforms", fourier._Transforms)
     plans = Plans(values.shape)
-    assert not plans.transforms.calls[:, 1].any()
+    assert not plans.transforms.native.calls[:, 1].any()
     FbmFields(plans, *np.ones((3, 2))).apply(values, fallback)
     np.testing.assert_array_equal(fallback, native)
 

@@ -37,6 +37,11 @@ LAYOUTS = {
 }
 
 
+def rounded(planes):
+    """To the single precision in which the fit holds them."""
+    return planes.astype(np.float32).astype(float)
+
+
 def cell_centres(knots):
     """For each axis, the centre of every pixel's cell."""
     cells = [np.arange(size) // knots.side for size in knots.window]
@@ -67,12 +72,13 @@ class System:
         random, timeline = np.random.default_rng(0), Timeline(layout.times)
         self.knots = knots = Knots(layout.window, layout.grid, layout.counts)
         pairs, shape = timeline.count, (layout.layers, timeline.count, layout.channels)
-        self.slopes = random.normal(size=(4, np.prod(shape), *knots.window))
-        self.weight = random.random(self.slopes.shape[1:]) * (random.random(knots.window) > 0.2)
+        self.slopes = rounded(random.normal(size=(4, np.prod(shape), *knots.window)))
+        self.weight = rounded(random.random(self.slopes.shape[1:]))
+        self.weight *= random.random(knots.window) > 0.2
         degree = np.add.outer(np.arange(5), np.arange(5))
         spread = is_lit * random.uniform(0.05, 1, (len(self.weight), 2, 5, 5)) * (degree < 5)
         held = np.zeros((len(PAIRS), layout.layers * layout.persists, *knots.cells))
-        held_slopes = random.normal(size=(2, layout.layers, *knots.window))
+        held_slopes = rounded(random.normal(size=(2, layout.layers, *knots.window)))
         if layout.persists:
             held[:3] = knots.sums(np.ones(held_slopes.shape[1:]), held_slopes, MOTION_PAIRS)
         change = ((0.4, 1.0), (0.2, 0.5))[: pairs - 1]
@@ -115,7 +121,10 @@ def test_the_hessian_is_the_schur_complement(name, is_lit):
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_a_step_in_the_motion_and_the_light_solves_the_joint_system(name):
     system, random = System(LAYOUTS[name]), np.random.default_rng(1)
-    hessian, force = system.hessian, system.weight * random.normal(size=system.weight.shape)
+    hessian, force = (
+        system.hessian,
+        rounded(system.weight * random.normal(size=system.weight.shape)),
+    )
     sums = system.knots.sums(force, system.slopes, [(n, -1) for n in range(4)])
     light = hessian.add_pulls(sums, 0.0, pull := np.zeros(hessian.shape))
     step = np.linalg.solve(system.expected, pull.ravel())
@@ -151,5 +160,7 @@ def test_what_persists_is_a_random_effect_that_is_integrated_out():
         seen = weight[own] > 0
         w, r = weight[own][seen], residual[own][seen]
         pull = np.linalg.solve(np.diag(1 / w) + ratio[c] / w[0], r)
-        np.testing.assert_allclose(w * shared.rest(residual)[own][seen], pull)
-        assert np.sum(w * shared.whitened(residual)[own][seen] ** 2) == pytest.approx(r @ pull)
+        np.testing.assert_allclose(w * shared.rest(residual)[own][seen], pull, atol=1e-6)
+        white = shared.whitened(residual)
+        assert np.sum(w * white[own][seen] ** 2) == pytest.approx(r @ pull, rel=1e-5)
+        np.testing.assert_allclose(shared.pull(weight * white)[own][seen], pull, atol=1e-6)

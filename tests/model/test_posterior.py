@@ -102,7 +102,7 @@ def test_gauss_newton_is_the_hessian_where_residuals_vanish_and_is_well_precondi
         preconditioner.draw(generator, draw)
     np.testing.assert_allclose(draws.var(axis=0).ravel(), np.diag(inverse), rtol=0.12)
     motion = np.diag(inverse).reshape(state.shape)[:2]
-    np.testing.assert_allclose(preconditioner.variance([0, 1]), motion.sum(axis=0), rtol=1e-6)
+    np.testing.assert_allclose(preconditioner.variance([0, 1])[0], motion.sum(axis=0), rtol=1e-6)
 
 
 @pytest.mark.parametrize(

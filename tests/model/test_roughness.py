@@ -7,6 +7,7 @@ from scipy import linalg
 
 from fastchill.model.knots import Knots
 from fastchill.model.priors.motion import MotionPrior
+from fastchill.model.priors.on_knots import KnotPriors
 from fastchill.model.priors.roughness import Roughness, likely_size
 
 KNOTS = Knots((24, 28), (32, 40), (8, 10))
@@ -21,20 +22,21 @@ def priors(ratio):
 @pytest.mark.parametrize("ratio", [1.0, 5.0])
 def test_the_precision_weighs_the_innovations_and_pulls_have_it_as_covariance(ratio):
     even, rough = priors(ratio)
-    root = linalg.sqrtm(dense(even.energy, KNOTS.shape)).real
+    applied = KnotPriors([rough])
+    root = linalg.sqrtm(dense(even.precision.apply, KNOTS.shape)).real
     expected = root @ np.diag(np.tile(SIZE.ravel(), 2) ** -2.0) @ root
-    np.testing.assert_allclose(dense(rough.energy, KNOTS.shape), expected, atol=1e-7)
+    np.testing.assert_allclose(dense(applied.energy, KNOTS.shape), expected, atol=1e-7)
 
     def pull(noise, out):
         out[...] = noise
-        rough.pull_of(out)
+        applied.pull_of(out)
 
     factor = dense(pull, KNOTS.shape)
     np.testing.assert_allclose(factor.T @ factor, expected, atol=1e-7)
     field = np.random.default_rng(1).normal(size=KNOTS.shape)
     energy = field.ravel() @ expected @ field.ravel() / 2
-    assert rough.energy(field, np.empty_like(field)) == pytest.approx(energy)
-    assert even.energy(rough.evened(field), np.empty_like(field)) == pytest.approx(energy)
+    assert applied.energy(field, np.empty_like(field)) == pytest.approx(energy)
+    assert even.precision.apply(rough.evened(field), np.empty_like(field)) == pytest.approx(energy)
 
 
 def test_one_size_everywhere_is_a_larger_scale():
@@ -43,7 +45,8 @@ def test_one_size_everywhere_is_a_larger_scale():
     tensor[2] = 0.2
     np.testing.assert_allclose(twice.short_variance(), plain.short_variance())
     # Only the mean's prior differs, which the data outweigh.
-    ours, theirs = (dense(p.preconditioner(tensor).apply, KNOTS.shape) for p in (twice, plain))
+    inverses = (KnotPriors([prior]).preconditioner(tensor[None]) for prior in (twice, plain))
+    ours, theirs = (dense(inverse.apply, KNOTS.shape) for inverse in inverses)
     np.testing.assert_allclose(ours, theirs, atol=1e-3 * theirs.max())
 
 

@@ -52,9 +52,10 @@ def test_a_veil_cancels_its_layer_in_every_pair():
 
 def test_the_slopes_under_a_veil_are_the_residuals():
     match = superposed([0, 1, 2])[1]
-    for axis, step in enumerate(1e-5 * np.eye(2)):
-        change = (match(LOW + step, 0.7).residual - match(LOW - step, 0.7).residual) / 2e-5
-        np.testing.assert_allclose(match(LOW, 0.7).gradient[axis], change, atol=1e-6)
+    for axis, step in enumerate(np.eye(2) / 16):  # long, as the planes are in single precision
+        a, b, c, d = (match(LOW + n * step, 0.7).residual for n in (-2, -1, 1, 2))
+        change = 16 * (a - d + 8 * (c - b)) / 12
+        np.testing.assert_allclose(match(LOW, 0.7).gradient[axis], change, atol=2e-5)
 
 
 def test_uneven_intervals_have_no_veil():

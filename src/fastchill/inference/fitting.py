@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastchill.inference import pyramid
-from fastchill.inference.knot_fit import COARSEST_SPACING, SLACK, KnotFit, Start, State
+from fastchill.inference.knot_fit import COARSEST_SPACING, ENOUGH, SLACK, KnotFit, Start, State
 from fastchill.inference.learning import MOST_ROUNDS
 from fastchill.inference.linearisation import Linearisation
 from fastchill.model.knots import Knots
@@ -24,6 +24,7 @@ from fastchill.support.types import Array
 Report = Callable[[str], None]
 STARTING_SPACING, STARTING_SCALE = 4.0, 0.05
 STARTING_CHANGE = (0.5, 1.0)  # see `MotionPrior.change`
+LEVELLING = 0.8  # of the last step's gain
 FEW_ROUNDS = 3  # on a coarse copy, or before a restart; and the most restarts
 
 
@@ -66,8 +67,10 @@ def descended(fit: KnotFit, limit: int | None) -> Linearisation:
     """At the MAP under the weights of ``fit``, found in at most ``limit`` steps."""
     linear = Linearisation(fit := replace(fit, excess=np.inf))
     for _ in range(MOST_ROUNDS if limit is None else limit):
-        linear = Linearisation(fit := linear.stepped(), linear.weights)
-        if fit.excess < SLACK or fit.is_stalled:
+        before, fit = fit.excess, linear.stepped()
+        linear = Linearisation(fit, linear.weights)
+        # Cells blur the gradient, which puts a floor under what a step seems to gain.
+        if fit.excess < SLACK or fit.is_stalled or LEVELLING * before < fit.excess < ENOUGH / 4:
             break
     return linear
 

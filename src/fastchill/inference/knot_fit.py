@@ -79,7 +79,7 @@ class KnotFit(Learning):
             images = np.array([*map(fitted_prior, scene.with_gaps()[1], own, scene.contrast)])
         (state, layers, work, _), (scale, hurst, noise) = start, images.T
         numbers = given.filled_from(Parameters(layers, scale, hurst, noise, given.slip_law))
-        image, solve = (scene.filled(), Work()) if problem.is_coarse else kriged(scene, numbers)
+        image, solve = kriged(scene, numbers)
         misfit, work = Misfit(scene, image), work + Work(0, solve.unfinished)
         del image
         release_memory(6 * scene.first.size)

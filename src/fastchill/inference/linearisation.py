@@ -11,6 +11,7 @@ from fastchill.model.preconditioner import Multilevel
 from fastchill.model.reduced.hessian import MOTION_PAIRS, PAIRS, KnotHessian, Sums
 from fastchill.model.terms import Brightness, Fit, Persistence
 from fastchill.model.terms.base import DX, DY, GAIN, OFFSET
+from fastchill.model.terms.brightness import LEAST
 from fastchill.model.terms.persistence import Shared
 from fastchill.model.terms.sources import Sourceless, Sources
 from fastchill.sampling.conjugate_gradient import FAIR, ROUGH, Work
@@ -50,7 +51,8 @@ class Weights:
 
     def pull(self, residual: Array) -> Array:
         """The data term's gradient in the ``residual``."""
-        return product(self.weight, self._apart(self.sourceless.adjoint(self.errors(residual))))
+        pull = self.sourceless.pull(self.errors(residual))
+        return self.shared.pull(pull) if self.shared else pull
 
     def rest(self, residual: Array) -> Array:
         """The part of a ``residual`` that bears on the motion."""
@@ -80,7 +82,8 @@ class Linearisation:
         self._slopes = weights.sourceless(self._slopes)
         pairs = knots.sums(weights.weight, self._slopes, PAIRS)
         sums = Sums(pairs, held, fit.terms[Brightness].spread)
-        self.hessian = KnotHessian(knots, fit.parameters.layers, fit.problem.scene.timeline, sums)
+        priors, timeline = fit.parameters.layers, fit.problem.scene.timeline
+        self.hessian = KnotHessian(knots, priors, timeline, sums, floor=LEAST)
 
     @cached_property
     def _preconditioner(self) -> Multilevel:

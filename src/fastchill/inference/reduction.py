@@ -14,6 +14,7 @@ from fastchill.model.priors.roughness import Roughness
 from fastchill.model.reduced.hessian import Sums
 from fastchill.model.reduced.texture import only_texture, shared_part
 from fastchill.model.terms import Gaps, Terms
+from fastchill.model.terms.brightness import LEAST
 
 
 def honest_sums(linear: Linearisation) -> Sums:
@@ -23,7 +24,7 @@ def honest_sums(linear: Linearisation) -> Sums:
         return sums
     kept = shared_part(fit.state.knots, fit.match.first, fit.match.gradient, linear.weights.weight)
     held = only_texture(sums.held, kept) if sums.held.size else sums.held
-    return Sums(only_texture(sums.pairs, kept), held, sums.spread)
+    return Sums(only_texture(sums.pairs, kept), held, sums.spread * (sums.spread > LEAST).any())
 
 
 def search_of(fit: KnotFit) -> Search:

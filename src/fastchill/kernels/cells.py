@@ -48,8 +48,10 @@ def _sum_row(
             target = pointer(out) + ((n * channels + c) * out.shape[2] + cell) * cells
             for j in range(0, cells, LANES):
                 total, starts = splat(0.0), (simd.ramp() + j) * side
-                for offset in range(side):
-                    total += simd.pick(line + offset, starts)
+                for offset in range(0, side, 4):
+                    taps = simd.gather(line + offset, starts)
+                    for tap in range(4):
+                        total += taps[tap] * np.float64(offset + tap < side)
                 store(target + j, total, cells - j)
 
 
@@ -61,7 +63,7 @@ def cell_sums(weight: Array, planes: Array, pairs: Array, side: int, out: Array)
     A second plane of -1 stands for ones. Products and sums are in double precision.
     """
     for cell in prange(out.shape[2]):
-        work = np.zeros((out.shape[3] + LANES) * side)
+        work = np.zeros((out.shape[3] + LANES) * side + 4)
         _sum_row(weight, planes, pairs, side, np.int64(cell), work, out)
 
 

@@ -13,49 +13,81 @@ MOST_LAGS = 3 * WIDE
 
 
 @helper
-def _smooth_band(values: Array, taps: Array, plane: int, top: int, work: Array, out: Array) -> None:
+def _smooth_band(
+    values: Array,
+    weight: Array,
+    gain: Array,
+    taps: Array,
+    plane: int,
+    top: int,
+    work: Array,
+    out: Array,
+) -> None:
     _, height, width = values.shape
     reach, pitch = (len(taps) - 7) // 2, (len(work) - WIDE) // 4
-    lines = simd.aligned(work) + -(-reach // WIDE) * WIDE
-    source, target = pointer(values) + plane * height * width, pointer(out) + plane * height * width
+    lines, area = simd.aligned(work) + -(-reach // WIDE) * WIDE, height * width
+    source, target = pointer(values) + plane * area, pointer(out) + plane * area
+    own = plane % max(len(weight), 1) * area
+    weights, gains, is_weighed = pointer(weight) + own, pointer(gain) + own, len(weight) > 0
     for i in range(top, min(top + BAND, height), 4):
         first, last = max(i - reach, 0), min(i + reach + 4, height)
         for j in range(0, width, 2 * WIDE):
             a = b = c = d = e = f = g = h = singles(0.0)
-            at, tap = source + (first * width + j), pointer(taps) + (first - i + reach)
+            at, tap, left = first * width + j, pointer(taps) + (first - i + reach), width - j
             for _ in range(last - first):
-                x, y = load_singles(at, width - j), load_singles(at + WIDE, width - j - WIDE)
+                x, y = (
+                    load_singles(source + at, left),
+                    load_singles(source + (at + WIDE), left - WIDE),
+                )
+                if is_weighed:
+                    x *= load_singles(weights + at, left)
+                    y *= load_singles(weights + (at + WIDE), left - WIDE)
                 a, b, c, d = a + tap[3] * x, b + tap[2] * x, c + tap[1] * x, d + tap[0] * x
                 e, f, g, h = e + tap[3] * y, f + tap[2] * y, g + tap[1] * y, h + tap[0] * y
                 at, tap = at + width, tap + 1
-            for n, (left, right) in enumerate(((a, e), (b, f), (c, g), (d, h))):
-                simd.prefetch(at + n * width)
-                simd.prefetch(at + (n * width + WIDE))
-                store(lines + (n * pitch + j), left, WIDE)
-                store(lines + (n * pitch + j + WIDE), right, WIDE)
+            for n, (low, high) in enumerate(((a, e), (b, f), (c, g), (d, h))):
+                simd.prefetch(source + (at + n * width))
+                simd.prefetch(source + (at + n * width + WIDE))
+                store(lines + (n * pitch + j), low, WIDE)
+                store(lines + (n * pitch + j + WIDE), high, WIDE)
         for j in range(0, width, WIDE):
             a = b = c = d = singles(0.0)
             for n in range(2 * reach + 1):
-                at, share = lines + (j + n - reach), pointer(taps)[n + 3]
-                a += share * load_singles(at, WIDE)
-                b += share * load_singles(at + pitch, WIDE)
-                c += share * load_singles(at + 2 * pitch, WIDE)
-                d += share * load_singles(at + 3 * pitch, WIDE)
+                line, share = lines + (j + n - reach), pointer(taps)[n + 3]
+                a += share * load_singles(line, WIDE)
+                b += share * load_singles(line + pitch, WIDE)
+                c += share * load_singles(line + 2 * pitch, WIDE)
+                d += share * load_singles(line + 3 * pitch, WIDE)
             for n, total in enumerate((a, b, c, d)):
-                if i + n < height:
-                    simd.prefetch(target + ((i + n + 4) * width + j))
-                    store(target + ((i + n) * width + j), total, width - j)
+                at, left = (i + n) * width + j, width - j if i + n < height else 0
+                if len(gain):
+                    total = load_singles(source + at, left) - load_singles(gains + at, left) * total
+                simd.prefetch(target + (at + 4 * width))
+                store(target + at, total, left)
 
 
 @njit(parallel=True, **OPTIONS)
 @simd.watched
-def smooth(values: Array, taps: Array, out: Array) -> None:
-    """Filter ``(n, h, w)`` along both axes with symmetric ``taps``, between three zeros a side."""
+def smooth(values: Array, weight: Array, gain: Array, taps: Array, out: Array) -> None:
+    """Filter ``(n, h, w)`` along both axes with symmetric ``taps``, between three zeros a side.
+
+    The values are first multiplied by the planes of ``weight`` in turn, if there are any. With as
+    many of ``gain``, the result is the values less the gain times the filtered ones.
+    """
     count, height, width = values.shape
     bands, pitch = -(-height // BAND), ((width + len(taps)) // WIDE + 4 | 1) * WIDE
     for task in prange(count * bands):
         plane, band = divmod(np.int64(task), bands)
-        _smooth_band(values, taps, plane, band * BAND, np.zeros(4 * pitch + WIDE, np.float32), out)
+        _smooth_band(
+            values,
+            weight,
+            gain,
+            taps,
+            plane,
+            band * BAND,
+            np.zeros(4 * pitch + WIDE, np.float32),
+            out,
+        )
 
 
 @helper

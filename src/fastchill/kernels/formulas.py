@@ -7,6 +7,7 @@ arguments, and may not close over variables. Called on arrays it is plain NumPy.
 """
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from types import CodeType
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from fastchill.kernels.policy import keep_pace
 from fastchill.support.types import Array
 
 Formula = Callable[..., Any]
+Shape = tuple[int, ...]
 _KINDS = {np.dtype(kind): n for n, kind in enumerate(programs.KINDS)} | {np.dtype(bool): 2}
 
 
@@ -123,16 +125,31 @@ def _readable(operand: Any) -> Array:
     return array.astype(np.float32, "C") if is_spaced or array.dtype not in _KINDS else array
 
 
-def _run(program: _Program, arrays: Sequence[Array], shape: tuple[int, ...], sums: bool) -> Array:
+@lru_cache(maxsize=4096)
+def _layout(*arrays: tuple[Shape, Shape, np.dtype]) -> tuple[Array, Shape, Shape]:
+    """The operands' table without their addresses, their common shape, and that to run over."""
+    common = np.broadcast_shapes(*(shape for shape, _, _ in arrays))
+    if len(common) > programs.AXES:
+        raise ValueError(f"a formula takes at most {programs.AXES} axes; got {common}")
+    table = np.zeros((len(arrays), 2 + programs.AXES), np.int64)
+    for row, (shape, strides, dtype) in zip(table, arrays, strict=True):
+        row[1], row[len(row) - len(shape) :] = _KINDS[dtype], np.greater(shape, 1) * strides
+    *planes, height, width = (1,) * (programs.AXES - len(common)) + common
+    if width and np.array_equal(table[:, -2], width * table[:, -1]):  # short rows are joined
+        joined = max(n for n in range(1, programs.TASK // width + 2) if height % n == 0)
+        table[:, -2], height, width = table[:, -2] * joined, height // joined, width * joined
+    return table, common, (*planes, height, width)
+
+
+def _layout_of(arrays: Sequence[Array]) -> tuple[Array, Shape, Shape]:
+    return _layout(*[(array.shape, array.strides, array.dtype) for array in arrays])
+
+
+def _run(program: _Program, arrays: Sequence[Array], is_summed: bool) -> tuple[Array, Shape]:
     keep_pace()
-    table: list[int] = []
-    for array in arrays:
-        table += array.ctypes.data, _KINDS[array.dtype], *(0,) * (programs.AXES - array.ndim)
-        table += [stride * (n > 1) for n, stride in zip(array.shape, array.strides, strict=True)]
-    if len(shape) > programs.AXES:
-        raise ValueError(f"a formula takes at most {programs.AXES} axes; got {shape}")
-    operands = np.array(table, np.int64).reshape(len(arrays), -1)
-    return programs.run(*program[:4], operands, (1,) * (programs.AXES - len(shape)) + shape, sums)
+    table, shape, whole = _layout_of(arrays)
+    (operands := table.copy())[:, 0] = [array.ctypes.data for array in arrays]
+    return programs.run(*program[:4], operands, whole, is_summed), shape
 
 
 def pointwise(formula: Formula, *operands: Any, dtype: type = np.float32, out: Any = None) -> Array:
@@ -141,21 +158,22 @@ def pointwise(formula: Formula, *operands: Any, dtype: type = np.float32, out: A
     ``out`` may be one of the operands, and is a sequence if the results are several.
     """
     program, arrays = _program(formula, len(operands)), [*map(_readable, operands)]
-    if out is None:
-        lead = (len(program.results),) * program.is_several
-        out = np.empty(lead + np.broadcast(*arrays).shape, dtype)
+    if is_new := out is None:
+        out = np.empty((len(program.results),) * program.is_several + _layout_of(arrays)[1], dtype)
     targets = [*out] if program.is_several else [out]
-    shape = np.broadcast(*arrays, *targets).shape
-    if any(_readable(target) is not target or target.shape != shape for target in targets):
-        raise ValueError(f"out must have the shape {shape}, and adjacent columns")
-    _run(program, arrays + targets, shape, False)
+    if not is_new:
+        shape = _layout_of(arrays + targets)[1]
+        is_fit = (_readable(a) is a and a.shape == shape and a.flags.writeable for a in targets)
+        if len(targets) != len(program.results) or not all(is_fit):
+            raise ValueError(f"out must hold each result in the shape {shape}, by adjacent columns")
+    _run(program, arrays + targets, False)
     return out
 
 
 def summed(formula: Formula, *operands: Any) -> Array:
     """`pointwise`, summed over the last two axes in double precision."""
-    program, arrays = _program(formula, len(operands)), [*map(_readable, operands)]
-    sums = _run(program, arrays, shape := np.broadcast(*arrays).shape, True)
+    program = _program(formula, len(operands))
+    sums, shape = _run(program, [*map(_readable, operands)], True)
     return sums.reshape((len(sums),) * program.is_several + shape[:-2])
 
 

@@ -7,7 +7,7 @@ the fields.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+from numba import njit, prange
 
 from fastchill.kernels import cells, simd
 from fastchill.kernels.conjugate import solver
@@ -15,9 +15,11 @@ from fastchill.kernels.motion_spectral import Symbols, multiply
 from fastchill.kernels.multilevel import Levels, cycle
 from fastchill.kernels.policy import OPTIONS, helper
 from fastchill.kernels.resampling import Taps, resample
-from fastchill.kernels.vectors import add_scaled, dot
+from fastchill.kernels.simd import LANES, load, pointer, store
+from fastchill.kernels.vectors import dot
 from fastchill.support.types import Array
 
+RUN = 256  # values of each field that are mixed at a time
 watched = simd.watching(
     "cells", "conjugate", "motion_spectral", "multilevel", "resampling", "vectors"
 )
@@ -35,10 +37,23 @@ class System(NamedTuple):
 
 
 @helper
-def _add_mixed(mix: Array, source: Array, out: Array) -> None:
-    for a, b in np.ndindex(mix.shape):
-        if mix[a, b]:
-            add_scaled(out[a].ravel(), mix[a, b], source[b].ravel(), out[a].ravel())
+def _mix_row(mix: Array, source: Array, add: bool, row: int, out: Array) -> None:
+    size = out[0].size
+    for a in range(len(mix)):
+        target = pointer(out) + a * size
+        for j in range(row * RUN, min((row + 1) * RUN, size), LANES):
+            total = load(target + j, size - j if add else 0)
+            for b in range(mix.shape[1]):
+                total += mix[a, b] * load(pointer(source) + (b * size + j), size - j)
+            store(target + j, total, size - j)
+
+
+@njit(parallel=True, **OPTIONS)
+@watched
+def mixed(mix: Array, source: Array, add: bool, out: Array) -> None:
+    """Write ``mix @ source`` along the first axis into ``out``, or onto it if ``add``."""
+    for row in prange(-(-(out.size // len(out)) // RUN)):
+        _mix_row(mix, source, add, np.int64(row), out)
 
 
 @helper
@@ -54,8 +69,8 @@ def product(change: Array, system: System, out: Array) -> float:
     seen, is_mixed, motion = change, system.mix.size > 1, np.empty((blocks, 2, height, width))
     multiply(change, system.priors, out)
     if is_mixed:
-        seen = np.zeros((blocks, 2, change.shape[2], change.shape[3]))
-        _add_mixed(system.mix, change, seen)
+        seen = np.empty((blocks, 2, change.shape[2], change.shape[3]))
+        mixed(system.mix, change, np.bool_(False), seen)
     resample(_planes(seen), system.to_cells, np.bool_(False), _planes(motion))
     if len(system.light.coupling):
         pull = cells.light_pull(system.light, motion)
@@ -65,7 +80,7 @@ def product(change: Array, system: System, out: Array) -> float:
         cells.weigh(system.tensor, motion)
     resample(_planes(motion), system.from_cells, not is_mixed, _planes(seen if is_mixed else out))
     if is_mixed:
-        _add_mixed(system.mix.T.copy(), seen, out)
+        mixed(system.mix.T.copy(), seen, is_mixed, out)
     return 0.5 * dot(change.ravel(), out.ravel())
 
 

@@ -10,7 +10,7 @@ from fastchill.kernels import simd
 from fastchill.kernels.cells import DEGREES, along_row, polynomial
 from fastchill.kernels.formulas import single
 from fastchill.kernels.policy import OPTIONS, helper, inlined
-from fastchill.kernels.simd import LANES, Vector, fetch, pointer, put, splat, where_less
+from fastchill.kernels.simd import LANES, Vector, fetch, load, pointer, put, splat, where_less
 from fastchill.support.types import Array
 
 MOST_GAIN, FARTHEST = 1.8, 1e9
@@ -105,11 +105,21 @@ def _landings_row(values: Array, motion: Array, i: int, out: Array) -> None:
         left, right, s = _around(fetch(dx + j, width - j) + (simd.ramp() + j), columns)
         above, below, t = _around(fetch(dy + j, width - j) + i, rows)
         above, below = above * columns, below * columns
+        corner, beside = above + left, below + right
+        at, last = np.int64(simd.first(corner)), np.int64(simd.first(beside))
+        # Most neighbours land side by side, and off the seam.
+        is_even = not (
+            simd.nonzero(corner - simd.ramp() - at) | simd.nonzero(beside - corner - columns - 1)
+        )
         for c in range(channels):
             plane = pointer(values) + c * rows * columns
-            a, b = simd.pick(plane, above + left), simd.pick(plane, below + left)
-            top = a + s * (simd.pick(plane, above + right) - a)
-            low = b + s * (simd.pick(plane, below + right) - b)
+            if is_even:
+                a, b = load(plane + at, LANES), load(plane + (at + columns), LANES)
+                x, y = load(plane + (at + 1), LANES), load(plane + last, LANES)
+            else:
+                a, b = simd.pick(plane, corner), simd.pick(plane, below + left)
+                x, y = simd.pick(plane, above + right), simd.pick(plane, beside)
+            top, low = a + s * (x - a), b + s * (y - b)
             put(pointer(out) + ((c * height + i) * width + j), top + t * (low - top), width - j)
 
 

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.extending import register_jitable
 from threadpoolctl import ThreadpoolController
 
 from fastchill.support import cgroups
+from fastchill.support.limits import keep_freed_memory
 from fastchill.support.types import Record
 
 
@@ -32,11 +32,11 @@ SERIAL: Record = {
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},
 }
 OPTIONS: Record = {**SERIAL, "cache": _cache_is_writable()}
-# For functions that only kernels call: without wrappers for Python, they compile faster.
-# Their vectors are laid out by hand, which reassociation would undo.
-_BY_HAND = {**SERIAL, "fastmath": {"contract", "nsz"}}
-helper: Any = register_jitable(**_BY_HAND)
-inlined: Any = register_jitable(forceinline=True, **_BY_HAND)
+# For functions that only kernels call: without wrappers for Python, they compile faster, and
+# Python must not call them. Their vectors are laid out by hand, which reassociation would undo.
+_INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "fastmath": {"contract", "nsz"}}
+helper: Any = numba.njit(**{**SERIAL, **_INNER})
+inlined: Any = numba.njit(forceinline=True, **{**SERIAL, **_INNER})
 
 LOAD, PACE_SECONDS = Path("/proc/loadavg"), 0.01  # its fourth field counts the running threads
 _workqueue_lock = threading.RLock()
@@ -121,6 +121,7 @@ _serial_blas = _SerialBlas()
 def kernel_threads(count: int | None) -> Iterator[None]:
     """Run the calling thread's kernels on up to ``count`` threads, or else `default_threads`."""
     with exclusive_if_needed(), _serial_blas:
+        keep_freed_memory()
         before = numba.get_num_threads(), _pace.most
         numba.set_num_threads(most := min(count or default_threads(), allowed_threads()))
         _pace.most, _pace.looked = 0 if count else most, time.monotonic()

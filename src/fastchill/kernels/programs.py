@@ -19,13 +19,25 @@ TASK = 8192  # values; sums are taken by task, so their bits do not depend on th
 
 
 @inlined
-def _copy(source: Pointer, target: Pointer, count: int) -> None:
+def _copy(source: Pointer, target: Pointer, count: int, outer: Pointer) -> None:
+    """``outer`` is whichever is not a register. Its next run is fetched meanwhile."""
     whole = count - count % GROUP
     for j in range(0, whole, GROUP):
         for n in (0, WIDE, 2 * WIDE, 3 * WIDE):
+            simd.prefetch(outer + (j + n + RUN))
             store(target + (j + n), load_singles(source + (j + n), WIDE), WIDE)
     for j in range(whole, count, WIDE):
         store(target + j, load_singles(source + j, count - j), count - j)
+
+
+@helper
+def _load(source: Pointer, register: Pointer, count: int) -> None:
+    _copy(source, register, count, source)
+
+
+@helper
+def _save(register: Pointer, target: Pointer, count: int) -> None:
+    _copy(register, target, count, target)
 
 
 @inlined
@@ -42,21 +54,21 @@ def _address(operand: Pointer, a: int, b: int, i: int, j: int) -> int:
 @inlined
 def _read(kind: int, address: int, count: int, target: Pointer) -> None:
     if kind == 0:
-        _copy(at_address(address, np.float32), target, count)
+        _load(at_address(address, np.float32), target, count)
     elif kind == 1:
-        _copy(at_address(address, np.float64), target, count)
+        _load(at_address(address, np.float64), target, count)
     else:
-        _copy(at_address(address, np.int8), target, count)
+        _load(at_address(address, np.int8), target, count)
 
 
 @inlined
 def _write(kind: int, address: int, count: int, source: Pointer) -> None:
     if kind == 0:
-        _copy(source, at_address(address, np.float32), count)
+        _save(source, at_address(address, np.float32), count)
     elif kind == 1:
-        _copy(source, at_address(address, np.float64), count)
+        _save(source, at_address(address, np.float64), count)
     else:
-        _copy(source, at_address(address, np.int8), count)
+        _save(source, at_address(address, np.int8), count)
 
 
 @inlined

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastchill.kernels.filters import smooth
-from fastchill.kernels.formulas import Formula, pointwise, product, ramp, single, summed
+from fastchill.kernels.formulas import Formula, pointwise, ramp, single, summed
 from fastchill.support.types import Array
 
 CHANCE, CERTAIN = 3.0, 5.0  # standard errors
@@ -18,6 +18,7 @@ MOST_VALUES = 20_000
 MOST_LINES = 128  # along each axis, that a statistic of neighbours looks at
 LONG_WAVES = 1.4  # grains: the Gaussian that keeps the waves at which slip is measured
 SMOOTH_AREA = 4 * np.pi * LONG_WAVES**2  # pixels per independent value at long waves
+_NONE = np.zeros((0, 0, 0), np.float32)
 NEAR = 4.0  # pixels: the Gaussian over which a fit is judged
 
 
@@ -93,11 +94,21 @@ def _taps(width: float) -> Array:
     return np.pad(taps / taps.sum(), 3).astype(np.float32)
 
 
-def blurred(values: Array, width: float) -> Array:
-    """Planes under a Gaussian of that ``width``, in single precision."""
+def _smoothed(values: Array, weight: Array, gain: Array, width: float) -> Array:
     out, planes = np.empty(values.shape, np.float32), (-1, *values.shape[-2:])
-    smooth(single(values).reshape(planes), _taps(float(width)), out.reshape(planes))
+    stacks = (single(a).reshape(planes) if a.size else _NONE for a in (values, weight, gain))
+    smooth(*stacks, _taps(float(width)), out.reshape(planes))
     return out
+
+
+def blurred(values: Array, width: float, weight: Array = _NONE) -> Array:
+    """Planes, times any ``weight``, under a Gaussian of that ``width``; in single precision."""
+    return _smoothed(values, weight, _NONE, width)
+
+
+def less_blurred(values: Array, width: float, weight: Array, gain: Array) -> Array:
+    """``values - gain * blurred(values, width, weight)``, in one pass."""
+    return _smoothed(values, weight, gain, width)
 
 
 @lru_cache(maxsize=64)
@@ -110,13 +121,13 @@ def within(window: tuple[int, ...], width: float) -> tuple[Array, Array]:
 
 def local_mean(values: Array, used: Array, width: float, least: float = 1e-6) -> Array:
     """That of the ``used`` values under a Gaussian. It fades where they hold under ``least``."""
-    total, support = blurred(product(values, used), width), blurred(used, width)
+    total, support = blurred(values, width, used := single(used)), blurred(used, width)
     return pointwise(lambda a, b, least: a / (b + least), total, support, least, out=total)
 
 
 def detail(values: Array, used: Array, width: float = NEAR) -> Array:
     """The ``used`` values, less their local mean."""
-    total, support = blurred(product(values, used), width), blurred(used, width)
+    total, support = blurred(values, width, used := single(used)), blurred(used, width)
     return pointwise(
         lambda v, u, a, b: (v - a / (b + 1e-6)) * u, values, used, total, support, out=total
     )

@@ -4,6 +4,9 @@ import ctypes
 import math
 import os
 from contextlib import suppress
+from functools import cache
+
+import numpy as np
 
 from fastchill.errors import InputError
 from fastchill.support import cgroups
@@ -50,3 +53,12 @@ def release_memory(state_size: int) -> None:
     if state_size > LARGE_STATE:
         with suppress(AttributeError, OSError, TypeError):
             ctypes.CDLL(None).malloc_trim(0)
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Have glibc reuse freed planes, which is far cheaper than new pages from the system.
+
+    It keeps twice the largest block that has been freed, up to this size.
+    """
+    np.empty(32_000_000, np.uint8)

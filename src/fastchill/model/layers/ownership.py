@@ -87,9 +87,7 @@ def ownership(found: Explanations, layers: int, before: Array | None) -> Ownersh
         near = blurred(sure[b], CLOSE) if fronts else None
         for a, front in fronts.items():
             parts = sure[b], shares[a], front, near
-            pointwise(
-                lambda s, a, b, c: s + a * b * np.minimum(c / FRINGE, 1), *parts, out=sure[b]
-            )
+            pointwise(lambda s, a, b, c: s + a * b * np.minimum(c / FRINGE, 1), *parts, out=sure[b])
     through = _showing_through(found, product(shares[:layers], is_open))
     return Ownership(shares, sure, is_open, cost, nearer, through)
 

@@ -129,7 +129,7 @@ class KnotPriors:
     def pull_of(self, noise: Array) -> None:
         """Turn white ``noise`` into a draw whose covariance is the precision, in place."""
         if self._size is not None:
-            noise /= self._size[:, None]
+            noise.reshape(len(self._size), 2, *self._grid)[...] /= self._size[:, None]
         self._root.apply(noise, noise)
 
     def preconditioner(self, tensors: Array) -> Multilevel:

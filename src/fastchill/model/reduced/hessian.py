@@ -13,7 +13,7 @@ from fastchill.model.preconditioner import Multilevel
 from fastchill.model.priors.motion import MotionPrior
 from fastchill.model.priors.on_knots import KnotPriors
 from fastchill.model.terms.base import DX, DY, GAIN, OFFSET
-from fastchill.model.terms.brightness import DEGREES, LEAST, polynomials
+from fastchill.model.terms.brightness import DEGREES, polynomials
 from fastchill.model.timeline import Timeline
 from fastchill.sampling.conjugate_gradient import Halt, Work
 from fastchill.support.types import Array
@@ -80,11 +80,11 @@ class KnotHessian:
     Each ``(layer, mode)`` is a *field*, with a prior of its own. The data come in *blocks*, each of
     which sees one mix of the fields: a pair sees its layer's modes at its own time. A block adds
     ``B' T B``, for the splines ``B`` and its cells' tensors ``T``. The `Brightness` is integrated
-    out: what it can imitate is taken off, unless all of it is at the floor that stands for none.
+    out: what it can imitate is taken off, unless all of it has a spread at the ``floor``.
     """
 
     def __init__(
-        self, knots: Knots, layers: Sequence[MotionPrior], timeline: Timeline, sums: Sums
+        self, knots: Knots, layers: Sequence[MotionPrior], timeline: Timeline, sums: Sums, floor: float = 0.0
     ) -> None:
         self.knots, self.sums, count = knots, sums, timeline.count
         self.shape, self._pairs = (len(layers), count, *knots.shape), len(layers) * count
@@ -100,7 +100,7 @@ class KnotHessian:
                 [self._tensor, sums.held[:3].swapaxes(0, 1)[changing // count]]
             )
         self._light, self.light_left = _light_of(knots, sums, len(sums.spread) // self._pairs)
-        self._is_lit = bool((sums.spread > LEAST).any())
+        self._is_lit = bool((sums.spread > floor).any())
 
     def _by_pair(self, planes: Array) -> Array:
         """From ``(n, k, ...)`` to the sums over each pair's channels, ``(pairs, n, ...)``."""
@@ -179,7 +179,7 @@ class KnotHessian:
 
     def random_pull(self, generator: np.random.Generator, out: Array) -> None:
         """Write a draw whose covariance is the Hessian."""
-        self.priors.pull_of(self._fields(standard_normal(generator, out)))
+        self.priors.pull_of(standard_normal(generator, out))
         if self._is_lit:
             spread = self.sums.spread
             own = generator.standard_normal(spread.shape) / np.where(spread, spread, np.inf)

@@ -24,7 +24,7 @@ ORDER = np.add.outer(
     np.arange(DEGREES), np.arange(DEGREES)
 )  # 0 to 4 count, along both axes together
 # Prior spreads, in units of the images' own. A uniform change is always allowed. Each higher
-# degree's spread is learned, from this start.
+# degree's spread is learned, from this start. The least stands for none, but can grow again.
 UNIFORM, STARTING, LEAST = 1.0, 0.05, 1e-5
 LEAST_CLIPPED = 8  # values
 

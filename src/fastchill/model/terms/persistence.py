@@ -54,6 +54,13 @@ class Shared:
         """A residual or its slope, such that the pairs' are independent."""
         return self._less(plane, self._root_share)
 
+    def pull(self, pulls: Array) -> Array:
+        """The transpose of `whitened`."""
+        own = pulls.reshape(self.weight.shape)
+        planes = own, self.weight, self._root_share, own.sum(axis=0), self.total
+        out = pointwise(lambda a, w, share, s, t: a - w * share * s / np.maximum(t, 1e-30), *planes)
+        return out.reshape(pulls.shape)
+
 
 @dataclass(frozen=True)
 class Persistence(Term):

@@ -5,13 +5,14 @@ local mean is taken for such a source, and left out. Where the tracer slips by a
 every scale, as a model's humidity does, the share is zero: short waves are no better there.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from fastchill.kernels.formulas import pointwise, product, summed
-from fastchill.model.statistics import blurred, chance_power
+from fastchill.model.statistics import blurred, chance_power, less_blurred
 from fastchill.model.terms.base import Fit, Problem, Term, Terms
 from fastchill.model.terms.slip import Slip
 from fastchill.support.types import Array
@@ -25,35 +26,32 @@ class Sourceless:
     """Takes the ``shares`` of their local means off planes ``(k, h, w)`` of that ``weight``."""
 
     def __init__(self, shares: Array, weight: Array, grain: Array) -> None:
-        self._weight, self._widths = weight, WIDTH * grain
-        self._gains = {
-            c: pointwise(
-                lambda a, b: a / (b + 1e-20), shares[c], blurred(weight[c], self._widths[c])
+        self._weight, self._widths, self._gain = weight, WIDTH * grain, None
+        if shares.any():
+            support = self._by_width(blurred, weight)
+            self._gain = pointwise(
+                lambda a, b: a / (b + 1e-20), shares[:, None, None], support, out=support
             )
-            for c in np.flatnonzero(shares).tolist()
-        }
+
+    def _by_width(self, smooth: Callable[..., Array], planes: Array, *factors: Array) -> Array:
+        if np.ptp(self._widths) == 0:
+            return smooth(planes, self._widths[0], *factors)
+        each = enumerate(self._widths)
+        return np.stack(
+            [smooth(planes[..., c, :, :], w, *(f[c] for f in factors)) for c, w in each], axis=-3
+        )
 
     def __call__(self, planes: Array) -> Array:
         """What is left of ``planes``."""
-        if not self._gains:
+        if self._gain is None:
             return planes
-        out = np.empty(planes.shape, np.float32)
-        for c, weight in enumerate(self._weight):
-            own, target = planes[..., c, :, :], out[..., c, :, :]
-            if c in self._gains:
-                sums = blurred(product(weight, own), self._widths[c])
-                pointwise(lambda a, gain, b: a - gain * b, own, self._gains[c], sums, out=target)
-            else:
-                target[...] = own
-        return out
+        return self._by_width(less_blurred, planes, self._weight, self._gain)
 
-    def adjoint(self, left: Array) -> Array:
-        """That of `__call__` under the weights."""
-        out = left.copy() if self._gains else left
-        for c, gain in self._gains.items():
-            spread = pointwise(lambda a, b, c: a * b * c, gain, self._weight[c], left[c])
-            pointwise(lambda a, b: a - b, left[c], blurred(spread, self._widths[c]), out=out[c])
-        return out
+    def pull(self, left: Array) -> Array:
+        """The transpose of `__call__`, applied to the weighted ``left``."""
+        if self._gain is None:
+            return product(self._weight, left)
+        return self._by_width(less_blurred, product(self._weight, left), self._gain, self._weight)
 
 
 @dataclass(frozen=True)
