@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from fastchill.driver.inputs import located_stacks
 from fastchill.driver.job import Job
 from fastchill.errors import FastchillWarning
+from fastchill.kernels.policy import kernel_threads
 from fastchill.model.parameters import Model
 from fastchill.references.calibration import Calibration, as_calibration
 from fastchill.references.motion import first_guess_on, warn_of_own_guess
@@ -115,7 +116,9 @@ def estimate(
         progress,
         profile,
     )
-    frames, geometry = located_stacks(first, second, interval, pixel_size, before, after)
+    with kernel_threads(threads):
+        frames, geometry = located_stacks(first, second, interval, pixel_size, before, after)
+    del first, second, before, after
     guess = None if first_guess is None else first_guess_on(first_guess, geometry)
     warn_of_own_guess(first_guess, settings.method)
     result = job.run(frames[0], frames[1], geometry, guess, others=frames)

@@ -10,15 +10,14 @@ import pytest
 from scenes import endpoint_error, problem_of, shifted
 
 import fastchill as fc
-from fastchill.model.reduced.hessian import KnotHessian
 from fastchill.evaluation.troubles import troubled
-from fastchill.inference import linearisation
 from fastchill.inference.fitting import coarse_to_fine, reduced_map
 from fastchill.inference.knot_fit import KnotFit
 from fastchill.inference.linearisation import Linearisation
 from fastchill.inference.pyramid import best_rigid_motion
 from fastchill.inference.solver import solved
 from fastchill.model import parameters, terms
+from fastchill.model.reduced.hessian import KnotHessian
 from fastchill.model.scene import Scene
 from fastchill.model.timeline import Timeline
 from fastchill.sampling import conjugate_gradient

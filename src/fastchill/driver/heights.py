@@ -1,7 +1,5 @@
 """The height of each vector, from the temperature of the pixels that determine it."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from fastchill.errors import InputError
@@ -28,7 +26,7 @@ def without_nodata(geometry: Geometry, first: Array) -> Geometry:
         return geometry
     gaps, is_odd = np.isnan(first), (kelvin < KELVIN[0]) | (kelvin > KELVIN[1])
     lost = gaps.all(axis=0) | (gaps.any(axis=0) & is_odd)  # any one channel may be the thermal one
-    return replace(geometry, temperature=np.where(lost, np.nan, kelvin)) if lost.any() else geometry
+    return geometry.with_temperature(np.where(lost, np.nan, kelvin)) if lost.any() else geometry
 
 
 def with_temperature(geometry: Geometry, first: Array) -> Geometry:
@@ -36,7 +34,7 @@ def with_temperature(geometry: Geometry, first: Array) -> Geometry:
     if geometry.temperature is not None or geometry.level_pressure is not None:
         return geometry
     for kelvin in _in_kelvin(geometry, first).values():
-        return replace(geometry, temperature=kelvin)
+        return geometry.with_temperature(kelvin)
     raise InputError(
         "Heights need the brightness temperature of a thermal band, in kelvin, and these images "
         "have none. Choose such a band, give its fill value as nodata, or leave out the profile."

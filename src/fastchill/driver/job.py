@@ -105,7 +105,9 @@ class Job:
             seconds["errors"] = time.perf_counter() - began - seconds["map"]
             model = given.filled_from(pair.units.from_engine(mode.parameters)).written_into(model)
             timed = replace(result.diagnostics, seconds=seconds)
-            result = result._with(model=model, samples=samples, diagnostics=timed)
+            result = result._with(
+                model=model, samples=samples, diagnostics=timed, _threads=self.threads
+            )
             band = thermal_band(geometry, first[pair.units.usable]) if profile else 0
             return self.finished(result, profile, mode.canvas, band)
 

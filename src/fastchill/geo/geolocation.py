@@ -11,10 +11,10 @@ from fastchill.errors import InputError
 from fastchill.geo import axes, units
 from fastchill.geo.axes import coordinate, evened, on_grid
 from fastchill.geo.projection import Unplaced, projected_positions
+from fastchill.support.bands import by_bands
 from fastchill.support.types import Array
 
 EARTH_RADIUS = 6_371_229.0  # metres; the sphere of ECMWF's grids
-ROWS = 32
 NO_UNITS = ("", "1", "pixel", "px", "index", "count", "none", "n/a", "unitless", "dimensionless")
 
 
@@ -96,12 +96,13 @@ def earth_metric(longitude: Array, latitude: Array) -> Array:
         return EARTH_RADIUS * np.reshape(grids, (2, 2, *grids[0].shape))
     # Differences of points in space know no date line and no pole.
     longitude, latitude = np.broadcast_arrays(longitude, latitude)
-    metric = np.empty((2, 2, *longitude.shape))
-    for start in range(0, len(longitude), ROWS):  # in bands that stay in the cache
-        low = max(start - 2, 0)
-        band = _curved_metric(*(values[low : start + ROWS + 2] for values in (longitude, latitude)))
-        metric[:, :, start : start + ROWS] = band[:, :, start - low :][:, :, :ROWS]
-    return metric
+
+    def part(rows: slice) -> Array:
+        near = slice(max(rows.start - 2, 0), rows.stop + 2)
+        metric = _curved_metric(longitude[near], latitude[near])
+        return metric[:, :, rows.start - near.start : rows.stop - near.start]
+
+    return by_bands(part, longitude.shape)
 
 
 def _curved_metric(longitude: Array, latitude: Array) -> Array:

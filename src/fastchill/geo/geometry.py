@@ -2,7 +2,7 @@
 
 import datetime
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,7 @@ from fastchill.geo.axes import CHANNEL
 from fastchill.geo.grids import bare_grid, check_comparable, sensor_of
 from fastchill.geo.projection import is_mapping
 from fastchill.geo.satellite import Satellite
+from fastchill.support.bands import banded, by_bands
 from fastchill.support.types import Array, Interval, PixelSize, Record, Time
 
 EARTH_WINDS, GRID_WINDS = ("eastward_wind", "northward_wind"), ("x_wind", "y_wind")
@@ -81,6 +82,12 @@ class Geometry:
         geolocation.check_ordered(geometry.grid)
         return geometry
 
+    def with_temperature(self, temperature: Array) -> "Geometry":
+        """With another `temperature`, and the positions that are known already."""
+        new = replace(self, temperature=temperature)
+        vars(new).update({k: v for k, v in vars(self).items() if k in ("positions", "off_earth")})
+        return new
+
     def notes(self) -> list[str]:
         """What its user should know of the pair's place and time."""
         found = [] if self.pixel_size else geolocation.doubts(self.coarse[0].grid, self.coarse[1])
@@ -140,12 +147,17 @@ class Geometry:
         """A plane of the `coarse` grid on all pixels, with its gaps filled."""
         if (gaps := np.isnan(values)).any() and not gaps.all():
             values = values[*ndimage.distance_transform_edt(gaps, None, False, True)]
-        for axis, size in enumerate(self.grid.shape):
-            place = np.minimum(np.arange(size) / self.coarse[1], values.shape[axis] - 1)
-            low, high = (values.take(f(place).astype(int), axis) for f in (np.floor, np.ceil))
-            share = np.expand_dims(place % 1, 1 - axis)
-            values = (low + share * (high - low)).astype(np.float32)
-        return np.where(self.off_earth, np.nan, values)
+
+        def along(plane: Array, axis: int, pixels: Array) -> Array:
+            place = np.minimum(pixels / self.coarse[1], plane.shape[axis] - 1)
+            low, high = (plane.take(f(place).astype(int), axis) for f in (np.floor, np.ceil))
+            return (low + np.expand_dims(place % 1, 1 - axis) * (high - low)).astype(np.float32)
+
+        def part(rows: slice) -> Array:
+            plane = along(along(values, 0, np.r_[rows]), 1, np.arange(off_earth.shape[1]))
+            return np.where(off_earth[rows], np.nan, plane)
+
+        return by_bands(part, (off_earth := self.off_earth).shape)
 
     @cached_property
     def satellite(self) -> Satellite | None:
@@ -201,13 +213,9 @@ class Geometry:
                 "The images' interval or pixel size is unknown, so winds in m/s cannot be related "
                 "to pixels. Give --interval and --pixel-size."
             )
-        middle = np.indices(self.grid.shape) + np.nan_to_num(displacement[::-1]) / 2
-        out = np.empty(metric.shape)
-        for entry in np.ndindex(2, 2):
-            ndimage.map_coordinates(metric[entry], middle, out[entry], order=1, mode="nearest")
-            np.copyto(out[entry], metric[entry], where=np.isnan(out[entry]))
-        out /= self.interval
-        return out
+        return by_bands(
+            lambda rows: _halfway(metric, displacement, rows) / self.interval, self.grid.shape
+        )
 
     def per_interval(self, wind: Array, displacement: Array | None = None) -> Array:
         """The inverse of `to_wind`, applied to ``wind``; NaN at a pole or off the disc."""
@@ -217,14 +225,29 @@ class Geometry:
         return np.stack([d * wind[0] - b * wind[1], a * wind[1] - c * wind[0]]) / area
 
 
+def _halfway(metric: Array, displacement: Array, rows: slice) -> Array:
+    """Those ``rows`` of the ``metric``, read halfway along each vector, or else at its start."""
+    own = metric[:, :, rows]
+    middle = np.indices(own.shape[2:]) + np.nan_to_num(displacement[::-1, rows]) / 2
+    middle[0] += rows.start
+    out = np.empty(own.shape)
+    for entry in np.ndindex(2, 2):
+        ndimage.map_coordinates(metric[entry], middle, out[entry], order=1, mode="nearest")
+    return np.where(np.isnan(out), own, out)
+
+
 def applied(matrix: Array, vectors: Array) -> Array:
     """``matrix @ v``, pixel by pixel."""
-    return np.einsum("abij,bij->aij", matrix, vectors)
+    return banded(partial(np.einsum, "abij,bij->aij"), matrix, vectors)
 
 
 def carried(matrix: Array, covariance: Array) -> Array:
     """The covariance of ``matrix @ v``, pixel by pixel."""
-    return np.einsum("acij,dcij->adij", np.einsum("abij,bcij->acij", matrix, covariance), matrix)
+    return banded(
+        lambda m, c: np.einsum("acij,dcij->adij", np.einsum("abij,bcij->acij", m, c), m),
+        matrix,
+        covariance,
+    )
 
 
 def _is_loosely_timed(image: xr.DataArray) -> bool:

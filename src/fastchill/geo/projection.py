@@ -10,6 +10,7 @@ import xarray as xr
 
 from fastchill.geo import units
 from fastchill.geo.axes import coordinate, evened, on_grid
+from fastchill.support.bands import banded
 from fastchill.support.checks import require
 from fastchill.support.types import Array, Record
 
@@ -153,9 +154,14 @@ def projected_positions(image: xr.DataArray) -> tuple[Array, Array] | None:
     to_earth = require("pyproj", "Placing a grid", "geo").Transformer.from_crs(
         crs, target, always_xy=True
     )
-    found = np.array(to_earth.transform(*np.broadcast_arrays(*grids)))
-    found[:, ~np.isfinite(found).all(axis=0)] = np.nan
-    return found[0], found[1]
+
+    def placed(x: Array, y: Array) -> Array:
+        found = np.array(to_earth.transform(x, y))
+        found[:, ~np.isfinite(found).all(axis=0)] = np.nan
+        return found
+
+    longitude, latitude = banded(placed, *np.broadcast_arrays(*grids))
+    return longitude, latitude
 
 
 def in_cf_terms(image: xr.DataArray, attrs: Record) -> Record:

@@ -19,7 +19,6 @@ from fastchill.sampling.interfaces import Identity, Preconditioner
 from fastchill.sampling.moments import Moments
 from fastchill.sampling.transitions import Outcome, Point, Target
 from fastchill.settings import Settings
-from fastchill.support.limits import release_memory
 from fastchill.support.types import Array
 
 PILOT_STREAM, CHAIN_STREAM, CANVAS_STREAM = 0, 1, 2
@@ -136,7 +135,6 @@ class ChilledSampler:
             except Stopped:
                 chain.generator.bit_generator.state = saved
                 return
-            release_memory(self._mode.state.size)
             after_each()
         if self._scaling is self._multilevel and chain.position is not None:
             with suppress(Stopped):

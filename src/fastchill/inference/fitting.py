@@ -18,7 +18,6 @@ from fastchill.model.terms import Problem, terms_for
 from fastchill.model.terms.base import Correction
 from fastchill.model.terms.brightness import DEGREES
 from fastchill.sampling.conjugate_gradient import Work
-from fastchill.support.limits import release_memory
 from fastchill.support.types import Array
 
 Report = Callable[[str], None]
@@ -32,6 +31,10 @@ def reduced_map(
     problem: Problem, hint: Array | None, limit: int | None, report: Report
 ) -> Linearisation:
     """The reduced posterior at its MAP, found in at most ``limit`` steps after learning."""
+    return descended(_learned(problem, hint, report), limit)
+
+
+def _learned(problem: Problem, hint: Array | None, report: Report) -> KnotFit:
     # 1. A start, from ever finer copies of the images.
     terms = terms_for(problem := problem._replace(is_reduced=True))
     scene = terms.corrected(problem.scene)
@@ -57,10 +60,8 @@ def reduced_map(
         fit, shown = Linearisation(fit).probed_step()
         fit = fit.learned(shown)
         del shown
-        release_memory(6 * scene.first.size)
         fit = fit.respaced()
-    # 4. Steps under the weights that have settled.
-    return descended(fit, limit)
+    return fit
 
 
 def descended(fit: KnotFit, limit: int | None) -> Linearisation:
@@ -68,7 +69,9 @@ def descended(fit: KnotFit, limit: int | None) -> Linearisation:
     linear = Linearisation(fit := replace(fit, excess=np.inf))
     for _ in range(MOST_ROUNDS if limit is None else limit):
         before, fit = fit.excess, linear.stepped()
-        linear = Linearisation(fit, linear.weights)
+        weights = linear.weights
+        del linear  # with its planes, before the next are made
+        linear = Linearisation(fit, weights)
         # Cells blur the gradient, which puts a floor under what a step seems to gain.
         if fit.excess < SLACK or fit.is_stalled or LEVELLING * before < fit.excess < ENOUGH / 4:
             break

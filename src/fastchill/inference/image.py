@@ -2,13 +2,14 @@
 
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastchill.errors import FastchillWarning
 from fastchill.inference.laplace import limit_draw
+from fastchill.kernels.formulas import pointwise
 from fastchill.model.fourier import Multiplier, Plans
 from fastchill.model.parameters import Parameters
 from fastchill.model.preconditioner import Multilevel
@@ -16,7 +17,7 @@ from fastchill.model.reduced.image import ImageHessian, image_prior
 from fastchill.model.scene import Scene
 from fastchill.model.spline import Splines
 from fastchill.sampling.conjugate_gradient import Work, solve
-from fastchill.support.limits import release_memory
+from fastchill.support.bands import banded
 from fastchill.support.types import Array
 
 TOLERANCE = 0.03
@@ -34,7 +35,7 @@ def kriged(scene: Scene, parameters: Parameters) -> tuple[Array, Work]:
     beside = sum(np.count_nonzero(seen != np.roll(seen, 1, axis)) for axis in (1, 2))
     if beside > FEW_BESIDE * np.count_nonzero(seen):
         hessian = ImageHessian(scene, parameters, scene.seen_second)
-        return image, _take_step(image, hessian, hessian.preconditioner(), None)
+        return image, _take_step(image, hessian, hessian.preconditioner(), np.zeros_like(image))
     waves = (2 * np.pi * np.fft.rfftfreq(n) for n in scene.grid)
     ratio = (
         image_prior(scene, parameters).precision_at(*waves) * parameters.noise[:, None, None] ** 2
@@ -44,15 +45,13 @@ def kriged(scene: Scene, parameters: Parameters) -> tuple[Array, Work]:
 
 
 def _take_step(
-    image: Array, hessian: ImageHessian, preconditioner: Multilevel, pull: Array | None
+    image: Array, hessian: ImageHessian, preconditioner: Multilevel, pull: Array
 ) -> Work:
     """Solve in place from an ``image`` that matches ``second``: only the prior and ``pull`` act."""
-    step, gradient = np.zeros((2, *hessian.prior.shape))
-    hessian.prior.precision.apply(image, gradient)
-    if pull is not None:
-        gradient += pull
-    release_memory(step.size)
-    work = solve(hessian, preconditioner.apply, gradient, step, TOLERANCE)
+    hessian.prior.precision.apply(image, step := np.empty_like(image))
+    pull += step
+    step.fill(0.0)
+    work = solve(hessian, preconditioner.apply, pull, step, TOLERANCE)
     image -= step
     return work
 
@@ -89,7 +88,9 @@ class ImageGivenMotion:
         scene = self.scene()
         motion = scene.embed(self.motion)
         weight = scene.splines.lumped(self.weight.astype(float), motion)
-        weight = np.maximum(weight, 0.0) + scene.embed(scene.seen_second)
+        weight = pointwise(
+            lambda a, b: np.maximum(a, 0) + b, weight, scene.embed(scene.seen_second)
+        )
         return scene, motion, ImageHessian(scene, self.parameters, weight)
 
     @cached_property
@@ -101,13 +102,11 @@ class ImageGivenMotion:
         force /= self.parameters.noise[:, None, None] ** 2
         scene.splines.add_adjoint(force, motion, pull := np.zeros_like(image))
         del scene, motion, force  # the solves are the peak of a run's memory
-        release_memory(image.size)
         preconditioner = hessian.preconditioner()
         if _take_step(image, hessian, preconditioner, pull).unfinished:
             message = "The solve for the image did not finish; set more noise in Model."
             warnings.warn(message, FastchillWarning, stacklevel=2)
         del pull
-        release_memory(image.size)
         variance = self._variance(hessian, preconditioner)
         del hessian, preconditioner
         self._cropped(motion := np.zeros((2, *self.grid)))[...] = self.motion
@@ -134,9 +133,10 @@ class ImageGivenMotion:
             out += self._draw(hessian, inverse, generator) ** 2
         for c, squares in enumerate(out):
             rough = self._cropped(inverse.variance([c])[0])
-            octaves = np.log2(rough / rough.min())
-            kind = np.rint(octaves).astype(np.intp).ravel()
+            octaves = pointwise(lambda a, least: np.log(a / least) / np.log(2), rough, rough.min())
+            kind = pointwise(lambda a: np.rint(a), octaves).astype(np.intp).ravel()
             sums, sizes = np.bincount(kind, (squares / rough).ravel()), count * np.bincount(kind)
             factors = (sums + LEAST_SHARING) / (sizes + LEAST_SHARING)
-            squares[...] = rough * np.interp(octaves, np.arange(len(factors)), factors)
+            factor: Any = partial(np.interp, xp=np.arange(len(factors)), fp=factors)
+            np.multiply(rough, banded(factor, octaves), out=squares)
         return out

@@ -23,7 +23,6 @@ from fastchill.model.terms.base import Fit, Match, Problem
 from fastchill.sampling.conjugate_gradient import Work
 from fastchill.sampling.lbfgs import SHORT_DESCENT, Descent, minimise
 from fastchill.settings import Settings
-from fastchill.support.limits import release_memory
 from fastchill.support.types import Array
 
 ROUND_TOLERANCE = 1e-4  # tolerances are excess energy per unknown
@@ -135,7 +134,6 @@ class JointFit(Learning):
     ) -> Self:
         """The fit after at most about ``limit`` evaluations."""
         preconditioner = GaussNewton(energy, self.state).preconditioner()
-        release_memory(self.state.size)
 
         def precondition(gradient: Array, out: Array) -> None:
             preconditioner.apply(gradient, out)

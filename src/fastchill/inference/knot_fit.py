@@ -18,7 +18,6 @@ from fastchill.model.reduced.misfit import Misfit
 from fastchill.model.statistics import blurred
 from fastchill.model.terms.base import Fit, Match, Problem, Terms
 from fastchill.sampling.conjugate_gradient import Work
-from fastchill.support.limits import release_memory
 from fastchill.support.types import Array
 
 FINEST_SPACING, COARSEST_SPACING = 2.0, 32.0
@@ -82,7 +81,6 @@ class KnotFit(Learning):
         image, solve = kriged(scene, numbers)
         misfit, work = Misfit(scene, image), work + Work(0, solve.unfinished)
         del image
-        release_memory(6 * scene.first.size)
         match, noise = misfit.match(*state), numbers.noise
         # Full trust would lock in a start's errors, so the residual sets the first noise.
         total, count = summed(

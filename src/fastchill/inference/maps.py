@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastchill.inference.linearisation import Linearisation
+from fastchill.inference.knot_fit import KnotFit
+from fastchill.inference.linearisation import Weights
 from fastchill.kernels.formulas import pointwise
 from fastchill.model.reduced.doubt import doubts, slower_cloud
 from fastchill.model.statistics import NEAR, blurred, chance_power, detail, over_channels
@@ -43,14 +44,13 @@ class Maps(NamedTuple):
 NO_MAPS = Maps()
 
 
-def maps_of(linear: Linearisation, is_layer: bool = False) -> Maps:
+def maps_of(found: KnotFit, weights: Weights, is_layer: bool = False) -> Maps:
     """Those that apply to a fit at its MAP.
 
     A layer among others is judged by what all of them leave of the images, and has no `doubts`:
     those stand for the layers and the edges that a lone one lacks.
     """
-    weights = linear.weights
-    fit, still = weights.shown(linear.fit), linear.fit.terms[Background]
+    fit, still = weights.shown(found), found.terms[Background]
     scene, match, residual = fit.problem.scene, fit.match, weights.rest(fit.match.residual)
     own, slopes = scene.own, match.gradient[:, scene.own]
     maps = Maps(

@@ -214,7 +214,7 @@ class ReducedMode:
         return each[0] if len(each) == 1 else np.hstack(each)
 
     def motion_variance(self, preconditioner: Multilevel) -> Array:
-        each = preconditioner.variance([0, 1], self.canvas.knots.views)
+        each = preconditioner.variance([0, 1], self.canvas.knots.to_cells)
         layers = np.reshape(each, (*self._hessian.shape[:2], *each[0].shape))
         return np.vstack([np.tensordot(self.timeline.basis[0] ** 2, modes, 1) for modes in layers])
 

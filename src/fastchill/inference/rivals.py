@@ -13,9 +13,10 @@ import numpy as np
 from fastchill.inference import correlation
 from fastchill.inference.correlation import TILE, lag_sums, local_correlation, per_standard_error
 from fastchill.inference.image import ImageGivenMotion
-from fastchill.kernels.formulas import pointwise, product, ramp, single
+from fastchill.kernels.formulas import pointwise, product, ramp
 from fastchill.model.reduced.doubt import LEAST_NOISE, badness
 from fastchill.model.reduced.pattern import MOST_HOLE, Pattern
+from fastchill.model.separable import Separable
 from fastchill.model.statistics import (
     BEST_OF_MANY,
     CERTAIN,
@@ -72,8 +73,9 @@ class _Pair:
         scene, motions = self.scene, self.scene.embed(motion)[None]
         moved, hole = self._pattern.moved(motions)[0], self._pattern.hole(motions)
         used, seen = pointwise(
-            lambda a, seen: ((a == 0) & seen, a < MOST_HOLE), hole, scene.seen_first
+            lambda a, seen: ((a == 0) & seen, a < MOST_HOLE), hole, scene.seen_first, dtype=bool
         )
+        del motions, hole
         noise = np.maximum(self._noise, (tolerance or 0) * scene.contrast)
         bad = badness(moved, scene.first, used, noise) if tolerance else np.zeros(())
         return _Trial(self.texture(moved, seen), bad)
@@ -87,7 +89,6 @@ def rival_doubt(
     ``motions`` are those of the layers, and so are no rivals.
     """
     pair, doubt = _Pair(lone, grain), np.zeros(shown.shape, np.float32)
-    shown, *motions = map(single, (shown, *motions))
     grain = pair.grain
     scene, known = pair.scene, [pair.tried(motion, LEAST_NOISE) for motion in motions]
     first = pair.texture(fill_gaps(scene.first, scene.seen_first), scene.seen_first)
@@ -120,11 +121,18 @@ def rival_doubt(
 
     broad = correlation.broad_part(lone.motion)
     broad = correlation.on_pixels(broad, scene.window)
-    for by_tile in _best_peaks(first, pair.tried(broad).texture, best(known, True), grain):
+    for by_tile in [*_best_peaks(first, pair.tried(broad).texture, best(known, True), grain)]:
         if by_tile[2].any():
-            peaks = by_tile.repeat(TILE, 2).repeat(TILE, 1)[:, : scene.window[0], : scene.window[1]]
-            weigh(pointwise(lambda a, b: a + b, broad, peaks[:2]), peaks[2])
+            peaks = _on_pixels(by_tile, scene.window)
+            pointwise(lambda a, b: a + b, broad, peaks[:2], out=peaks[:2])
+            weigh(peaks[:2], peaks[2])
+            del peaks
     return doubt
+
+
+def _on_pixels(by_tile: Array, window: tuple[int, int]) -> Array:
+    rows, columns = ((np.arange(n)[:, None] // TILE, np.ones((n, 1))) for n in window)
+    return Separable(rows, columns, by_tile.shape[1:])(by_tile)
 
 
 def _worse(*operands: Array) -> tuple[Array, Array]:
@@ -160,6 +168,7 @@ def _best_peaks(first: Array, second: Array, explained: Array, grain: float) -> 
     yield from _highest(sums, np.maximum(filled * per_standard_error(sums), as_repeat), 2)
     sums = correlation.pooled(sums, NEIGHBOURS)
     yield from _highest(sums, filled * per_standard_error(sums), 1)
+    del sums
     sums = lag_sums(product(first, correlation.unexplained(explained)), second, grain)
     yield from _highest(sums, filled * per_standard_error(sums), 1, correlation.FEW_VALUES)
 
@@ -169,8 +178,9 @@ def _highest(sums: Array, factor: Array, count: int, less: float = 0.0) -> Itera
     by_tile = sums.reshape(factor.size, -1), factor.reshape(-1, 1), less
     scores = pointwise(lambda a, b, c: a * b - c, *by_tile).reshape(sums.shape)
     tiles, lags, heights = correlation.maxima(scores)
+    del scores
     for _ in range(count):
-        np.maximum.at(best := np.zeros(scores.shape[:2], heights.dtype), tuple(tiles), heights)
+        np.maximum.at(best := np.zeros(sums.shape[:2], heights.dtype), tuple(tiles), heights)
         is_best, field = heights == best[*tiles], np.zeros((3, *best.shape), np.float32)
         field[:, *tiles[:, is_best]] = *lags[:, is_best], belief(heights[is_best] - BEST_OF_MANY)
         tiles, lags, heights = tiles[:, ~is_best], lags[:, ~is_best], heights[~is_best]

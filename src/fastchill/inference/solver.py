@@ -13,7 +13,6 @@ from fastchill.inference.laplace import limit_draw
 from fastchill.inference.layers.choice import candidates, fitted
 from fastchill.inference.layers.fitting import Stage
 from fastchill.inference.layers.mode import layered_mode
-from fastchill.inference.linearisation import Linearisation
 from fastchill.inference.maps import maps_of
 from fastchill.inference.modes import KnotCanvas, Mode, ReducedMode
 from fastchill.inference.reduction import honest_sums, image_of, search_of
@@ -23,7 +22,7 @@ from fastchill.model.reduced.hessian import PAIRS, KnotHessian, Sums
 from fastchill.model.terms import Problem
 from fastchill.model.timeline import Timeline
 from fastchill.settings import Settings
-from fastchill.support.limits import check_fits, fits_in_memory, release_memory
+from fastchill.support.limits import check_fits, fits_in_memory
 from fastchill.support.types import Array
 
 DOUBT_DRAWS = 4
@@ -55,23 +54,25 @@ def solved(
             start = coarse_to_fine(problem, hint, report) if climbs else None
             return full_map(problem, settings, start, report)
     linear = reduced_map(problem, hint, settings.map_evaluations, report)
-    fit, sums, maps = linear.fit, honest_sums(linear), maps_of(linear)
+    fit, sums, weights = linear.fit, honest_sums(linear), linear.weights
+    del linear  # here and below, what follows needs the memory
+    maps, weight = maps_of(fit, weights), weights.weight
+    del weights
     whole, motions = (scene, []) if wanted == 1 else candidates(fit, scene, wanted)
     is_cramped = bool(motions) and not fits_in_memory(scene.channels, *scene.window, layered)
     if motions and not is_cramped:
         report("separating layers")
         if layers := fitted(Stage(fit, whole), motions, wanted == "auto"):
-            del linear, sums
+            del weight, sums
             return layered_mode(layers, maps, kelvin, settings.map_evaluations)
     del whole, motions
-    evidence = _evidence(linear, sums)
+    evidence = _evidence(fit, weight, sums)
     (solver, notes, problems), is_suited = choose(request, evidence), not evidence.objection
     problems += (CRAMPED,) * is_cramped
-    used, image = (linear.weights.weight > 0) & fit.problem.scene.textured, image_of(fit)
+    used, image = (weight > 0) & fit.problem.scene.textured, image_of(fit)
     grain, start, search = fit.problem.scene.own_grain, fit.start, search_of(fit)
     on_pixels = _for_pixels(fit, is_suited) if solver == "full" else None
-    del linear, fit, evidence  # what follows needs the memory
-    release_memory(6 * scene.first.size)
+    del weight, fit, evidence
     rival = rival_doubt(image, grain, image.motion, [image.motion]) if model.robust else None
     if on_pixels is None:
         canvas = KnotCanvas(start.state.knots, image, maps.doubting(rival))
@@ -85,21 +86,20 @@ def solved(
     return replace(mode, maps=maps.doubting(rival), search=mode.search.told(notes, problems))
 
 
-def _evidence(linear: Linearisation, sums: Sums) -> Evidence:
-    fit, scene = linear.fit, linear.fit.problem.scene
-    roughness = fit.parameters.motion.roughness
+def _evidence(fit: KnotFit, weight: Array, sums: Sums) -> Evidence:
+    scene, roughness = fit.problem.scene, fit.parameters.motion.roughness
     return Evidence(
         (fit.slip / fit.parameters.noise)[scene.own].min(),
         fit.wanted_spacing,
-        partial(_widening, linear, sums),
+        partial(_widening, fit, weight, sums),
         fits_in_memory(scene.channels, *scene.window, "full"),
         roughness.spread if roughness else 1.0,
     )
 
 
-def _widening(linear: Linearisation, sums: Sums) -> float:
+def _widening(fit: KnotFit, weight: Array, sums: Sums) -> float:
     """The mean error with what only the reduced posterior allows for, over that without."""
-    fit, knots = linear.fit, linear.fit.state.knots
+    knots = fit.state.knots
 
     def error(timeline: Timeline, sums: Sums) -> float:
         hessian = KnotHessian(knots, fit.parameters.layers, timeline, sums)
@@ -108,7 +108,7 @@ def _widening(linear: Linearisation, sums: Sums) -> float:
             limit_draw(hessian, preconditioner, np.random.default_rng(seed), draw)
         return float(np.mean([np.hypot(*knots.on_cells(timeline.motions(d[0])[0])) for d in draws]))
 
-    plain = knots.sums(linear.weights.weight, fit.match.slopes, PAIRS)
+    plain = knots.sums(weight, fit.match.slopes, PAIRS)
     without = error(Timeline(), Sums(plain, np.zeros(0), 0 * sums.spread))
     return error(fit.problem.scene.timeline, sums) / without
 

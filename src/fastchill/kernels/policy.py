@@ -5,15 +5,14 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from functools import cache, cached_property
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
-from threadpoolctl import ThreadpoolController
 
-from fastchill.support import cgroups
-from fastchill.support.limits import keep_freed_memory
+from fastchill.support import bands, cgroups
+from fastchill.support.holding import run_settings
 from fastchill.support.types import Record
 
 
@@ -91,42 +90,17 @@ def keep_pace() -> None:
     _pace.looked = time.monotonic()
 
 
-class _SerialBlas:
-    """Holds BLAS to one thread while any run is on. Its own would spin on the kernels' cores."""
-
-    def __init__(self) -> None:
-        self._lock, self._runs = threading.Lock(), 0
-
-    @cached_property
-    def _libraries(self) -> ThreadpoolController:
-        return ThreadpoolController()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._runs:
-                self._limit = self._libraries.limit(limits=1, user_api="blas")
-            self._runs += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._runs -= 1
-            if not self._runs:
-                self._limit.restore_original_limits()
-
-
-_serial_blas = _SerialBlas()
-
-
 @contextmanager
 def kernel_threads(count: int | None) -> Iterator[None]:
     """Run the calling thread's kernels on up to ``count`` threads, or else `default_threads`."""
-    with exclusive_if_needed(), _serial_blas:
-        keep_freed_memory()
+    with exclusive_if_needed(), run_settings():
         before = numba.get_num_threads(), _pace.most
         numba.set_num_threads(most := min(count or default_threads(), allowed_threads()))
         _pace.most, _pace.looked = 0 if count else most, time.monotonic()
+        token = bands.threads.set(most)
         try:
             yield
         finally:
+            bands.threads.reset(token)
             numba.set_num_threads(before[0])
             _pace.most = before[1]

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import sparse
 
 from fastchill.kernels import cells, prefilter
 from fastchill.kernels.formulas import single
 from fastchill.model.fourier import fast_size
-from fastchill.model.separable import Separable, as_matrix, between, spline_table
+from fastchill.model.separable import Separable, between, spline_table
 from fastchill.support.types import Array
 
 
@@ -34,13 +33,6 @@ class Knots:
     @cached_property
     def _to_pixels(self) -> Separable:
         return self._to([np.arange(size) for size in self.window])
-
-    @property
-    def views(self) -> list[sparse.csr_array]:
-        """`on_cells` as a matrix along each axis."""
-        return [
-            as_matrix(*own, n) for own, n in zip(self.to_cells.tables, self.counts, strict=True)
-        ]
 
     @classmethod
     def spaced(cls, window: Sequence[int], grid: Sequence[int], spacing: float) -> "Knots":

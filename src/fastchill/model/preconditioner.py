@@ -21,7 +21,7 @@ from scipy.optimize import nnls
 
 from fastchill.kernels import multilevel, normals
 from fastchill.model.fbm import FbmFields
-from fastchill.model.separable import as_matrix
+from fastchill.model.separable import Separable, as_matrix
 from fastchill.model.transfer import bumps, halvings, packed_halvings
 from fastchill.support.types import Array
 
@@ -92,21 +92,13 @@ class Multilevel:
         coarse = (part.reshape(groups, planes, *shape) for part, shape in each)
         return [gain.swapaxes(0, 1) for gain in (*levels.fine.swapaxes(0, 1), *coarse)]
 
-    def variance(self, fields: list[int], views: Sequence[sparse.csr_array] | None = None) -> Array:
-        """Each group's diagonal of ``V M V'``, summed over those ``fields``.
-
-        ``V`` acts along rows and columns with the two ``views``, and is the identity without.
-        """
-        grid, total = self.levels.fine.shape[3:], np.zeros(())
-        same = [sparse.csr_array(sparse.identity(size)) for size in grid]
-        blurs = [
-            as_matrix((np.arange(n)[:, None] + [-1, 0, 1]) % n, np.tile([1, 2, 1], (n, 1)) / 4, n)
-            for n in grid
-        ]
-        for gain, axes in zip(self._gains(self.levels), (same, blurs, *bumps(grid)), strict=True):
-            rows, columns = ((v @ a).power(2) for v, a in zip(views or same, axes, strict=True))
-            sums = gain[fields].sum(axis=0, dtype=float)
-            total = total + np.array([rows @ (own @ columns.T) for own in sums])
+    def variance(self, fields: list[int], view: Separable | None = None) -> Array:
+        """Each group's diagonal of ``view M view'``, summed over those ``fields``."""
+        spreads, gains = _squared_bumps(self._shape[2:], view), self._gains(self.levels)
+        total = np.zeros((self._shape[0], *spreads[0].target))
+        for spread, gain in zip(spreads, gains, strict=True):
+            for field in fields:
+                spread(gain[field], total, add=True)
         return total
 
     @cached_property
@@ -115,6 +107,20 @@ class Multilevel:
         for gain in self._gains(roots):
             gain[...] = _square_root(gain)
         return roots
+
+
+@lru_cache(maxsize=16)
+def _squared_bumps(grid: tuple[int, int], view: Separable | None) -> list[Separable]:
+    same = [sparse.csr_array(sparse.identity(size)) for size in grid]
+    blurs = [
+        as_matrix((np.arange(n)[:, None] + [-1, 0, 1]) % n, np.tile([1, 2, 1], (n, 1)) / 4, n)
+        for n in grid
+    ]
+    views = [as_matrix(*own, n) for own, n in zip(view.tables, grid, strict=True)] if view else same
+    return [
+        Separable.of(*((v @ a).power(2) for v, a in zip(views, axes, strict=True)))
+        for axes in (same, blurs, *bumps(grid))
+    ]
 
 
 def _under_bumps(values: Array) -> list[Array]:

@@ -34,6 +34,14 @@ def as_matrix(index: Array, weight: Array, count: int) -> sparse.csr_array:
     return sparse.csr_array((weight.ravel(), places), (len(index), count))
 
 
+def _as_table(matrix: sparse.csr_array) -> Table:
+    counts = np.diff(matrix.indptr)
+    is_tap = np.arange(max(counts.max(), 1)) < counts[:, None]
+    index, weight = np.zeros(is_tap.shape, np.int64), np.zeros(is_tap.shape)
+    index[is_tap], weight[is_tap] = matrix.indices, matrix.data
+    return index, weight
+
+
 def spline_table(positions: Array, count: int) -> Table:
     """The periodic cubic B-spline's four taps at ``positions``, in units of the knots' spacing."""
     whole = np.floor(positions)
@@ -91,8 +99,10 @@ class Separable:
         self.target = len(rows[0]), len(columns[0])
         self.taps = Taps(*_along_rows(*rows), *_along_columns(*columns, source[1]), self.target[1])
 
-    def __call__(self, values: Array, out: Array | None = None, dtype: Any = None) -> Array:
-        """Of the planes ``values``. They fill the top-left corner of an ``out`` that is larger."""
+    def __call__(
+        self, values: Array, out: Array | None = None, dtype: Any = None, add: bool = False
+    ) -> Array:
+        """Of the planes ``values``. They fill, or ``add`` to, the top left of any ``out``."""
         if out is None:
             dtype = dtype or (float if values.dtype == np.float64 else np.float32)
             out = np.empty((*values.shape[:-2], *self.target), dtype)
@@ -104,8 +114,13 @@ class Separable:
         ):
             values = np.array(values, float, order="C") if is_double else single(values)
         planes = values.reshape(-1, *self.source)
-        resample(planes, self.taps, False, out.reshape(-1, *out.shape[-2:]))
+        resample(planes, self.taps, add, out.reshape(-1, *out.shape[-2:]))
         return out
+
+    @classmethod
+    def of(cls, rows: sparse.csr_array, columns: sparse.csr_array) -> "Separable":
+        """From a matrix for each axis."""
+        return cls(_as_table(rows), _as_table(columns), (rows.shape[1], columns.shape[1]))
 
     @cached_property
     def transpose(self) -> "Separable":

@@ -1,6 +1,7 @@
 """The warp's kernels together with their buffers."""
 
 import threading
+from functools import cached_property
 
 import numba
 import numpy as np
@@ -14,13 +15,22 @@ class Splines(threading.local):
     to each thread."""
 
     def __init__(self, channels: int, window: tuple[int, int], grid: tuple[int, int]) -> None:
-        self.haloed = np.zeros((channels, grid[0] + 3, grid[1] + 3))
-        self.pull = np.zeros((channels, *window))
+        self._shape, self._grid = (channels, *window), grid
         self.row_energy = np.zeros(window[0])
+
+    @cached_property
+    def haloed(self) -> Array:
+        """Room for the spline coefficients."""
+        return np.zeros((self._shape[0], self._grid[0] + 3, self._grid[1] + 3))
+
+    @cached_property
+    def pull(self) -> Array:
+        """Room for planes on the window."""
+        return np.zeros(self._shape)
 
     def warp(self, images: Array, motion: Array) -> tuple[Array, Array]:
         """The warped images ``(k, h, w)`` and their derivatives ``(2, k, h, w)``."""
-        values, slopes = np.empty(self.pull.shape), np.empty((2, *self.pull.shape))
+        values, slopes = np.empty(self._shape), np.empty((2, *self._shape))
         prefilter.prefilter(images, self.haloed)
         warp.warp(self.haloed, motion, values, slopes)
         return values, slopes

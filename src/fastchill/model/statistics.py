@@ -133,9 +133,9 @@ def detail(values: Array, used: Array, width: float = NEAR) -> Array:
     )
 
 
-def gradient(planes: Array) -> Array:
+def gradient(planes: Array, out: Array | None = None) -> Array:
     """As `numpy.gradient` over the last two axes, in single precision."""
-    out = np.empty((2, *planes.shape), np.float32)
+    out = np.empty((2, *planes.shape), np.float32) if out is None else out
     down, right = out
     for target, sides in (
         (down[..., 1:-1, :], (planes[..., 2:, :], planes[..., :-2, :])),

@@ -97,7 +97,9 @@ def valid_values(variable: xr.DataArray) -> Array:
             numbers = numbers.astype(stored).view(f"u{stored.itemsize}")
         return numbers
 
-    missing = np.abs(values / DEFAULT_FLOAT_FILL - 1) < 1e-6
+    missing = (values > DEFAULT_FLOAT_FILL * (1 - 1e-6)) & (
+        values < DEFAULT_FLOAT_FILL * (1 + 1e-6)
+    )
     missing |= np.isin(packed, declared("flag_values", []))
     own = {"fill": encoding.get("missing_value", ())} | attrs
     codes = [*attrs.get("missing_codes", ()), *missing_codes_in(own).get("missing_codes", ())]
@@ -118,7 +120,7 @@ def valid_values(variable: xr.DataArray) -> Array:
         if limit.dtype.kind == "f" and is_packed:
             outside |= sign * (values - limit) > abs(scale) / 2
         else:
-            outside |= sign * (packed - limit) > 0
+            outside |= packed > limit if sign > 0 else packed < limit
     is_stale = stored.kind == "f" and "i" in (low.dtype.kind + high.dtype.kind).replace("u", "i")
     if is_stale and len(np.unique(values[outside & ~missing])) > MOST_CODES:
         message = (

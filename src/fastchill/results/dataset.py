@@ -25,6 +25,7 @@ from fastchill.storage.result_format import (
     covariance_in,
     geometry_of,
 )
+from fastchill.support.bands import banded
 from fastchill.support.types import Array, Record
 
 IMAGES = ("image", "image_error", "residual", "background")
@@ -121,12 +122,9 @@ def _winds(result: Findings) -> dict[str, xr.Variable]:
     for prefix in PREFIXES:
         if (covariance := getattr(result, f"{prefix}covariance")) is None:
             continue
-        spread = carried(matrix, covariance)
-        if (
-            not prefix and result.slip_error is not None
-        ):  # version 1 has none, and keeps its numbers
-            spread[[0, 1], [0, 1]] += result.slip_error**2
-        errors = np.sqrt([spread[0, 0], spread[1, 1]])
+        # Version 1 has no slip, and keeps its numbers.
+        slip = () if prefix or result.slip_error is None else (result.slip_error,)
+        *errors, correlation = banded(_wind_errors, matrix, covariance, *slip)
         kind = prefix.replace("_", " ")
         for name, error in zip(names, errors, strict=True):
             key = f"{name}_{prefix}standard_error"
@@ -136,11 +134,17 @@ def _winds(result: Findings) -> dict[str, xr.Variable]:
             )
             known = out[name].attrs.get("ancillary_variables", "")
             out[name].attrs["ancillary_variables"] = f"{known} {key}".strip()
-        correlation = spread[0, 1] / np.maximum(errors[0] * errors[1], np.finfo(float).tiny)
         out[f"wind_{prefix}error_correlation"] = variable(
             correlation, "1", long_name=f"{kind}correlation of the errors of the two components"
         )
     return out
+
+
+def _wind_errors(matrix: Array, covariance: Array, slip: Array | float = 0.0) -> Array:
+    """Both standard errors, and their correlation."""
+    (xx, xy), (_, yy) = carried(matrix, covariance)
+    errors = np.sqrt([xx + slip**2, yy + slip**2])
+    return np.array([*errors, xy / np.maximum(errors[0] * errors[1], np.finfo(float).tiny)])
 
 
 def checked(dataset: xr.Dataset, origin: str) -> xr.Dataset:

@@ -106,6 +106,7 @@ class Findings:
     corrected_longitude: Array | None = None
     dominant_layer: Array | None = None
     _layers: "tuple[Layer, ...]" = ()
+    _threads: int | None = 1  # for what is worked out later
 
     def __repr__(self) -> str:
         size = " x ".join(map(str, self.seen_first.shape))

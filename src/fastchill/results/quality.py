@@ -7,6 +7,7 @@ from fastchill.geo.geometry import Geometry, applied
 from fastchill.results.findings import Findings, Layer
 from fastchill.storage.layer_format import SEEN
 from fastchill.storage.result_format import FLAG_BITS
+from fastchill.support.bands import banded
 from fastchill.support.types import Array
 
 LEAST_MOVING = 0.25  # share of the texture
@@ -36,6 +37,12 @@ def _at_a_pole(geometry: Geometry) -> Array | bool:
     return geometry.refined(np.broadcast_to(is_sliver, coarse.grid.shape) * 1.0) > 0
 
 
+def _is_elongated(covariance: Array) -> Array:
+    (xx, xy), (_, yy) = covariance
+    mean, half = (xx + yy) / 2, np.sqrt((xx - yy) ** 2 / 4 + xy**2)
+    return mean + half > np.maximum(MOST_ELONGATION**2 * (mean - half), SURE**2)
+
+
 def quality_flag(result: Findings, mismatch: Array | None) -> Array:
     """``(h, w)``: the sum of the `FLAG_BITS` that apply."""
     geometry, found = result.geometry, {"not_tracked": ~result.tracked | result.geometry.off_earth}
@@ -49,10 +56,7 @@ def quality_flag(result: Findings, mismatch: Array | None) -> Array:
     found["no_moving_texture"] = is_still
     found["one_component_only"] = np.zeros_like(is_still) | _at_a_pole(geometry)
     if result.covariance is not None:
-        (xx, xy), (_, yy) = result.covariance
-        mean, half = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
-        limit = np.maximum(MOST_ELONGATION**2 * (mean - half), SURE**2)
-        found["one_component_only"] |= mean + half > limit
+        found["one_component_only"] |= banded(_is_elongated, result.covariance)
     if mismatch is not None:
         found["poor_fit"] = mismatch > MOST_MISMATCH
     if result.adjacent_displacement is not None:
@@ -64,7 +68,7 @@ def quality_flag(result: Findings, mismatch: Array | None) -> Array:
         found["layer_not_seen"] = result.presence < SEEN
     flag = np.zeros(is_still.shape, np.int8)
     for name, applies in found.items():
-        flag[applies] |= FLAG_BITS["quality_flag"][name]
+        flag |= applies * np.int8(FLAG_BITS["quality_flag"][name])
     return flag
 
 

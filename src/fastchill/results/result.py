@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from fastchill.errors import InputError
+from fastchill.kernels.policy import kernel_threads
 from fastchill.outputs.export import export_vectors
 from fastchill.results.dataset import checked, fields_from, to_dataset
 from fastchill.results.findings import Findings
@@ -26,7 +27,8 @@ class Result(Findings):
 
     def to_xarray(self) -> xr.Dataset:
         """Everything but the samples, as the dataset that `save` writes."""
-        return to_dataset(self)
+        with kernel_threads(self._threads):
+            return to_dataset(self)
 
     def save(self, path: PathLike) -> None:
         """Write a netCDF file. An earlier file is replaced only once the new one is whole."""

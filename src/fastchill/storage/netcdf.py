@@ -2,8 +2,9 @@
 
 import io
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any, BinaryIO
 
 import h5netcdf
 import xarray as xr
@@ -13,21 +14,77 @@ from fastchill.storage.files import replacing
 from fastchill.support.types import PathLike
 
 
+class _Unfailing(io.RawIOBase):
+    """A ``file`` that HDF5 may write to, as it does not recover from a failure such as a full disk.
+
+    The first one is kept as `error`, and what was to be written from then on stays in memory.
+    """
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self._place, self._size = file, 0, 0
+        self._unwritten: list[tuple[int, bytes]] = []
+        self.error: OSError | None = None
+
+    def _tried(self, action: Callable[[], object]) -> bool:
+        try:
+            if not self.error:
+                action()
+        except OSError as error:
+            self.error = error
+        return not self.error
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._place = offset + (0, self._place, self._size)[whence]
+        return self._place
+
+    def write(self, data: Any) -> int:
+        def to_disk() -> None:
+            self._file.seek(self._place)
+            left = view
+            while left:
+                left = left[self._file.write(left) :]
+
+        view = memoryview(data).cast("B")
+        if not self._tried(to_disk):
+            self._unwritten.append((self._place, bytes(view)))
+        self._size = max(self._size, self.seek(len(view), 1))
+        return len(view)
+
+    def readinto(self, buffer: Any) -> int:
+        view, start = memoryview(buffer).cast("B"), self._place
+        self._file.seek(start)
+        view[:] = self._file.read(len(view)).ljust(len(view), b"\0")
+        for place, data in self._unwritten:
+            if (low := max(place, start)) < (high := min(place + len(data), start + len(view))):
+                view[low - start : high - start] = data[low - place : high - place]
+        self.seek(len(view), 1)
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        self._size = self._place if size is None else size
+        self._tried(lambda: self._file.truncate(self._size))
+        return self._size
+
+
 def write_netcdf(path: PathLike, root: xr.Dataset, groups: Mapping[str, xr.Dataset] = {}) -> None:
-    """Write ``root`` and any ``groups``. HDF5 works in memory, so a full disk cannot upset it."""
-    data = netcdf_bytes(root, groups)
-    with replacing(path) as file:
-        file.write(data)
+    """Write ``root`` and any ``groups``."""
+    with replacing(path) as file, open(file.fileno(), "r+b", buffering=0, closefd=False) as raw:
+        _dump(guarded := _Unfailing(raw), root, groups)
+        if guarded.error:
+            raise guarded.error
 
 
 def netcdf_bytes(root: xr.Dataset, groups: Mapping[str, xr.Dataset] = {}) -> memoryview:
     """The file that `write_netcdf` would write."""
-    memory = io.BytesIO()
+    _dump(memory := io.BytesIO(), root, groups)
+    return memory.getbuffer()
+
+
+def _dump(target: io.IOBase, root: xr.Dataset, groups: Mapping[str, xr.Dataset]) -> None:
     # Not ``to_netcdf``: beside Dask it takes a lock on the scheduler, which a killed worker keeps.
-    with h5netcdf.File(memory, "w") as file:
+    with h5netcdf.File(target, "w") as file:
         for name, dataset in [(None, root), *groups.items()]:
             dataset.dump_to_store(xr.backends.H5NetCDFStore(file, name, mode="w"))
-    return memory.getbuffer()
 
 
 @contextmanager

@@ -4,9 +4,6 @@ import ctypes
 import math
 import os
 from contextlib import suppress
-from functools import cache
-
-import numpy as np
 
 from fastchill.errors import InputError
 from fastchill.support import cgroups
@@ -49,16 +46,7 @@ def check_fits(channels: int, height: int, width: int, *, solver: str = "reduced
 
 
 def release_memory(state_size: int) -> None:
-    """On a large scene, have glibc hand freed planes back; it would hoard a sixth of the peak."""
+    """After a run on a large scene, have glibc hand freed planes back."""
     if state_size > LARGE_STATE:
         with suppress(AttributeError, OSError, TypeError):
             ctypes.CDLL(None).malloc_trim(0)
-
-
-@cache
-def keep_freed_memory() -> None:
-    """Have glibc reuse freed planes, which is far cheaper than new pages from the system.
-
-    It keeps twice the largest block that has been freed, up to this size.
-    """
-    np.empty(32_000_000, np.uint8)

@@ -7,9 +7,10 @@ import numpy as np
 
 from fastchill.inference.correlation import on_pixels
 from fastchill.inference.knot_fit import KnotFit
+from fastchill.inference.layers import parts
 from fastchill.inference.layers.fitting import Layers, Stage
 from fastchill.inference.layers.peaks import peaks_of
-from fastchill.inference.layers.starts import starts_from
+from fastchill.inference.layers.starts import Starts, starts_from
 from fastchill.kernels.formulas import pointwise
 from fastchill.model.layers.explanations import Explanations
 from fastchill.model.layers.ownership import Ownership
@@ -30,6 +31,7 @@ NEEDED, NEEDED_EACH, SLIGHT = 1000.0, 0.1, 0.05
 DECISIVE, NEEDED_DECISIVE = 0.7, 50.0
 APART, FAR = 1.0, 4.0  # pixels between the motions of two layers
 COVERING = 0.8  # share of the scene
+LEAST_PARTS = 3  # that would fit into a scene, for it to be tried in parts
 
 
 def candidates(lone: KnotFit, observed: Scene, wanted: int | str) -> tuple[Scene, list[Array]]:
@@ -42,10 +44,32 @@ def candidates(lone: KnotFit, observed: Scene, wanted: int | str) -> tuple[Scene
     starts = starts_from(
         peaks_of(scene, lone.state), MOST_LAYERS if wanted == "auto" else int(wanted)
     )
+    if wanted == "auto" and not (len(starts.votes) > 1 and _holds_in_parts(lone, scene, starts)):
+        return scene, []
     motions = [on_pixels(field, scene.window) for field in starts.fields]
     if wanted == "auto":
-        return scene, motions if len(motions) + starts.has_ground > 1 else []
+        return scene, motions
     return scene, motions + [scene.crop(lone.match.motions[0])] * (int(wanted) - len(motions))
+
+
+def _holds_in_parts(lone: KnotFit, scene: Scene, starts: Starts) -> bool:
+    """Whether the layers of a large scene pass their first trial where each of them shows best.
+
+    Those parts favour them. So what they lose there against the ``lone`` one, they lose everywhere.
+    """
+    if np.prod(scene.window) < LEAST_PARTS * parts.SIDE**2:
+        return True
+    nets, is_needed = [], False
+    for window, share in parts.best_windows(starts.votes, scene.window):
+        stage = parts.stage_on(window, lone, scene)
+        motions = (on_pixels(field, scene.window)[:, *window] for field in starts.fields)
+        layers = Layers(stage, tuple(map(stage.layer, motions)))
+        for _ in range(TRIALS[0]):
+            layers = layers.improved()
+        kept, net = _needed(layers, share)
+        nets.append(share * net * np.prod(scene.window) / np.prod(stage.scene.window))
+        is_needed |= kept is not None
+    return is_needed and sum(nets) > -len(nets)
 
 
 def fitted(stage: Stage, motions: list[Array], is_free: bool) -> Layers | None:
@@ -58,13 +82,20 @@ def fitted(stage: Stage, motions: list[Array], is_free: bool) -> Layers | None:
     while layers and (rounds < LEAST_ROUNDS or (rounds < MOST_ROUNDS and not layers.is_settled)):
         layers, rounds = layers.improved(), rounds + 1
         if is_free and rounds in TRIALS:
-            while layers and (kept := _pruned(layers)) is not layers:
-                layers = kept
+            layers = _needed(layers)[0]
     return layers
 
 
-def _pruned(layers: Layers) -> Layers | None:
-    """Without the most needless layer, if there is one."""
+def _needed(layers: Layers, share: float = 1.0) -> tuple[Layers | None, float]:
+    """Those that are, in a part with that ``share`` of the evidence; and all layers' net gain."""
+    kept, net = _pruned(layers, share)
+    while kept and kept is not layers:
+        layers, (kept, _) = kept, _pruned(kept, share)
+    return kept, net
+
+
+def _pruned(layers: Layers, share: float) -> tuple[Layers | None, float]:
+    """Without the most needless layer, if there is one; and their gain over the lone one."""
     found, owners = layers.explained(with_lone=True)
     ground = len(layers.fits)
     moving, lone = set(range(ground)), {ground + 1}
@@ -72,14 +103,14 @@ def _pruned(layers: Layers) -> Layers | None:
     costs = [*owners.costs, *map(found.looks.around, mixed)]
 
     def gain(tracks: set[int], others: set[int]) -> float:
-        return _gain(found, costs, tracks, others)
+        return _gain(found, costs, tracks, others) / share
 
     net = gain(every, lone) - gain(lone, every)
     if ground == 1:
         # Under a layer that covers it, the ground is better found as a `Background` of all frames.
         if len(mixed) and owners.seen(0).mean() > COVERING:
-            return None
-        return layers if min(net, gain(every, moving), gain(every, {ground})) > 1 else None
+            return None, net
+        return layers if min(net, gain(every, moving), gain(every, {ground})) > 1 else None, net
     worth = [min(gain(moving, moving - {n}), gain(every, every - {n}) / SLIGHT) for n in moving]
     for n in moving:
         # The further a layer is from the others, the worse it is to miss it.
@@ -89,9 +120,9 @@ def _pruned(layers: Layers) -> Layers | None:
         worth[n] = 0.0
     # In a sequence it has a chance to gain in a mix with each of the others.
     if min(worth) < (ground - 1 if len(mixed) else 1):
-        return layers.without(int(np.argmin(worth)))
+        return layers.without(int(np.argmin(worth))), net
     # One rough field can jump between two layers and fit as well. It is still two layers.
-    return layers if net > -1 else None
+    return layers if net > -1 else None, net
 
 
 def _gain(found: Explanations, costs: list[Array], tracks: set[int], others: set[int]) -> float:

@@ -37,7 +37,7 @@ def layered_mode(
         linear = descended(fit, limit)
         fits.append(linear.fit)
         sums.append(honest_sums(linear))
-        maps.append(maps_of(linear, is_layer=True))
+        maps.append(maps_of(linear.fit, linear.weights, is_layer=True))
     del linear
     layers = replace(layers, fits=tuple(fits))
     owners = layers.explained(with_lone=True)[1]

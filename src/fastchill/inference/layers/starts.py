@@ -18,10 +18,10 @@ BIN = 0.5  # pixels
 
 
 class Starts(NamedTuple):
-    """``fields`` ``(2, rows, columns)`` by tile, and whether the ground shows beside them."""
+    """``fields`` ``(2, rows, columns)`` by tile."""
 
     fields: list[Array]
-    has_ground: bool
+    votes: list[Array]  # by tile: for each field, and then for the ground if it shows
 
 
 def starts_from(peaks: Peaks, most: int) -> Starts:
@@ -30,7 +30,7 @@ def starts_from(peaks: Peaks, most: int) -> Starts:
     least = min(LEAST_VOTES * peaks.broad[0].size, ENOUGH_VOTES)
     is_moving = np.hypot(*peaks.motions) > STILL
     fields: list[Array] = []
-    is_left = np.ones(len(votes), bool)
+    is_left, voters = np.ones(len(votes), bool), list[Array]()
     for _ in range(most + SPARE_TRIES):
         if len(fields) == most or votes @ (is_moving & is_left) < least:
             break
@@ -39,10 +39,15 @@ def starts_from(peaks: Peaks, most: int) -> Starts:
         for width in WIDTHS:
             owned = _follow(trial, peaks, votes * is_moving, width)
         if votes @ owned[-1] >= least:
-            fields = trial
+            fields, voters = trial, [*owned]
             is_left &= ~owned.any(axis=0) & (np.hypot(*_misses(fields[-1], peaks)) > APART)
         is_left &= ~(is_tried & is_moving)
-    return Starts(fields, bool(votes @ (is_left & ~is_moving) >= least))
+    if votes @ (is_left & ~is_moving) >= least:
+        voters.append(is_left & ~is_moving)
+    by_tile = np.zeros((len(voters), *peaks.broad.shape[1:]))
+    for own, is_own in zip(by_tile, voters, strict=True):
+        np.add.at(own, tuple(peaks.tiles), votes * is_own)
+    return Starts(fields, [*by_tile])
 
 
 def _misses(field: Array, peaks: Peaks) -> Array:

@@ -9,7 +9,7 @@ from scipy.fft import irfft2, rfft2
 from fastchill.kernels.formulas import inner, pointwise, ramp, single, summed
 from fastchill.model.parameters import Parameters
 from fastchill.model.scene import Scene
-from fastchill.model.separable import between
+from fastchill.model.separable import interpolation
 from fastchill.model.statistics import (
     BEST_OF_MANY,
     belief,
@@ -40,10 +40,10 @@ def doubts(
     noise, warped = np.maximum(parameters.noise, LEAST_NOISE * scene.contrast)[own], warped[own]
     bad = badness(warped, scene.first[own], used, noise)
     slips = bool(np.any(scene.timeline.by_pair(parameters.slip_law[:, 0] > 0).mean(axis=0) > 0.5))
+    pulls, centres = _second_layer(scene.first[own], warped, used)
     out = np.empty((3, 2, *scene.window), np.float32)
     _write_misplacement(single(motion), bad, slips, out[:2])
-    pulls, centres = _second_layer(scene.first[own], warped, used)
-    out[2] = between(single(pulls), centres, scene.window, order=2)
+    interpolation(centres, scene.window, order=2)(pulls, out[2])
     return out
 
 
@@ -70,21 +70,18 @@ def _write_misplacement(motion: Array, bad: Array, slips: bool, out: Array) -> N
     is ``bad``, the right vector may be that of a place nearby. Strain that is even over `BROAD`
     pixels is no sign of that, but for divergence, which imitates growth where the scene ``slips``.
     """
-    strain, support = gradient(motion), within(motion.shape[1:], BROAD)
-    even = blurred(strain, BROAD)
+    support, strain = within(motion.shape[1:], BROAD), gradient(motion, out)
     spreading = pointwise(
-        lambda a, b, y, x, bad, slips: (
-            BROAD * (a + b) / (2 * y * x) * np.where(slips, 1, np.sqrt(bad))
-        ),
-        *(even[1, 0], even[0, 1], *support, bad, slips),
+        lambda a, y, x, bad, slips: BROAD * a / (2 * y * x) * np.where(slips, 1, np.sqrt(bad)),
+        *(blurred(strain[1, 0] + strain[0, 1], BROAD), *support, bad, slips),
     )
-    pointwise(
-        lambda own, even, y, x, bad, spreading, counts: (
-            REACH * (own - even / (y * x)) * np.sqrt(bad) + counts * spreading
-        ),
-        *(strain, even, *support, bad, spreading, 1 - np.eye(2)[..., None, None]),
-        out=out,
-    )
+    for axis, component in np.ndindex(2, 2):
+        own = strain[axis, component]
+        pointwise(
+            lambda own, even, y, x, bad, more: REACH * (own - even / (y * x)) * np.sqrt(bad) + more,
+            *(own, blurred(own, BROAD), *support, bad, spreading if axis != component else 0),
+            out=own,
+        )
 
 
 def _tiles(values: Array, shape: tuple[int, ...]) -> tuple[Array, list[Array]]:
@@ -108,11 +105,13 @@ def _second_layer(first: Array, warped: Array, used: Array) -> tuple[Array, list
     counts = np.where(2 * np.arange(shape[1] // 2 + 1) % shape[1], 1.0, 0.5) / np.prod(shape) ** 2
     for a, b, seen in zip(first, warped, used, strict=True):
         planes = pointwise(lambda a, b, seen: ((a + b) * seen, (a - b) * seen, seen), a, b, seen)
-        planes = pointwise(_details, *blurred(planes, 0.7), *blurred(planes, 2.0), seen)
+        pointwise(_details, *blurred(planes, 0.7), *blurred(planes, 2.0), seen, out=planes)
         # Each place gets one vote, or a few bright echoes would hide all else.
         scale = blurred(planes[2], 2.0)
         least = 0.1 * inner(scale, 1) / scale.size + 1e-20
-        a, b = pointwise(lambda a, s, least: a / np.sqrt(s + least), planes[:2], scale, least)
+        a, b = pointwise(
+            lambda a, s, least: a / np.sqrt(s + least), planes[:2], scale, least, out=planes[:2]
+        )
         (total, centres), (difference, _) = _tiles(a, shape), _tiles(b, shape)
         own, other = rfft2(total), rfft2(difference)
         odd = odd + irfft2(1j * (own.conj() * other).imag, shape)

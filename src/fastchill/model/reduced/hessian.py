@@ -84,7 +84,12 @@ class KnotHessian:
     """
 
     def __init__(
-        self, knots: Knots, layers: Sequence[MotionPrior], timeline: Timeline, sums: Sums, floor: float = 0.0
+        self,
+        knots: Knots,
+        layers: Sequence[MotionPrior],
+        timeline: Timeline,
+        sums: Sums,
+        floor: float = 0.0,
     ) -> None:
         self.knots, self.sums, count = knots, sums, timeline.count
         self.shape, self._pairs = (len(layers), count, *knots.shape), len(layers) * count

@@ -33,16 +33,16 @@ class Outliers(Weighing):
 
     def learned(self, fit: Fit, terms: Terms) -> tuple[Self, float]:
         scene, slip, change = fit.problem.scene, terms[Slip], 0.0
-        inliers = pointwise(lambda same: same, self.inliers)
+        inliers = pointwise(lambda same: same, before := self.inliers[: len(fit.errors)])
         for c in fit.used:
             variance = slip.variance[c], fit.parameters.noise[c] ** 2
             # Where tracers slip, the image follows ``second`` too closely to tell.
             seen = [fit.both[c]] if slip.slipping[c] else [fit.both[c], scene.seen_second[c]]
-            inliers[min(len(seen), len(fit.errors)) :, c] = 1.0
+            inliers[len(seen) :, c] = 1.0
             for out, error, mask in zip(inliers, fit.errors, seen, strict=False):
                 _write_shares((error[c], *variance, mask), scene.textured[c], out[c])
-            moved = summed(lambda a, b: a - b, inliers[:, c], self.inliers[:, c]).sum()
-            change = max(change, abs(moved) / inliers[:, c].size)
+            moved = summed(lambda a, b: a - b, inliers[:, c], before[:, c]).sum()
+            change = max(change, abs(moved) / (2 * inliers[0, c].size))
         return replace(self, inliers=inliers), 10 * change
 
 
