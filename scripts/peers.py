@@ -8,18 +8,17 @@ import os
 import sys
 import tempfile
 import time
-import timeit
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
-from multiprocessing import get_context
 from pathlib import Path
 from unittest.mock import patch
 
 import jax
 import numpy as np
+import real_scenes
 from jax_energy import jax_energy
 from scipy import ndimage
+from turns import in_turns
 
 import fastchill as fc
 from fastchill.evaluation.cases import read_case, simulated_case
@@ -37,18 +36,10 @@ from fastchill.settings import Settings
 from fastchill.storage.checkpoint_store import CheckpointStore
 
 MODEL = fc.Model(0.1, 1.0, 0.4, 0.5, 0.03, "periodic")
-GOES_CROPS = ("500:1012,1000:1512", "900:1412,300:812", "300:812,1800:2312")
 BLACKJAX_SECONDS = float(os.environ.get("BLACKJAX_SECONDS", "150"))
 PATH = Path(sys.argv[1] if len(sys.argv) > 1 else "")
 CASE = read_case([PATH]) if PATH.is_file() else simulated_case(128)
 PAIR = np.asarray(CASE.first), np.asarray(CASE.second)
-
-
-def in_turns(*calls, rounds=9):
-    """Median seconds per call. Each turn lasts a tenth of a second or one call."""
-    counts = [max(int(0.1 / min(timeit.repeat(call, number=1, repeat=2))), 1) for call in calls]
-    turns = list(zip(calls, counts, strict=True))
-    return np.median([[timeit.timeit(c, number=n) / n for c, n in turns] for _ in range(rounds)], 0)
 
 
 @cache
@@ -235,50 +226,8 @@ def optical_flow():
         print(f"{name}: {seconds:.3f} s, {seconds / times[0]:.2f} of ours; error {error:.3f} px")
 
 
-def goes_pair(crop):
-    paths = sorted(PATH.parent.parent.glob("files/goes16/*.nc"))
-    return np.array(fc.read(*paths, crop=crop))[:, 0] if paths else None
-
-
-def real_scenes():
-    from skimage.registration import optical_flow_tvl1
-
-    for crop in GOES_CROPS:
-        if (pair := goes_pair(crop)) is None:
-            return print("No GOES pair beside the cases.")
-        scaled = (pair - pair.min()) / np.ptp(pair)
-        runs = [partial(fc.estimate, *pair, threads=threads, layers=1) for threads in (1, 2)]
-        one, two, peer = in_turns(*runs, partial(optical_flow_tvl1, *scaled), rounds=3)
-        ours, full = fc.estimate(*pair, layers=1), fc.estimate(*pair, solver="full")
-        apart = (
-            np.hypot(*(ours.displacement - full.displacement)).mean() / full.expected_error.mean()
-        )
-        bars = np.median(ours.expected_error) / np.median(full.expected_error)
-        print(
-            f"GOES {crop}: {one:.2f} s on one core, {one / peer:.2f} of TV-L1; two cores "
-            f"{one / two:.2f}x; {apart:.2f} expected errors from the full solver, bars {bars:.2f}"
-        )
-
-
-def sharing():
-    """Three runs at once, in processes of their own."""
-    if (pair := goes_pair(GOES_CROPS[0])) is None:
-        return print("No GOES pair beside the cases.")
-    with ProcessPoolExecutor(3, get_context("spawn")) as pool:
-
-        def three(threads):
-            for run in [
-                pool.submit(fc.estimate, *pair, threads=threads, layers=1) for _ in range(3)
-            ]:
-                run.result()
-
-        default, single = in_turns(partial(three, None), partial(three, 1), rounds=3)
-    print(f"Three runs at once: {default / single:.2f} times as long as with one thread each")
-
-
 SECTIONS = (
-    real_scenes,
-    sharing,
+    *real_scenes.SECTIONS,
     gradient,
     whole_run,
     checkpoint,
@@ -292,5 +241,10 @@ if __name__ == "__main__":
     print(f"Scene: {PATH.name if PATH.is_file() else 'simulated'}")
     for section in SECTIONS:
         if section.__name__ in sys.argv[2:] or not sys.argv[2:]:
-            section()
+            if section not in real_scenes.SECTIONS:
+                section()
+            elif (PATH.parent.parent / "files").is_dir():
+                section(PATH.parent.parent)
+            else:
+                print(f"{section.__name__}: no real data beside the cases.")
             sys.stdout.flush()

@@ -8,6 +8,7 @@ import numba
 from fastchill.inference.chilled import ChilledSampler
 from fastchill.inference.ensemble import finished_chains
 from fastchill.inference.modes import Mode
+from fastchill.kernels.policy import alone_if_few
 from fastchill.model.observations import Units
 from fastchill.model.parameters import Model
 from fastchill.results.checkpoint import stored_samples
@@ -38,7 +39,8 @@ def sample(
     sampler = ChilledSampler(mode, settings, model.jacobian == "finite-difference")
     if store.pilot is None:
         bar.stage("adapting the step")
-        size, count = sampler.tuned_step()
+        with alone_if_few(8 * mode.state.size):
+            size, count = sampler.tuned_step()
         store.pilot = {"size": asdict(size), "operator_count": count}
     size, digest.pilot_count = StepSize(**store.pilot["size"]), store.pilot["operator_count"]
     bar.count(settings.chains * settings.draws)

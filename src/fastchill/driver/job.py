@@ -17,7 +17,7 @@ from fastchill.errors import InputError
 from fastchill.geo.geometry import Geometry
 from fastchill.inference.modes import Canvas
 from fastchill.inference.solver import solved
-from fastchill.kernels.policy import kernel_threads
+from fastchill.kernels.policy import alone_if_few, kernel_threads
 from fastchill.model.parameters import Model, Parameters
 from fastchill.model.terms import Problem
 from fastchill.references.calibration import Calibration
@@ -27,6 +27,7 @@ from fastchill.results.result import Result
 from fastchill.settings import Settings
 from fastchill.storage.checkpoint_store import CheckpointStore
 from fastchill.support.checks import real_number, whole_number
+from fastchill.support.limits import release_memory
 from fastchill.support.progress import Progress
 from fastchill.support.types import Array, Frames, PathLike, Record, Source
 
@@ -93,7 +94,9 @@ class Job:
                 # However its tracers drift apart, a level of the air has one wind.
                 is_level = geometry.level_pressure is not None and settings.layers == "auto"
                 asked = replace(settings, layers=1) if is_level else settings
-                mode = solved(problem, asked, hint, bar.stage, kelvin)
+                with alone_if_few(scene.first.size):
+                    mode = solved(problem, asked, hint, bar.stage, kelvin)
+                release_memory(6 * scene.first.size)
                 mode = replace(mode, search=mode.search.told(pair.notes))
                 if store:
                     store.begin(*findings(mode, pair.units))

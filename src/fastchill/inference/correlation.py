@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from fastchill.kernels import filters
 from fastchill.kernels.formulas import inner, pointwise, single, summed
-from fastchill.model.separable import between
+from fastchill.model.separable import between, box_sums
 from fastchill.model.statistics import (
     CERTAIN,
     blurred,
@@ -83,12 +83,15 @@ def local_correlation(
 
 def pooled(sums: Array, width: float) -> Array:
     """The tiles' ``sums`` under a Gaussian that is so many tiles wide."""
-    rows, columns = (
-        ndimage.gaussian_filter1d(np.eye(n, dtype=sums.dtype), width, mode="constant")
-        for n in sums.shape[:2]
+    reach, tiles = int(4 * width + 0.5), (*sums.shape[:2], -1)
+    taps, out = (
+        np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2),
+        np.empty(sums.shape, np.float32),
     )
-    along = columns @ sums.reshape(*sums.shape[:2], -1)
-    return (rows @ along.reshape(len(sums), -1)).reshape(sums.shape)
+    filters.smooth_tiles(
+        single(sums).reshape(tiles), np.float32(taps / taps.sum()), out.reshape(tiles)
+    )
+    return out
 
 
 def lag_sums(first: Array, second: Array, grain: float) -> Array:
@@ -102,9 +105,7 @@ def lag_sums(first: Array, second: Array, grain: float) -> Array:
 
 def tile_sums(values: Array, grain: float) -> Array:
     """``(rows, columns)``: of ``values`` ``(h, w)``, pooled as `lag_sums` are."""
-    for axis in (1, 0):
-        values = np.add.reduceat(values, np.arange(0, values.shape[axis], TILE), axis)
-    return pooled(values, SHARING * grain)
+    return pooled(box_sums(values.shape, TILE)(values), SHARING * grain)
 
 
 def unexplained(correlation: Array) -> Array:
@@ -120,9 +121,14 @@ def per_standard_error(sums: Array) -> Array:
     return 1 / (spread + 0.1 * spread.mean() + 1e-20).reshape(*sums.shape[:2], 1, 1)
 
 
-def in_standard_errors(sums: Array) -> Array:
-    """`lag_sums` over their typical size in each tile."""
-    return sums * per_standard_error(sums).astype(np.float32)
+def scored(sums: Array, factor: Array, less: float = 0.0, least: Array | None = None) -> Array:
+    """`lag_sums` times each tile's ``factor``, ``less`` so much; or, in place, any ``least``."""
+    rows = sums.reshape(factor.size, -1), factor.reshape(-1, 1), less
+    if least is None:
+        return pointwise(lambda a, b, c: a * b - c, *rows).reshape(sums.shape)
+    flat = least.reshape(factor.size, -1)
+    pointwise(lambda a, b, c, least: np.maximum(a * b - c, least), *rows, flat, out=flat)
+    return least
 
 
 def maxima(scores: Array) -> tuple[Array, Array, Array]:

@@ -9,6 +9,7 @@ from fastchill.inference import pyramid
 from fastchill.inference.knot_fit import COARSEST_SPACING, ENOUGH, SLACK, KnotFit, Start, State
 from fastchill.inference.learning import MOST_ROUNDS
 from fastchill.inference.linearisation import Linearisation
+from fastchill.kernels.policy import alone_if_few
 from fastchill.model.knots import Knots
 from fastchill.model.parameters import Model, Parameters
 from fastchill.model.priors.motion import MotionPrior
@@ -97,9 +98,10 @@ def coarse_to_fine(
     while finer:
         report("learning at {} x {}".format(*scene.window))
         coarse = Problem(scene, model, given, is_reduced=True, is_coarse=True)
-        fit = KnotFit.of(coarse, terms_for(coarse), start)
-        for _ in range(FEW_ROUNDS):
-            fit = KnotFit.learned(*Linearisation(fit).probed_step())
+        with alone_if_few(scene.first.size):
+            fit = KnotFit.of(coarse, terms_for(coarse), start)
+            for _ in range(FEW_ROUNDS):
+                fit = KnotFit.learned(*Linearisation(fit).probed_step())
         if turn and not finer[1:] and not _follows_turn(fit, turn):
             return coarse_to_fine(problem, hint, report, may_turn=False)
         speed = 2 * np.sqrt(2 * np.mean(scene.crop(fit.match.motions[0]) ** 2, dtype=float))

@@ -86,7 +86,7 @@ class ImageGivenMotion:
     def _problem(self) -> tuple[Scene, Array, ImageHessian]:
         """Rebuilt for each use, as it is many times the size of the answers."""
         scene = self.scene()
-        motion = scene.embed(self.motion)
+        motion = scene.embed(self.motion.astype(float))
         weight = scene.splines.lumped(self.weight.astype(float), motion)
         weight = pointwise(
             lambda a, b: np.maximum(a, 0) + b, weight, scene.embed(scene.seen_second)

@@ -105,7 +105,9 @@ class KnotFit(Learning):
         scene, (knots, departure, _) = self.problem.scene, self.state
         fit = self.with_terms(shown, shown.both & scene.textured)
         if self.probes:
-            priors = [[p.on(knots, n) for n in range(len(departure[0]))] for p in self.start.layers]
+            priors = [
+                [p.applied(knots, n) for n in range(len(departure[0]))] for p in self.start.layers
+            ]
             information = self.information.sum() * knots.side**2 / np.prod(scene.window)
             fit = fit.with_priors(priors, departure, information)
         if self.problem.model.robust and self.rounds >= EVEN_ROUNDS:

@@ -82,7 +82,7 @@ class Learning:
             is_new = seed >= len(self.probes)
             signs, _, start = (_signs(scene, seed), 0, 0) if is_new else self.probes[seed]
             probes.append(Probe(signs, pull := pull_of(seed, signs), np.zeros_like(pull) + start))
-            work += solved_by(hessian, inverse, pull, probes[-1].response, tolerance)
+            work += solved_by(hessian, inverse, pull.copy(), probes[-1].response, tolerance)
         return replace(self, probes=probes, work=work)
 
     def with_terms(self, fit: Fit, counted: Array) -> Self:
@@ -148,7 +148,8 @@ class Learning:
 def _signs(scene: Scene, seed: int) -> Array:
     # Fixed signs make the rounds a deterministic iteration, and each solve a warm start.
     shape = 2, scene.channels, *scene.window
-    bits = np.random.default_rng(seed).integers(2, size=shape, dtype=np.int32).astype(np.int8)
+    words = np.random.PCG64(seed).random_raw(math.prod(shape) // 2).astype("<u8", copy=False)
+    bits = (words.view("<i4") < 0).view(np.int8).reshape(shape)
     # They turn with the images, so a scene stored south-up learns what it would north-up.
     rows, columns = (np.linspace(-1, 1, size) for size in scene.window)
     leans = summed(lambda a, y, x: (a * a * y, a * a * x), scene.second, rows[:, None], columns)

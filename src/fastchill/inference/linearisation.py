@@ -103,7 +103,7 @@ class Linearisation:
         before = self._energy(fit, gradient)
         pulls = knots.sums(self.weights.pull(fit.match.residual), fit.match.slopes, PULLS)
         pull = hessian.add_pulls(pulls, fit.terms[Brightness].energy(light)[1], gradient)
-        work = hessian.solve(self._preconditioner, gradient, step, ROUGH)
+        work = hessian.solve(self._preconditioner, gradient.copy(), step, ROUGH)
         light_step, prior = hessian.light_for(pull, step), fit.parameters.motion
         information = hessian.sums.pairs[:2].sum(axis=(0, 1)) / (2 * knots.side**2)
         cutoff = np.mean((prior.scale**2 * smoothed(information)) ** (1 / (prior.hurst + 1)))

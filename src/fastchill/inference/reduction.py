@@ -44,7 +44,7 @@ def image_of(fit: KnotFit) -> ImageGivenMotion:
     planes = scene.seen_first, inliers[0], noise[:, None, None] ** 2, variance
     weight = pointwise(lambda a, b, c, d: a * b * c / d, *(plane[scene.own] for plane in planes))
     sightings = np.array([stack[scene.own] for stack in scene.with_gaps()], np.float32)
-    seen = sightings, weight, scene.crop(motion).astype(float)
+    seen = sightings, weight, scene.crop(motion).copy()
     numbers, prior = fit.parameters.of_channels(scene.own), fit.parameters.motion
     if prior.roughness:  # on the knots that a checkpoint knows
         roughness = Roughness(fit.state.knots, prior.roughness.on(fit.state.knots))

@@ -71,7 +71,7 @@ class _Pair:
     def tried(self, motion: Array, tolerance: float | None = None) -> _Trial:
         """``tolerance`` is the shift that may add to the noise; without it, no match is bad."""
         scene, motions = self.scene, self.scene.embed(motion)[None]
-        moved, hole = self._pattern.moved(motions)[0], self._pattern.hole(motions)
+        moved, hole = self._pattern.values(motions), self._pattern.hole(motions)
         used, seen = pointwise(
             lambda a, seen: ((a == 0) & seen, a < MOST_HOLE), hole, scene.seen_first, dtype=bool
         )
@@ -175,10 +175,7 @@ def _best_peaks(first: Array, second: Array, explained: Array, grain: float) -> 
 
 def _highest(sums: Array, factor: Array, count: int, less: float = 0.0) -> Iterator[Array]:
     """So many fields ``(3, rows, columns)``: each tile's next lag, and the belief in it."""
-    by_tile = sums.reshape(factor.size, -1), factor.reshape(-1, 1), less
-    scores = pointwise(lambda a, b, c: a * b - c, *by_tile).reshape(sums.shape)
-    tiles, lags, heights = correlation.maxima(scores)
-    del scores
+    tiles, lags, heights = correlation.maxima(correlation.scored(sums, factor, less))
     for _ in range(count):
         np.maximum.at(best := np.zeros(sums.shape[:2], heights.dtype), tuple(tiles), heights)
         is_best, field = heights == best[*tiles], np.zeros((3, *best.shape), np.float32)

@@ -56,9 +56,9 @@ def solved(
     linear = reduced_map(problem, hint, settings.map_evaluations, report)
     fit, sums, weights = linear.fit, honest_sums(linear), linear.weights
     del linear  # here and below, what follows needs the memory
+    whole, motions = (scene, []) if wanted == 1 else candidates(fit, scene, wanted)
     maps, weight = maps_of(fit, weights), weights.weight
     del weights
-    whole, motions = (scene, []) if wanted == 1 else candidates(fit, scene, wanted)
     is_cramped = bool(motions) and not fits_in_memory(scene.channels, *scene.window, layered)
     if motions and not is_cramped:
         report("separating layers")

@@ -15,9 +15,9 @@ Operator = Callable[[Array, Any, Array], object]
 def solver(operator: Operator, precondition: Operator) -> Callable[..., tuple[int, bool]]:
     """A function that improves a solution in place, given the data of those two operators.
 
-    It stops when the residual is ``tolerance`` times the right side, both in the preconditioner's
-    norm, or after ``limit[0]`` products, which another thread may lower. It returns their number,
-    and whether the tolerance was reached.
+    The right side is used up. It stops when the residual is ``tolerance`` times that, both in the
+    preconditioner's norm, or after ``limit[0]`` products, which another thread may lower. It
+    returns their number, and whether the tolerance was reached.
     """
 
     def solve(
@@ -29,7 +29,7 @@ def solver(operator: Operator, precondition: Operator) -> Callable[..., tuple[in
         limit: Array,
     ) -> tuple[int, bool]:
         residual, direction, work = (
-            right_side.copy(),
+            right_side,
             np.empty_like(solution),
             np.empty_like(solution),
         )

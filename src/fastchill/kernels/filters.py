@@ -18,6 +18,7 @@ def _smooth_band(
     weight: Array,
     gain: Array,
     taps: Array,
+    step: int,
     plane: int,
     top: int,
     work: Array,
@@ -26,10 +27,11 @@ def _smooth_band(
     _, height, width = values.shape
     reach, pitch = (len(taps) - 7) // 2, (len(work) - WIDE) // 4
     lines, area = simd.aligned(work) + -(-reach // WIDE) * WIDE, height * width
-    source, target = pointer(values) + plane * area, pointer(out) + plane * area
+    source, target = pointer(values) + plane * area, pointer(out[plane])
     own = plane % max(len(weight), 1) * area
     weights, gains, is_weighed = pointer(weight) + own, pointer(gain) + own, len(weight) > 0
-    for i in range(top, min(top + BAND, height), 4):
+    for row in range(top, min(top + BAND, out.shape[1]), 4):
+        i = row * step
         first, last = max(i - reach, 0), min(i + reach + 4, height)
         for j in range(0, width, 2 * WIDE):
             a = b = c = d = e = f = g = h = singles(0.0)
@@ -59,7 +61,7 @@ def _smooth_band(
                 c += share * load_singles(line + 2 * pitch, WIDE)
                 d += share * load_singles(line + 3 * pitch, WIDE)
             for n, total in enumerate((a, b, c, d)):
-                at, left = (i + n) * width + j, width - j if i + n < height else 0
+                at, left = (row + n) * width + j, width - j if row + n < out.shape[1] else 0
                 if len(gain):
                     total = load_singles(source + at, left) - load_singles(gains + at, left) * total
                 simd.prefetch(target + (at + 4 * width))
@@ -68,13 +70,14 @@ def _smooth_band(
 
 @njit(parallel=True, **OPTIONS)
 @simd.watched
-def smooth(values: Array, weight: Array, gain: Array, taps: Array, out: Array) -> None:
+def smooth(values: Array, weight: Array, gain: Array, taps: Array, step: int, out: Array) -> None:
     """Filter ``(n, h, w)`` along both axes with symmetric ``taps``, between three zeros a side.
 
     The values are first multiplied by the planes of ``weight`` in turn, if there are any. With as
-    many of ``gain``, the result is the values less the gain times the filtered ones.
+    many of ``gain``, the result is the values less the gain times the filtered ones. Otherwise
+    ``out`` may hold only one in each ``step`` groups of four rows.
     """
-    count, height, width = values.shape
+    count, height, width = out.shape
     bands, pitch = -(-height // BAND), ((width + len(taps)) // WIDE + 4 | 1) * WIDE
     for task in prange(count * bands):
         plane, band = divmod(np.int64(task), bands)
@@ -83,11 +86,46 @@ def smooth(values: Array, weight: Array, gain: Array, taps: Array, out: Array) -
             weight,
             gain,
             taps,
+            step,
             plane,
             band * BAND,
             np.zeros(4 * pitch + WIDE, np.float32),
             out,
         )
+
+
+@helper
+def _mix(
+    source: simd.Pointer,
+    stride: int,
+    at: int,
+    count: int,
+    taps: Array,
+    size: int,
+    out: simd.Pointer,
+) -> None:
+    reach = len(taps) // 2
+    for j in range(0, size, WIDE):
+        total = singles(0.0)
+        for n in range(max(at - reach, 0), min(at + reach + 1, count)):
+            total += taps[n - at + reach] * load_singles(source + (n * stride + j), size - j)
+        store(out + j, total, size - j)
+
+
+@helper
+def _pool_row(values: Array, taps: Array, i: int, line: Array, out: Array) -> None:
+    rows, columns, size = values.shape
+    _mix(pointer(values), columns * size, i, rows, taps, columns * size, pointer(line))
+    for j in range(columns):
+        _mix(pointer(line), size, j, columns, taps, size, pointer(out[i, j]))
+
+
+@njit(parallel=True, **OPTIONS)
+@simd.watched
+def smooth_tiles(values: Array, taps: Array, out: Array) -> None:
+    """Filter ``(rows, columns, n)`` along its first two axes."""
+    for i in prange(len(values)):
+        _pool_row(values, taps, np.int64(i), np.empty(values[0].size, np.float32), out)
 
 
 @helper

@@ -201,3 +201,8 @@ def inner(a: Any, b: Any) -> float:
 def ramp(values: Any, none: float, full: float) -> Any:
     """For use in formulas: from 0 at ``none`` to 1 at ``full``."""
     return np.clip((values - none) / (full - none), 0, 1)
+
+
+def exactly(formula: Formula, *operands: Any) -> Array:
+    """`pointwise`; but NumPy's own result if the first operand has more than single precision."""
+    return pointwise(formula, *operands) if operands[0].dtype == np.float32 else formula(*operands)

@@ -89,3 +89,38 @@ def mean_lengths(xx: Array, yy: Array, xy: Array, out: Array) -> None:
             a, b, rest = 0.5 * (a + b), np.sqrt(a * b), rest - 0.25 * weight * (a - b) ** 2
             weight *= 2
         out[i] = np.sqrt(np.pi / 2 * middle * (1 + radius)) * rest / a
+
+
+@njit(parallel=True, **OPTIONS)
+def add_chain(
+    mean: Array,
+    squares: Array,
+    count: int,
+    control: Array,
+    within: Array,
+    powers: Array,
+    controls: Array,
+) -> Array:
+    """Add a chain's covariance, its mean squared motion and the square of that; and any ``control``
+    and its product with that motion. Returns the control's mean square in each row."""
+    _, height, width = mean.shape
+    rows = np.zeros(height)
+    for i in prange(height):
+        for f in range(len(squares)):
+            for j in range(width):
+                within[f, i, j] += squares[f, i, j] / count
+        total = 0.0
+        for j in range(width):
+            power = (
+                (squares[0, i, j] + squares[1, i, j]) / count
+                + mean[0, i, j] ** 2
+                + mean[1, i, j] ** 2
+            )
+            powers[0, i, j] += power
+            powers[1, i, j] += power * power
+            if len(control):
+                controls[0, i, j] += control[i, j]
+                controls[1, i, j] += control[i, j] * power
+                total += control[i, j] ** 2
+        rows[i] = total / width
+    return rows

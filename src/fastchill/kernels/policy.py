@@ -38,6 +38,7 @@ helper: Any = numba.njit(**{**SERIAL, **_INNER})
 inlined: Any = numba.njit(forceinline=True, **{**SERIAL, **_INNER})
 
 LOAD, PACE_SECONDS = Path("/proc/loadavg"), 0.01  # its fourth field counts the running threads
+FEWEST_SHARED = 30_000  # values
 _workqueue_lock = threading.RLock()
 
 
@@ -88,6 +89,21 @@ def keep_pace() -> None:
         others = int(LOAD.read_bytes().split()[3].partition(b"/")[0]) - numba.get_num_threads()
         numba.set_num_threads(max(min((os.cpu_count() or 1) - others, _pace.most), 1))
     _pace.looked = time.monotonic()
+
+
+@contextmanager
+def alone_if_few(values: int) -> Iterator[None]:
+    """On one thread, if passes over so many ``values`` would cost more to share than they save."""
+    if values >= FEWEST_SHARED or (before := numba.get_num_threads()) == 1:
+        yield
+        return
+    most, _pace.most = _pace.most, 0
+    numba.set_num_threads(1)
+    try:
+        yield
+    finally:
+        numba.set_num_threads(before)
+        _pace.most = most
 
 
 @contextmanager

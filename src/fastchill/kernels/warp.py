@@ -10,7 +10,7 @@ from numba import njit, prange
 
 from fastchill.kernels import simd
 from fastchill.kernels.policy import OPTIONS, helper, inlined
-from fastchill.kernels.simd import LANES, Pointer, Vector, fetch, pointer, put, splat, store
+from fastchill.kernels.simd import LANES, Pointer, Vector, fetch, load, pointer, put, splat, store
 from fastchill.support.types import Array
 
 FARTHEST = 1e9  # landing points beyond this many pixels count as NaN
@@ -73,8 +73,14 @@ def _any_channel(values: Array, at: int, count: int) -> int:
 
 
 @inlined
-def _along_row(row: Pointer, corner: Vector, weights: Taps, slopes: Taps) -> tuple[Vector, Vector]:
-    taps = simd.gather(row, corner)
+def _along_row(
+    row: Pointer, corner: Vector, start: int, weights: Taps, slopes: Taps
+) -> tuple[Vector, Vector]:
+    if start < 0:
+        taps = simd.gather(row, corner)
+    else:
+        at = row + start
+        taps = load(at, LANES), load(at + 1, LANES), load(at + 2, LANES), load(at + 3, LANES)
     return _blend(weights, taps), _blend(slopes, taps)
 
 
@@ -84,12 +90,15 @@ def _interpolate(
 ) -> tuple[Vector, Vector, Vector]:
     """The spline's value, and its slopes along columns and rows."""
     wx, sx, wy, sy = _weights(tx), _slopes(tx), _weights(ty), _slopes(ty)
-    simd.prefetch(plane + (np.int64(simd.first(corner)) + 5 * stride))
+    start = np.int64(simd.first(corner))
+    simd.prefetch(plane + (start + 5 * stride))
+    if simd.nonzero(corner - simd.ramp() - start):  # most neighbours land side by side
+        start = -1
     # One row at a time: all sixteen taps would not fit the registers.
-    a, da = _along_row(plane, corner, wx, sx)
-    b, db = _along_row(plane + stride, corner, wx, sx)
-    c, dc = _along_row(plane + 2 * stride, corner, wx, sx)
-    d, dd = _along_row(plane + 3 * stride, corner, wx, sx)
+    a, da = _along_row(plane, corner, start, wx, sx)
+    b, db = _along_row(plane + stride, corner, start, wx, sx)
+    c, dc = _along_row(plane + 2 * stride, corner, start, wx, sx)
+    d, dd = _along_row(plane + 3 * stride, corner, start, wx, sx)
     return _blend(wy, (a, b, c, d)), _blend(wy, (da, db, dc, dd)), _blend(sy, (a, b, c, d))
 
 
@@ -106,14 +115,15 @@ def _warp_row(haloed: Array, motion: Array, i: int, values: Array, slopes: Array
                 pointer(haloed) + c * rows * stride, stride, corner, tx, ty
             )
             put(pointer(values) + at, value, count)
-            put(pointer(slopes) + at, sx, count)
-            put(pointer(slopes) + (at + values.size), sy, count)
+            if len(slopes):
+                put(pointer(slopes) + at, sx, count)
+                put(pointer(slopes) + (at + values.size), sy, count)
 
 
 @njit(parallel=True, **OPTIONS)
 @simd.watched
 def warp(haloed: Array, motion: Array, values: Array, slopes: Array) -> None:
-    """Write the warped ``values`` ``(k, h, w)`` and their derivatives ``(2, k, h, w)``."""
+    """Write the warped ``values`` ``(k, h, w)`` and any derivatives ``(2, k, h, w)``."""
     for i in prange(values.shape[1]):
         _warp_row(haloed, motion, np.int64(i), values, slopes)
 

@@ -37,12 +37,13 @@ class FbmFields:
 
     def precision_at(self, rows: Array, columns: Array) -> Array:
         """Each field's precision at those wavenumbers along the two axes, which start at 0."""
-        power = (rows[:, None] ** 2 + columns**2) ** (self.hurst[:, None, None] + 1.0)
+        hursts = self.hurst[:1] if np.all(self.hurst == self.hurst[0]) else self.hurst
+        power = (rows[:, None] ** 2 + columns**2) ** (hursts[:, None, None] + 1.0)
         symbol = power / self.scale[:, None, None] ** 2
         symbol[:, 0, 0] = self.mean_precision
         return symbol
 
-    @property
+    @cached_property
     def _quadrant(self) -> Array:
         return self.precision_at(*(2 * np.pi * np.fft.rfftfreq(n) for n in self.shape[1:]))
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from fastchill.kernels.formulas import pointwise
+from fastchill.kernels.formulas import exactly, pointwise
 from fastchill.kernels.matching import landed
 from fastchill.model.fourier import fast_size
 from fastchill.model.spline import Splines
@@ -82,7 +83,7 @@ class Scene:
 
     def _show(self, first: Array, second: Array) -> Self:
         contrast, textured = pixel_contrast(first, second), np.zeros(first.shape, bool)
-        first, second = (np.where(np.isnan(stack), 0, stack) for stack in (first, second))
+        first, second = (exactly(lambda a: np.where(np.isnan(a), 0, a), s) for s in (first, second))
         for stack in (first, second):
             wider = np.concatenate([stack, stack[..., -2:-1]], axis=2)
             below = np.concatenate([stack[:, 1:], stack[:, -2:-1]], axis=1)
@@ -138,8 +139,9 @@ class Scene:
 
     def with_gaps(self) -> tuple[Array, Array]:
         """Both stacks, NaN where unseen."""
-        first = np.where(self.seen_first, self.first, np.nan)
-        return first, np.where(self.seen_second, self.second, np.nan)
+        stacks = (self.first, self.seen_first), (self.second, self.seen_second)
+        first, second = (exactly(lambda a, seen: np.where(seen, a, np.nan), *own) for own in stacks)
+        return first, second
 
     def filled(self) -> Array:
         """``second`` on the whole grid, and smooth across its gaps."""
@@ -153,10 +155,19 @@ class Scene:
         """The part of ``fields`` that lies under the images, as a view."""
         return fields[..., : self.window[0], : self.window[1]]
 
+    def blank(self, lead: tuple[int, ...], dtype: DTypeLike, fill: float = 0.0) -> Array:
+        """Fields on the whole grid, with only the margin written."""
+        out = np.empty((*lead, *self.grid), dtype)
+        out[..., self.window[0] :, :] = out[..., self.window[1] :] = fill
+        return out
+
     def embed(self, fields: Array, fill: float = 0.0) -> Array:
         """``fields`` ``(..., h, w)`` on the whole grid."""
-        out = np.full((*fields.shape[:-2], *self.grid), fill, dtype=fields.dtype)
-        self.crop(out)[...] = fields
+        inside = self.crop(out := self.blank(fields.shape[:-2], fields.dtype, fill))
+        if fields.dtype == np.float32:
+            pointwise(lambda same: same, fields, out=inside)
+        else:
+            inside[...] = fields
         return out
 
     def lands_on(self, mask: Array, displacement: Array) -> Array:

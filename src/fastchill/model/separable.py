@@ -129,6 +129,14 @@ class Separable:
         return Separable(rows, columns, self.target)
 
 
+@lru_cache(maxsize=16)
+def box_sums(window: tuple[int, int], side: int) -> Separable:
+    """Over squares of that ``side``, which start at the top left."""
+    places = (np.arange(n + -n % side).reshape(-1, side) for n in window)
+    rows, columns = ((at % n, 1.0 * (at < n)) for at, n in zip(places, window, strict=True))
+    return Separable(rows, columns, window)
+
+
 def interpolation(nodes: Sequence[Array], window: Sequence[int], order: int) -> Separable:
     """From values at those rows and columns to all of a ``window``."""
     return _interpolation(*(tuple(own.tolist()) for own in nodes), tuple(window), order)

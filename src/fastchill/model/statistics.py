@@ -14,7 +14,7 @@ CHANCE, CERTAIN = 3.0, 5.0  # standard errors
 BEST_OF_MANY = 2.0  # of them, by which chance alone puts the best of many lags ahead of any one
 SHARP, ORDINARY = 1.3, 3.0  # the greatest `smoothness` of an imager's field, and of most models'
 FEWEST_GRAINS = 32  # across an image
-MOST_VALUES = 20_000
+MOST_VALUES, POWER_VALUES = 20_000, 2**16  # that a quantile needs, and a power
 MOST_LINES = 128  # along each axis, that a statistic of neighbours looks at
 LONG_WAVES = 1.4  # grains: the Gaussian that keeps the waves at which slip is measured
 SMOOTH_AREA = 4 * np.pi * LONG_WAVES**2  # pixels per independent value at long waves
@@ -94,16 +94,24 @@ def _taps(width: float) -> Array:
     return np.pad(taps / taps.sum(), 3).astype(np.float32)
 
 
-def _smoothed(values: Array, weight: Array, gain: Array, width: float) -> Array:
-    out, planes = np.empty(values.shape, np.float32), (-1, *values.shape[-2:])
+def _smoothed(values: Array, weight: Array, gain: Array, width: float, step: int = 1) -> Array:
+    *lead, rows, columns = values.shape
+    planes, kept = (-1, rows, columns), rows // (4 * step) * 4 + min(rows % (4 * step), 4)
+    out = np.empty((*lead, kept, columns), np.float32)
     stacks = (single(a).reshape(planes) if a.size else _NONE for a in (values, weight, gain))
-    smooth(*stacks, _taps(float(width)), out.reshape(planes))
+    smooth(*stacks, _taps(float(width)), step, out.reshape(-1, kept, columns))
     return out
 
 
 def blurred(values: Array, width: float, weight: Array = _NONE) -> Array:
     """Planes, times any ``weight``, under a Gaussian of that ``width``; in single precision."""
     return _smoothed(values, weight, _NONE, width)
+
+
+def some_blurred(values: Array, width: float, weight: Array = _NONE) -> Array:
+    """`blurred`; but of a large scene only some rows, which are enough for a ratio of powers."""
+    step = max(math.prod(values.shape[-2:]) // POWER_VALUES, 1)
+    return _smoothed(values, weight, _NONE, width, min(step, max(values.shape[-2] // 64, 1)))
 
 
 def less_blurred(values: Array, width: float, weight: Array, gain: Array) -> Array:

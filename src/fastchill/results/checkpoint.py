@@ -81,6 +81,9 @@ def findings(mode: Mode, units: Units) -> tuple[Record, dict[str, Array]]:
             arrays["dominant"] = canvas.dominant
             for n, own in enumerate(canvas.layers):
                 arrays |= {f"layer{n}_motion": own.motion} | _named(own.maps, f"layer{n}_")
+    for name, values in arrays.items():  # the format has these in double precision
+        if name in ("first", "second") or name.endswith("motion"):
+            arrays[name] = np.asarray(values, float)
     return record, {"state": mode.state, **arrays, **_named(mode.canvas.maps)}
 
 

@@ -34,7 +34,7 @@ def solve(
     tolerance: float,
     limit: Array | None = None,
 ) -> Work:
-    """Improve ``solution`` of ``operator(solution) = right_side`` in place.
+    """Improve ``solution`` of ``operator(solution) = right_side`` in place, using up the latter.
 
     Stops when the residual is ``tolerance`` times the right side, both in the preconditioner's
     norm, or after ``limit[0]`` iterations, by default `MOST_ITERATIONS`.

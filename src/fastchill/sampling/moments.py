@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastchill.kernels.moments import accumulate, mean_lengths
+from fastchill.kernels.moments import accumulate, add_chain, mean_lengths
 from fastchill.support.types import Array
 
 MOST_WIDENING = 1.2  # with fewer draws than this stands for, errors are only rough anyway
@@ -47,12 +47,11 @@ class Pool:
     def add(self, chain: Moments, control: Array | None = None) -> None:
         """Take in one chain. The order of chains decides the last bits."""
         self._means.add(chain.mean)
-        self._within += chain.squares / chain.count
-        power = np.sum(chain.squares[:2] / chain.count + chain.mean[:2] ** 2, axis=0)
-        self._power_sums += (power, power**2)
-        if control is not None:
-            self._control_sums += (control, control * power)
-            self._control_squares += float(np.mean(control**2))
+        own = np.zeros((0, 0)) if control is None else control
+        sums = self._within, self._power_sums, self._control_sums
+        self._control_squares += float(
+            add_chain(chain.mean, chain.squares, chain.count, own, *sums).mean()
+        )
         self._draws += chain.count
 
     @property

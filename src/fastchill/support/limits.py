@@ -46,7 +46,7 @@ def check_fits(channels: int, height: int, width: int, *, solver: str = "reduced
 
 
 def release_memory(state_size: int) -> None:
-    """After a run on a large scene, have glibc hand freed planes back."""
+    """After a stage on a large scene, have glibc hand freed planes back."""
     if state_size > LARGE_STATE:
         with suppress(AttributeError, OSError, TypeError):
             ctypes.CDLL(None).malloc_trim(0)

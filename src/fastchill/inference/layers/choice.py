@@ -69,7 +69,7 @@ def _holds_in_parts(lone: KnotFit, scene: Scene, starts: Starts) -> bool:
         kept, net = _needed(layers, share)
         nets.append(share * net * np.prod(scene.window) / np.prod(stage.scene.window))
         is_needed |= kept is not None
-    return is_needed and sum(nets) > -len(nets)
+    return bool(is_needed and np.mean(nets) > -1)
 
 
 def fitted(stage: Stage, motions: list[Array], is_free: bool) -> Layers | None:

@@ -63,7 +63,12 @@ class Stage:
     def ground(self) -> Track:
         """The layer that stands still."""
         still = np.zeros_like(self.raw.match.motions)
-        return self._track(still, self.raw.misfit.pattern.moved(still)[0] - self.raw.match.first)
+        return self._track(still, self.raw.misfit.pattern.values(still) - self.raw.match.first)
+
+    @cached_property
+    def rival(self) -> Track:
+        """That of the lone layer, which shines through nothing."""
+        return self.track_of(self.lone)
 
     def layer(self, motion: Array) -> KnotFit:
         """A layer's fit before its first round, at a ``motion`` ``(2, h, w)``."""
@@ -107,7 +112,7 @@ class Layers:
         stage, count, shares = self.stage, len(self.fits) + 1, self.shares
         tracks = [*map(stage.track_of, self.fits), stage.ground]
         if with_lone:
-            tracks.append(stage.track_of(stage.lone))
+            tracks.append(stage.rival)
         found = Explanations(stage.looks, tracks, count)
         if with_lone and shares is not None:
             shares = np.insert(shares, count, 0, axis=0)

@@ -1,6 +1,5 @@
 """The motions that show in each tile of a scene, as peaks of local correlations."""
 
-from functools import reduce
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -9,16 +8,17 @@ import numpy as np
 from fastchill.inference.correlation import (
     FEW_VALUES,
     broad_part,
-    in_standard_errors,
     lag_sums,
     local_correlation,
     maxima,
     on_pixels,
+    per_standard_error,
+    scored,
     texture,
     unexplained,
 )
 from fastchill.inference.knot_fit import State
-from fastchill.kernels.formulas import product
+from fastchill.kernels.formulas import pointwise
 from fastchill.kernels.matching import landed
 from fastchill.model.layers.veil import EVEN
 from fastchill.model.reduced.misfit import Misfit
@@ -27,6 +27,7 @@ from fastchill.model.scene import Scene
 from fastchill.model.statistics import grain_of
 from fastchill.support.types import Array
 
+View = tuple[Array, Array]  # values, and where they are seen
 KINKED = 2.0  # `smoothness` from which the finest curvature is a grid's, and would pass for a layer
 
 
@@ -39,37 +40,49 @@ class Peaks(NamedTuple):
     broad: Array  # (2, rows, columns): the motion about which each tile was searched
 
 
-def _scores(first: Array, second: Array, grain: float) -> Array:
-    return in_standard_errors(lag_sums(first, second, grain))
-
-
 def peaks_of(scene: Scene, lone: State) -> Peaks:
     """Those of each band, and of what a ``lone`` layer leaves of it."""
-    misfit, timeline = Misfit(scene, scene.filled()), scene.timeline
-    match = misfit.match(*lone)
-    broad = broad_part(scene.crop(match.motions[0]))
-    shift = scene.embed(on_pixels(broad, scene.window))
-    shifts, pattern = product(shift, timeline.lengths[:, None, None, None]), misfit.pattern
-    moved, lands = pattern.moved(shifts)[0], pattern.hole(shifts) < MOST_HOLE
+    timeline, best = scene.timeline, None
     is_even = np.abs(np.log(timeline.lengths)) < EVEN
     runs = [run for run in pairwise(np.argsort(timeline.starts)) if is_even[[*run]].all()]
-    used, volumes = misfit.landings(match.motions)[0], []
+    broad, (moved, lands), (warped, used), residual = _views(scene, lone, bool(runs))
     grains = np.maximum(scene.grain, grain_of(scene.with_gaps()[1], KINKED))
+
+    def weigh(first: Array, second: Array, less: float = 0.0) -> Array:
+        sums = lag_sums(first, second, grain)
+        return scored(sums, per_standard_error(sums), less, best)
+
     for band in timeline.by_pair(np.arange(scene.channels)).T:
-        grain = grains[band].mean()
+        grain, even = grains[band].mean(), band[is_even] if scene.channels > 1 else slice(None)
         first, second = (
-            texture(a[band[is_even]], b[band[is_even]], grain)
+            texture(a[even], b[even], grain)
             for a, b in ((scene.first, scene.seen_first), (moved, lands))
         )
-        volumes.append(_scores(first, second, grain))
+        best = weigh(first, second)
         # A small feature would drown in what the lone layer explains.
-        own = texture(match.warped[band[is_even]], used[band[is_even]], grain)
-        left = first * unexplained(local_correlation(first, own, grain)) * (own != 0)
-        volumes.append(_scores(left, second, grain) - FEW_VALUES)
-        if runs:
-            left = texture(match.residual[band], used[band], grain)
-            earlier, later = np.transpose(runs)
-            second = landed(scene.embed(left[later]), shift, scene.window)
-            volumes.append(_scores(left[earlier], second, grain))
-    tiles, lags, scores = maxima(reduce(np.maximum, volumes))
+        own = texture(warped[even], used[even], grain)
+        planes = first, unexplained(local_correlation(first, own, grain)), own
+        weigh(pointwise(lambda a, b, own: a * b * (own != 0), *planes, out=own), second, FEW_VALUES)
+        if residual is not None:
+            left, (earlier, later) = texture(residual[band], used[band], grain), np.transpose(runs)
+            weigh(
+                left[earlier],
+                landed(scene.embed(left[later]), on_pixels(broad, scene.window), scene.window),
+            )
+    assert best is not None
+    tiles, lags, scores = maxima(best)
     return Peaks(tiles, lags + broad[:, *tiles], scores, broad)
+
+
+def _views(
+    scene: Scene, lone: State, with_residual: bool
+) -> tuple[Array, View, View, Array | None]:
+    """The broad motion; ``second`` under that, and under the ``lone`` one; and its residual."""
+    misfit = Misfit(scene, scene.filled())
+    motions, pattern = misfit.motions(*lone[:2]), misfit.pattern
+    broad = broad_part(scene.crop(motions[0]))
+    matched = pattern.values(motions), misfit.landings(motions)[0]
+    lengths = scene.timeline.lengths[:, None, None, None]
+    pointwise(lambda a, b: a * b, on_pixels(broad, scene.window), lengths, out=scene.crop(motions))
+    shifted = pattern.values(motions), pattern.hole(motions) < MOST_HOLE
+    return broad, shifted, matched, misfit.match(*lone).residual if with_residual else None

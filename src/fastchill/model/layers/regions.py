@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastchill.kernels.formulas import pointwise, product
-from fastchill.model.separable import Separable, interpolation
+from fastchill.model.separable import box_sums, interpolation
 from fastchill.model.statistics import blurred
 from fastchill.support.types import Array
 
@@ -16,13 +16,11 @@ class Regions:
     def __init__(self, window: tuple[int, int]) -> None:
         nodes = [np.arange(0, size, SIDE) + (SIDE - 1) / 2 for size in window]
         self._between = interpolation(nodes, window, order=2)
-        rows, columns = (np.arange(n + -n % SIDE).reshape(-1, SIDE) for n in window)
-        tables = ((at % n, (at < n) / SIDE) for at, n in zip((rows, columns), window, strict=True))
-        self._means = Separable(next(tables), next(tables), window)
+        self._sums = box_sums(window, SIDE)
 
     def pooled(self, values: Array, width: float) -> Array:
         """On the cells: ``values`` under a Gaussian of that ``width``, with zeros outside."""
-        return blurred(self._means(values, dtype=np.float32), width / SIDE)
+        return blurred(self._sums(values, dtype=np.float32), width / SIDE) / SIDE**2
 
     def spread(self, values: Array) -> Array:
         """From the cells to the pixels."""

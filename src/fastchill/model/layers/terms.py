@@ -85,7 +85,7 @@ class LayerMisfit(Misfit):
     def match(self, knots: Knots, departure: Array, light: Array) -> Match:
         match = super().match(knots, departure, light)
         for strength, veil in self._veils:
-            left, slopes, _ = veil.left_by(match.motions)
+            left, slopes = veil.left_by(match.motions)
             for own, part in (
                 (match.residual, left),
                 (match.gradient, slopes),

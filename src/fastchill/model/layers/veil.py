@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastchill.kernels.formulas import pointwise
 from fastchill.kernels.matching import landed
 from fastchill.model.reduced.pattern import MOST_HOLE, Pattern
 from fastchill.model.scene import Scene
@@ -24,10 +25,16 @@ class Veil(NamedTuple):
     seen: Array
     second: Pattern
 
-    def left_by(self, motions: Array) -> tuple[Array, Array, Array]:
-        """Its residual under another layer's ``motions``, the slopes, and where it has one."""
+    def left_by(self, motions: Array) -> tuple[Array, Array]:
+        """Its residual under another layer's ``motions``, and the slopes."""
         values, slopes = self.second.moved(motions)
-        return values - self.first, slopes, self.seen & (self.second.hole(motions) < MOST_HOLE)
+        return pointwise(lambda a, b: a - b, values, self.first, out=values), slopes
+
+    def alone(self, motions: Array) -> tuple[Array, Array]:
+        """That residual, and where it has one."""
+        values = self.second.values(motions)
+        pointwise(lambda a, b: a - b, values, self.first, out=values)
+        return values, self.seen & (self.second.hole(motions) < MOST_HOLE)
 
 
 class Veils:
@@ -41,7 +48,7 @@ class Veils:
         """For the layer with those ``motions``."""
         scene, timeline = self._scene, self._scene.timeline
         ways = zip(self._patterns, (motions, reversed_motions(motions)), strict=True)
-        moved = [(p.moved(m)[0], p.hole(m) < MOST_HOLE) for p, m in ways]
+        moved = [(p.values(m), p.hole(m) < MOST_HOLE) for p, m in ways]
         ahead, back = ([*map(timeline.by_pair, way)] for way in moved)
         frames, seen = (
             np.zeros((2, *ahead[0].shape), np.float32),

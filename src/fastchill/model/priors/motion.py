@@ -1,5 +1,6 @@
 """The prior of one layer's motion."""
 
+import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple, Self
@@ -21,6 +22,10 @@ SLIPPING_DIVERGENCE = 0.5  # of its energy counts where tracers slip; the rest i
 # first share, the parameters learned from simulated scenes are those that made them. The second is
 # for scenes that slip, whose slopes hold far less noise than their residuals do.
 COUNTED = (0.9, 0.97)
+
+
+# Beside the priors and not in them, as results hold those and are sent between processes.
+_applied: dict[int, dict[int, KnotPrior]] = {}
 
 
 class MotionFit(NamedTuple):
@@ -62,6 +67,14 @@ class MotionPrior(PowerLaw):
         size, spread = self.change[mode - 1] if mode else (1, mean_motion_spread(knots.window))
         return KnotPrior(knots, self.scale * size, self.hurst, self.ratio, spread, self.roughness)
 
+    def applied(self, knots: Knots, mode: int) -> KnotPrior:
+        """`on`, whose operators are kept for the rest of a round."""
+        if mode not in (kept := _applied.setdefault(id(self), {})) or kept[mode].knots is not knots:
+            if not kept:
+                weakref.finalize(self, _applied.pop, id(self))
+            kept[mode] = self.on(knots, mode)
+        return kept[mode]
+
     def learned(self, given: Self, fit: MotionFit) -> tuple[Self, float]:
         """The prior with better values of what ``given`` leaves unset, and its relative change."""
         new, moved = (self, 0.0) if given.is_set else self._learned_steady(given, fit)
@@ -81,7 +94,7 @@ class MotionPrior(PowerLaw):
 
         ``information`` is the data's precision per pixel and component, on the knots' cells.
         """
-        prior, a = self.on(knots), 2 * self.hurst + 2
+        prior, a = self.applied(knots, 0), 2 * self.hurst + 2
         old = np.ones(knots.counts) if prior.size is None else prior.size
         known = knots.from_cells(information)
         area = knots.spacing.prod()

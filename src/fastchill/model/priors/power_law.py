@@ -7,7 +7,8 @@ are traces of the inverse Hessian, which random probes estimate.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, NamedTuple, Self
+from functools import lru_cache
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy.fft import rfft2
@@ -33,25 +34,30 @@ def limited(factor: Array) -> Array:
     return np.clip(factor, 1 / LARGEST_FACTOR, LARGEST_FACTOR)
 
 
+@lru_cache(maxsize=16)
+def _rings(grid: tuple[int, int], spacing: tuple[float, float]) -> tuple[Any, ...]:
+    """Of a half spectrum: cycles, each wave's direction, count and band, and the bands' logs."""
+    cycles = np.fft.fftfreq(grid[0]), np.fft.rfftfreq(grid[1])
+    x, y = divergence_symbols(*cycles, spacing)
+    x[np.hypot(x, y) < 1e-10] = 1.0
+    magnitude = 2 * np.pi * np.hypot(cycles[0][:, None] / spacing[0], cycles[1] / spacing[1])
+    magnitude[0, 0] = np.pi / max(spacing)
+    # How many columns of the full spectrum each column of the half spectrum stands for.
+    count = np.where(2 * np.arange(x.shape[1]) % grid[1], 2.0, 1.0) + 0 * x
+    count[0, 0] = 0.0  # the mean's prior is not learned
+    band = (BANDS_PER_OCTAVE * np.log2(magnitude / magnitude.min())).astype(np.intp).ravel()
+    logs, sizes = (np.bincount(band, a.ravel()) for a in (count * np.log(magnitude), count))
+    return cycles, np.array([x, y]) / np.hypot(x, y), count, band, logs / np.maximum(sizes, 1.0)
+
+
 class Bands:
     """Rings of wavenumbers on the grid of a ``prior``."""
 
     def __init__(self, prior: FbmFields) -> None:
-        grid, spacing = prior.shape[1:], prior.spacing
-        rows, columns = np.fft.fftfreq(grid[0], spacing[0]), np.fft.rfftfreq(grid[1], spacing[1])
-        cycles = rows * spacing[0], columns * spacing[1]
+        cycles, self._direction, self._count, self._band, self.log_wavenumber = _rings(
+            tuple(prior.shape[1:]), tuple(prior.spacing)
+        )
         self._precision = prior.precision_at(2 * np.pi * cycles[0], 2 * np.pi * cycles[1])
-        x, y = divergence_symbols(*cycles, spacing)
-        x[np.hypot(x, y) < 1e-10] = 1.0
-        self._direction = np.array([x, y]) / np.hypot(x, y)
-        magnitude = 2 * np.pi * np.hypot(rows[:, None], columns)
-        magnitude[0, 0] = np.pi / max(spacing)
-        # How many columns of the full spectrum each column of the half spectrum stands for.
-        self._count = np.where(2 * np.arange(len(columns)) % grid[1], 2.0, 1.0) + 0 * rows[:, None]
-        self._count[0, 0] = 0.0  # the mean's prior is not learned
-        octave = np.log2(magnitude / magnitude.min())
-        self._band = (BANDS_PER_OCTAVE * octave).astype(np.intp).ravel()
-        self.log_wavenumber = self.total(np.log(magnitude)) / np.maximum(self.total(1.0), 1.0)
 
     def total(self, values: Array | float) -> Array:
         """The sum over each band of ``values`` on the half spectrum."""

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy.fft import fftfreq, irfft2, rfft2, rfftfreq
 
 from fastchill.model.knots import Knots
 from fastchill.model.statistics import CHANCE
@@ -43,19 +43,20 @@ class Roughness(NamedTuple):
         return self.at(knots.positions_in(self.knots))
 
 
-def _sums(planes: Array, width: float) -> Array:
+def _sums(spectra: Array, grid: tuple[int, ...], width: float) -> Array:
     """Over periodic Gaussian windows, scaled so that a sum of n modes scatters as n would."""
-    spectrum = ndimage.fourier_gaussian(np.fft.rfft2(planes), (0, width, width), planes.shape[-1])
-    return np.maximum(np.fft.irfft2(spectrum, planes.shape[1:]), 0) * 4 * np.pi * width**2
+    waves = fftfreq(grid[0])[:, None], rfftfreq(grid[1])
+    rows, columns = (np.exp(-2 * (np.pi * width * own) ** 2) for own in waves)
+    return np.maximum(irfft2(spectra * (4 * np.pi * width**2 * rows * columns), grid), 0)
 
 
 def likely_size(energy: Array, modes: Array) -> Array | None:
     """From each knot's squared innovations and determined ``modes``. ``None`` if it is even."""
     total = modes.sum()
-    planes, variance = np.array([energy * total / energy.sum(), modes]), np.ones(modes.shape)
+    spectra, variance = rfft2([energy * total / energy.sum(), modes]), np.ones(modes.shape)
     width, is_even = FIRST_WIDTH * max(modes.shape), True
     while width > LEAST_WIDTH:
-        found, count = _sums(planes, width)
+        found, count = _sums(spectra, modes.shape, width)
         if (usual := np.average(count, weights=modes)) < LEAST_MODES:
             break
         # The deviance of a mean of n squares is about 1 / n; that of the prior adds to it.

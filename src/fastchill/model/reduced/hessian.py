@@ -93,7 +93,7 @@ class KnotHessian:
     ) -> None:
         self.knots, self.sums, count = knots, sums, timeline.count
         self.shape, self._pairs = (len(layers), count, *knots.shape), len(layers) * count
-        self.priors = KnotPriors([p.on(knots, mode) for p in layers for mode in range(count)])
+        self.priors = KnotPriors([p.applied(knots, mode) for p in layers for mode in range(count)])
         self._mix, self._tensor = (
             np.kron(np.eye(len(layers)), timeline.basis),
             self._by_pair(sums.pairs[:3]),
@@ -110,7 +110,9 @@ class KnotHessian:
     def _by_pair(self, planes: Array) -> Array:
         """From ``(n, k, ...)`` to the sums over each pair's channels, ``(pairs, n, ...)``."""
         split = planes.reshape(len(planes), self._pairs, -1, *planes.shape[2:])
-        return np.ascontiguousarray(split.sum(axis=2).swapaxes(0, 1))
+        out = np.empty((self._pairs, len(planes), *planes.shape[2:]))
+        split.sum(axis=2, out=out.swapaxes(0, 1))
+        return out
 
     def _fields(self, state: Array) -> Array:
         return state.reshape(-1, *self.knots.shape)

@@ -1,5 +1,7 @@
 """The image that the reduced posterior integrates out: its prior, and its Hessian."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.ndimage import correlate1d
 from scipy.optimize import least_squares
@@ -77,9 +79,10 @@ def _fitted(sums: Array, given: Array, contrast: float) -> Array:
 
     logs, target = np.log(squared), np.log(np.nan_to_num(seen, nan=1.0))
 
-    def predicted(x: Array) -> Array:
+    @lru_cache(maxsize=1)
+    def predicted(*x: float) -> Array:
         """The mean squared differences, and then their slopes in ``x``."""
-        scale, hurst, noise = numbers(x)
+        scale, hurst, noise = numbers(np.array(x))
         power, white = scale**2 * np.exp(-(hurst + 1) * logs), np.full(len(q), noise**2)
         own = power.mean(axis=0)
         return (
@@ -89,10 +92,10 @@ def _fitted(sums: Array, given: Array, contrast: float) -> Array:
         )
 
     def misfit(x: Array) -> Array:
-        return np.append(weights * (np.log(predicted(x)[:, 0]) - target), 1e-3 * (x - start))
+        return np.append(weights * (np.log(predicted(*x)[:, 0]) - target), 1e-3 * (x - start))
 
     def slopes(x: Array) -> Array:
-        parts = predicted(x)
+        parts = predicted(*x)
         return np.vstack([weights[:, None] * parts[:, 1:] / parts[:, :1] * free, 1e-3 * np.eye(3)])
 
     start = np.array([np.log(contrast), USUAL_HURST, np.log(3 * floor)])

@@ -21,23 +21,27 @@ class Misfit:
         self._limits = clipping(scene)
         self.pattern = Pattern(scene, image, scene.seen_second)
 
-    def match(self, knots: Knots, departure: Array, light: Array) -> Match:
-        """How the images match at a state's ``departure`` from the guess, under that ``light``."""
+    def motions(self, knots: Knots, departure: Array) -> Array:
+        """Each pair's over its own interval, at a state's ``departure`` from the guess."""
         scene, timeline = self._scene, self._scene.timeline
         (layer,) = departure  # each layer has a misfit of its own
-        motions = np.zeros((timeline.count, 2, *scene.grid), np.float32)
-        planes, first = np.empty((6, *scene.first.shape), np.float32), np.empty_like(self._first)
+        motions = knots.on_pixels(
+            timeline.motions(layer), scene.blank((timeline.count, 2), np.float32)
+        )
+        if scene.guess is not None or np.any(timeline.lengths != 1):
+            inside, guess = (
+                scene.crop(motions),
+                0 if scene.guess is None else scene.crop(scene.guess),
+            )
+            lengths = timeline.lengths[:, None, None, None]
+            pointwise(lambda a, b, c: (a + b) * c, inside, guess, lengths, out=inside)
+        return motions
+
+    def match(self, knots: Knots, departure: Array, light: Array) -> Match:
+        """How the images match at those `motions`, under that ``light``."""
+        motions, first = self.motions(knots, departure), np.empty_like(self._first)
+        planes = np.empty((6, *first.shape), np.float32)
         match = Match(motions, planes[:4], residual=planes[4], warped=planes[5], first=first)
-        for own, motion, length in zip(
-            timeline.motions(layer), motions, timeline.lengths, strict=True
-        ):
-            knots.on_pixels(own, motion)
-            if scene.guess is not None or length != 1:
-                inside, guess = (
-                    scene.crop(motion),
-                    0 if scene.guess is None else scene.crop(scene.guess),
-                )
-                pointwise(lambda a, b, c: (a + b) * c, inside, guess, length, out=inside)
         self.pattern.write(motions, match.warped, match.gradient)
         seen = self._first, self._seen, self._limits
         matching.relight(*seen, np.ascontiguousarray(light), *self._polynomials, first, planes[2:])
@@ -45,7 +49,7 @@ class Misfit:
 
     def warped(self, motion: Array) -> Array:
         """Every channel's image under one ``motion``."""
-        return self.pattern.moved(np.array([motion] * self._scene.timeline.count))[0]
+        return self.pattern.values(np.array([motion] * self._scene.timeline.count))
 
     def landings(self, motions: Array) -> tuple[Array, Array]:
         """The values that count, and how far each lands on something not seen, from 0 to 1."""

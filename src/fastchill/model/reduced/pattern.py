@@ -44,6 +44,13 @@ class Pattern:
         self.write(motions, values, slopes)
         return values, slopes
 
+    def values(self, motions: Array) -> Array:
+        """Those alone."""
+        values, none = np.empty(self._shape, np.float32), np.empty((0, 0, 0, 0), np.float32)
+        for motion, c in zip(single(motions), self._channels, strict=True):
+            warp.warp(self._haloed[c], motion, values[c], none)
+        return values
+
     def hole(self, motions: Array) -> Array:
         """How far each value lands on something not seen, from 0 to 1."""
         hole = np.empty(self._shape, np.float32)

@@ -13,7 +13,7 @@ import numpy as np
 
 from fastchill.kernels.formulas import inner, pointwise, product, summed
 from fastchill.model.scene import Scene
-from fastchill.model.statistics import LONG_WAVES, SMOOTH_AREA, blurred, chance_power
+from fastchill.model.statistics import LONG_WAVES, SMOOTH_AREA, blurred, chance_power, some_blurred
 from fastchill.model.terms.base import Fit, Problem, Terms, Trust, Weighing
 from fastchill.support.types import Array
 
@@ -55,7 +55,10 @@ def pooled_law(laws: Array) -> Array:
 
 
 def _freedom_if_smooth(fit: Fit, c: int, was: bool, smooth: float) -> float:
-    """The long-wave power of channel ``c``'s residuals, were they white; or 0 if they are."""
+    """The long-wave power of channel ``c``'s residuals, were they white; or 0 if they are.
+
+    It is that of the rows that `some_blurred` keeps.
+    """
     assert fit.probe
     used, grain = fit.used[c], fit.problem.scene.grain[c]
     planes = pointwise(
@@ -64,7 +67,7 @@ def _freedom_if_smooth(fit: Fit, c: int, was: bool, smooth: float) -> float:
     )
     (power, _, count), (long_power, long_signs, freedom) = (
         summed(lambda a, signs, left: (a * a, signs * signs, signs * left), *each)
-        for each in (planes, blurred(planes, grain * LONG_WAVES))
+        for each in (planes, some_blurred(planes, grain * LONG_WAVES))
     )
     freedom = max(freedom, 0.05 * long_signs)
     white, long_waves = power / max(count, 1.0), long_power / freedom
@@ -173,5 +176,5 @@ class Slip(Weighing):
     def _level(self, fit: Fit, c: int, scale: Array, freedom: float) -> float:
         """The variance of white noise that stands for channel ``c``'s errors times ``scale``."""
         width = LONG_WAVES * fit.problem.scene.grain[c]
-        long_waves = blurred(product(fit.errors[0][c], scale), width)
+        long_waves = some_blurred(fit.errors[0][c], width, scale)
         return inner(long_waves, long_waves) / freedom

@@ -5,14 +5,14 @@ local mean is taken for such a source, and left out. Where the tracer slips by a
 every scale, as a model's humidity does, the share is zero: short waves are no better there.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from fastchill.kernels.formulas import pointwise, product, summed
-from fastchill.model.statistics import blurred, chance_power, less_blurred
+from fastchill.model.statistics import blurred, chance_power, less_blurred, some_blurred
 from fastchill.model.terms.base import Fit, Problem, Term, Terms
 from fastchill.model.terms.slip import Slip
 from fastchill.support.types import Array
@@ -74,12 +74,12 @@ class Sources(Term):
         shares = np.zeros(len(self.shares))
         for c, used in fit.used.items():
             if terms[Slip].slipping[c]:
-                planes = pointwise(
-                    lambda w, used, r, x, y: ((root := np.sqrt(w) * used) * r, root * x, root * y),
-                    *(fit.weight[c], used, fit.match.residual[c], *fit.match.gradient[:, c]),
-                )
+                root = pointwise(lambda w, used: np.sqrt(w) * used, fit.weight[c], used)
+                planes = fit.match.residual[c], *fit.match.gradient[:, c]
                 grain = fit.problem.scene.grain[c]
-                short, long = (_squared_shift(planes, np.multiply(w, grain)) for w in (SHORT, LONG))
+                short, long = (
+                    _squared_shift(planes, root, np.multiply(w, grain)) for w in (SHORT, LONG)
+                )
                 chance = np.sqrt(
                     chance_power(np.count_nonzero(used) / (4 * np.pi * (LONG[0] * grain) ** 2))
                 )
@@ -87,7 +87,10 @@ class Sources(Term):
         return replace(self, shares=shares), float(np.abs(shares - self.shares).max()) / 2
 
 
-def _squared_shift(planes: Array, widths: Array) -> float:
+def _squared_shift(planes: Sequence[Array], root: Array, widths: Array) -> float:
     """The shift that would leave a residual like the first of ``planes``; the others are slopes."""
-    power = summed(lambda a, b: (a - b) ** 2, *(blurred(planes, width) for width in widths))
-    return float((power[0] + 1e-20) / (power[1:].sum() + 1e-20))
+    residual, *slopes = (
+        summed(lambda a, b: (a - b) ** 2, *(some_blurred(own, width, root) for width in widths))
+        for own in planes
+    )
+    return float((residual + 1e-20) / (sum(slopes) + 1e-20))
