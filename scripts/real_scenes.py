@@ -69,7 +69,7 @@ def lone_layer(pair, threads):
 
 
 def sharing(data):
-    """Runs at once, in processes of their own. Two show what this machine's second core is worth."""
+    """Runs at once, in processes of their own. Two show what a second core is worth here."""
     pair = goes_pair(data, CROPS[0])
     with ProcessPoolExecutor(3, get_context("spawn")) as pool:
 
@@ -153,9 +153,7 @@ def serial_share(data):
             parts = (row[3] for (file, _, own), row in each if (Path(file).name, own) in shared)
             serial = 1 - sum(parts) / stats.total_tt
             most = 1 / (serial + (1 - serial) / 16)
-            print(
-                f"Serial share of the whole pair, {name}: {serial:.0%}; 16 cores {most:.1f}x at most"
-            )
+            print(f"Serial share of the whole pair, {name}: {serial:.0%}; 16 cores {most:.1f}x")
 
 
 SECTIONS = (crops, sharing, sequences, whole_scene, full_disc, serial_share, full_solver)

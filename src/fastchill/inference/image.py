@@ -10,7 +10,7 @@ import numpy as np
 from fastchill.errors import FastchillWarning
 from fastchill.inference.laplace import limit_draw
 from fastchill.kernels.formulas import pointwise
-from fastchill.model.fourier import Multiplier, Plans
+from fastchill.model.fourier import Multiplier, Plans, fast_size
 from fastchill.model.parameters import Parameters
 from fastchill.model.preconditioner import Multilevel
 from fastchill.model.reduced.image import ImageHessian, image_prior
@@ -18,9 +18,11 @@ from fastchill.model.scene import Scene
 from fastchill.model.spline import Splines
 from fastchill.sampling.conjugate_gradient import Work, solve
 from fastchill.support.bands import banded
+from fastchill.support.limits import release_memory
 from fastchill.support.types import Array
 
 TOLERANCE = 0.03
+LARGE, MARGIN = 1024, 12  # pixels
 FEW_BESIDE = 0.02  # share of the values
 DRAWN_PIXELS, MOST_DRAWS = 500_000, 16  # the draws that size the image's error
 LEAST_SHARING = 100  # drawn values that it takes to overrule the preconditioner's variance
@@ -83,9 +85,19 @@ class ImageGivenMotion:
         first, second = self.sightings.astype(np.float32, copy=False)
         return Scene(first, second, "periodic").on(self.grid)
 
+    @cached_property
+    def _own_grid(self) -> tuple[int, int]:
+        """The image needs no wider margin than the motion, which saves much on a large scene."""
+        margin = int(min(np.nanmax(abs(self.motion)), max(self.grid))) + MARGIN
+        sides = zip(self.motion.shape[1:], self.grid, strict=True)
+        rows, columns = (
+            min(fast_size(n + margin), whole) if n > LARGE else whole for n, whole in sides
+        )
+        return rows, columns
+
     def _problem(self) -> tuple[Scene, Array, ImageHessian]:
         """Rebuilt for each use, as it is many times the size of the answers."""
-        scene = self.scene()
+        scene = self.scene().on(self._own_grid)
         motion = scene.embed(self.motion.astype(float))
         weight = scene.splines.lumped(self.weight.astype(float), motion)
         weight = pointwise(
@@ -103,14 +115,17 @@ class ImageGivenMotion:
         scene.splines.add_adjoint(force, motion, pull := np.zeros_like(image))
         del scene, motion, force  # the solves are the peak of a run's memory
         preconditioner = hessian.preconditioner()
+        release_memory(6 * image.size)
         if _take_step(image, hessian, preconditioner, pull).unfinished:
             message = "The solve for the image did not finish; set more noise in Model."
             warnings.warn(message, FastchillWarning, stacklevel=2)
         del pull
+        release_memory(6 * image.size)
         variance = self._variance(hessian, preconditioner)
         del hessian, preconditioner
-        self._cropped(motion := np.zeros((2, *self.grid)))[...] = self.motion
-        warped = Splines(len(image), variance.shape[1:], self.grid).warp(image, motion)[0]
+        release_memory(6 * image.size)
+        self._cropped(motion := np.zeros((2, *self._own_grid)))[...] = self.motion
+        warped = Splines(len(image), variance.shape[1:], self._own_grid).warp(image, motion)[0]
         return Images(self._cropped(image).copy(), variance, warped)
 
     def deviation(self, generator: np.random.Generator) -> Array:

@@ -77,7 +77,11 @@ class Learning:
         """With the probes solved under a ``hessian``, whose ``inverse`` is a rough one."""
         # A small scene that slips has too few modes for one probe to count them.
         scene, most = self.problem.scene, MOST_PROBES if self.terms[Slip].slipping.any() else 1
-        count, probes, work = min(PROBED_PIXELS // math.prod(scene.window), most), [], self.work
+        # Further pairs determine further modes.
+        count = round(
+            min(PROBED_PIXELS // math.prod(scene.window), most) / scene.timeline.count**0.5
+        )
+        probes, work = [], self.work
         for seed in range(max(count, len(self.probes), 1)):
             is_new = seed >= len(self.probes)
             signs, _, start = (_signs(scene, seed), 0, 0) if is_new else self.probes[seed]

@@ -101,16 +101,19 @@ class KnotCanvas:
         if spread:
             prior = self.image.parameters.motion.on(self.knots)
             change += spread * prior.short_draw(generator_for(*seed, 0))
-        return change + _doubted(self.maps.doubts, spread, seed)
+            change += _doubted(self.maps.doubts, spread, seed)
+        return change
 
     def image_at(self, draw: Array, spread: float = 0.0, seed: Seed = ()) -> Array:
         mean = self.maps.with_background(self.image.solved.mean)
         return mean + spread * self.image.deviation(generator_for(*seed, 1)) if spread else mean
 
     def covariance(self, moments: Array) -> Array:
-        planes = self.knots.between_cells(moments, order=2)
-        planes[:2] += self.image.parameters.motion.on(self.knots).short_variance()
-        return _widened(motion_covariance(planes), self.maps.doubts)
+        out = self.knots.between_cells(motion_covariance(moments), order=2)
+        short = self.image.parameters.motion.on(self.knots).short_variance()
+        out[0, 0] += short
+        out[1, 1] += short
+        return _widened(out, self.maps.doubts)
 
 
 def chosen(dominant: Array, values: Sequence[Array], ground: float | None = None) -> Array:

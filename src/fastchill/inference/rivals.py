@@ -88,7 +88,7 @@ def rival_doubt(
 
     ``motions`` are those of the layers, and so are no rivals.
     """
-    pair, doubt = _Pair(lone, grain), np.zeros(shown.shape, np.float32)
+    pair = _Pair(lone, grain)
     grain = pair.grain
     scene, known = pair.scene, [pair.tried(motion, LEAST_NOISE) for motion in motions]
     first = pair.texture(fill_gaps(scene.first, scene.seen_first), scene.seen_first)
@@ -120,11 +120,19 @@ def rival_doubt(
             pointwise(_worse, *doubt, *rival, *shown, *planes, out=doubt)
 
     broad = correlation.broad_part(lone.motion)
-    broad = correlation.on_pixels(broad, scene.window)
-    for by_tile in [*_best_peaks(first, pair.tried(broad).texture, best(known, True), grain)]:
+    second = pair.tried(correlation.on_pixels(broad, scene.window)).texture
+    found = [*_best_peaks(first, second, best(known, True), grain)]
+    del second
+    doubt = np.zeros(shown.shape, np.float32)
+    for by_tile in found:
         if by_tile[2].any():
             peaks = _on_pixels(by_tile, scene.window)
-            pointwise(lambda a, b: a + b, broad, peaks[:2], out=peaks[:2])
+            pointwise(
+                lambda a, b: a + b,
+                correlation.on_pixels(broad, scene.window),
+                peaks[:2],
+                out=peaks[:2],
+            )
             weigh(peaks[:2], peaks[2])
             del peaks
     return doubt

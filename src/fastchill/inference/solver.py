@@ -22,7 +22,7 @@ from fastchill.model.reduced.hessian import PAIRS, KnotHessian, Sums
 from fastchill.model.terms import Problem
 from fastchill.model.timeline import Timeline
 from fastchill.settings import Settings
-from fastchill.support.limits import check_fits, fits_in_memory
+from fastchill.support.limits import check_fits, fits_in_memory, release_memory
 from fastchill.support.types import Array
 
 DOUBT_DRAWS = 4
@@ -73,6 +73,7 @@ def solved(
     grain, start, search = fit.problem.scene.own_grain, fit.start, search_of(fit)
     on_pixels = _for_pixels(fit, is_suited) if solver == "full" else None
     del weight, fit, evidence
+    release_memory(6 * scene.first.size)
     rival = rival_doubt(image, grain, image.motion, [image.motion]) if model.robust else None
     if on_pixels is None:
         canvas = KnotCanvas(start.state.knots, image, maps.doubting(rival))

@@ -39,14 +39,14 @@ def _sum_row(
         for n in range(len(pairs)):
             w, a = pointer(weight) + start, pointer(planes) + (pairs[n, 0] * weight.size + start)
             b, is_lone = a + (pairs[n, 1] - pairs[n, 0]) * weight.size, pairs[n, 1] < 0
+            target = pointer(out) + ((n * channels + c) * out.shape[2] + cell) * cells
             for j in range(0, width, LANES):
                 total, count = splat(0.0), width - j
                 for at in range(j, j + rows * width, width):
                     product = load(w + at, count) * load(a + at, count)
                     total += product if is_lone else product * load(b + at, count)
-                store(line + j, total, LANES)
-            target = pointer(out) + ((n * channels + c) * out.shape[2] + cell) * cells
-            for j in range(0, cells, LANES):
+                store((line if side > 1 else target) + j, total, count)
+            for j in range(0, cells if side > 1 else 0, LANES):
                 total, starts = splat(0.0), (simd.ramp() + j) * side
                 for offset in range(0, side, 4):
                     taps = simd.gather(line + offset, starts)

@@ -13,6 +13,7 @@ import numpy as np
 from numba import njit, prange
 
 from fastchill.kernels import simd
+from fastchill.kernels.normals import fill
 from fastchill.kernels.policy import OPTIONS, helper, inlined
 from fastchill.kernels.simd import LANES, Pointer, Vector, fetch, load, pointer, put, store
 from fastchill.support.types import Array
@@ -363,14 +364,23 @@ def cycle(source: Array, levels: Levels, out: Array) -> None:
 
 
 @njit(**OPTIONS)
-@simd.watched
-def synthesise(fine: Array, coarse: Array, levels: Levels, out: Array) -> None:
-    """The sum over all levels of their bumps and gains, times values laid out like the gains."""
+@simd.watching("normals")
+def synthesise(keys: Array, levels: Levels, out: Array) -> None:
+    """The sum over all levels of their bumps and gains, times white noise.
+
+    ``keys`` has a row for each group: for the blur, the single points, and each halving.
+    """
     fields, work = out.shape[1], np.empty(_line_size(out.shape[3]) + LANES)
     for group in range(len(out)):
         gains, total, up = levels.fine[group], out[group], np.int64(1)
-        wide = np.empty(total.shape)
-        apply_gain(gains[1], fine[group, 1], np.bool_(False), wide)
+        noise, wide = np.empty(total.shape), np.empty(total.shape)
+        fill(keys[group, 0], noise.ravel())
+        apply_gain(gains[1], noise, np.bool_(False), wide)
         blur(wide, total)
-        apply_gain(gains[0], fine[group, 0], np.bool_(True), total)
-        _step(_ascend(coarse[group], levels, group, fields, work), levels, up - 1, up, work, total)
+        fill(keys[group, 1], noise.ravel())
+        apply_gain(gains[0], noise, np.bool_(True), total)
+        starts = fields * levels.starts
+        coarse = np.empty(starts[-1])
+        for level in range(len(starts) - 1):
+            fill(keys[group, level + 2], coarse[starts[level] : starts[level + 1]])
+        _step(_ascend(coarse, levels, group, fields, work), levels, up - 1, up, work, total)

@@ -103,7 +103,9 @@ def _interpolate(
 
 
 @helper
-def _warp_row(haloed: Array, motion: Array, i: int, values: Array, slopes: Array) -> None:
+def _warp_row(
+    haloed: Array, motion: Array, i: int, values: Array, slopes: Array, skipped: int, factor: float
+) -> None:
     channels, height, width = values.shape
     _, rows, stride = haloed.shape
     for j in range(0, width, LANES):
@@ -116,16 +118,27 @@ def _warp_row(haloed: Array, motion: Array, i: int, values: Array, slopes: Array
             )
             put(pointer(values) + at, value, count)
             if len(slopes):
-                put(pointer(slopes) + at, sx, count)
-                put(pointer(slopes) + (at + values.size), sy, count)
+                along = pointer(slopes) + (at + skipped * height * width)
+                put(along, factor * sx, count)
+                put(along + slopes.size // 2, factor * sy, count)
 
 
 @njit(parallel=True, **OPTIONS)
 @simd.watched
-def warp(haloed: Array, motion: Array, values: Array, slopes: Array) -> None:
-    """Write the warped ``values`` ``(k, h, w)`` and any derivatives ``(2, k, h, w)``."""
+def warp(
+    haloed: Array,
+    motion: Array,
+    values: Array,
+    slopes: Array,
+    skipped: int = 0,
+    factor: float = 1.0,
+) -> None:
+    """Write the warped ``values`` ``(k, h, w)``, and their derivatives times a ``factor``.
+
+    Those follow the ``skipped`` channels of ``slopes`` ``(2, n, h, w)``, unless that is empty.
+    """
     for i in prange(values.shape[1]):
-        _warp_row(haloed, motion, np.int64(i), values, slopes)
+        _warp_row(haloed, motion, np.int64(i), values, slopes, np.int64(skipped), factor)
 
 
 @inlined

@@ -13,13 +13,12 @@ Levels 0 and 1 live on the full grid (single pixels, and a [1 2 1] blur); the re
 
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
-from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import nnls
 
-from fastchill.kernels import multilevel, normals
+from fastchill.kernels import multilevel
 from fastchill.model.fbm import FbmFields
 from fastchill.model.separable import Separable, as_matrix
 from fastchill.model.transfer import bumps, halvings, packed_halvings
@@ -74,15 +73,9 @@ class Multilevel:
 
     def draw(self, generator: np.random.Generator, out: Array) -> None:
         """Write a draw of covariance ``M``."""
-        groups, fields, *grid = self._shape
-        fine, starts = np.empty((groups, 2, fields, *grid)), fields * self.levels.starts
-        coarse = np.empty((groups, starts[-1]))
-        keys = generator.integers(2**64, size=(groups, len(starts) + 1), dtype=np.uint64)
-        for own, (near, far), rest in zip(keys, fine, coarse, strict=True):
-            levels = (rest[a:b] for a, b in pairwise(starts.tolist()))
-            for key, noise in zip(own, (far, near, *levels), strict=True):
-                normals.fill(key, noise.reshape(-1))
-        multilevel.synthesise(fine, coarse, self._roots, out.reshape(self._shape))
+        count = self._shape[0], len(self.levels.shapes) + 1
+        keys = generator.integers(2**64, size=count, dtype=np.uint64)
+        multilevel.synthesise(keys, self._roots, out.reshape(self._shape))
 
     def _gains(self, levels: multilevel.Levels) -> list[Array]:
         """Views ``(fields + 1, groups, ...)`` of each level's."""

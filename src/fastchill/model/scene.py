@@ -2,6 +2,7 @@
 
 from copy import copy
 from dataclasses import dataclass
+from itertools import product
 from typing import Self
 
 import numpy as np
@@ -84,11 +85,14 @@ class Scene:
     def _show(self, first: Array, second: Array) -> Self:
         contrast, textured = pixel_contrast(first, second), np.zeros(first.shape, bool)
         first, second = (exactly(lambda a: np.where(np.isnan(a), 0, a), s) for s in (first, second))
-        for stack in (first, second):
-            wider = np.concatenate([stack, stack[..., -2:-1]], axis=2)
-            below = np.concatenate([stack[:, 1:], stack[:, -2:-1]], axis=1)
-            steps = stack, below, wider[..., 1:], FLAT * contrast[:, None, None], textured
-            pointwise(lambda a, b, c, d, e: e | (abs(b - a) + abs(c - a) > d), *steps, out=textured)
+        # Each pixel's steps to the next along both axes; or at the far edge, to the one before.
+        ways = (np.s_[:-1], np.s_[1:]), (np.s_[-1:], np.s_[-2:-1])
+        for stack, (rows, below), (columns, beside) in product((first, second), ways, ways):
+            steps = stack[:, rows, columns], stack[:, below, columns], stack[:, rows, beside]
+            own, least = textured[:, rows, columns], FLAT * contrast[:, None, None]
+            pointwise(
+                lambda a, b, c, d, e: e | (abs(b - a) + abs(c - a) > d), *steps, least, own, out=own
+            )
         return self._set(first=first, second=second, contrast=contrast, textured=textured)
 
     def _lay_out(self, grid: tuple[int, int], guess: Array | None) -> Self:

@@ -15,6 +15,7 @@ from fastchill.geo.units import kelvin_offset
 from fastchill.readers.formats.base import check_unpacks
 from fastchill.readers.validity import Flag, valid_values
 from fastchill.storage.netcdf import reading
+from fastchill.support.bands import banded
 from fastchill.support.types import Array, Source, Time, Window
 
 Step = Callable[[xr.DataArray], xr.DataArray]
@@ -99,9 +100,11 @@ class Field:
                 kelvin = self.data[THERMAL].transpose(*self.grid)[window].to_numpy()
         elif planck := sensor_of(self.data).get("planck"):
             first, second, offset, gain = planck
-            kelvin = (
-                second / np.log1p(first / np.where(radiance > 0, radiance, np.nan)) - offset
-            ) / gain
+
+            def of(part: Array) -> Array:
+                return (second / np.log1p(first / np.where(part > 0, part, np.nan)) - offset) / gain
+
+            kelvin = banded(of, radiance)
         elif "brightness_temperature" in str(self.data.attrs.get("standard_name")):
             if (zero := kelvin_offset(self.data.attrs.get("units"))) is None:
                 return None

@@ -87,7 +87,10 @@ def valid_values(variable: xr.DataArray) -> Array:
     stored = np.dtype(encoding.get("dtype", variable.dtype))
     scale, offset = encoding.get("scale_factor", 1.0), encoding.get("add_offset", 0.0)
     is_packed = stored.kind in "iu" and (scale != 1 or offset != 0)
-    packed = np.rint((values - offset) / scale) if is_packed else values
+    packed = values
+    if is_packed:
+        packed = np.asarray(values - offset)
+        np.rint(np.divide(packed, scale, out=packed), out=packed)
 
     is_unsigned = str(encoding.get("_Unsigned")).lower() == "true"
 

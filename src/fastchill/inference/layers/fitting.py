@@ -68,7 +68,7 @@ class Stage:
     @cached_property
     def rival(self) -> Track:
         """That of the lone layer, which shines through nothing."""
-        return self.track_of(self.lone)
+        return self.track_of(self.lone)._replace(veil=None)
 
     def layer(self, motion: Array) -> KnotFit:
         """A layer's fit before its first round, at a ``motion`` ``(2, h, w)``."""
@@ -107,10 +107,15 @@ class Layers:
     shares: Array | None = None
     is_settled: bool = False  # the priors; some values always change hands, and stir the rest
 
+    @cached_property
+    def tracks(self) -> list[Track]:
+        """Each layer's."""
+        return [*map(self.stage.track_of, self.fits)]
+
     def explained(self, with_lone: bool = False) -> tuple[Explanations, Ownership]:
         """By these layers and the ground; and by the lone layer, as a rare rival, if asked."""
         stage, count, shares = self.stage, len(self.fits) + 1, self.shares
-        tracks = [*map(stage.track_of, self.fits), stage.ground]
+        tracks = [*self.tracks, stage.ground]
         if with_lone:
             tracks.append(stage.rival)
         found = Explanations(stage.looks, tracks, count)
@@ -142,7 +147,7 @@ class Layers:
         """After one round."""
         found, owners = self.explained()
         views = self.viewed(found, owners)
-        del found
+        del found, self.__dict__["tracks"]
         fits = [KnotFit.learned(*Linearisation(fit).probed_step()).respaced() for fit in views]
         new, old = ([fit.parameters.motion.scale for fit in each] for each in (fits, self.fits))
         is_settled = bool(np.abs(np.log(np.divide(new, old))).max() < SETTLED)

@@ -140,7 +140,7 @@ class Explanations:
         """Layer ``a``'s residual less its local regression on ``b``'s veil; and where it exists."""
         track, veil, regions = self.tracks[a], self.tracks[b].veil, self.looks.regions
         assert veil
-        left, valid = veil.alone(track.motions)
+        left, valid = veil.left_by(track.motions)
         valid &= track.valid
         own, floor = track.residual, 1e-3 * self.looks.scene.contrast[:, None, None] ** 2
         power = blurred(pointwise(lambda a, b, u: u * (a**2 + b**2), own, left, valid), AROUND)

@@ -6,13 +6,12 @@ value, from how common the layer is in the region, and from the value's own brig
 
 from collections.abc import Sequence
 from functools import reduce
-from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 
 from fastchill.kernels.formulas import pointwise, product, summed
-from fastchill.kernels.matching import at_landings
+from fastchill.kernels.matching import landed
 from fastchill.model.layers.explanations import CLOSE, REGION, WIDE, Explanations
 from fastchill.model.statistics import blurred
 from fastchill.support.types import Array
@@ -135,7 +134,13 @@ def _hiding(found: Explanations, shares: Array) -> tuple[Array, Array, Array]:
     Two values that land on one place contest it, and the one that matches it better is in front.
     """
     count = len(shares)
-    contests = {pair: _contest(found, shares, *pair) for pair in permutations(range(count), 2)}
+    contests = {
+        (a, b): _contest(found, shares, claims, a, b)
+        for b in range(count)
+        for claims in [_claims(found, shares[b], b)]
+        for a in range(count)
+        if a != b
+    }
     won = np.full((count, count), FEW_CONTESTS)
     for (a, b), (claim, wins, _) in contests.items():
         won[b, a] += summed(lambda a, b, c: a * b * c, claim, wins, shares[a]).sum()
@@ -156,21 +161,25 @@ def _hiding(found: Explanations, shares: Array) -> tuple[Array, Array, Array]:
     return hidden, veiled, nearer
 
 
-def _contest(found: Explanations, shares: Array, a: int, b: int) -> Sequence[Array]:
-    """At ``a``'s values: ``b``'s claim on their landings, its chance, and its share nearby."""
+def _claims(found: Explanations, share: Array, layer: int) -> Array:
+    """``(pairs, 2, k, H, W)``: a layer's matched ``share``, and the log of its power."""
     scene = found.looks.scene
-    out, sources = (
-        np.empty((3, *shares.shape[1:]), np.float32),
-        np.zeros((2, scene.channels, *scene.grid), np.float32),
+    out = scene.blank((scene.timeline.count, 2, scene.own.stop), np.float32)
+    planes = map(scene.timeline.by_pair, (share, found.valid[layer], found.power[layer]))
+    pointwise(
+        lambda a, b, power: (a * b, np.log(power)), *planes, out=scene.crop(out).swapaxes(0, 1)
     )
-    planes = shares[b], found.valid[b], found.power[b]
-    pointwise(lambda a, b, power: (a * b, np.log(power)), *planes, out=scene.crop(sources))
+    return out
+
+
+def _contest(found: Explanations, shares: Array, claims: Array, a: int, b: int) -> Sequence[Array]:
+    """At ``a``'s values: ``b``'s claim on their landings, its chance, and its share nearby."""
+    scene, out = found.looks.scene, np.empty((3, *shares.shape[1:]), np.float32)
     for pair, c in enumerate(scene.timeline.channels(scene.channels)):
         motions = (scene.crop(found.tracks[n].motions[pair]) for n in (a, b))
         shift = pointwise(lambda a, b: a - b, *motions)
-        for source, target in zip(sources, out, strict=False):
-            at_landings(source[c], shift, target[c])
-        pointwise(_outcome, *out[:2, c], *shift, found.power[a][c], shares[b][c], out=out[:, c])
+        there = np.split(landed(claims[pair].reshape(-1, *scene.grid), shift, scene.window), 2)
+        pointwise(_outcome, *there, *shift, found.power[a][c], shares[b][c], out=out[:, c])
     return [*out]
 
 

@@ -85,20 +85,22 @@ class LayerMisfit(Misfit):
     def match(self, knots: Knots, departure: Array, light: Array) -> Match:
         match = super().match(knots, departure, light)
         for strength, veil in self._veils:
-            left, slopes = veil.left_by(match.motions)
-            for own, part in (
-                (match.residual, left),
-                (match.gradient, slopes),
-                (match.first, veil.first),
-            ):
-                pointwise(lambda a, s, b: a - s * b, own, strength, part, out=own)
-        if self._veils:
-            np.add(match.first, match.residual, out=match.warped)
+            values, slopes = veil.second.moved(match.motions)
+            own = match.first, match.warped, *match.gradient
+            pointwise(
+                _unveiled, *own, veil.first, values, *slopes, strength, out=(*own, match.residual)
+            )
         return match
 
     def landings(self, motions: Array) -> tuple[Array, Array]:
         both, hole = super().landings(motions)
         return both & self._used, hole
+
+
+def _unveiled(*operands: Array) -> tuple[Array, ...]:
+    """Both images and the slopes, less the veil's times its strength; and the residual."""
+    first, warped, x, y = (operands[n] - operands[-1] * operands[n + 4] for n in range(4))
+    return first, warped, x, y, warped - first
 
 
 def view_of(

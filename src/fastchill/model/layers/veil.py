@@ -26,12 +26,7 @@ class Veil(NamedTuple):
     second: Pattern
 
     def left_by(self, motions: Array) -> tuple[Array, Array]:
-        """Its residual under another layer's ``motions``, and the slopes."""
-        values, slopes = self.second.moved(motions)
-        return pointwise(lambda a, b: a - b, values, self.first, out=values), slopes
-
-    def alone(self, motions: Array) -> tuple[Array, Array]:
-        """That residual, and where it has one."""
+        """Its residual under another layer's ``motions``, and where it has one."""
         values = self.second.values(motions)
         pointwise(lambda a, b: a - b, values, self.first, out=values)
         return values, self.seen & (self.second.hole(motions) < MOST_HOLE)

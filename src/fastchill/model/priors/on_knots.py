@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.integrate import trapezoid
 
+from fastchill.kernels.formulas import pointwise
 from fastchill.kernels.normals import standard_normal
 from fastchill.kernels.vectors import dot
 from fastchill.model.divergence import MotionMultiplier
@@ -85,7 +86,10 @@ class KnotPrior(FbmFields):
         """What the waves that are too short for the knots add to each component's variance."""
         spectrum = self._short_spectrum((SUMMED_WAVES, SUMMED_WAVES))
         even = float(trapezoid(trapezoid(spectrum))) / (SUMMED_WAVES // 2) ** 2
-        return even * self.size_at([*map(np.arange, self.knots.window)]) ** 2
+        if not self._roughness:
+            return even
+        logs = self._roughness.logs_at([*map(np.arange, self.knots.window)], np.float32)
+        return pointwise(lambda even, logs: even * np.exp(2 * logs), even, logs, out=logs)
 
     def short_draw(self, generator: np.random.Generator) -> Array:
         """A draw of those waves on the window."""

@@ -30,11 +30,15 @@ class Roughness(NamedTuple):
     @property
     def spread(self) -> float:
         """The factor by which it typically departs from its mean over the images."""
-        return float(np.exp(np.log(self.at(self.knots.centres)).std()))
+        return float(np.exp(self.logs_at(self.knots.centres).std()))
 
     def at(self, positions: Sequence[Array]) -> Array:
         """At any rows and columns of the grid."""
-        return np.exp(self.knots.at(np.log(self.size)[None], positions)[0])
+        return np.exp(self.logs_at(positions))
+
+    def logs_at(self, positions: Sequence[Array], dtype: type = float) -> Array:
+        """The logarithm of that."""
+        return self.knots.at(np.log(self.size, dtype=dtype), positions)
 
     def on(self, knots: Knots) -> Array:
         """At other ``knots``, whose pixels may have another size."""

@@ -29,14 +29,9 @@ class Pattern:
 
     def write(self, motions: Array, values: Array, slopes: Array) -> None:
         """The moved ``values`` ``(k, h, w)``, and their ``slopes`` in the motion per interval."""
-        motions = single(motions)
-        if self._timeline.count == 1:
-            warp.warp(self._haloed, motions[0], values, slopes)
-            return
-        for motion, length, c in zip(motions, self._timeline.lengths, self._channels, strict=True):
-            own = np.empty(slopes[:, c].shape, np.float32)  # the kernel needs them adjacent
-            warp.warp(self._haloed[c], motion, values[c], own)
-            pointwise(lambda a, b: a * b, own, length, out=slopes[:, c])
+        each = zip(single(motions), self._timeline.lengths, self._channels, strict=True)
+        for motion, length, c in each:
+            warp.warp(self._haloed[c], motion, values[c], slopes, c.start, length)
 
     def moved(self, motions: Array) -> tuple[Array, Array]:
         """What `write` writes."""
@@ -46,9 +41,9 @@ class Pattern:
 
     def values(self, motions: Array) -> Array:
         """Those alone."""
-        values, none = np.empty(self._shape, np.float32), np.empty((0, 0, 0, 0), np.float32)
-        for motion, c in zip(single(motions), self._channels, strict=True):
-            warp.warp(self._haloed[c], motion, values[c], none)
+        self.write(
+            motions, values := np.empty(self._shape, np.float32), np.empty((0,) * 4, np.float32)
+        )
         return values
 
     def hole(self, motions: Array) -> Array:
