@@ -102,20 +102,44 @@ class Quality:
 
 
 class Sequences:
-    """Time and memory should grow no faster than the number of frames."""
+    """Time and memory should grow no faster than the number of frames, or of bands."""
 
-    params, param_names = grid([2, 4, 8]), ("frames",)
-    number, rounds, repeat, warmup_time, timeout = 1, 1, (1, 3, 10.0), 0, 300
+    params, param_names = grid([2, 4, 8], [1, 3], THREADS), ("frames", "bands", "threads")
+    number, rounds, repeat, warmup_time, timeout = 1, 1, (1, 3, 5.0), 0, 300
 
-    def setup(self, frames):
-        image = scene(256, channels=1).second[0]
+    def setup(self, frames, bands, threads):
+        image = scene(grid([32, 128])[0][-1], channels=bands).second
         noise = np.random.default_rng(0).normal(0, 0.05, (frames, *image.shape))
-        self.frames = [np.roll(image, 2 * n, axis=1) for n in range(frames)] + noise
-        small = self.frames[:, :32, :32]
+        self.frames = [np.roll(image, 2 * n, axis=2) for n in range(frames)] + noise
+        small = self.frames[..., :32, :32]
         fc.estimate(small[0], small[1], after=small[2:3], chains=2)
 
-    def time_default(self, frames):
-        fc.estimate(*self.frames[:2], after=self.frames[2:])
+    def time_default(self, frames, bands, threads):
+        fc.estimate(*self.frames[:2], after=self.frames[2:], threads=threads)
 
-    def peakmem_default(self, frames):
-        self.time_default(frames)
+    def peakmem_default(self, *parameters):
+        self.time_default(*parameters)
+
+
+class Layers:
+    """Two decks from a pair, and thin cloud from four frames; and the same taken as one layer."""
+
+    params = grid(["two decks", "cirrus"], ["auto", 1], THREADS)
+    param_names = ("sky", "layers", "threads")
+    number, rounds, repeat, warmup_time, timeout = 1, 1, (1, 3, 5.0), 0, 300
+
+    def setup(self, name, layers, threads):
+        try:
+            from fastchill.evaluation.skies import SKIES, sky
+        except ImportError:
+            raise NotImplementedError("this release has no layers") from None
+        frames = sky(SKIES[name], size=grid([64, 256])[0][-1]).frames
+        self.frames = frames if name == "cirrus" else frames[1:3]
+        small = self.frames[:, :32, :32]
+        fc.estimate(*small[:2], after=small[2:], layers=2, chains=2)
+
+    def time_sky(self, name, layers, threads):
+        fc.estimate(*self.frames[:2], after=self.frames[2:], layers=layers, threads=threads)
+
+    def peakmem_sky(self, *parameters):
+        self.time_sky(*parameters)

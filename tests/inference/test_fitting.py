@@ -87,9 +87,9 @@ def test_a_round_leaves_its_fit_as_it_was():
 
 @pytest.mark.parametrize("factor", [-50.0, np.nan])
 def test_a_step_that_goes_uphill_or_is_not_finite_is_not_taken(factor, monkeypatch):
-    def spoiled(hessian, inverse, pull, step, tolerance):
-        work = solve(hessian, inverse, pull, step, tolerance)
-        step *= factor
+    def spoiled(hessian, inverse, pull, step, tolerance, limit=None):
+        work = solve(hessian, inverse, pull, step, tolerance, limit)
+        step *= factor if tolerance == conjugate_gradient.ROUGH else 1  # not the probes
         return work
 
     fit, solve = first_fit(), KnotHessian.solve

@@ -222,3 +222,25 @@ def test_the_reference_scenes(shared, name):
         error = np.hypot(*(layer.displacement - truth))[inside].mean()
         assert error < 0.28 and 0.67 < layer.expected_error[inside].mean() / error < 1.5
         assert np.mean(layer.quality_flag[inside] == 0) > 0.6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["two decks", "sparse high cloud", "cloud over ground"])
+def test_the_layers_of_a_large_scene_pass_their_trial_on_its_parts(name):
+    scene = sky(SKIES[name], size=480)
+    result = fc.estimate(*scene.frames[1:3])
+    assert len(result.layers) == sum(deck.drift is not None for deck in SKIES[name])
+    assert result.dominant_layer is not None
+    assert visible_error(result.displacement, scene).mean() < 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("corner", [(0, 0), (150, 420)])
+def test_so_does_a_layer_that_lies_in_one_small_part(corner):
+    frames, part = sky([LOW], size=520).frames[1:3], sky(SKIES["two decks"], size=100, seed=1)
+    window = np.s_[corner[0] : corner[0] + 100, corner[1] : corner[1] + 100]
+    is_high = part.frames[1:3] < 240
+    frames[:, *window] = np.where(is_high, part.frames[1:3], frames[:, *window])
+    result = fc.estimate(*frames)
+    error = np.hypot(*(result.displacement[:, *window] - part.motions[0]))[is_high[0]]
+    assert len(result.layers) == 2 and np.median(error) < 0.3

@@ -3,12 +3,10 @@
 from contextlib import closing
 from dataclasses import asdict
 
-import numba
-
 from fastchill.inference.chilled import ChilledSampler
 from fastchill.inference.ensemble import finished_chains
 from fastchill.inference.modes import Mode
-from fastchill.kernels.policy import alone_if_few
+from fastchill.kernels.policy import alone_if_few, most_threads
 from fastchill.model.observations import Units
 from fastchill.model.parameters import Model
 from fastchill.results.checkpoint import stored_samples
@@ -50,7 +48,7 @@ def sample(
             del chain  # before the next one grows
     if not settings.kept:
         return digest, None
-    mean, threads = digest.pool.mean, numba.get_num_threads()
+    mean, threads = digest.pool.mean, most_threads()
     if checkpoint:
         return digest, stored_samples(CheckpointFile.open(checkpoint.path), mean, threads)
     kept = memory.read_sample, (settings.kept,) * settings.chains, mode.canvas

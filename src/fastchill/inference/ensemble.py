@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from fastchill.inference.chilled import ChilledSampler
-from fastchill.kernels.policy import kernels_are_thread_safe
+from fastchill.kernels.policy import kernels_are_thread_safe, most_threads
 from fastchill.sampling.adaptation import StepSize
 from fastchill.sampling.chain import Chain
 from fastchill.sampling.store import Store
@@ -31,14 +31,14 @@ def finished_chains(
 
     If the consumer or a chain raises, the running chains stop at once and are saved.
     """
-    settings, threads = sampler.settings, numba.get_num_threads()
+    settings, threads = sampler.settings, most_threads()
     affordable = max(MOST_CONCURRENT_VALUES // int(np.prod(sampler.draw_shape)), 1)
     workers = min(threads, settings.chains, affordable) if kernels_are_thread_safe() else 1
     # The consumer calls kernels too, so a lone chain does not run ahead of it.
-    ahead = workers if workers > 1 else 0
+    ahead, paced = workers if workers > 1 else 0, numba.get_num_threads()
 
     def run(index: int) -> Chain:
-        numba.set_num_threads(threads // workers)
+        numba.set_num_threads(max(paced // workers, 1))
         chain = store.load_chain(index) or sampler.new_chain(index, size)
         advanced(chain.moments.count)
         reported, saved_at, unsaved = chain.moments.count, time.monotonic(), False
@@ -66,7 +66,7 @@ def finished_chains(
     saves: deque[Future[None]] = deque()
     try:
         # The consumer's kernels must not wake a team, which would spin on the chains' cores.
-        numba.set_num_threads(1 if ahead else threads)
+        numba.set_num_threads(1 if ahead else paced)
         for index in range(settings.chains):
             while len(saves) > workers:
                 saves.popleft().result()
@@ -76,7 +76,7 @@ def finished_chains(
         while pending:
             yield pending.popleft().result()
     finally:
-        numba.set_num_threads(threads)
+        numba.set_num_threads(paced)
         sampler.stop.set()
         pool.shutdown(cancel_futures=True)
         saver.shutdown()

@@ -103,7 +103,8 @@ def _widening(fit: KnotFit, weight: Array, sums: Sums) -> float:
     knots = fit.state.knots
 
     def error(timeline: Timeline, sums: Sums) -> float:
-        hessian = KnotHessian(knots, fit.parameters.layers, timeline, sums)
+        # Under no floor, both draw the same noise, which then cancels in the ratio.
+        hessian = KnotHessian(knots, fit.parameters.layers, timeline, sums, floor=-np.inf)
         preconditioner, draws = hessian.preconditioner(), np.empty((DOUBT_DRAWS, *hessian.shape))
         for seed, draw in enumerate(draws):
             limit_draw(hessian, preconditioner, np.random.default_rng(seed), draw)

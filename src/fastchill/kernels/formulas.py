@@ -162,10 +162,10 @@ def pointwise(formula: Formula, *operands: Any, dtype: type = np.float32, out: A
         out = np.empty((len(program.results),) * program.is_several + _layout_of(arrays)[1], dtype)
     targets = [*out] if program.is_several else [out]
     if not is_new:
-        shape = _layout_of(arrays + targets)[1]
-        is_fit = (_readable(a) is a and a.shape == shape and a.flags.writeable for a in targets)
-        if len(targets) != len(program.results) or not all(is_fit):
-            raise ValueError(f"out must hold each result in the shape {shape}, by adjacent columns")
+        is_fit = all(_readable(own) is own and own.flags.writeable for own in targets)
+        shapes = {own.shape for own in targets} if len(targets) == len(program.results) else {}
+        if not (is_fit and shapes == {_layout_of(arrays + targets)[1]}):
+            raise ValueError("out must hold each result whole, with adjacent columns")
     _run(program, arrays + targets, False)
     return out
 

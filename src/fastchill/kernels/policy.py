@@ -78,6 +78,11 @@ class _Pace(threading.local):
 _pace = _Pace()
 
 
+def most_threads() -> int:
+    """Those of the calling thread, before `keep_pace`."""
+    return _pace.most or numba.get_num_threads()
+
+
 def keep_pace() -> None:
     """Unless the threads were asked for by number, leave the cores that others use to them.
 

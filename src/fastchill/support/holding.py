@@ -1,6 +1,7 @@
 """Settings of the whole process that hold while any run is on."""
 
 import ctypes
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -19,6 +20,8 @@ _libraries = cache(ThreadpoolController)
 
 
 def _tell_malloc(options: dict[int, int]) -> None:
+    if any(name.startswith("MALLOC_") for name in os.environ):  # the user has chosen
+        return
     with suppress(AttributeError, OSError, TypeError):
         for option, value in options.items():
             _c_library().mallopt(option, value)

@@ -100,9 +100,7 @@ def _fitted(sums: Array, given: Array, contrast: float) -> Array:
 
     start = np.array([np.log(contrast), USUAL_HURST, np.log(3 * floor)])
     bounds = [np.log(SCALE_FLOOR), IMAGE_HURST[0], np.log(floor)], [np.inf, IMAGE_HURST[1], np.inf]
-    return numbers(
-        least_squares(misfit, np.maximum(start, bounds[0]), slopes, bounds, "dogbox", ftol=1e-4).x
-    )
+    return numbers(least_squares(misfit, np.maximum(start, bounds[0]), slopes, bounds, ftol=1e-4).x)
 
 
 class ImageHessian:
