@@ -1,7 +1,7 @@
 """fastchill beside its peers, in one run on the same cores: ``make peers``.
 
 Usage: peers.py CASE.npz [SECTION ...]. Without that file a simulated scene stands in for it.
-Contestants take turns, and each figure is a median, so that a noisy machine treats all alike.
+Contestants take turns, and each figure is an average, so that a noisy machine treats all alike.
 """
 
 import os

@@ -14,13 +14,15 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
+import turns
 import xarray as xr
-from turns import in_turns
 
 import fastchill as fc
 
 CROPS = ("500:1012,1000:1512", "900:1412,300:812", "300:812,1800:2312")
 FULL_DISC, TILE = 5424**2, 1024
+# A shared core has a fast and a slow state, which last seconds. A median would pick one of them.
+in_turns = partial(turns.in_turns, average=np.mean)
 
 
 def goes_files(data):

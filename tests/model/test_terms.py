@@ -9,6 +9,9 @@ from scipy import ndimage
 
 import fastchill as fc
 from fastchill.evaluation.simulation import simulate
+from fastchill.model.parameters import Parameters
+from fastchill.model.scene import Scene
+from fastchill.model.terms import Problem, terms_for
 
 
 @cache
@@ -70,3 +73,15 @@ def test_ellipses_cover_the_truth_where_seen_and_in_gaps():
         gaps.extend(held[~result.tracked])
     print(f"coverage {np.mean(seen):.3f} where seen, {np.mean(gaps):.3f} in gaps")
     assert 0.87 <= np.mean(seen) <= 0.93 and 0.85 <= np.mean(gaps) <= 0.95
+
+
+@pytest.mark.parametrize(("dtype", "unit"), [("f4", 1.0), ("f8", 1.0), ("f8", 1e-30)])
+def test_an_ordinary_value_has_a_weight_of_exactly_one(dtype, unit):
+    """The noise is learned from those that do."""
+    random = np.random.default_rng(0)
+    scene = Scene(*(unit * random.normal(size=(2, 40, 9, 9))).astype(dtype), "periodic")
+    model = fc.Model.recommended(boundary="periodic")
+    numbers = Parameters.of(fc.Model(0.1, 1.0, unit, 0.5, unit, divergence_ratio=1.0), 40)
+    numbers = numbers._replace(noise=unit * random.uniform(0.01, 1, 40))
+    energy = terms_for(Problem(scene, model, numbers)).energy(scene, numbers, np.zeros((2, 9, 9)))
+    assert (energy.weights == 1).all()

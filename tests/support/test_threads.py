@@ -1,5 +1,7 @@
 """Sharing work between threads, which must not change its result."""
 
+from pathlib import Path
+
 import numba
 import numpy as np
 import pytest
@@ -18,12 +20,11 @@ def test_bands_give_what_the_whole_does(threads, monkeypatch):
     places = np.where(np.hypot(x - 15, y - 20) < 22, [x + y**2 / 100, y + x**2 / 100], np.nan)
     whole = carried(matrix, covariance), geolocation.earth_metric(*places)
     monkeypatch.setattr(bands, "PIXELS", 120)
-    token = bands.threads.set(threads)
-    np.testing.assert_allclose(carried(matrix, covariance), whole[0], rtol=1e-12)
-    np.testing.assert_allclose(geolocation.earth_metric(*places), whole[1], rtol=1e-12)
-    with pytest.raises(ZeroDivisionError):
-        bands.by_bands(lambda rows: x[rows] * (1 / (rows.start - 40)), x.shape)
-    bands.threads.reset(token)
+    with bands.shared_by(threads):
+        np.testing.assert_allclose(carried(matrix, covariance), whole[0], rtol=1e-12)
+        np.testing.assert_allclose(geolocation.earth_metric(*places), whole[1], rtol=1e-12)
+        with pytest.raises(ZeroDivisionError):
+            bands.by_bands(lambda rows: x[rows] * (1 / (rows.start - 40)), x.shape)
 
 
 @pytest.mark.parametrize(
@@ -68,3 +69,13 @@ one, two = (fc.estimate(*frames[1:3], chains=4, threads=n) for n in (1, 2))
 print(*(np.array_equal(getattr(one, n), getattr(two, n)) for n in ("displacement", "covariance")))
 """
     assert python(script).split() == ["True", "True"]
+
+
+def test_a_process_that_only_reads_results_starts_no_threads_and_so_may_fork(python):
+    script = """
+import sys, numba.np.ufunc.parallel, fastchill as fc
+result = fc.load(sys.argv[1])
+result.to_xarray(), result.wind_error
+print(numba.np.ufunc.parallel._is_initialized)
+"""
+    assert python(script, Path(__file__).parents[1] / "data/result-3.nc").strip() == "False"

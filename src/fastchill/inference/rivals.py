@@ -109,15 +109,8 @@ def rival_doubt(
         chance = pointwise(lambda real, apart: real * ramp(apart, SAME, OTHER), is_real, apart)
         if (where := chance > 0).any():
             trial = pair.tried(rival, PLACING)
-            planes = (
-                best([trial], where),
-                best(known, where),
-                apart,
-                chance,
-                least_bad,
-                trial.badness,
-            )
-            pointwise(_worse, *doubt, *rival, *shown, *planes, out=doubt)
+            fits = best([trial], where), best(known, where), least_bad, trial.badness
+            pointwise(_worse, *doubt, *rival, *shown, *fits, apart, chance, out=doubt)
 
     broad = correlation.broad_part(lone.motion)
     second = pair.tried(correlation.on_pixels(broad, scene.window)).texture
@@ -146,17 +139,11 @@ def _on_pixels(by_tile: Array, window: tuple[int, int]) -> Array:
 def _worse(*operands: Array) -> tuple[Array, Array]:
     """The doubt so far, or that from a rival if it is longer."""
     (x, y), rival, shown = operands[:2], operands[2:4], operands[4:6]
-    other, own, apart, chance, own_badness, badness = operands[6:]
+    other, own, own_badness, badness, apart, chance = operands[6:]
     a, b = FAITH * other, FAITH * own
-    lead = np.log((1 + a) * (1 - b) / ((1 - a) * (1 + b))) / (2 * MARGIN) - HANDICAP * ramp(
-        apart, FAR, SAME
-    )
-    root = (
-        np.sqrt(chance)
-        * ramp(lead, -1, 1)
-        * ramp(other, *IN_VIEW)
-        * (1 - (1 - own_badness) * badness)
-    )
+    lead = np.log((1 + a) * (1 - b) / ((1 - a) * (1 + b))) / 2  # in Fisher's z
+    root = np.sqrt(chance) * ramp(lead / MARGIN - HANDICAP * ramp(apart, FAR, SAME), -1, 1)
+    root = root * ramp(other, *IN_VIEW) * (1 - (1 - own_badness) * badness)
     u, v = ((to - start) * root for to, start in zip(rival, shown, strict=True))
     is_longer = u**2 + v**2 > x**2 + y**2
     return np.where(is_longer, u, x), np.where(is_longer, v, y)

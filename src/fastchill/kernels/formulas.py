@@ -203,6 +203,7 @@ def ramp(values: Any, none: float, full: float) -> Any:
     return np.clip((values - none) / (full - none), 0, 1)
 
 
-def exactly(formula: Formula, *operands: Any) -> Array:
-    """`pointwise`; but NumPy's own result if the first operand has more than single precision."""
-    return pointwise(formula, *operands) if operands[0].dtype == np.float32 else formula(*operands)
+def exactly(formula: Formula, *operands: Any, like: Array | None = None) -> Array:
+    """`pointwise`; but NumPy's own result if the first operand, or ``like``, is not single."""
+    is_single = (operands[0] if like is None else like).dtype == np.float32
+    return pointwise(formula, *operands) if is_single else formula(*operands)

@@ -73,13 +73,13 @@ def widen(doubts: Array, covariance: Array) -> None:
                 target[j] += np.float64(x[j]) * np.float64(y[j])
 
 
-@njit(parallel=True, **OPTIONS)
+@njit(**OPTIONS)
 def mean_lengths(xx: Array, yy: Array, xy: Array, out: Array) -> None:
     """Those of centred Gaussian vectors with these flat covariances.
 
     The elliptic integral comes from Gauss's arithmetic-geometric mean, which vectorises.
     """
-    for i in prange(len(out)):
+    for i in range(len(out)):
         middle = 0.5 * (xx[i] + yy[i])
         scale = 1.0 / max(middle, 1e-300)
         radius = np.sqrt((0.5 * (xx[i] - yy[i]) * scale) ** 2 + (xy[i] * scale) ** 2)

@@ -57,6 +57,11 @@ def default_threads() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
+def granted(count: int | None) -> int:
+    """Up to ``count`` threads, or else `default_threads`."""
+    return min(count or default_threads(), allowed_threads())
+
+
 @cache
 def kernels_are_thread_safe() -> bool:
     """Whether two Python threads may be inside parallel kernels at once."""
@@ -113,15 +118,14 @@ def alone_if_few(values: int) -> Iterator[None]:
 
 @contextmanager
 def kernel_threads(count: int | None) -> Iterator[None]:
-    """Run the calling thread's kernels on up to ``count`` threads, or else `default_threads`."""
-    with exclusive_if_needed(), run_settings():
+    """Run the calling thread's kernels on those that are `granted`."""
+    most = granted(count)
+    with exclusive_if_needed(), run_settings(), bands.shared_by(most):
         before = numba.get_num_threads(), _pace.most
-        numba.set_num_threads(most := min(count or default_threads(), allowed_threads()))
+        numba.set_num_threads(most)
         _pace.most, _pace.looked = 0 if count else most, time.monotonic()
-        token = bands.threads.set(most)
         try:
             yield
         finally:
-            bands.threads.reset(token)
             numba.set_num_threads(before[0])
             _pace.most = before[1]

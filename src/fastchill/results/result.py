@@ -9,13 +9,15 @@ import numpy as np
 import xarray as xr
 
 from fastchill.errors import InputError
-from fastchill.kernels.policy import kernel_threads
+from fastchill.kernels.policy import granted
 from fastchill.outputs.export import export_vectors
 from fastchill.results.dataset import checked, fields_from, to_dataset
 from fastchill.results.findings import Findings
 from fastchill.settings import USUAL_SPACING
 from fastchill.storage.netcdf import reading, write_netcdf
 from fastchill.storage.result_format import BATCH_FORMAT, FORMAT
+from fastchill.support import bands
+from fastchill.support.holding import run_settings
 from fastchill.support.types import PathLike, Record
 
 if TYPE_CHECKING:
@@ -27,7 +29,8 @@ class Result(Findings):
 
     def to_xarray(self) -> xr.Dataset:
         """Everything but the samples, as the dataset that `save` writes."""
-        with kernel_threads(self._threads):
+        # Not `kernel_threads`: a process that only loads results must stay free to fork.
+        with run_settings(), bands.shared_by(granted(self._threads)):
             return to_dataset(self)
 
     def save(self, path: PathLike) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastchill.kernels.moments import accumulate, add_chain, mean_lengths
+from fastchill.support.bands import banded
 from fastchill.support.types import Array
 
 MOST_WIDENING = 1.2  # with fewer draws than this stands for, errors are only rough anyway
@@ -120,9 +121,11 @@ class Pool:
 
 def mean_length(covariance: Array) -> Array:
     """The mean length of a centred 2-D Gaussian vector with ``covariance`` ``(2, 2, ...)``."""
-    entries = (
-        np.array(covariance[at], float, copy=None).ravel() for at in ((0, 0), (1, 1), (0, 1))
-    )
+    return banded(_mean_length, covariance) if covariance.ndim == 4 else _mean_length(covariance)
+
+
+def _mean_length(covariance: Array) -> Array:
+    entries = (np.array(covariance[at], float).ravel() for at in ((0, 0), (1, 1), (0, 1)))
     mean_lengths(*entries, (out := np.empty(covariance.shape[2:])).reshape(-1))
     return out
 

@@ -1,7 +1,8 @@
 """Sharing NumPy's work on a large scene between threads, by bands of rows that fit a cache."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from contextvars import ContextVar
 
 import numpy as np
@@ -9,7 +10,17 @@ import numpy as np
 from fastchill.support.types import Array
 
 PIXELS, LEAST_BANDS = 2**16, 4
-threads: ContextVar[int] = ContextVar("threads", default=1)
+_threads: ContextVar[int] = ContextVar("threads", default=1)
+
+
+@contextmanager
+def shared_by(threads: int) -> Iterator[None]:
+    """Let so many ``threads`` take the calling thread's bands; otherwise it does them alone."""
+    token = _threads.set(threads)
+    try:
+        yield
+    finally:
+        _threads.reset(token)
 
 
 def by_bands(part: Callable[[slice], Array], window: Sequence[int]) -> Array:
@@ -25,8 +36,8 @@ def by_bands(part: Callable[[slice], Array], window: Sequence[int]) -> Array:
         with np.errstate(**errors):
             out[..., top : top + rows, :] = part(slice(top, min(top + rows, height)))
 
-    with ThreadPoolExecutor(threads.get()) as pool:
-        list((pool.map if threads.get() > 1 else map)(fill, range(rows, height, rows)))
+    with ThreadPoolExecutor(threads := _threads.get()) as pool:
+        list((pool.map if threads > 1 else map)(fill, range(rows, height, rows)))
     return out
 
 

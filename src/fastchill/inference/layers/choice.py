@@ -32,6 +32,7 @@ DECISIVE, NEEDED_DECISIVE = 0.7, 50.0
 APART, FAR = 1.0, 4.0  # pixels between the motions of two layers
 COVERING = 0.8  # share of the scene
 LEAST_PARTS = 3  # that would fit into a scene, for it to be tried in parts
+CLEAR_LOSS = 3.0  # of what a layer needs; parts give only a rough figure for the whole
 
 
 def candidates(lone: KnotFit, observed: Scene, wanted: int | str) -> tuple[Scene, list[Array]]:
@@ -69,7 +70,7 @@ def _holds_in_parts(lone: KnotFit, scene: Scene, starts: Starts) -> bool:
         kept, net = _needed(layers, share)
         nets.append(share * net * np.prod(scene.window) / np.prod(stage.scene.window))
         is_needed |= kept is not None
-    return bool(is_needed and np.mean(nets) > -1)
+    return bool(is_needed and np.mean(nets) > -CLEAR_LOSS)
 
 
 def fitted(stage: Stage, motions: list[Array], is_free: bool) -> Layers | None:

@@ -71,7 +71,7 @@ class MotionPrior(PowerLaw):
         """`on`, whose operators are kept for the rest of a round."""
         if mode not in (kept := _applied.setdefault(id(self), {})) or kept[mode].knots is not knots:
             if not kept:
-                weakref.finalize(self, _applied.pop, id(self))
+                weakref.finalize(self, _applied.pop, id(self), None)
             kept[mode] = self.on(knots, mode)
         return kept[mode]
 

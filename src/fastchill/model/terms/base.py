@@ -150,7 +150,10 @@ class Terms:
         """The full posterior's energy under that trust."""
         trust = self.trust(scene, parameters.noise, motion)
         weights = np.array([scene.seen_first, scene.seen_second], np.float32)
-        weights[0] *= parameters.noise[:, None, None] ** 2 / trust.variance
+        # In the variance's own precision, so that an ordinary value has a weight of exactly 1.
+        weights[0] *= (parameters.noise[:, None, None] ** 2).astype(
+            trust.variance.dtype
+        ) / trust.variance
         return Energy(scene, parameters, weights * trust.inliers)
 
     def corrected(self, scene: Scene) -> Scene:

@@ -4,7 +4,7 @@ from typing import Self
 
 import numpy as np
 
-from fastchill.kernels.formulas import pointwise
+from fastchill.kernels.formulas import exactly
 from fastchill.model.scene import Scene
 from fastchill.model.terms.base import Problem, Trust, Weighing
 from fastchill.support.types import Array
@@ -27,8 +27,9 @@ class Gaps(Weighing):
             scene.seen_in_both(motion),
             scene.lands_on(np.ones(scene.window, bool), motion),
         )
-        variance = pointwise(
+        variance = exactly(
             lambda own, seen, stays, size: np.where(stays, own + ~seen * size**2, np.inf),
             *(trust.variance, seen, stays, GAP_DOUBT * scene.contrast[:, None, None]),
+            like=scene.first,
         )
         return trust._replace(variance=variance)

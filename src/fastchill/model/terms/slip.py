@@ -11,7 +11,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from fastchill.kernels.formulas import inner, pointwise, product, summed
+from fastchill.kernels.formulas import exactly, inner, pointwise, product, summed
 from fastchill.model.scene import Scene
 from fastchill.model.statistics import LONG_WAVES, SMOOTH_AREA, blurred, chance_power, some_blurred
 from fastchill.model.terms.base import Fit, Problem, Terms, Trust, Weighing
@@ -124,8 +124,9 @@ class Slip(Weighing):
         return summed(lambda a: np.sqrt(a), self.variance) / self.variance[0].size
 
     def weighed(self, trust: Trust, scene: Scene, motion: Array) -> Trust:
+        both = self.variance, trust.variance
         return trust._replace(
-            variance=pointwise(lambda a, b: np.maximum(a, b), self.variance, trust.variance)
+            variance=exactly(lambda a, b: np.maximum(a, b), *both, like=scene.first)
         )
 
     def learned(self, fit: Fit, terms: Terms) -> tuple[Self, float]:
