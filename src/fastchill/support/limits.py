@@ -8,7 +8,7 @@ from contextlib import suppress
 from fastchill.errors import InputError
 from fastchill.support import cgroups
 
-# Peak use of a run, per pixel of the image; docs/speed.md has the measurement.
+# Upper limits on a run's peak use, per pixel of the image; docs/speed.md has a measurement.
 BYTES_PER_PIXEL_AND_FIELD = {"reduced": 160, "full": 320, "layers": 600, "veiled": 1400}
 LARGE_STATE = 4_000_000  # values
 
