@@ -144,3 +144,13 @@ def test_mean_lengths_match_the_elliptic_integral():
     expected = np.sqrt(8 / np.pi) * special.ellipe(1 - minor)
     np.testing.assert_allclose(mean_length(covariance), expected, rtol=1e-11)
     np.testing.assert_array_equal(mean_length(np.full((2, 2, 2), [0, np.nan])), [0, np.nan])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_halving_keeps_dry_ground_at_exactly_one_value(seed):
+    random = np.random.default_rng(seed)
+    image = np.full((1, 61, 50), dry := -random.random(dtype=np.float32))
+    image[:, :20] += random.random((20, 50), np.float32)
+    image[random.random(image.shape) < 0.1] = np.nan
+    ground = _halve(image, "open")[0, 14:]
+    assert set(ground[~np.isnan(ground)]) == {dry}

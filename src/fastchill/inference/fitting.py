@@ -24,7 +24,7 @@ from fastchill.support.types import Array
 Report = Callable[[str], None]
 STARTING_SPACING, STARTING_SCALE = 4.0, 0.05
 STARTING_CHANGE = (0.5, 1.0)  # see `MotionPrior.change`
-LEVELLING = 0.8  # of the last step's gain
+PATIENCE = 10  # steps without a new low; a shorter pause often leads on to a better fit
 FEW_ROUNDS = 3  # on a coarse copy, or before a restart; and the most restarts
 
 
@@ -67,14 +67,15 @@ def _learned(problem: Problem, hint: Array | None, report: Report) -> KnotFit:
 
 def descended(fit: KnotFit, limit: int | None) -> Linearisation:
     """At the MAP under the weights of ``fit``, found in at most ``limit`` steps."""
-    linear = Linearisation(fit := replace(fit, excess=np.inf))
+    linear, gains = Linearisation(fit := replace(fit, excess=np.inf)), []
     for _ in range(MOST_ROUNDS if limit is None else limit):
-        before, fit = fit.excess, linear.stepped()
-        weights = linear.weights
+        fit, weights = linear.stepped(), linear.weights
         del linear  # with its planes, before the next are made
         linear = Linearisation(fit, weights)
-        # Cells blur the gradient, which puts a floor under what a step seems to gain.
-        if fit.excess < SLACK or fit.is_stalled or LEVELLING * before < fit.excess < ENOUGH / 4:
+        gains.append(fit.excess)
+        # Cells blur the gradient, which can put a floor under what a step seems to gain.
+        is_level = fit.excess < ENOUGH / 4 and len(gains) - np.argmin(gains) > PATIENCE
+        if fit.excess < SLACK or fit.is_stalled or is_level:
             break
     return linear
 

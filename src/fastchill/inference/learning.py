@@ -78,8 +78,8 @@ class Learning:
         # A small scene that slips has too few modes for one probe to count them.
         scene, most = self.problem.scene, MOST_PROBES if self.terms[Slip].slipping.any() else 1
         # Further pairs determine further modes.
-        count = round(
-            min(PROBED_PIXELS // math.prod(scene.window), most) / scene.timeline.count**0.5
+        count = min(
+            PROBED_PIXELS // math.prod(scene.window), round(most / scene.timeline.count**0.5)
         )
         probes, work = [], self.work
         for seed in range(max(count, len(self.probes), 1)):

@@ -14,6 +14,7 @@ from fastchill.model.transfer import fill_gaps
 from fastchill.support.types import Array
 
 COARSEST_SIDE = 12
+ROUNDING = 1e-6  # relative, of a mean in single precision
 BLUR = 1.0  # pixels, before each halving
 TURNS = (0, 1, -1, 2, -2, 3, -3)  # pixels by which they move the rim of the coarsest copy
 TURN_GAIN = 1.5  # by which a turn must match better; a slight one is found without its help
@@ -64,7 +65,16 @@ def _halve(stack: Array, boundary: str) -> Array:
     total, support = _halving(stack.shape[1:], boundary)(pointwise(counted, stack))
     squares, whole = summed(lambda a: (a * a, a), support)
     least = np.maximum(0.6 * squares / np.maximum(whole, 1e-12), 1e-6)[:, None, None]
-    return pointwise(lambda a, b, least: np.where(b > least, a / b, np.nan), total, support, least)
+    ends = (extreme.reduce(stack, axis=(1, 2), keepdims=True) for extreme in (np.fmin, np.fmax))
+    return pointwise(_mean_if_seen, total, support, least, *ends)
+
+
+def _mean_if_seen(total: Array, support: Array, least: Array, low: Array, high: Array) -> Array:
+    mean = total / support
+    # Where values are cut off, as on dry ground, rounding must not hide that from `clipping`.
+    for end in (low, high):
+        mean = np.where(abs(mean - end) <= ROUNDING * abs(end), end, mean)
+    return np.where(support > least, mean, np.nan)
 
 
 def best_rigid_motion(
