@@ -38,10 +38,7 @@ def kriged(scene: Scene, parameters: Parameters) -> tuple[Array, Work]:
     if beside > FEW_BESIDE * np.count_nonzero(seen):
         hessian = ImageHessian(scene, parameters, scene.seen_second)
         return image, _take_step(image, hessian, hessian.preconditioner(), np.zeros_like(image))
-    waves = (2 * np.pi * np.fft.rfftfreq(n) for n in scene.grid)
-    ratio = (
-        image_prior(scene, parameters).precision_at(*waves) * parameters.noise[:, None, None] ** 2
-    )
+    ratio = image_prior(scene, parameters).quadrant * parameters.noise[:, None, None] ** 2
     Multiplier(Plans(image.shape), 1 / (1 + ratio)).apply(image, image)
     return image, Work()
 

@@ -132,8 +132,7 @@ class Linearisation:
                 PULLS,
             )
             lights.append(hessian.add_pulls(sums, 0.0, pull := np.zeros(hessian.shape)))
-            if hessian.sums.held.size:
-                hessian.add_held_noise(np.random.default_rng(seed), pull)
+            hessian.add_held_noise(np.random.default_rng(seed), pull)
             return pull
 
         if fit.needs_probes:

@@ -44,19 +44,20 @@ class FbmFields:
         return symbol
 
     @cached_property
-    def _quadrant(self) -> Array:
+    def quadrant(self) -> Array:
+        """`precision_at` the grid's own wavenumbers, as a `Multiplier` takes a symbol."""
         return self.precision_at(*(2 * np.pi * np.fft.rfftfreq(n) for n in self.shape[1:]))
 
     def motion_symbol(self, exponent: float) -> Array:
         """That of a power of the first two fields' precision, for a `MotionMultiplier`."""
-        plain, extra = self._quadrant[:2] ** exponent, self.ratio**exponent - 1
+        plain, extra = self.quadrant[:2] ** exponent, self.ratio**exponent - 1
         return motion_symbol(plain, extra, self.shape[1:], self.spacing)
 
     def _precision_to_the(self, exponent: float) -> Multiplier | Stiffened:
         count, *grid = self.shape
         if self.ratio == 1 and not self.is_motion:
-            return Multiplier(self._plans, self._quadrant**exponent)
-        rest = self._quadrant[2:] ** exponent
+            return Multiplier(self._plans, self.quadrant**exponent)
+        rest = self.quadrant[2:] ** exponent
         others = Multiplier(Plans((count - 2, *grid)), rest) if count > 2 else None
         return Stiffened(MotionMultiplier(self.motion_symbol(exponent)[None], grid), others)
 

@@ -44,9 +44,8 @@ def noise_between_edges(scene: Scene) -> Array:
             scene.textured[c, 1:-1, 1:-1]
         ]
         if (finest := finest[~np.isnan(finest)]).size:
-            out[c] = np.median(some_values(finest)) / (
-                6 * 0.6745
-            )  # as it would be for white Gaussian noise
+            # As it would be for white Gaussian noise.
+            out[c] = np.median(some_values(finest)) / (6 * 0.6745)
     return np.maximum(out, LEAST_NOISE * scene.contrast)
 
 
