@@ -19,3 +19,7 @@ class StorageError(OSError):
 
 class ClusterError(InputError):
     """A cluster on which no pair can be done."""
+
+
+class Unmatched(InputError):
+    """Sound data from elsewhere, which are of another time or place than the scene."""

@@ -8,7 +8,7 @@ import xarray as xr
 from scenes import small
 
 import fastchill as fc
-from fastchill.driver.heights import temperatures
+from fastchill.driver.temperatures import temperatures
 from fastchill.evaluation.layer_board import layer_errors, misleading, tracked_sky, visible_error
 from fastchill.evaluation.simulation import advect, fbm, with_gaps
 from fastchill.evaluation.skies import LOW, SKIES, Deck, sky

@@ -147,6 +147,7 @@ class Pair:
         if self.job.profile is not None:
             profile = profile_on(self.job.profile, geometry)
             hashed += [*profile[:3], *(profile.winds or ())]
+            about += [band.wavelength for band in geometry.bands]
         about += [fingerprint(np.asarray(a, float)) for a in hashed if a.dtype.kind in "iuf"]
         varies = (
             seen.any(axis=1).sum(axis=(1, 2)).min() >= LEAST_SEEN
@@ -230,7 +231,7 @@ def _filled(
     """A tile that shows nothing takes the coarse motion, and its errors."""
     motion = coarse.on(window, coarse.displacement)
     mark_nodata([first, second], job.model or Model.recommended(), job.settings.nodata)
-    geometry, profile = job.placed(geometry, first)
+    geometry, profile = job.placed(geometry, first, second)
     covariance = None if coarse.covariance is None else coarse.on(window, coarse.covariance)
     assembly = Assembly(first, second, geometry, job.model or Model(), job.settings)
     found = assembly.blank(motion, covariance)

@@ -6,9 +6,12 @@ from typing import Any
 from fastchill import __version__
 from fastchill.settings import (
     COARSE_TO_FINE,
+    LEAST_QUALITY,
     METHODS,
     PRECONDITIONERS,
     SOLVERS,
+    SONDE_KILOMETRES,
+    SONDE_MINUTES,
     STARTS,
     USUAL_SPACING,
 )
@@ -57,7 +60,13 @@ PAPER: dict[str, tuple[type, str]] = {
 KNOWLEDGE: dict[str, tuple[type, str]] = {
     "first_guess": (str, "a file with forecast winds, or an earlier result, as the prior's mean"),
     "calibration": (str, "a file from fastchill calibrate; adds calibrated errors"),
-    "profile": (str, "a forecast on pressure levels, or a CSV sounding; adds heights"),
+    "profile": (str, "a forecast on pressure levels, or soundings; adds heights"),
+}
+MATCHING: dict[str, tuple[type, str]] = {
+    "min_quality": (float, f"the least quality index of their own; default {LEAST_QUALITY:g}"),
+    "max_distance": (float, f"km from a vector to a sonde; default {SONDE_KILOMETRES:g}"),
+    "max_minutes": (float, f"between them; default {SONDE_MINUTES:g}"),
+    "pressure": (float, "hPa: the level of vectors that have no height, as from a radar"),
 }
 
 
@@ -119,6 +128,13 @@ def _add_sharing(command: ArgumentParser) -> None:
     group.add_argument("--tile", type=int, metavar="N", help="work in tiles of about N x N pixels")
     group.add_argument("--workers", type=int, metavar="N", help="on a local Dask cluster")
     group.add_argument("--scheduler", metavar="ADDRESS", help="on an existing Dask cluster")
+
+
+def _add_matching(command: ArgumentParser) -> None:
+    group = command.add_argument_group("which reference winds count")
+    _add_flags(group, MATCHING)
+    text = "the place of soundings that state none"
+    group.add_argument("--station", type=float, nargs=2, metavar=("LAT", "LON"), help=text)
 
 
 def _add_result(command: ArgumentParser) -> None:
@@ -193,16 +209,19 @@ def parser() -> ArgumentParser:
 
     export.add_argument("--centre", type=int, help="for BUFR: the WMO's number of your centre")
 
-    compare = command("compare", "evaluate:compare", "compare a result with other people's winds")
+    compare = command("compare", "evaluate:compare", "compare results with other people's winds")
     _add_result(compare)
     compare.add_argument(
-        "reference", metavar="REFERENCE", help="BUFR, NOAA's netCDF, CSV or a forecast"
+        "reference", metavar="REFERENCE", help="soundings, BUFR, NOAA's netCDF, CSV or a forecast"
     )
+    compare.add_argument("more", nargs="*", metavar="FILE", help="more results and references")
     compare.add_argument("--usable", action="store_true", help="leave out flagged vectors")
+    _add_matching(compare)
 
     score = command("score", "evaluate:score", "compare a result with the true motion")
     _add_result(score)
     score.add_argument("truth", metavar="TRUTH", help="a case file, a file with winds, or CSV")
+    _add_matching(score)
 
     calibrate = command("calibrate", "evaluate:calibrate", "learn a correction of the error bars")
     calibrate.add_argument(
@@ -213,8 +232,10 @@ def parser() -> ArgumentParser:
         "--reference",
         nargs="+",
         metavar="FILE",
-        help="gridded winds, or points in CSV, BUFR or NOAA's netCDF; default: the case's own",
+        help="winds as for compare, one file for each case or any for all; default: the case's own",
     )
+    _add_flags(calibrate, {"profile": KNOWLEDGE["profile"]})
+    _add_matching(calibrate)
     _add_reading(calibrate)
     _add_estimating(calibrate)
 

@@ -7,8 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from fastchill.cli.arguments import MATCHING
 from fastchill.cli.run import chosen_model, chosen_settings, given, reader_for
-from fastchill.errors import FastchillWarning, InputError
+from fastchill.driver.temperatures import temperatures
+from fastchill.errors import FastchillWarning, InputError, Unmatched
 from fastchill.estimation import estimate
 from fastchill.evaluation import criteria, experiments, reproduction, slip_fit
 from fastchill.evaluation.cases import case_from, read_case, shipped_case, simulated_case
@@ -17,21 +19,32 @@ from fastchill.evaluation.layer_board import real_table, simulated_table
 from fastchill.evaluation.scoreboard import entries, scoreboard_table
 from fastchill.evaluation.simulation import Case
 from fastchill.evaluation.tables import markdown_table
-from fastchill.geo.geometry import applied
+from fastchill.geo.geometry import Geometry, applied
 from fastchill.model.parameters import Model
+from fastchill.readers.pairs import Reader
 from fastchill.references.calibration import Calibration
-from fastchill.references.motion import motion_on
+from fastchill.references.collocation import Reference
+from fastchill.references.matches import Rules
+from fastchill.references.motion import joined_paths
+from fastchill.references.regridding import span_around
+from fastchill.results.findings import Findings
 from fastchill.results.result import load
 from fastchill.storage.files import check_outputs, output_folder
 from fastchill.support.checks import whole_number
+from fastchill.support.types import Array
 
 QUICK_BUDGET, PAPER_BUDGET = 200, 1000
+
+
+def _rules(options: Namespace) -> Rules:
+    return Rules(**given(options, (*MATCHING, "station")))
 
 
 def score(options: Namespace) -> None:
     """Print a result's criteria."""
     result = load(options.result, options.time, options.level)
-    scores = criteria.score(result, truth := motion_on(options.truth, result.geometry, "The truth"))
+    reference = Reference([options.truth], _rules(options), span_around([result.geometry]))
+    scores = criteria.score(result, truth := reference.truth(result))
     curve = {name: scores.pop(name) for name in list(scores) if name.endswith("%")}
     notes = {"expected": "mean expected error", "calibrated": "mean calibrated error"}
     notes["coverage"] = "coverage of 90 % ellipses"
@@ -50,46 +63,82 @@ def score(options: Namespace) -> None:
 
 
 def compare(options: Namespace) -> None:
-    """Print how a result differs from other people's winds."""
-    print(
-        comparison(
-            load(options.result, options.time, options.level), options.reference, options.usable
-        )
-    )
+    """Print how results differ from other people's winds."""
+    paths = [options.result, options.reference, *options.more]
+    print(comparison(paths, _rules(options), options.usable, (options.time, options.level)))
     print("In m/s. The ellipses leave out the reference's own error.")
 
 
 def calibrate(options: Namespace) -> None:
     """Learn a calibration, and show how it does on pairs that it has not seen."""
     groups = [[case] if Path(case).exists() else case.split(",") for case in options.inputs]
-    references = options.reference or [None]
-    if len(references) not in (1, len(groups)):
-        raise InputError(f"Give one --reference for all {len(groups)} cases, or one for each.")
-    check_outputs([options.output], [*np.concatenate(groups), *filter(None, references)])
+    files = options.reference or []
+    inputs = [*np.concatenate(groups), *filter(None, [options.profile])]
+    check_outputs([options.output], [*inputs, *(own for f in files for own in joined_paths(f))])
     readers = [reader_for(paths, options) for paths in groups]
-    scale = given(options, ("interval", "pixel_size"))
-    scale["around"] = options.before, options.after
-    cases = [
-        case_from(reader, options.time, references[index % len(references)], **scale)
-        for index, reader in enumerate(readers)
-    ]
-    pairs = []
-    for reader, case in zip(readers, cases, strict=True):
-        model, settings = chosen_model(options, reader), chosen_settings(options) | case.further
-        pairs.append((estimate(case.first, case.second, model, **settings), case.displacement))
-    learned = Calibration.fit(pairs)
+    grids = ([*map(reader.template, reader.indices(options.time))] for reader in readers)
+    scenes = [Geometry.of(one, other, options.interval, options.pixel_size) for one, other in grids]
+    references = _references(files, _rules(options), scenes)
+    verified: dict[str, list[tuple[Findings, Array]]] = {}
+    for name, reader, scene, own in zip(options.inputs, readers, scenes, references, strict=True):
+        try:
+            if own and len(scenes) > 1 and not own.may_meet(scene, is_strict=False):
+                raise Unmatched(f"Nothing in {own.origin} is near its time.")
+            verified[name] = _verified(reader, own, options)
+        except Unmatched as error:
+            if len(scenes) == 1:
+                raise
+            warnings.warn(f"{name} was left out. {error}", FastchillWarning, stacklevel=1)
+    learned = Calibration.fit(pair for own in verified.values() for pair in own)
     learned.save(options.output)
     rows = []
-    for index, (name, (result, truth)) in enumerate(zip(options.inputs, pairs, strict=True)):
-        scores = criteria.score(learned.apply(result), truth)
+    for name, pairs in verified.items():
         try:
-            others = Calibration.fit(pairs[:index] + pairs[index + 1 :])
-            unseen = criteria.score(others.apply(result), truth)["calibrated"]
+            others = Calibration.fit(p for key, own in verified.items() if key != name for p in own)
+            unseen = _errors(others, pairs)[2]
         except InputError:  # too few vectors are left
             unseen = np.nan
-        rows.append([name, scores["standard"], scores["expected"], scores["calibrated"], unseen])
+        rows.append([name, *_errors(learned, pairs), unseen])
     print(markdown_table(["Case", "True error", "Expected", "Calibrated", "Left out"], rows))
     print(f"Wrote {options.output}")
+
+
+def _verified(
+    reader: Reader, reference: Reference | None, options: Namespace
+) -> list[tuple[Findings, Array]]:
+    """Estimate a case, and pair its layers with their true displacements."""
+    indices, settings = reader.indices(options.time), chosen_settings(options)
+    if reference is None:
+        case = case_from(reader, options.time, options.interval, options.pixel_size)
+    first, second = reader.pair(indices) if reference else (case.first, case.second)
+    if reference and reference.sondes and not (options.profile or options.pressure):
+        scene = Geometry.of(first, second, options.interval, options.pixel_size)
+        if scene.level_pressure is None and temperatures(scene, first.to_numpy()) is not None:
+            settings["profile"] = reference.sondes.paths
+    settings |= reader.further(indices, options.before, options.after)
+    result = estimate(first, second, chosen_model(options, reader), **settings)
+    return reference.truths(result) if reference else [(result, case.displacement)]
+
+
+def _references(
+    files: Sequence[str], rules: Rules, scenes: Sequence[Geometry]
+) -> list[Reference | None]:
+    """One for each scene. Soundings find their scene by time and place, in whichever file."""
+    if not files:
+        return [None] * len(scenes)
+    if len(files) == len(scenes) > 1:
+        each = [Reference([file], rules, span_around(scenes)) for file in files]
+        if not any(own.sondes for own in each):
+            return [*each]
+    return [Reference(files, rules, span_around(scenes))] * len(scenes)
+
+
+def _errors(calibration: Calibration, pairs: Sequence[tuple[Findings, Array]]) -> list[float]:
+    """The mean true, expected and calibrated errors over the layers of one case."""
+    scores = [criteria.score(calibration.apply(layer), truth) for layer, truth in pairs]
+    counts = [np.isfinite(truth[0]).sum() for _, truth in pairs]
+    names = ("standard", "expected", "calibrated")
+    return [float(np.average([own[name] for own in scores], weights=counts)) for name in names]
 
 
 def scoreboard(options: Namespace) -> None:

@@ -10,8 +10,13 @@ from functools import partial
 
 from fastchill.driver.assembly import Assembly
 from fastchill.driver.chains import sample
-from fastchill.driver.heights import temperatures, thermal_band, with_temperature, without_nodata
 from fastchill.driver.preparation import engine_parameters, prepared
+from fastchill.driver.temperatures import (
+    temperatures,
+    thermal_band,
+    with_temperature,
+    without_nodata,
+)
 from fastchill.driver.winds import as_wind
 from fastchill.errors import InputError
 from fastchill.geo.geometry import Geometry
@@ -80,7 +85,9 @@ class Job:
             # A version 1 run took every value as data.
             nodata = "none" if saved and "notes" not in saved.run["search"] else settings.nodata
             pair = prepared(frames, model, nodata, guess)
-            geometry, profile = self.placed(geometry, first)  # now without its no-data
+            geometry, profile = self.placed(geometry, first, second)  # now without its no-data
+            if pair.scene and pair.scene.timeline.count > 1:
+                geometry = geometry._with(adjacent=pair.scene.timeline.adjacent_times)
             assembly = Assembly(first, second, geometry, model, settings)
             if (scene := pair.scene) is None:
                 return self.finished(assembly.blank(guess), profile)
@@ -114,9 +121,11 @@ class Job:
             band = thermal_band(geometry, first[pair.units.usable]) if profile else 0
             return self.finished(result, profile, mode.canvas, band)
 
-    def placed(self, geometry: Geometry, first: Array) -> tuple[Geometry, Profile | None]:
+    def placed(
+        self, geometry: Geometry, first: Array, second: Array
+    ) -> tuple[Geometry, Profile | None]:
         """The geometry with what heights need, and the air over it, if they are wanted."""
-        geometry = without_nodata(geometry, first)
+        geometry = without_nodata(geometry, first, second)
         if self.profile is None:
             return geometry, None
         return with_temperature(geometry, first), profile_on(self.profile, geometry)

@@ -22,16 +22,17 @@ def as_wind(result: Result, profile: Profile | None, canvas: Canvas | None, band
     """``result``, from that ``canvas``. Its temperature goes with the engine's ``band``."""
     geometry, maps = result.geometry, canvas.maps if canvas else NO_MAPS
     notes = (*result.diagnostics.notes, *geometry.notes(), *speed_notes(result))
+    notes += profile.notes if profile else ()
     result = result._with(diagnostics=replace(result.diagnostics, notes=notes))
     views = {"brightness_temperature": geometry.temperature}
     views["satellite_zenith_angle"] = geometry.zenith_angle()
     if not isinstance(canvas, LayeredCanvas):
-        return _of_one(result._with(**views), profile, maps, band)[0]
+        heights = heights_of([result], [maps], band, profile)[0] if profile else {}
+        return _of_one(result._with(**views), heights, maps)[0]
     run = {name: getattr(result, name) for name in ("model", "diagnostics")} | views
-    each = zip(result.layers, canvas.layers, strict=True)
-    layers, added = zip(
-        *(_of_one(a._with(**run), profile, b.maps, band) for a, b in each), strict=True
-    )
+    found, told = [own._with(**run) for own in result.layers], [own.maps for own in canvas.layers]
+    each = heights_of(found, told, band, profile) if profile else [{} for _ in found]
+    layers, added = zip(*map(_of_one, found, each, told), strict=True)
     # Taken across the edge of a layer, these would mix two heights and two winds.
     planes = {name: chosen(canvas.dominant, [own[name] for own in added]) for name in added[0]}
     result = result._with(**views, **planes)
@@ -42,12 +43,8 @@ def as_wind(result: Result, profile: Profile | None, canvas: Canvas | None, band
     return result._with(quality_flag=flag, _layers=tuple(map(_only_where_seen, layers)))
 
 
-def _of_one(
-    found: Found, profile: Profile | None, maps: Maps, band: int
-) -> tuple[Found, dict[str, Array]]:
-    """One layer as a wind; and the planes that this added, but for the flag."""
-    alone = None if maps.alone is None else maps.alone[band]
-    added = heights_of(found, profile, maps.information, alone) if profile else {}
+def _of_one(found: Found, added: dict[str, Array], maps: Maps) -> tuple[Found, dict[str, Array]]:
+    """One layer as a wind, with the ``added`` heights; and all new planes, but for the flag."""
     found = found._with(**added, quality_flag=quality_flag(found, maps.mismatch))
     found = found._with(**(slip := slip_of(found)))
     if (index := quality_index(found)) is not None:

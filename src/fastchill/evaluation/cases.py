@@ -8,8 +8,8 @@ from fastchill.geo.geometry import Geometry
 from fastchill.model.parameters import Model
 from fastchill.readers.pairs import Reader
 from fastchill.readers.series import Series
-from fastchill.references.motion import motion_in, motion_on
-from fastchill.support.types import Interval, PathLike, PixelSize, Selection, Source
+from fastchill.references.motion import motion_in
+from fastchill.support.types import Interval, PathLike, PixelSize, Selection
 
 
 def simulated_case(size: int = 96, seed: int = 0) -> Case:
@@ -38,20 +38,17 @@ def read_case(
 def case_from(
     reader: Reader,
     time: Sequence[int] | None,
-    reference: Source = None,
     interval: Interval = None,
     pixel_size: PixelSize = None,
     around: tuple[int, int] = (0, 0),
 ) -> Case:
-    """A pair of ``reader``'s, with the motion of ``reference`` or else of its own files.
+    """A pair of ``reader``'s, with the motion that its own files give.
 
     ``around`` counts the frames to take before and after it.
     """
     first, second = reader.pair(reader.indices(time))
     geometry = Geometry.of(first, second, interval, pixel_size)
-    if reference is not None:
-        truth = motion_on(reference, geometry)
-    elif "displacement" in reader.series.fields:  # it has no coordinates to crop by
+    if "displacement" in reader.series.fields:  # it has no coordinates to crop by
         truth = motion_in(reader.series, Geometry(reader.lead.template()))[:, *reader.window()]
     else:
         truth = motion_in(reader.series, geometry)

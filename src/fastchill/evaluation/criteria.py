@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastchill.errors import InputError
-from fastchill.results.result import Result
+from fastchill.results.findings import Findings
 from fastchill.sampling.moments import mean_length
 from fastchill.support.types import Array
 
@@ -63,7 +63,7 @@ def honesty(deviation: Array, covariance: Array) -> tuple[float, float, float, f
     return float(error.mean()), float(stated.mean()), float(half), float(inside.mean())
 
 
-def score(result: Result, truth: Array) -> dict[str, float]:
+def score(result: Findings, truth: Array) -> dict[str, float]:
     """Every criterion of ``result`` against the ``truth`` ``(2, h, w)``, which may have gaps.
 
     Besides the `CRITERIA` there are the mean ``expected`` and ``calibrated`` errors, the

@@ -14,6 +14,9 @@ from fastchill.support.types import Array, Time
 CHANNEL, COLOUR = "channel", "colour"  # the latter is the axis of red, green and blue
 # Coordinates that readers add: a record of the instrument; kelvin; seconds after the image's time.
 SENSOR, THERMAL, ROW_DELAY = "sensor_record", "top_temperature", "row_delay"
+# Of several thermal channels: each one's kelvin, and micrometres. Other channels have NaN.
+BAND_THERMAL, WAVELENGTH = "band_temperature", "band_micrometres"
+TEMPERATURES = (THERMAL, BAND_THERMAL)
 IN_METRES = ("x_in_metres", "y_in_metres")  # what a result adds to scan angles
 FROM_ATTRIBUTES = "from_attributes"  # marks a time that may be that of a whole series
 _NAMES = {

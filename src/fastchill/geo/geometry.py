@@ -3,6 +3,7 @@
 import datetime
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,6 +16,7 @@ from fastchill.geo.axes import CHANNEL
 from fastchill.geo.grids import bare_grid, check_comparable, sensor_of
 from fastchill.geo.projection import is_mapping
 from fastchill.geo.satellite import Satellite
+from fastchill.geo.spectrum import Band, murkiness
 from fastchill.support.bands import banded, by_bands
 from fastchill.support.types import Array, Interval, PixelSize, Record, Time
 
@@ -35,6 +37,8 @@ class Geometry:
         sensor: The ``platform``, ``band`` and ``wavelength``, as far as they are known.
         clock_note: What is amiss with the times.
         temperature: The first image's brightness temperature in kelvin, for a thermal band.
+        bands: The thermal channels, the clearest first, if there are several of known wavelength.
+        adjacent: When the adjacent pair starts and ends, in intervals since the first image.
     """
 
     grid: xr.DataArray
@@ -45,6 +49,8 @@ class Geometry:
     sensor: Record = field(default_factory=dict)
     clock_note: str = ""
     temperature: Array | None = None
+    bands: tuple[Band, ...] = ()
+    adjacent: tuple[float, float] | None = None
 
     @classmethod
     def of(
@@ -78,13 +84,18 @@ class Geometry:
             sensor_of(first),
             note,
             first[axes.THERMAL].to_numpy() if axes.THERMAL in first.coords else None,
+            _bands(first, second),
         )
         geolocation.check_ordered(geometry.grid)
         return geometry
 
     def with_temperature(self, temperature: Array) -> "Geometry":
-        """With another `temperature`, and the positions that are known already."""
-        new = replace(self, temperature=temperature)
+        """With another `temperature`."""
+        return self._with(temperature=temperature)
+
+    def _with(self, **changes: Any) -> "Geometry":
+        """With ``changes`` that leave the grid alone, and the positions that are known already."""
+        new = replace(self, **changes)
         vars(new).update({k: v for k, v in vars(self).items() if k in ("positions", "off_earth")})
         return new
 
@@ -248,6 +259,18 @@ def carried(matrix: Array, covariance: Array) -> Array:
         matrix,
         covariance,
     )
+
+
+def _bands(first: xr.DataArray, second: xr.DataArray) -> tuple[Band, ...]:
+    if any(axes.BAND_THERMAL not in image.coords for image in (first, second)):
+        return ()
+    planes = [image[axes.BAND_THERMAL].to_numpy() for image in (first, second)]
+    found = [
+        Band(channel, wavelength, np.stack([own[channel] for own in planes]))
+        for channel, wavelength in enumerate(first[axes.WAVELENGTH].to_numpy().tolist())
+        if wavelength > 0
+    ]
+    return tuple(sorted(found, key=lambda band: murkiness(band.wavelength)))
 
 
 def _is_loosely_timed(image: xr.DataArray) -> bool:

@@ -9,12 +9,13 @@ import xarray as xr
 
 from fastchill.errors import InputError
 from fastchill.geo import axes
-from fastchill.geo.axes import SENSOR, THERMAL
+from fastchill.geo.axes import SENSOR, TEMPERATURES
 from fastchill.geo.geolocation import apart, earth_metric
 from fastchill.geo.projection import Unplaced, is_mapping, mapping_of, projected_positions
 from fastchill.support.types import Array, Record
 
 GRID_TOLERANCE = 0.02  # of a pixel
+WAVELENGTHS = "wavelengths"  # in a sensor's record: each thermal channel's, and 0 for the others
 
 
 def bare_grid(image: xr.DataArray) -> xr.DataArray:
@@ -27,7 +28,7 @@ def bare_grid(image: xr.DataArray) -> xr.DataArray:
             set(c.dims) <= set(grid)
             and c.ndim
             and c.dtype.kind in "iuf"
-            and name not in (THERMAL, *axes.IN_METRES)
+            and name not in (*TEMPERATURES, *axes.IN_METRES)
         )
         or (c.ndim == 0 and (is_mapping(c) or axes.role(c) == "level"))
     }

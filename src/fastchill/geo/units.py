@@ -13,6 +13,7 @@ _METRES |= {"mi": 1609.344, "mile": 1609.344, "nmi": 1852.0, "nauticalmile": 185
 _RADIANS = {"rad": 1.0, "radian": 1.0, "arcminute": math.pi / 10800, "arcsecond": math.pi / 648000}
 _RADIANS |= dict.fromkeys(("deg", "degree", "decimaldegree", "arcdegree", "\u00b0"), math.pi / 180)
 _SPEEDS = dict.fromkeys(("m/s", "ms-1", "m/sec", "mps", "meter/second", "metre/second"), 1.0)
+_SPEEDS |= {"ms": 1.0, "ms1": 1.0, "kmh": 1 / 3.6}  # as headings spell them
 _SPEEDS |= dict.fromkeys(("kt", "kts", "kn", "knot", "knots"), 1852 / 3600) | {"mph": 0.44704}
 _SPEEDS |= dict.fromkeys(("km/h", "kmh-1", "kph"), 1 / 3.6) | {"cm/s": 0.01, "cms-1": 0.01}
 _HECTOPASCALS = dict.fromkeys(("hpa", "hectopascal", "mb", "mbar", "millibar"), 1.0)
@@ -63,3 +64,9 @@ def hectopascals(units: object) -> float | None:
     """The hPa in one of ``units``."""
     name = str(units).strip().lower()
     return _HECTOPASCALS.get(name) or _HECTOPASCALS.get(name.removesuffix("s"))
+
+
+def is_known(units: object) -> bool:
+    """Whether ``units`` are a length, an angle, a speed, a temperature or a pressure."""
+    kinds = metres, radians, metres_per_second, kelvin_offset, hectopascals
+    return any(kind(units) is not None for kind in kinds)

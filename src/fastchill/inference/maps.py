@@ -94,7 +94,7 @@ def _adjacent(fit: Fit, residual: Array) -> Array:
     The model draws all pairs' motions together, so a local least-squares step frees this one.
     """
     scene, timeline = fit.problem.scene, fit.problem.scene.timeline
-    pair = int(np.argmin(abs(timeline.starts[1:] - timeline.starts[0] + 0.25))) + 1
+    pair = timeline.adjacent
     c = timeline.channels(scene.channels)[pair]
     x, y, miss = *fit.match.gradient[:, c], residual[c]
     xx, yy, xy, bx, by = (

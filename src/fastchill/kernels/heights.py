@@ -13,6 +13,9 @@ PER_KELVIN, LEAST_MISS = (
     30.0,
 )  # hPa of error where no level fits: a usual lapse rate, and more
 SAME_LAYER = 60.0  # hPa
+# Low cloud gathers under an inversion, and its top is often colder than a forecast has it.
+HIGHEST_INVERSION, FULL_INVERSION = 600.0, 2.0  # hPa; kelvin of warming
+CAPPED_ODDS, COLDEST_CAPPED = 4.0, 6.0  # against the level that fits; kelvin below the base
 TAPS = 4  # on each side, out to two widths
 BELL = np.exp(-2.0 * (np.arange(-TAPS, TAPS + 1) / TAPS) ** 2)
 
@@ -54,13 +57,37 @@ def _fitting(levels: Array, column: Array, kelvin: float) -> tuple[float, float,
     return chosen, squares / layers, float(layers)
 
 
+@helper
+def _capped(levels: Array, column: Array, kelvin: float) -> tuple[float, float]:
+    """The likeliest base of a low inversion that is too warm to fit, and its odds."""
+    base, best = np.nan, 0.0
+    for k in range(len(levels) - 1):
+        if levels[k] < HIGHEST_INVERSION:
+            break
+        miss = column[k] - kelvin
+        if TOLERANCE < miss < COLDEST_CAPPED and not (k and column[k - 1] < column[k]):
+            top = k
+            while top + 1 < len(levels) and column[top + 1] >= column[top]:
+                top += 1
+            strength = min((column[top] - column[k]) / FULL_INVERSION, 1.0)
+            odds = CAPPED_ODDS * (strength * (1 - miss / COLDEST_CAPPED)) ** 2
+            if odds > best:
+                base, best = levels[k], odds
+    return base, best
+
+
 @njit(parallel=True, **OPTIONS)
 def pixel_pressures(kelvin: Array, levels: Array, columns: Array, stride: int, out: Array) -> None:
-    """``out`` ``(3, h, w)`` gets each pixel's `_fitting`."""
+    """``out`` ``(3, h, w)`` gets each pixel's `_fitting`, or else the base that `_capped` it."""
     for i in prange(kelvin.shape[0]):
         for j in range(kelvin.shape[1]):
-            found = _fitting(levels, _column(columns, i, j, stride), kelvin[i, j])
-            out[0, i, j], out[1, i, j], out[2, i, j] = found
+            column = _column(columns, i, j, stride)
+            pressure, variance, layers = _fitting(levels, column, kelvin[i, j])
+            base, odds = _capped(levels, column, kelvin[i, j])
+            if odds > 0 and base > pressure:
+                variance += min(odds, 1.0) / (1 + odds) * (base - pressure) ** 2
+                pressure, layers = base if odds > 1 else pressure, layers + (odds > 0.1)
+            out[0, i, j], out[1, i, j], out[2, i, j] = pressure, variance, layers
 
 
 @helper

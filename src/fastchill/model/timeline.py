@@ -31,6 +31,17 @@ class Timeline:
         basis = np.linalg.qr(np.polynomial.legendre.legvander(scaled, self.count - 1))[0]
         self.basis = basis / basis[0, 0]
 
+    @property
+    def adjacent(self) -> int:
+        """The pair before the estimated one, or else the one after."""
+        return int(np.argmin(abs(self.starts[1:] - self.starts[0] + 0.25))) + 1
+
+    @property
+    def adjacent_times(self) -> tuple[float, float]:
+        """Those of its frames."""
+        start = self.starts[self.adjacent]
+        return float(self.times[start]), float(self.times[start + 1])
+
     def stacked(self, frames: Sequence[Array]) -> tuple[Array, Array]:
         """The earlier and the later images of all pairs."""
         first, second = (np.concatenate([frames[i + n] for i in self.starts]) for n in (0, 1))

@@ -2,16 +2,18 @@
 
 import csv
 import io
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from fastchill.errors import InputError
+from fastchill.errors import FastchillWarning, InputError
 from fastchill.geo import axes
-from fastchill.geo.geometry import EARTH_WINDS
-from fastchill.outputs.bufr import messages
+from fastchill.geo.compass import direction_of
+from fastchill.geo.geometry import EARTH_WINDS, applied
+from fastchill.outputs.bufr import messages, objections
 from fastchill.outputs.vectors import Vectors, by_layer
 from fastchill.settings import USUAL_SPACING
 from fastchill.storage.files import replacing
@@ -48,6 +50,7 @@ def export_vectors(
     suffix, count = Path(path).suffix.lower().replace(".bfr", ".bufr"), 0
     if suffix not in (".csv", ".bufr", ".flo"):
         raise InputError(f"Cannot tell the format of {path}; end its name in .csv, .bufr or .flo.")
+    notes: dict[str, None] = {}
     with replacing(path) as file:
         for index, pair in enumerate(pairs):
             side = whole_number("spacing", spacing, 1)
@@ -71,11 +74,13 @@ def export_vectors(
                     result.usable &= np.isfinite(dataset.air_pressure.to_numpy())
                 kept = _chosen(result, side, max_error, usable or suffix == ".bufr", shown)
                 numbers = np.broadcast_to(layer, kept.shape)[kept]
-                tables.append(_columns(dataset, result, kept) | {"layer": numbers})
+                more = _for_bufr(dataset, result, kept) if suffix == ".bufr" else {}
+                tables.append(_columns(dataset, result, kept) | more | {"layer": numbers})
             columns = {n: np.concatenate([own.pop(n) for own in tables]) for n in [*tables[0]]}
             count += len(columns["layer"])
             if suffix == ".bufr":
                 file.writelines(messages(columns, result.geometry, centre))
+                notes |= dict.fromkeys(objections(columns, result.geometry))
             else:
                 text = io.TextIOWrapper(file, "utf-8", newline="")
                 writer = csv.writer(text)
@@ -86,7 +91,21 @@ def export_vectors(
             raise InputError(
                 "No vector is usable, so there is no BUFR to write; CSV keeps them all."
             )
+    for note in notes:
+        warnings.warn(note, FastchillWarning, stacklevel=3)
     return count
+
+
+def _for_bufr(dataset: xr.Dataset, result: Vectors, kept: Array) -> dict[str, Array]:
+    """The columns that only BUFR has: the adjacent pair's wind, and the height's channel."""
+    found, geometry = {}, result.geometry
+    if "height_channel" in dataset:
+        found["height_channel"] = dataset.height_channel.to_numpy()[kept]
+    if "adjacent_dx" in dataset and geometry.wind_names:
+        adjacent = np.stack([dataset.adjacent_dx, dataset.adjacent_dy])
+        wind = applied(geometry.to_wind(result.displacement), adjacent)
+        found["adjacent_u"], found["adjacent_v"] = wind[:, kept]
+    return found
 
 
 def _correlated_pixels(dataset: xr.Dataset, result: Vectors) -> int:
@@ -172,7 +191,7 @@ def _columns(dataset: xr.Dataset, result: Vectors, kept: Array) -> dict[str, Arr
         table |= {"u": u, "v": v, "speed": result.speed}
         if names == EARTH_WINDS:  # where the wind comes from, clockwise from north
             table["direction"] = np.zeros(kept.shape)
-            table["direction"][places] = np.degrees(np.arctan2(-u[places], -v[places])) % 360
+            table["direction"][places] = direction_of(u[places], v[places])
         for kind in ("", "calibrated_"):
             stored = [f"{name}_{kind}standard_error" for name in names]
             stored.append(f"wind_{kind}error_correlation")

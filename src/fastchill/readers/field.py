@@ -1,22 +1,23 @@
 """Gridded variables that have not been read, and the frames that they make up."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from fastchill.geo import axes
-from fastchill.geo.axes import CHANNEL, SENSOR, THERMAL
-from fastchill.geo.grids import sensor_of
+from fastchill.geo.axes import BAND_THERMAL, CHANNEL, SENSOR, TEMPERATURES, THERMAL, WAVELENGTH
+from fastchill.geo.grids import WAVELENGTHS, sensor_of
+from fastchill.geo.spectrum import murkiness
 from fastchill.geo.units import kelvin_offset
 from fastchill.readers.formats.base import check_unpacks
 from fastchill.readers.validity import Flag, valid_values
 from fastchill.storage.netcdf import reading
 from fastchill.support.bands import banded
-from fastchill.support.types import Array, Source, Time, Window
+from fastchill.support.types import Array, Record, Source, Time, Window
 
 Step = Callable[[xr.DataArray], xr.DataArray]
 WHOLE: Window = (slice(None), slice(None))
@@ -33,6 +34,13 @@ class Address(NamedTuple):
     item: int
     is_alone: bool = True
     part: int = 0
+
+
+class View(NamedTuple):
+    """A channel's instrument, and its brightness temperature if it has one."""
+
+    sensor: Record
+    kelvin: Array | None
 
 
 @dataclass(frozen=True)
@@ -92,7 +100,21 @@ class Field:
         values = image.transpose(..., *self.grid).to_numpy()
         return xr.DataArray(values.reshape(-1, *values.shape[-2:]))
 
-    def temperature(self, window: Window, values: xr.DataArray) -> Array | None:
+    def views(self, window: Window, values: xr.DataArray) -> list["View"]:
+        """What each channel of ``values`` shows of the temperature."""
+        sensor = {k: v for k, v in sensor_of(self.data).items() if k not in ("planck", WAVELENGTHS)}
+        if BAND_THERMAL not in self.data.coords:
+            rest = [View(sensor, None)] * (len(values) - 1)
+            return [View(sensor, self._temperature(window, values)), *rest]
+        with reading(self.origin):  # it was read before, and some channels may have been picked
+            planes = self.data[BAND_THERMAL].transpose(..., *self.grid)[..., *window].to_numpy()
+        lengths = np.ravel(self.data[WAVELENGTH]).tolist()
+        return [
+            View(sensor | {"wavelength": length}, plane) if length > 0 else View(sensor, None)
+            for length, plane in zip(lengths, planes.reshape(values.shape), strict=True)
+        ]
+
+    def _temperature(self, window: Window, values: xr.DataArray) -> Array | None:
         """The brightness temperature ``(rows, columns)`` in kelvin that goes with ``values``."""
         radiance = values[0].to_numpy()
         if THERMAL in self.data.coords:
@@ -105,7 +127,9 @@ class Field:
                 return (second / np.log1p(first / np.where(part > 0, part, np.nan)) - offset) / gain
 
             kelvin = banded(of, radiance)
-        elif "brightness_temperature" in str(self.data.attrs.get("standard_name")):
+        elif "brightness_temperature" in str(self.data.attrs.get("standard_name")) or (
+            "wavelength" in sensor_of(self.data)
+        ):
             if (zero := kelvin_offset(self.data.attrs.get("units"))) is None:
                 return None
             kelvin = radiance + zero
@@ -134,13 +158,16 @@ class Frame:
         lead = self.fields[0].at(dict(zip(self.fields[0].grid, window, strict=True)))
         names = ("y", "x") if any(map(axes.is_unnamed, lead.grid)) else lead.grid
         sizes = [lead.data.sizes[axis] for axis in lead.grid]
-        if any(c.dims == lead.grid for name, c in lead.data.coords.items() if name != THERMAL):
+        if any(
+            c.dims == lead.grid for name, c in lead.data.coords.items() if name not in TEMPERATURES
+        ):
             check_unpacks(16 * math.prod(sizes), f"The grid of {sizes[0]} x {sizes[1]} positions")
         with reading(lead.origin):
             coordinates = {
                 name: coordinate.variable.compute()
                 for name, coordinate in lead.data.coords.items()
-                if set(coordinate.dims) <= set(lead.grid) and name not in (CHANNEL, THERMAL)
+                if set(coordinate.dims) <= set(lead.grid)
+                and name not in (CHANNEL, WAVELENGTH, *TEMPERATURES)
             }
         empty = xr.DataArray(np.broadcast_to(np.nan, sizes), coordinates, lead.grid)
         return empty.rename({a: b for a, b in zip(lead.grid, names, strict=True) if a != b})
@@ -152,21 +179,25 @@ class Frame:
             pair for f, s in zip(self.fields, stacks, strict=True) for pair in f.labels(len(s))
         ]
         names, units = zip(*labels, strict=True)
-        coordinates = {**template.coords, CHANNEL: list(names)}
+        coordinates: dict[Any, Any] = {**template.coords, CHANNEL: list(names)}
         coordinates["channel_units"] = (CHANNEL, list(units))
-        sensors = [sensor_of(f.data) for f in self.fields]
-        # Heights are best told in the window at 11 micrometres.
-        order = np.argsort(
-            [abs(sensor.get("wavelength", 0) - 11) for sensor in sensors], kind="stable"
-        )
-        for index in order:
-            if (kelvin := self.fields[index].temperature(window, stacks[index])) is not None:
-                coordinates[THERMAL] = (template.dims, kelvin)
-                break
-        else:
-            index = 0
-        if sensor := {key: value for key, value in sensors[index].items() if key != "planck"}:
-            if bands := [own["band"] for own in sensors if "band" in own]:
-                sensor["band"] = " ".join(bands)
-            coordinates[SENSOR] = ((), 0, sensor)
+        views = [v for f, s in zip(self.fields, stacks, strict=True) for v in f.views(window, s)]
+        bands = [sensor_of(f.data).get("band") for f in self.fields]
+        coordinates |= _thermal_coordinates(views, " ".join(filter(None, bands)), template.dims)
         return xr.DataArray(np.concatenate(stacks), coordinates, (CHANNEL, *template.dims))
+
+
+def _thermal_coordinates(views: list[View], bands: str, grid: Sequence[Hashable]) -> Record:
+    """The band that sees furthest down speaks for the frame."""
+    thermal = [view for view in views if view.kelvin is not None]
+    lead = min(thermal, key=lambda v: murkiness(v.sensor.get("wavelength", 0)), default=views[0])
+    out: Record = {THERMAL: (grid, lead.kelvin)} if thermal else {}
+    sensor = lead.sensor | ({"band": bands} if bands else {})
+    lengths = [0.0 if v.kelvin is None else v.sensor.get("wavelength", 0.0) for v in views]
+    if np.count_nonzero(lengths) > 1:
+        unknown = np.broadcast_to(np.float32(np.nan), np.shape(out[THERMAL][1]))
+        planes = [v.kelvin if length else unknown for v, length in zip(views, lengths, strict=True)]
+        out[BAND_THERMAL] = (CHANNEL, *grid), np.array(planes)
+        out[WAVELENGTH] = CHANNEL, [length or np.nan for length in lengths]
+        sensor[WAVELENGTHS] = lengths
+    return out | ({SENSOR: ((), 0, sensor)} if sensor else {})

@@ -32,13 +32,12 @@ class Reader:
         mask: Source = None,
         *,
         least_times: int = 2,
-        between_levels: bool = False,
     ) -> None:
         self.series, select = series, select or {}
         self.frames: list[Frame] = []
         if least_times < 2 or not series.has_one_time:  # no choice would mend that, so say it first
             names = series.names([var] if isinstance(var, str) else var, select)
-            self.frames = series.frames(names, select, between_levels)
+            self.frames = series.frames(names, select)
         if len(self.frames) < least_times:
             raise InputError(
                 f"{series.origin} holds a single time, and two times are needed. Add a second "

@@ -12,7 +12,7 @@ from fastchill.geo.projection import mapping_of
 from fastchill.geo.units import radians
 from fastchill.readers.field import Field
 from fastchill.readers.formats.radar import NO_ECHO
-from fastchill.readers.sensors import with_abi_rows, with_sensor
+from fastchill.readers.sensors import with_abi_rows, with_disc_rows, with_sensor
 
 MRMS, MRMS_RAIN, MRMS_ECHOES = 209, 6, (9, 10, 11)  # GRIB's discipline, and categories in it
 EASTWARD = "scan angle towards the east"
@@ -100,4 +100,5 @@ QUIRKS = (
     fci_azimuth,
     with_sensor,
     with_abi_rows,
+    with_disc_rows,
 )

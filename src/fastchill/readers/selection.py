@@ -14,8 +14,20 @@ from fastchill.geo import axes
 from fastchill.readers.field import Field, Step
 from fastchill.support.types import Array, Record, Selection
 
-WIND_NAMES = (("eastward_wind", "northward_wind"), ("u", "v"), ("ua", "va"), ("u10", "v10"))
-NOT_IMAGES = ("dqf", "mask", "displacement", "x_wind", "y_wind", *sum(WIND_NAMES, ()))
+NOT_IMAGES: tuple[str, ...] = (
+    "dqf",
+    "mask",
+    "displacement",
+    "u",
+    "v",
+    "ua",
+    "va",
+    "u10",
+    "v10",
+    "x_wind",
+    "y_wind",
+)
+NOT_IMAGES += ("eastward_wind", "northward_wind", "grid_eastward_wind", "grid_northward_wind")
 MOST_LISTED = 40
 
 
@@ -164,13 +176,13 @@ def in_turn(variable: xr.DataArray, select: Selection) -> list[Record]:
     return choices
 
 
-def selected(item: Field, select: Selection, between: bool) -> Field:
+def selected(item: Field, select: Selection) -> Field:
     """``item`` at the values that ``select`` asks for, on those of its axes that it names."""
     for key, wanted in select.items():
         if (axis := axis_for(item.data, key)) is None:
             continue
         coordinate = item.data[axis]
-        indices, weights, value = weights_along(coordinate, wanted, between)
+        indices, weights, value = weights_along(coordinate, wanted, between=False)
         if len(indices) > 1:
             layer = item.at({axis: indices})
             data = layer.data.drop_vars([axis], errors="ignore").rename({axis: f"dim_{axis}"})

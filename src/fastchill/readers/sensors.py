@@ -1,18 +1,23 @@
 """What a file says of the instrument: platform, band, Planck's constants and the times of rows."""
 
+import json
 import re
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from fastchill.geo import axes
+from fastchill.geo import axes, units
 from fastchill.geo.axes import ROW_DELAY, SENSOR
+from fastchill.geo.projection import mapping_of
 from fastchill.readers.conventions import DELAY_ATTRIBUTES, date_in
 from fastchill.readers.field import Field
 from fastchill.support.types import Record
 
 PLATFORMS = ("platform_name", "platform_ID", "platform", "satellite_identifier", "satellite")
+SOUTHWARDS = {"ahi": True, "ami": True, "agri": True, "fci": False}  # how each scans the disc
+DISC, SHORTEST_DISC = 5.43e6, 480.0  # projected metres from its centre to a pole; seconds
 PLANCK = ("planck_fk1", "planck_fk2", "planck_bc1", "planck_bc2")
 
 
@@ -30,6 +35,8 @@ def _platform(text: str) -> str:
     """One spelling of those that producers use."""
     name = re.sub(r"^G(OES)?[-_ ]?(\d\d)$", r"GOES-\2", text.strip().upper())
     name = re.sub(r"^MSG-?([1-4])$", lambda found: f"METEOSAT-{7 + int(found[1])}", name)
+    name = re.sub(r"^(?:FY|FENG-?YUN)[-_ ]?(\d[A-Z])$", r"FY-\1", name)
+    name = re.sub(r"^(GK|GEO-?KOMPSAT)[-_ ]?2A$", "GEO-KOMPSAT-2A", name)
     return re.sub(r"^(MTI1|MTG-I1)$", "METEOSAT-12", name).replace(" ", "-")
 
 
@@ -78,4 +85,34 @@ def with_abi_rows(item: Field, dataset: xr.Dataset) -> Field:
     if (bounds := dataset.get("y_image_bounds")) is not None:  # the file may be a crop
         south, north = min(float(bounds.min()), south), max(float(bounds.max()), north)
     delay = np.interp(y, (south, north), [axes.seconds_between(time, end) for end in ends[::-1]])
+    return replace(item, data=data.assign_coords({ROW_DELAY: (y.dims, delay, DELAY_ATTRIBUTES)}))
+
+
+def with_disc_rows(item: Field, dataset: xr.Dataset) -> Field:
+    """Satpy dates other imagers by a scan's nominal start, but also tells when it was observed.
+
+    The rows of a full disc are spread evenly over that time. Those of a sector take its middle.
+    """
+    data, about = item.data, dataset.attrs | item.data.attrs
+    sensor = next((name for name in SOUTHWARDS if name in str(about.get("sensor")).lower()), None)
+    y, time, stated = axes.coordinate(data, "y"), axes.time_of(data), about.get("time_parameters")
+    if not sensor or y is None or not isinstance(time, np.datetime64) or ROW_DELAY in data.coords:
+        return item
+    with suppress(TypeError, ValueError):
+        stated = json.loads(stated)  # type: ignore[arg-type]  # as in Satpy's CF files
+    about |= stated if isinstance(stated, dict) else {}
+    each = (
+        [date_in(about.get(f"{kind}{end}_time")) for end in ("start", "end")]
+        for kind in ("observation_", "nominal_", "")
+    )
+    spans = [[axes.seconds_between(time, own) for own in ends] for ends in each if None not in ends]
+    if not spans:
+        return item
+    # Some segments of a disc take less time than all of it.
+    whole = next((span for span in spans if span[1] - span[0] >= SHORTEST_DISC), None)
+    delay, metres = np.full(y.shape, np.mean(spans[0])), units.metres(y.attrs.get("units"))
+    if whole is not None:
+        if not metres or getattr(mapping_of(data), "grid_mapping_name", "") != "geostationary":
+            return item
+        delay[:] = np.interp(metres * y, (-DISC, DISC), whole[:: -1 if SOUTHWARDS[sensor] else 1])
     return replace(item, data=data.assign_coords({ROW_DELAY: (y.dims, delay, DELAY_ATTRIBUTES)}))

@@ -62,8 +62,8 @@ class Series:
             lambda data: selection.choices_left(leads[id(data)], select or {}),
         )
 
-    def frames(self, names: Sequence[str], select: Selection, between: bool = False) -> list[Frame]:
-        """The frames of the variables ``names``, perhaps interpolated ``between`` two levels."""
+    def frames(self, names: Sequence[str], select: Selection) -> list[Frame]:
+        """The frames of the variables ``names``."""
         leads = [self.fields[name][0].data for name in names]
         for key in select:
             if all(selection.axis_for(data, key) is None for data in leads):
@@ -72,7 +72,7 @@ class Series:
                     f"{selection.listed(leads[0].dims)}."
                 )
         bands = {key: items for name in names for key, items in self._bands(name).items()}
-        columns = [self._timeline(key, items, select, between) for key, items in bands.items()]
+        columns = [self._timeline(key, items, select) for key, items in bands.items()]
         times, lead = [time for time, _ in columns[0]], next(iter(bands))
         for key, column in zip(bands, columns, strict=True):
             if not _are_same_scans(times, [time for time, _ in column]):
@@ -96,9 +96,9 @@ class Series:
         return dict(sorted(bands.items()))
 
     def _timeline(
-        self, name: str, items: list[Field], select: Selection, between: bool
+        self, name: str, items: list[Field], select: Selection
     ) -> list[tuple[Time, Field]]:
-        parts = [part for item in items for part in in_time(item, select, len(items) == 1, between)]
+        parts = [part for item in items for part in in_time(item, select, len(items) == 1)]
         with reading(items[0].origin):
             line = [(axes.time_of(part.data), part) for part in parts]
         if len({type(time) for time, _ in line}) > 1:
@@ -131,9 +131,9 @@ def _are_same_scans(one: list[Time], other: list[Time]) -> bool:
     return all(abs(axes.seconds_between(a, b)) <= slack for a, b in zip(one, other, strict=True))
 
 
-def in_time(item: Field, select: Selection, is_alone: bool, between: bool = False) -> list[Field]:
+def in_time(item: Field, select: Selection, is_alone: bool) -> list[Field]:
     """The selected values of ``item``, as one field for each time."""
-    parts = selection.split_in_time(selection.selected(item, select, between), is_alone)
+    parts = selection.split_in_time(selection.selected(item, select), is_alone)
     assert item.address is not None
     return [
         replace(part, address=item.address._replace(is_alone=is_alone, part=index))

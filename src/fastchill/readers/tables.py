@@ -11,10 +11,9 @@ import numpy as np
 from dateutil import parser as dates
 
 from fastchill.errors import InputError
-from fastchill.storage.files import read_text
+from fastchill.geo import units
 from fastchill.support.types import Array, PathLike
 
-LARGEST_FILE = 200_000_000  # bytes
 EMPTY = ("", "nan", "na", "n/a")
 ISO = "UTC as in 2024-03-01T12:00"
 
@@ -24,10 +23,13 @@ class Table:
 
     The headings are the first line that matches ``header``; titles above it are passed over.
     ``synonyms`` give their usual names, each perhaps followed by a space and a unit.
+    The ``text`` of the file at ``path`` starts after that ``line``.
     """
 
-    def __init__(self, path: PathLike, header: str, synonyms: Mapping[str, str]) -> None:
-        self._path, text = path, read_text(path, LARGEST_FILE)
+    def __init__(
+        self, path: PathLike, text: str, header: str, synonyms: Mapping[str, str], line: int = 0
+    ) -> None:
+        self.path = path
         if top := re.search(rf"^(?!\s*#){header}.*$", text, re.MULTILINE | re.IGNORECASE):
             text = "\n" * text.count("\n", 0, top.start()) + text[top.start() :]
         separator = max(",;\t", key=(top[0] if top else "").count)
@@ -37,11 +39,13 @@ class Table:
             io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True
         )
         try:
-            lines = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+            lines = [(line + reader.line_num, [cell.strip() for cell in row]) for row in reader]
         except csv.Error as error:
-            raise InputError(f"{path}, line {reader.line_num}: {error}. Mend that line.") from None
+            raise InputError(
+                f"{path}, line {line + reader.line_num}: {error}. Mend that line."
+            ) from None
         lines = [(n, row) for n, row in lines if any(row) and not row[0].startswith("#")]
-        headings = [_heading(cell, synonyms) for cell in lines[0][1]] if lines else []
+        headings = _headings(lines[0][1], synonyms) if lines else []
         while headings and not headings[-1][0]:
             headings.pop()
         self.header, self.units = [name for name, _ in headings], dict(headings)
@@ -64,9 +68,13 @@ class Table:
         """Whether all those columns are there."""
         return set(names) <= set(self.header)
 
+    def texts(self, name: str) -> Array:
+        """A column as it is written."""
+        return np.array([cell for _, cell in self._cells(name)], str)
+
     def _cells(self, name: str) -> list[tuple[int, str]]:
         if self.header.count(name) > 1:
-            raise InputError(f"{self._path} has two columns named {name}; keep one.")
+            raise InputError(f"{self.path} has two columns named {name}; keep one.")
         return [(number, row[self.header.index(name)]) for number, row in self.rows]
 
     def unit(self, name: str, size: Callable[[str], float | None], usual: str | None) -> float:
@@ -74,7 +82,7 @@ class Table:
         unit = self.units[name] or usual
         if unit is None or (found := size(unit)) is None:
             cause = f"is in the unknown unit {unit!r}" if unit else "has no unit"
-            raise InputError(f"{self._path}: {name} {cause}; state it in the heading, in brackets.")
+            raise InputError(f"{self.path}: {name} {cause}; state it in the heading, in brackets.")
         return found
 
     def numbers(self, name: str) -> Array:
@@ -93,7 +101,7 @@ class Table:
     def times(self, name: str) -> Array:
         """A column's dates, in UTC."""
         if not re.match("(?i)$|utc|gmt|z$|iso|[ydm]{2}|-$", unit := self.units[name]):
-            raise InputError(f"{self._path}: {name} is in {unit!r}; write {ISO}.")
+            raise InputError(f"{self.path}: {name} is in {unit!r}; write {ISO}.")
         known: dict[str, object] = dict.fromkeys(EMPTY)
         for number, cell in self._cells(name):
             try:
@@ -106,20 +114,29 @@ class Table:
 
     def bad(self, number: int, name: str, cell: str, wanted: str) -> InputError:
         """The error for a cell on line ``number``."""
-        return InputError(f"{self._path}, line {number}: {name} is {cell!r}; write {wanted}.")
+        return InputError(f"{self.path}, line {number}: {name} is {cell!r}; write {wanted}.")
 
 
 class _Ambiguous(ValueError):
     pass
 
 
-def _heading(cell: str, synonyms: Mapping[str, str]) -> tuple[str, str]:
-    parts = re.fullmatch(r"(.*?)\s*(?:[(\[](.*)[)\]])?", cell, re.DOTALL)
-    assert parts is not None
-    name = re.sub(r"\s+", "_", parts[1].lower())
-    joined = {key.replace("_", ""): usual for key, usual in synonyms.items()}
-    name, _, unit = joined.get(name.replace("_", ""), name).partition(" ")
-    return name, (parts[2] or unit).strip()
+def _headings(cells: list[str], synonyms: Mapping[str, str]) -> list[tuple[str, str]]:
+    """Names and units. A column keeps its own name if another one has the usual name."""
+    joined, found = {key.replace("_", ""): usual for key, usual in synonyms.items()}, []
+    for cell in cells:
+        parts = re.fullmatch(r"(.*?)\s*(?:[(\[](.*)[)\]])?", cell, re.DOTALL)
+        assert parts is not None
+        own, unit = re.sub(r"\s+", "_", parts[1].lower()), parts[2] or ""
+        for split in () if own.replace("_", "") in joined else re.finditer("_", own):
+            stem, end = own[: split.start()], own[split.end() :]
+            if stem.replace("_", "") in joined and units.is_known(end):  # as in speed_m/s
+                own, unit = stem, unit or end
+                break
+        name, _, implied = joined.get(own.replace("_", ""), own).partition(" ")
+        found.append((own, name, (unit or implied).strip()))
+    taken = {name for own, name, _ in found if own == name}
+    return [(own if name in taken else name, unit) for own, name, unit in found]
 
 
 def _date(text: str) -> datetime.datetime:

@@ -1,68 +1,102 @@
-"""Winds at scattered points: a CSV table, BUFR, or NOAA's derived-wind netCDF."""
+"""Files that hold no grid: winds at scattered points, and soundings."""
 
+import re
+import zipfile
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import h5py
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from fastchill.errors import InputError
+from fastchill.geo.compass import components
 from fastchill.geo.units import hectopascals, metres_per_second
+from fastchill.readers import soundings
+from fastchill.readers.bufr import in_bufr
+from fastchill.readers.columns import Points, columns_of, table_in
 from fastchill.readers.formats import open_datasets
-from fastchill.readers.tables import Table
+from fastchill.readers.soundings import Sounding, Span
+from fastchill.storage.files import as_text, read_text
 from fastchill.storage.netcdf import reading
-from fastchill.support.checks import require
 from fastchill.support.types import Array, PathLike
 
-Points = dict[str, Array]
-"""Columns of `ON_EARTH` or `IN_PIXELS`, or both; and perhaps ``time`` and ``pressure`` in hPa."""
-ON_EARTH, IN_PIXELS = ("latitude", "longitude", "u", "v"), ("row", "column", "dx", "dy")
-SYNONYMS = {"lat": "latitude", "lon": "longitude", "eastward_wind": "u", "northward_wind": "v"}
-SYNONYMS |= {"pressure_hpa": "pressure hPa", "pressure_pa": "pressure Pa"}
-HEADER = r"(?=.*\b(lat|latitude|row)\b)(?=.*\b(u|eastward_wind|dx)\b)"
-FASTEST_WIND = 200.0  # m/s; more is a code for a missing value, or another unit
-CLOCK = ("year", "month", "day", "hour", "minute", "second")
+TEXTS = (".csv", ".tsv", ".txt", ".html", ".htm")
+LARGEST_TABLE, LARGEST_ARCHIVE = 200_000_000, 1_000_000_000  # bytes; the latter is for IGRA
+
+
+class Reports(NamedTuple):
+    """What a file holds: ``points``, or else ``soundings``."""
+
+    points: Points | None
+    soundings: list[Sounding]
+
+
+def reports_in(path: PathLike, span: Span = None, as_profile: bool = False) -> Reports | None:
+    """``None`` if the file is of another kind. A table read ``as_profile`` holds soundings."""
+    head = b""
+    with suppress(OSError), open(path, "rb") as file:  # the other readers will name the cause
+        head = file.read(4096)
+    with reading(path):
+        if head.startswith((b"\x89HDF", b"CDF")):
+            if not _has_measures(path, head[:256]):
+                return None
+            return Reports(_from_noaa(open_datasets(path)[0], path), [])
+        if re.search(rb"(?s)^.{0,252}BUFR...[\x02-\x04]", head) and b"GRIB" not in head[:256]:
+            return _from_bufr(path)  # perhaps after a bulletin's header
+        if (archive := _igra_text(path, head)) is not None:
+            return Reports(None, list(soundings.in_igra(path, archive, span)))
+    if Path(path).suffix.lower() not in TEXTS and not re.search(rb"PRES +HGHT", head):
+        return None
+    if soundings.WYOMING.search(text := read_text(path, LARGEST_TABLE)):
+        return Reports(None, list(soundings.in_wyoming(path, text)))
+    table = table_in(path, text)
+    if as_profile:
+        if not table.has(("pressure", "t")):
+            raise InputError(f"{path} needs the columns pressure_hPa and temperature_K.")
+        return Reports(None, soundings.in_table(table, columns_of(table, with_air=True)))
+    if soundings.are_ascents(table, columns := columns_of(table)):
+        return Reports(None, soundings.in_table(table, columns))
+    return Reports(columns, [])
 
 
 def points_in(path: PathLike) -> Points | None:
-    """The file's winds, or ``None`` if it is of another kind."""
-    if Path(path).suffix.lower() in (".csv", ".tsv", ".txt"):
-        return _from_table(path)
-    head = b""
-    with suppress(OSError), open(path, "rb") as file:  # the other readers will name the cause
-        head = file.read(256)
-    with reading(path):
-        if head.startswith((b"\x89HDF", b"CDF")):
-            return _from_noaa(open_datasets(path)[0], path) if _has_measures(path, head) else None
-        is_bufr = b"BUFR" in head and b"GRIB" not in head  # perhaps after a bulletin's header
-        return _from_bufr(path) if is_bufr else None
+    """The file's winds, with each level of a sounding as a point."""
+    if (found := reports_in(path)) is None:
+        return None
+    return joined([own.levels for own in found.soundings]) if found.points is None else found.points
 
 
-def _from_table(path: PathLike) -> Points:
-    table = Table(path, HEADER, SYNONYMS)
-    names = [name for own in (ON_EARTH, IN_PIXELS) if table.has(own) for name in own]
-    points = {name: table.numbers(name) for name in names}
-    if table.has(ON_EARTH):
-        for name in "uv":
-            points[name] *= table.unit(name, metres_per_second, "m/s")
-        if (wild := np.flatnonzero(np.hypot(points["u"], points["v"]) > FASTEST_WIND)).size:
+def joined(parts: list[Points]) -> Points:
+    """One after the other, in the columns that all have."""
+    names = [name for name in (parts or [{}])[0] if all(name in part for part in parts)]
+    return {name: np.concatenate([part[name] for part in parts]) for name in names}
+
+
+def _igra_text(path: PathLike, head: bytes) -> str | None:
+    """IGRA's files come zipped."""
+    if not head.startswith(b"PK"):
+        is_igra = soundings.IGRA.match(as_text(head).lstrip())
+        return read_text(path, LARGEST_ARCHIVE) if is_igra else None
+    with zipfile.ZipFile(path) as archive:
+        members = archive.infolist()
+        if not members or not all(own.filename.endswith(".txt") for own in members):
+            return None
+        if sum(own.file_size for own in members) > LARGEST_ARCHIVE:
             raise InputError(
-                f"{path}, line {table.rows[wild[0]][0]}: no wind is that fast. Write m/s, and "
-                "leave missing values empty."
+                f"{path} unpacks to more than the limit of {LARGEST_ARCHIVE:,} bytes. Unpack it, "
+                "and keep the years that you need."
             )
-    if table.has(("pressure",)) and table.units["pressure"]:
-        points["pressure"] = table.numbers("pressure") * table.unit("pressure", hectopascals, None)
-    return points | ({"time": table.times("time")} if table.has(("time",)) else {})
+        text = "\n".join(as_text(archive.read(own)) for own in members)
+    return text if soundings.IGRA.match(text) else None
 
 
-def _components(speed: Array, direction: Array) -> Points:
-    """A direction is where the wind comes from."""
-    return {
-        "u": -speed * np.sin(np.radians(direction)),
-        "v": -speed * np.cos(np.radians(direction)),
-    }
+def _from_bufr(path: PathLike) -> Reports:
+    winds, ascents = in_bufr(path)
+    if winds and ascents:
+        raise InputError(f"{path} mixes soundings with other reports; split it, as with bufr_copy.")
+    return Reports(joined(winds) if winds else None, ascents)
 
 
 def _has_measures(path: PathLike, head: bytes) -> bool:
@@ -82,51 +116,12 @@ def _from_noaa(data: xr.Dataset, path: PathLike) -> Points:
     unit = {name: data[name].attrs.get("units") for name in data.variables}
     speed = column("wind_speed", metres_per_second(unit.get("wind_speed") or "m/s"))
     points = {"latitude": column("lat"), "longitude": column("lon")}
-    points |= _components(speed, column("wind_direction"))
+    points["u"], points["v"] = components(speed, column("wind_direction"))
     if "pressure" in unit:
         points["pressure"] = column("pressure", hectopascals(unit["pressure"] or "hPa"))
     if "time" in unit and data.time.dtype.kind == "M":
         points["time"] = np.broadcast_to(data.time.to_numpy(), speed.shape)
+    if "QI" in unit:
+        points["quality"] = column("QI")
     is_good = column("DQF") == 0 if "DQF" in unit else np.ones(speed.shape, bool)
     return {name: values[is_good] for name, values in points.items()}
-
-
-def _from_bufr(path: PathLike) -> Points:
-    codes = require("eccodes", "Reading BUFR", "formats")
-    keys = ("latitude", "longitude", "pressure", "windSpeed", "windDirection", *CLOCK)
-    found: dict[str, list[Array]] = {key: [] for key in keys}
-
-    def column(message: int, key: str) -> Array:
-        """The first value of that name in each subset, which is the wind's own."""
-        count = codes.codes_get(message, "numberOfSubsets")
-        is_flat = count == 1 or codes.codes_get(message, "compressedData")
-        names = [f"#1#{key}"] if is_flat else [f"/subsetNumber={n + 1}/{key}" for n in range(count)]
-        if not codes.codes_is_defined(message, key):
-            if key != "second":
-                raise InputError(
-                    f"{path} has no {key}; give satellite winds, as in sequence 3 10 077."
-                )
-            return np.zeros(count)
-        parts = [codes.codes_get_array(message, name, float) for name in names]
-        values = parts[0] if is_flat else np.array([part[0] for part in parts])
-        return np.broadcast_to(
-            np.where(values == codes.CODES_MISSING_DOUBLE, np.nan, values), count
-        )
-
-    with open(path, "rb") as file:
-        while (message := codes.codes_bufr_new_from_file(file)) is not None:
-            try:
-                codes.codes_set(message, "unpack", 1)
-                for key in keys:
-                    found[key].append(column(message, key))
-            finally:
-                codes.codes_release(message)
-    table = {key: np.concatenate(parts) for key, parts in found.items()}
-    clock = pd.DataFrame({key: table[key] for key in CLOCK}).fillna({"second": 0})
-    return {
-        "latitude": table["latitude"],
-        "longitude": table["longitude"],
-        **_components(table["windSpeed"], table["windDirection"]),
-        "pressure": table["pressure"] / 100,
-        "time": pd.to_datetime(clock, errors="coerce").to_numpy(),
-    }

@@ -14,7 +14,6 @@ from fastchill.model.parameters import SWITCHES, Model
 from fastchill.observables import divergence
 from fastchill.results import slip
 from fastchill.results.findings import Findings, Found
-from fastchill.results.result import Result
 from fastchill.sampling.moments import mean_length
 from fastchill.storage.files import read_text, write_text
 from fastchill.support.checks import real_number
@@ -52,7 +51,7 @@ class Calibration:
         object.__setattr__(self, "extensions", tuple(self.extensions))
 
     @classmethod
-    def fit(cls, pairs: Iterable[tuple[Result, Array]]) -> "Calibration":
+    def fit(cls, pairs: Iterable[tuple[Findings, Array]]) -> "Calibration":
         """Learn from results and their true displacements ``(2, h, w)``, NaN where unknown."""
         points, kinds = [], set()
         for result, truth in pairs:
@@ -155,7 +154,7 @@ def _corrected(covariance: Array, squares: Array, slipping: float, *numbers: flo
     return out
 
 
-def _points(result: Result, truth: Array) -> tuple[Array, Array, Array, float]:
+def _points(result: Findings, truth: Array) -> tuple[Array, Array, Array, float]:
     """The true errors where they are known, and their `_features`."""
     if np.shape(truth) != result.displacement.shape:
         raise InputError(f"A truth has shape {np.shape(truth)}, not {result.displacement.shape}.")

@@ -1,5 +1,6 @@
 """Motion from elsewhere, brought onto a scene's grid: a first guess, or a reference to score by."""
 
+import os
 import warnings
 from contextlib import suppress
 
@@ -9,21 +10,22 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from fastchill.errors import FastchillWarning, InputError
+from fastchill.errors import FastchillWarning, InputError, Unmatched
 from fastchill.geo import axes
 from fastchill.geo.geometry import EARTH_WINDS, Geometry
 from fastchill.geo.grids import check_same_grid
-from fastchill.geo.units import metres_per_second
 from fastchill.readers import selection
 from fastchill.readers.discovery import is_path
 from fastchill.readers.pairs import Reader
 from fastchill.readers.series import Series
 from fastchill.readers.winds import points_in
-from fastchill.references.points import points_on
-from fastchill.references.regridding import regridded, time_weights
+from fastchill.references.points import points_on, screened
+from fastchill.references.regridding import Regridder, time_weights
+from fastchill.references.variables import Winds, lone_wind, winds_in
 from fastchill.results.result import Result
+from fastchill.settings import LEAST_QUALITY
 from fastchill.storage.result_format import FORMAT
-from fastchill.support.types import Array, Source
+from fastchill.support.types import Array, PathLike, Selection, Source
 
 TRAJECTORY_STEPS = 12
 
@@ -65,13 +67,21 @@ def motion_on(source: Source, geometry: Geometry, name: str = "The reference") -
 
     ``source`` is an array, a result, a case file, a file of points, or anything with winds.
     """
-    if is_path(source) and (points := points_in(source)) is not None:
-        return points_on(points, geometry, str(source))
     if isinstance(source, Result):
         source = source.to_xarray()
+    if is_path(source) and len(paths := joined_paths(source)) > 1:
+        return motion_in(Series(paths), geometry)
+    if is_path(source) and (points := points_in(source)) is not None:
+        return points_on(screened(points, LEAST_QUALITY, str(source)), geometry, str(source))
     if is_path(source) or isinstance(source, xr.Dataset):
         return motion_in(Series([source]), geometry)
     return _checked(source, geometry, name)
+
+
+def joined_paths(path: PathLike) -> list[PathLike]:
+    """Files that belong together may be joined by commas."""
+    parts = os.fspath(path).split(",")
+    return [*parts] if not os.path.exists(path) and all(map(os.path.exists, parts)) else [path]
 
 
 def _checked(motion: ArrayLike, geometry: Geometry, name: str) -> Array:
@@ -86,11 +96,11 @@ def _checked(motion: ArrayLike, geometry: Geometry, name: str) -> Array:
 
 def motion_in(series: Series, geometry: Geometry) -> Array:
     """The winds that ``series`` holds if they can be used, or else its displacement."""
-    known = {items[0].data.attrs.get("standard_name"): key for key, items in series.fields.items()}
-    known |= {key.lower(): key for key in series.fields}
-    winds = next((pair for pair in selection.WIND_NAMES if known.keys() >= set(pair)), None)
-    if winds and geometry.wind_names == EARTH_WINDS:
-        fields = _winds(series, [known[name] for name in winds], geometry)
+    known, winds = {key.lower(): key for key in series.fields}, winds_in(series)
+    is_along_axes = geometry.wind_names and not geometry.is_placed and geometry.pixel_size is None
+    is_along_axes = is_along_axes and "dx" not in known and winds and winds.follow_grid
+    if winds and (geometry.wind_names == EARTH_WINDS or is_along_axes):
+        fields = _winds(series, winds, geometry)
         if "dx" not in known:
             return trajectories([geometry.per_interval(field) for field in fields])
         # A result's wind is already its path's mean.
@@ -102,38 +112,60 @@ def motion_in(series: Series, geometry: Geometry) -> Array:
     if "displacement" in known or (series.origin.endswith(".npy") and "image" in known):
         stored = series.fields["displacement" if "displacement" in known else "image"][0]
         return _checked(stored.read_whole(), geometry, f"The displacement in {series.origin}")
+    if winds:
+        raise InputError(
+            f"The winds in {series.origin} cannot be put on images of unknown position or "
+            "interval. Give a displacement in pixels."
+        )
+    if lone := lone_wind(series):
+        raise InputError(
+            f"{series.origin} holds {lone}, which is half of a wind. Give the file of the other "
+            "half too, joined to this one by a comma."
+        )
     raise InputError(
-        f"The winds in {series.origin} cannot be put on images of unknown position or interval. "
-        "Give a displacement in pixels."
-        if winds
-        else f"{series.origin} holds no motion. Give winds u and v, a displacement, or a result."
+        f"{series.origin} holds no motion. Give winds u and v, a displacement, or a result."
     )
 
 
-def _winds(series: Series, names: list[str], geometry: Geometry) -> list[Array]:
+def _levels(data: xr.DataArray, geometry: Geometry) -> list[tuple[float, Selection]]:
+    """The levels of ``data`` around the scene's, and their shares."""
+    if (level := geometry.level) is None or (axis := selection.axis_for(data, "level")) is None:
+        return [(1.0, {})]
+    wanted = float(level) * (axes.pascals(level) or 100.0) / 100
+    indices, shares, _ = selection.weights_along(data[axis], wanted, between=True)
+    if len(indices) == 1:
+        return [(1.0, {"level": wanted})]
+    own = data[axis].to_numpy()[indices] * (axes.pascals(data[axis]) or 100.0) / 100
+    return [(share, {"level": value}) for share, value in zip(shares, own, strict=True)]
+
+
+def _winds(series: Series, winds: Winds, geometry: Geometry) -> list[Array]:
     """The winds in m/s at the scene's level and pixels, at the times of its two images."""
-    data, select = series.fields[names[0]][0].data, {}
-    units = axes.units_of(data)
-    if units and metres_per_second(data.attrs["units"]) != 1:
-        raise InputError(f"The winds in {series.origin} are in {units}; convert them to m/s.")
-    if (level := geometry.level) is not None and selection.axis_for(data, "level"):
-        select["level"] = float(level) * (axes.pascals(level) or 100.0) / 100
-    reader = Reader(series, names, select, least_times=1, between_levels=True)
+    levels = [
+        (share, Reader(series, winds.keys, select, least_times=1))
+        for share, select in _levels(winds.leads[0], geometry)
+    ]
+    reader = levels[0][1]
+    regridder = Regridder(reader.template(), geometry, series.origin)
+
+    def at(index: int) -> Array:
+        each = ((share, own.image(index, regridder.window).to_numpy()) for share, own in levels)
+        wind = sum(share * winds.components(u, v, series.origin) for share, (u, v) in each)
+        return winds.on_earth(regridder(np.asarray(wind)), regridder)
+
     if len(reader.frames) == 1:
-        return [regridded(reader.image(0), geometry, series.origin)] * 2
+        return [at(0)] * 2
     if not geometry.times or type(reader.lead.time) is not type(geometry.times[0]):
         raise InputError(f"{series.origin} holds several times and the images have none; give one.")
     fields = []
     for time in geometry.times:
         lags = np.array([axes.seconds_between(time, frame.time) for frame in reader.frames])
         if not lags[0] <= 0 <= lags[-1]:
-            raise InputError(
+            raise Unmatched(
                 f"{series.origin} spans {reader.frames[0].time} to {reader.frames[-1].time}, which "
                 f"leaves out {time}. Give winds around that time, or at one time only."
             )
-        near = time_weights(lags)
-        parts = [w * regridded(reader.image(i), geometry, series.origin) for i, w in near.items()]
-        fields.append(np.sum(parts, axis=0))
+        fields.append(np.sum([w * at(i) for i, w in time_weights(lags).items()], axis=0))
     return fields
 
 

@@ -2,27 +2,35 @@
 
 import numpy as np
 
-from fastchill.errors import InputError
+from fastchill.errors import InputError, Unmatched
 from fastchill.geo.geometry import EARTH_WINDS, Geometry
-from fastchill.readers.winds import IN_PIXELS, ON_EARTH, Points
+from fastchill.readers.columns import IN_PIXELS, ON_EARTH, Points
 from fastchill.support.types import Array
 
 NEAR_HECTOPASCALS, NEAR_SECONDS = 25.0, 3600.0
-NEAR_HEIGHT = 100.0  # hPa, where both pressures are themselves estimates
 
 
-def matched(
-    points: Points, geometry: Geometry, origin: str, pressure: Array | None = None
-) -> tuple[Array, Points]:
+def screened(points: Points, least: float, origin: str) -> Points:
+    """Without those whose own quality index is under the ``least``. Those that have none stay."""
+    if "quality" not in points:
+        return points
+    if (is_poor := points["quality"] < least).all() and is_poor.size:
+        raise Unmatched(
+            f"Every wind of {origin} has a quality index under {least:g}; lower --min-quality."
+        )
+    return {name: values[~is_poor] for name, values in points.items()}
+
+
+def matched(points: Points, geometry: Geometry, origin: str) -> tuple[Array, Points]:
     """The rows and columns ``(2, n)`` of the points in the scene, and those points.
 
-    Points far from its time, its level or the ``pressure`` ``(h, w)`` of its vectors are left out.
+    Points far from its time or its level are left out.
     """
     on_earth = geometry.wind_names == EARTH_WINDS and "u" in points
     if not on_earth and "dx" not in points:
         raise InputError(
             f"{origin} needs the columns {', '.join(IN_PIXELS)}; or, for images with positions and "
-            f"times, {', '.join(ON_EARTH)}."
+            f"times, {', '.join(ON_EARTH)}. Speed and direction may stand for u and v."
         )
     columns = np.array([points[name] for name in (ON_EARTH if on_earth else IN_PIXELS)])
     kept, places = np.isfinite(columns).all(axis=0), np.full(columns[:2].shape, -1)
@@ -36,10 +44,8 @@ def matched(
     kept &= ((places >= 0) & (places < np.array(geometry.grid.shape)[:, None])).all(axis=0)
     if "pressure" in points and geometry.level_pressure is not None:
         kept &= abs(points["pressure"] - geometry.level_pressure) <= NEAR_HECTOPASCALS
-    elif "pressure" in points and pressure is not None:
-        kept[kept] = abs(points["pressure"][kept] - pressure[*places[:, kept]]) <= NEAR_HEIGHT
     if not kept.any():
-        raise InputError(
+        raise Unmatched(
             f"No point of {origin} lies in the scene, near its time and level; it has {kept.size}."
         )
     return places[:, kept], {name: values[kept] for name, values in points.items()}
@@ -47,11 +53,16 @@ def matched(
 
 def points_on(points: Points, geometry: Geometry, origin: str) -> Array:
     """The displacement ``(2, h, w)``, NaN but at the pixels nearest to the `matched` points."""
-    (places, points), shape = matched(points, geometry, origin), geometry.grid.shape
+    places, points = matched(points, geometry, origin)
     on_earth = geometry.wind_names == EARTH_WINDS and "u" in points
-    flat = np.ravel_multi_index(tuple(places), shape)
-    count = np.bincount(flat, minlength=np.prod(shape))
     names = (ON_EARTH if on_earth else IN_PIXELS)[2:]
-    totals = np.array([np.bincount(flat, points[name], count.size) for name in names])
+    return field_of(places, np.array([points[name] for name in names]), geometry, on_earth)
+
+
+def field_of(places: Array, vectors: Array, geometry: Geometry, are_winds: bool = True) -> Array:
+    """The displacement ``(2, h, w)``, with the mean of the ``vectors`` at their ``places``."""
+    flat = np.ravel_multi_index(tuple(places), shape := geometry.grid.shape)
+    count = np.bincount(flat, minlength=np.prod(shape))
+    totals = np.array([np.bincount(flat, part, count.size) for part in vectors])
     field = (totals / np.where(count, count, np.nan)).reshape(2, *shape)
-    return geometry.per_interval(field, geometry.per_interval(field)) if on_earth else field
+    return geometry.per_interval(field, geometry.per_interval(field)) if are_winds else field

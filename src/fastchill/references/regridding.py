@@ -1,13 +1,20 @@
 """A forecast's fields at a scene's pixels and time."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
+from scipy import ndimage
 from scipy.interpolate import RegularGridInterpolator
 
+from fastchill.errors import InputError, Unmatched
 from fastchill.geo import axes, geolocation
 from fastchill.geo.geometry import Geometry
 from fastchill.geo.grids import bare_grid, check_same_grid
-from fastchill.support.types import Array, Window
+from fastchill.readers.soundings import Span
+from fastchill.support.types import Array, Time, Window
+
+NEAR_SECONDS, LONGEST_STEP = 3 * 3600.0, 24 * 3600.0  # beyond a forecast's ends; between its times
 
 
 def time_weights(lags: Array) -> dict[int, float]:
@@ -16,41 +23,110 @@ def time_weights(lags: Array) -> dict[int, float]:
     return {i: 1 - abs(place - i) for i in (int(np.floor(place)), int(np.ceil(place)))}
 
 
-def regridded(fields: xr.DataArray, geometry: Geometry, origin: str) -> Array:
-    """``fields`` ``(k, rows, columns)`` at the scene's pixels; NaN outside their own grid."""
-    own, grid = bare_grid(fields), geometry.grid
-    longitude, latitude = (axes.coordinate(own, kind) for kind in ("longitude", "latitude"))
-    if longitude is None or latitude is None or longitude.ndim > 1 or geometry.positions is None:
-        if own.dims == grid.dims and all(d in own.coords and d in grid.coords for d in own.dims):
-            fields = fields.reindex({d: grid[d] for d in own.dims})  # the scene may be a crop
-        check_same_grid(grid, fields, origin)
-        return fields.to_numpy()
-    east, values = np.unwrap(np.asarray(longitude, float), period=360), fields.to_numpy()
-    if geolocation.wraps_around(own):
-        east, values = (
-            np.append(east, 2 * east[-1] - east[-2]),
-            np.dstack([values, values[..., :1]]),
+def shares_in_time(times: list[Time], geometry: Geometry, origin: str) -> dict[int, float]:
+    """The shares of a profile's ``times`` at the first image's."""
+    if not geometry.times or type(times[0]) is not type(geometry.times[0]):
+        if len(times) > 1:
+            raise InputError(f"{origin} holds several times, which the images lack; give one.")
+        return {0: 1.0}
+    lags = np.array([axes.seconds_between(geometry.times[0], time) for time in times])
+    weights = time_weights(lags)
+    if abs(lags).min() > NEAR_SECONDS and not 0 < np.ptp(lags[[*weights]]) <= LONGEST_STEP:
+        raise Unmatched(
+            f"{origin} is for {str(times[0])[:16]} to {str(times[-1])[:16]}, and misses the "
+            f"images' time, {str(geometry.times[0])[:16]}. Give one within 3 hours of it."
         )
-    at_east, at_north = np.broadcast_arrays(*geometry.positions)
-    west = east.min() - 1e-9
-    points = np.stack([at_north, np.maximum(west + (at_east - west) % 360, east.min())], axis=-1)
-    between = RegularGridInterpolator(
-        (np.asarray(latitude, float), east), np.moveaxis(values, 0, -1), bounds_error=False
-    )
-    return np.moveaxis(between(points), -1, 0)
+    return weights
 
 
-def resampled(fields: xr.DataArray, geometry: Geometry, origin: str) -> Array:
-    """As `regridded`; but a grid with a projection of its own gives its nearest points."""
-    own = Geometry(bare_grid(fields))
-    if own.positions is None or geometry.positions is None or 1 in own.positions[0].shape:
-        return regridded(fields, geometry, origin)
-    places = np.rint(own.pixels_at(*np.broadcast_arrays(*geometry.positions)))
-    values = fields.to_numpy()[:, *np.nan_to_num(places).astype(int)]
-    return np.where(np.isnan(places[0]), np.nan, values)
+def span_around(geometries: Sequence[Geometry]) -> Span:
+    """The times at which a sounding could matter to those scenes, if all are dated."""
+    times = [own.times[0] if own.times else None for own in geometries]
+    if not times or not all(isinstance(time, np.datetime64) for time in times):
+        return None
+    dates, slack = np.array(times, "M8[s]"), np.timedelta64(int(LONGEST_STEP), "s")
+    return dates.min() - slack, dates.max() + slack
 
 
-def window_over(grid: xr.DataArray, geometry: Geometry) -> Window:
+class Regridder:
+    """Takes planes from a ``grid`` to a scene's pixels, linearly; NaN outside that grid.
+
+    Only the `window` of the grid is needed.
+    """
+
+    def __init__(self, grid: xr.DataArray, geometry: Geometry, origin: str) -> None:
+        own, self._scene = Geometry(bare_grid(grid)), geometry
+        self.window: Window = (slice(None), slice(None))
+        self._places: Array | None = None
+        self._is_in_degrees = geometry.positions is not None and all(
+            (axis := axes.coordinate(own.grid, kind)) is not None and axis.ndim == 1
+            for kind in ("longitude", "latitude")
+        )
+        if self._is_in_degrees:
+            self.window = _window_over(own.grid, geometry)
+        else:
+            self._places = _places(own, geometry, origin)
+        if self._places is not None and np.isfinite(self._places).any():
+            low, high = (f(self._places, axis=(1, 2)).astype(int) for f in (np.nanmin, np.nanmax))
+            low = np.maximum(low - 2, 0)
+            self.window = slice(low[0], high[0] + 4), slice(low[1], high[1] + 4)
+            self._places -= low[:, None, None]
+        self.grid = own.grid[self.window]
+
+    def __call__(self, planes: Array) -> Array:
+        """``planes`` is ``(k, rows, columns)``, on the `window`."""
+        if self._is_in_degrees:
+            return self._by_degrees(planes)
+        if self._places is None:
+            return planes
+        known, out = np.nan_to_num(self._places), []
+        for plane in planes:  # a gap spreads only to the places that it has a share in
+            values, lost = (
+                ndimage.map_coordinates(own, known, float, order=1, mode="nearest")
+                for own in (np.nan_to_num(plane), np.isnan(plane).astype(np.float32))
+            )
+            out.append(np.where((lost > 1e-6) | np.isnan(self._places[0]), np.nan, values))
+        return np.array(out)
+
+    def _by_degrees(self, values: Array) -> Array:
+        longitude, latitude = (axes.coordinate(self.grid, k) for k in ("longitude", "latitude"))
+        east = np.unwrap(np.asarray(longitude, float), period=360)
+        if geolocation.wraps_around(self.grid):
+            east = np.append(east, 2 * east[-1] - east[-2])
+            values = np.dstack([values, values[..., :1]])
+        assert self._scene.positions is not None
+        at_east, at_north = np.broadcast_arrays(*self._scene.positions)
+        west = east.min() - 1e-9
+        points = np.stack(
+            [at_north, np.maximum(west + (at_east - west) % 360, east.min())], axis=-1
+        )
+        between = RegularGridInterpolator(
+            (np.asarray(latitude, float), east), np.moveaxis(values, 0, -1), bounds_error=False
+        )
+        return np.moveaxis(between(points), -1, 0)
+
+
+def _places(own: Geometry, scene: Geometry, origin: str) -> Array | None:
+    """The scene's pixels among a grid's ``own``, ``(2, h, w)``; ``None`` if they are the same."""
+    grid, places, part = scene.grid, None, own.grid
+    is_placed = own.is_placed and scene.is_placed
+    try:
+        if part.dims == grid.dims and all(d in part.coords and d in grid.coords for d in grid.dims):
+            found = [part.get_index(d).get_indexer(grid[d]) for d in grid.dims]  # it may be a crop
+            places = np.array(np.meshgrid(*found, indexing="ij"), float)
+            places[:, (places < 0).any(axis=0)] = np.nan
+            part = part.reindex({d: grid[d] for d in grid.dims})
+        check_same_grid(grid, part, origin)
+        if places is None or not (is_placed and np.isnan(places).any()):
+            return places
+    except InputError:
+        if not is_placed:
+            raise
+    assert scene.positions is not None
+    return own.pixels_at(*np.broadcast_arrays(*scene.positions))
+
+
+def _window_over(grid: xr.DataArray, geometry: Geometry) -> Window:
     """The part of a forecast's ``grid`` that a scene needs, if its axes are plain degrees."""
     parts, places = [], geometry.positions
     for axis in grid.dims:

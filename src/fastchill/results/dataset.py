@@ -34,6 +34,7 @@ AS_THEY_ARE = (
     "calibrated_error",
     *IMAGES,
     "moving_share",
+    "height_channel",
     *UNITS,
     *FLAG_BITS,
 )
@@ -78,7 +79,8 @@ def to_dataset(result: Findings, with_images: bool = True) -> xr.Dataset:
         "settings": result.settings,
         "diagnostics": asdict(result.diagnostics),
         "geometry": {
-            key: getattr(geometry, key) for key in ("interval", "pixel_size", "channels", "sensor")
+            key: getattr(geometry, key)
+            for key in ("interval", "pixel_size", "channels", "sensor", "adjacent")
         },
     }
     about = {

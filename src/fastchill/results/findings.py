@@ -98,6 +98,7 @@ class Findings:
     air_pressure: Array | None = None
     air_pressure_standard_error: Array | None = None
     height_flag: Array | None = None
+    height_channel: Array | None = None
     tracer_temperature: Array | None = None
     tracer_height: Array | None = None
     shear_error: Array | None = None

@@ -110,6 +110,11 @@ def read_text(path: PathLike, largest: int) -> str:
         raise InputError(f"Cannot read {path}: {cause}. Check the path.") from None
     if len(data) > largest:
         raise InputError(f"{path} is larger than the limit of {largest:,} bytes. Check the path.")
+    return as_text(data)
+
+
+def as_text(data: bytes) -> str:
+    """In whichever usual encoding, with plain line ends."""
     try:
         text = data.decode(json.detect_encoding(data))
     except UnicodeDecodeError:

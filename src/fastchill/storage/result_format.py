@@ -39,6 +39,7 @@ PLANES = {
     "air_pressure": "pressure of the tracer",
     "air_pressure_standard_error": "standard error of air_pressure",
     "height_flag": "reasons to doubt air_pressure; 0 if there are none",
+    "height_channel": "index of the channel that gave the height, alone or beside the window",
     "tracer_temperature": "temperature of the pixels that determine the vector",
     "tracer_height": "height of the tracer above sea level",
     "shear_error": "rms vector error that the doubt in air_pressure adds, by the forecast's shear",
@@ -65,7 +66,6 @@ STANDARD_NAMES = {
     "brightness_temperature": "toa_brightness_temperature",
     "satellite_zenith_angle": "sensor_zenith_angle",
 }
-WATER_VAPOUR = (5.5, 7.7)  # micrometres
 _MEANINGS = {
     "quality_flag": (
         "not_tracked",
@@ -81,6 +81,7 @@ _MEANINGS = {
         "no_level_fits",
         "thin_or_layered_cloud",
         "deep_vapour_layer",
+        "absorbing_band",
     ),
 }
 FLAG_BITS = {flag: {name: 1 << i for i, name in enumerate(own)} for flag, own in _MEANINGS.items()}
@@ -117,4 +118,5 @@ def geometry_of(dataset: xr.Dataset) -> Geometry:
         about["pixel_size"] and tuple(about["pixel_size"]),
         tuple(map(tuple, about["channels"])),
         about.get("sensor", {}),
+        adjacent=about.get("adjacent") and tuple(about["adjacent"]),
     )
