@@ -184,7 +184,8 @@ def test_a_wrong_profile_is_refused_by_its_cause(tmp_path):
 
 def test_bufr_decodes_elsewhere_to_the_results_values(result, tmp_path):
     decoder = pytest.importorskip("pybufrkit.decoder").Decoder()
-    count = result.export(tmp_path / "w.bufr", spacing=8, centre=98)
+    with pytest.warns(fc.FastchillWarning, match="two frames have no quality index"):
+        count = result.export(tmp_path / "w.bufr", spacing=8, centre=98)
     result.export(tmp_path / "w.csv", spacing=8, usable=True)
     table = np.genfromtxt(tmp_path / "w.csv", delimiter=",", names=True)
     message = decoder.process((tmp_path / "w.bufr").read_bytes())

@@ -353,7 +353,7 @@ def test_inspect_and_run_name_every_missing_choice(tmp_path, cli):
 
 def date_of(text, tmp_path):
     (tmp_path / "t.csv").write_text(f'time,u\n"{text}",1\n')
-    return Table(tmp_path / "t.csv", "time", {}).times("time")[0]
+    return Table("t.csv", (tmp_path / "t.csv").read_text(), "time", {}).times("time")[0]
 
 
 def test_dates_as_people_type_them(tmp_path):

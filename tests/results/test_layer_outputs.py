@@ -75,7 +75,8 @@ def test_an_export_has_each_layer_where_it_is_seen_and_every_pixel(result, tmp_p
 
 def test_bufr_has_both_heights(result, tmp_path):
     codes, pressures = pytest.importorskip("eccodes"), []
-    count = result.export(tmp_path / "out.bufr", spacing=16)
+    with pytest.warns(fc.FastchillWarning):  # of what a centre would miss
+        count = result.export(tmp_path / "out.bufr", spacing=16)
     with open(tmp_path / "out.bufr", "rb") as file:
         while (message := codes.codes_bufr_new_from_file(file)) is not None:
             codes.codes_set(message, "unpack", 1)

@@ -90,8 +90,13 @@ def objections(table: Mapping[str, Array], geometry: Geometry) -> Iterator[str]:
             "Winds from two frames have no quality index, and centres reject those that lack it. "
             "Run again with a third frame, as with --before 1."
         )
-    is_dated = axes.ROW_DELAY in geometry.grid.coords
     platform = geometry.sensor.get("platform", "")
+    if platform in SATELLITES and "satellite_zenith_angle" not in table:
+        yield (
+            "These images are not on their satellite's own grid, so the winds have no zenith "
+            "angle, and NOAA rejects those that lack it. Track the images before resampling them."
+        )
+    is_dated = axes.ROW_DELAY in geometry.grid.coords
     if platform in SATELLITES and not is_dated and "GOES" not in platform:  # ABI states a mean
         yield (
             "The files do not tell when each row was scanned, so the winds carry the time of the "

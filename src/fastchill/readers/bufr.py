@@ -34,7 +34,10 @@ class _Message:
         return bool(self._codes.codes_is_defined(self._handle, key))
 
     def values(self, key: str) -> Array:
-        found = self._codes.codes_get_array(self._handle, key, float) if self.has(key) else []
+        try:
+            found = self._codes.codes_get_array(self._handle, key, float)
+        except self._codes.KeyValueNotFoundError:  # `has` does not know the keys of a subset
+            return np.zeros(0)
         return np.where(np.equal(found, self._codes.CODES_MISSING_DOUBLE), np.nan, found)
 
     def column(self, key: str, rank: int = 1) -> Array:

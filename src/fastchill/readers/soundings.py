@@ -119,7 +119,7 @@ def _ascents(columns: Points, stations: Array) -> list[Array]:
         places = unit_vectors(columns["longitude"], columns["latitude"])
         parts += [part * EARTH_RADIUS / LINK_METRES for part in places]
     points = pd.DataFrame(np.transpose(parts)).ffill().bfill().fillna(0).to_numpy()
-    points, owners = np.unique(np.rint(4 * points) / 4, axis=0, return_inverse=True)
+    points, owners = np.unique(np.rint(2 * points) / 2, axis=0, return_inverse=True)
     pairs = KDTree(points).query_pairs(1.0, p=np.inf, output_type="ndarray").T
     links = coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), (len(points),) * 2)
     labels = connected_components(links, directed=False)[1][owners.ravel()]

@@ -157,6 +157,8 @@ class Reference:
         ours = result.wind[coarse][..., None]
         # Where a level has no wind, as below the ground, it counts as a calm.
         misses = np.hypot(*(np.nan_to_num(winds) - ours))
+        if result.expected_error is not None:
+            misses /= result.expected_error[coarse][..., None] ** 2
         if (
             result.quality_flag is not None
             and (is_usable := result.quality_flag[coarse] == 0).any()
