@@ -162,3 +162,15 @@ def test_both_vapour_bands_give_real_cirrus_one_height(shared, run):
     both &= (one.height_flag | other.height_flag) == 0
     assert both.mean() > 0.3
     assert np.median(abs(one.air_pressure - other.air_pressure)[both]) < 25
+
+
+@pytest.mark.filterwarnings("ignore:Dropped channel")
+def test_a_band_that_is_missing_leaves_the_height_to_the_other(run):
+    frames = cloud_over_deck((6.2, 11.2), size=64)
+    frames[1].b62[:] = np.nan
+    assert (run(frames).height_channel == 1).all()
+    frames = cloud_over_deck((6.2, 11.2), size=96)
+    for frame in frames:
+        frame.b112[:, 40:] = np.nan
+    found = run(frames, layers=1)
+    assert (found.height_flag[:, 75:] & 8).all() and np.isfinite(found.air_pressure).all()

@@ -49,6 +49,14 @@ def test_each_place_takes_its_nearest_station(name, geometry, tmp_path):
     np.testing.assert_allclose(profile.height[9, 0], METRES)
 
 
+def test_a_list_pasted_from_a_page_reads_the_same(tmp_path):
+    text = sondes.wyoming([WEST]).decode().replace("\n  7", "\n\n  7").replace(" ", "\xa0")
+    (tmp_path / "s.txt").write_text(text, "utf-16", newline="\r\n")
+    (found,) = reports_in(tmp_path / "s.txt").soundings
+    assert found.place == (11.0, 48.5) and found.time == NOON
+    np.testing.assert_allclose(found.levels["u"][1:], U, atol=0.06)
+
+
 def test_ascents_around_the_time_are_blended_and_others_refused(geometry, tmp_path):
     around = [(*WEST[:3], NOON - 9 * HOUR, 0), (*WEST[:3], NOON + 3 * HOUR, 4)]
     profile = profile_on(written(tmp_path, "USM-data.txt", around), geometry)

@@ -316,6 +316,9 @@ class Batch:
         overall = each[0] if len(each) == 1 else Diagnostics.of_tiles(each)
         outcome = Outcome(name, "done", "; ".join(overall.notes + overall.problems), computed)
         is_split = any(COUNT in tile for tile in attrs)
+        # An empty tile knows of no adjacent pair.
+        lead = next((own for own in attrs if json.loads(own["geometry"]).get("adjacent")), attrs[0])
+        attrs[0]["geometry"] = lead["geometry"]
         count = self._parts.number_layers(key, self._cores, self._extent) if is_split else 0
         return _Found(
             outcome, key, attrs[0] | {"diagnostics": json.dumps(asdict(overall)), COUNT: count}

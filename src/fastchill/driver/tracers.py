@@ -13,11 +13,14 @@ from fastchill.driver.intercept import GROWTH, Line, intercept
 from fastchill.geo.spectrum import VAPOUR, WINDOW, Band, brightness_temperature, kind_of, radiance
 from fastchill.kernels.matching import landed
 from fastchill.model.statistics import detail
+from fastchill.references.profile import KELVIN
 from fastchill.support.types import Array
 
 FINE = 2.5  # pixels: the Gaussian whose mean is taken from a texture
+SHARED = 0.25  # squared correlation of two bands, at which cloud is as likely as clear air
 INDEPENDENT = 16.0  # values of that texture in a tracer
-TINY = 1e-12
+TINY, FAINTEST = 1e-12, 1e-7  # sums of squared radiance: of nothing; of noise below any sensor's
+FAINT_SIGNAL = 0.1  # over the noise, which steers no motion
 
 
 class Tracer(NamedTuple):
@@ -40,7 +43,7 @@ class _Moved(NamedTuple):
         return cells.pooled(self.here * other.there + self.there * other.here) / 2
 
     def missed(self) -> Array:
-        return cells.pooled((self.here - self.there) ** 2) / 2 + TINY
+        return cells.pooled((self.here - self.there) ** 2) / 2 + FAINTEST
 
 
 def tracers(
@@ -50,11 +53,20 @@ def tracers(
 
     What both shares leave is the window's own texture.
     """
-    main, others = bands[0], [band for band in bands[1:] if kind_of(band.wavelength) in GROWTH]
+    main, *others = (
+        band._replace(
+            kelvin=np.where(
+                (band.kelvin > KELVIN[0]) & (band.kelvin < KELVIN[1]), band.kelvin, np.nan
+            )
+        )
+        for index, band in enumerate(bands)
+        if index == 0 or kind_of(band.wavelength) in GROWTH
+    )
     if not others:
         return []
     texture = _texture(main)
-    found = [_against(main, band, texture, motions, coldest) for band in others]
+    windows = [_moved(texture, motion) for motion in motions]
+    found = [_against(main, band, windows, motions, coldest) for band in others]
     return [
         (_agreed([own[0] for own in each]), _strongest([own[1] for own in each]))
         for each in zip(*found, strict=True)
@@ -68,57 +80,51 @@ def _texture(band: Band) -> Array:
     return np.where(is_seen, detail(values, is_seen, FINE), np.nan)
 
 
-def _moved(textures: Array, motion: Array) -> list[_Moved]:
-    """``textures`` is ``(band, 2, h, w)``."""
-    here, later, shape = textures[:, 0], textures[:, 1], motion.shape[1:]
-    motion = np.nan_to_num(motion)
-    *there, gaps = landed(np.array([*np.nan_to_num(later), np.isnan(later).any(0)]), motion, shape)
-    is_seen = np.isfinite(here).all(axis=0) & (gaps < 0.01)
-    for end, shift, size in zip(np.ogrid[: shape[0], : shape[1]], motion[::-1], shape, strict=True):
-        is_seen &= abs(end + shift - (size - 1) / 2) <= (size - 1) / 2
-    return [_Moved(np.where(is_seen, a, 0), b * is_seen) for a, b in zip(here, there, strict=True)]
+def _moved(texture: Array, motion: Array) -> _Moved:
+    (here, later), motion = texture, np.nan_to_num(motion)
+    there, gaps = landed(np.array([np.nan_to_num(later), np.isnan(later)]), motion, here.shape)
+    is_seen, (height, width) = np.isfinite(here) & (gaps < 0.01), here.shape
+    for start, shift, size in zip(np.ogrid[:height, :width], motion[::-1], here.shape, strict=True):
+        is_seen &= abs(start + shift - (size - 1) / 2) <= (size - 1) / 2
+    return _Moved(np.where(is_seen, here, 0), there * is_seen)
+
+
+def _mean(band: Band, weight: Array) -> Array:
+    """The temperature of a tracer's mean radiance."""
+    weight = (weight + TINY) * np.isfinite(band.kelvin[0])
+    total = cells.pooled(weight * np.nan_to_num(radiance(band.kelvin[0], band.wavelength)))
+    return brightness_temperature(total / cells.pooled(weight), band.wavelength)
 
 
 def _against(
-    main: Band, band: Band, texture: Array, motions: Sequence[Array], coldest: Array
+    main: Band, band: Band, windows: Sequence[_Moved], motions: Sequence[Array], coldest: Array
 ) -> list[tuple[Tracer, Tracer]]:
-    """`tracers` by one absorbing ``band``. The ``main`` one has that ``texture``."""
-    textures, lengths = np.array([texture, _texture(band)]), (main.wavelength, band.wavelength)
-    planes = [main.kelvin[0], band.kelvin[0]]
-    is_seen = np.isfinite(planes[0] + planes[1]).astype(np.float32)
-    lights = [np.nan_to_num(radiance(*pair)) for pair in zip(planes, lengths, strict=True)]
-    warm, found, misses = cells.warm_end(planes[0], is_seen, planes), [], []
-    for motion in motions:
-        window, other = _moved(textures, motion)
-        ww, oo, wo = (
-            np.maximum(a.shared(b), TINY)
-            for a, b in ((window, window), (other, other), (window, other))
-        )
+    """`tracers` by one absorbing ``band``. The ``main`` one has ``windows``, one per layer."""
+    texture, planes = _texture(band), [main.kelvin[0], band.kelvin[0]]
+    warm = cells.warm_end(planes[0], np.isfinite(planes[0] + planes[1]).astype(np.float32), planes)
+    found, misses = [], []
+    for window, motion in zip(windows, motions, strict=True):
+        other = _moved(texture, motion)
+        pairs = (window, window), (other, other), (window, other)
+        ww, oo, wo = (np.maximum(a.shared(b), TINY) for a, b in pairs)
         lost = window.missed(), other.missed()
-        # Squared correlation: of the texture that moves, and of all of it.
+        # Squared correlations: of the texture that moves, and of all of it.
         alike, sure = np.minimum(wo**2 / (ww * oo), 1), wo**2 / ((ww + lost[0]) * (oo + lost[1]))
         alike *= sure / (sure + 1 / INDEPENDENT)
         # Lower cloud adds texture to the window alone, and clear air to the other band alone.
         least, most = wo / ww, oo / wo
-        slope = np.sqrt(least * most)
-        doubt = slope * np.hypot(
-            np.log(most / least) / 4, np.sqrt(np.maximum(1 / sure - 1, 0) / INDEPENDENT)
-        )
-        weight = other.here**2 + TINY * is_seen
-        total = cells.pooled(weight)
+        slope, chance = np.sqrt(least * most), np.sqrt(np.maximum(1 / sure - 1, 0) / INDEPENDENT)
         with np.errstate(all="ignore"):  # where nothing is seen
-            point = [
-                brightness_temperature(cells.pooled(weight * light) / total, length)
-                for light, length in zip(lights, lengths, strict=True)
-            ]
-            line = Line((point[0], point[1]), (warm[0], warm[1]), slope, doubt)
-            thin, kelvin, variance = intercept(line, lengths, coldest)
+            point = _mean(main, other.here**2), _mean(band, other.here**2)
+            line = Line(
+                point, (warm[0], warm[1]), slope, slope * np.hypot(np.log(most / least) / 4, chance)
+            )
+            thin, kelvin, variance = intercept(line, (main.wavelength, band.wavelength), coldest)
         # Each band steers the motion by its ratio of signal to noise.
-        lead = 1 / (1 + (ww / lost[0] / (oo / lost[1])) ** 2)
-        cloud = alike**2 / (alike**2 + (1 - alike) ** 2 / 9)
-        is_vapour = kind_of(band.wavelength) == VAPOUR
-        clear = lead * (1 - cloud) * is_vapour
-        thin = thin * cloud * (lead + (1 - lead) * alike) * (kind_of(main.wavelength) == WINDOW)
+        lead = 1 / (1 + ((ww / lost[0]) ** 2 + FAINT_SIGNAL**2) / (oo / lost[1]) ** 2)
+        cloud = alike**2 / (alike**2 + (SHARED * (1 - alike) / (1 - SHARED)) ** 2)
+        clear = lead * (1 - cloud) * (kind_of(band.wavelength) == VAPOUR)
+        thin *= cloud * (lead + (1 - lead) * alike) * (kind_of(main.wavelength) == WINDOW)
         channel = np.full(thin.shape, band.channel, np.int8)
         found.append(
             (Tracer(thin, kelvin, variance, channel), Tracer(clear, point[1], 0 * clear, channel))

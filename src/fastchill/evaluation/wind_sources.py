@@ -16,7 +16,6 @@ from fastchill.evaluation.cases import case_from
 from fastchill.geo.geometry import applied
 from fastchill.readers.pairs import Reader
 from fastchill.readers.series import Series
-from fastchill.references.motion import trajectories
 from fastchill.results.result import Result
 from fastchill.support.types import Array
 
@@ -60,16 +59,6 @@ def _model(picks: Sequence[Pick], paths: Sequence[Path]) -> Iterator[Verified]:
         motion = case_from(reader, (time, time + 1)).displacement
         for result, _ in _alone_and_in_sequence(reader, time):
             yield _missed(result, motion)
-
-
-def _regional_model(picks: Sequence[Pick], paths: Sequence[Path]) -> Iterator[Verified]:
-    """The same on a grid that has no place on the Earth, and whose winds follow it."""
-    for name, level, time in picks:
-        winds = Reader(Series(paths), ["u", "v"], {"level": level}).pair((time, time + 1))
-        reader = Reader(Series(paths), [name], {"level": level})
-        for result, _ in _alone_and_in_sequence(reader, time):
-            shifts = [result.geometry.per_interval(wind.to_numpy()) for wind in winds]
-            yield _missed(result, trajectories(shifts))
 
 
 def _rain_composite(paths: Sequence[Path]) -> Iterator[Verified]:
@@ -141,9 +130,7 @@ SOURCES: dict[str, tuple[str, Callable[[Sequence[Path]], Iterator[Verified]]]] =
     "era5-tropics": ("files/era5-tropics.nc", partial(_model, _humidity((825, 825), (1, 4)))),
     "hrrr-utah": (
         "files/hrrr-utah.nc",
-        partial(
-            _regional_model, _humidity((8, 8, 12, 12, 15, 15, 19, 19), (1, 7, 3, 9, 2, 6, 4, 8))
-        ),
+        partial(_model, _humidity((8, 8, 12, 12, 15, 15, 19, 19), (1, 7, 3, 9, 2, 6, 4, 8))),
     ),
     "uk-radar": ("files/uk-radar/*.nc", _rain_composite),
     "doppler-rain": ("doppler/rain-*.nc", _doppler),

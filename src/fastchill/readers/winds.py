@@ -49,7 +49,8 @@ def reports_in(path: PathLike, span: Span = None, as_profile: bool = False) -> R
             return Reports(None, list(soundings.in_igra(path, archive, span)))
     if Path(path).suffix.lower() not in TEXTS and not re.search(rb"PRES +HGHT", head):
         return None
-    if soundings.WYOMING.search(text := read_text(path, LARGEST_TABLE)):
+    text = read_text(path, LARGEST_TABLE).replace("\xa0", " ")  # as pasted from a page
+    if soundings.WYOMING.search(text):
         return Reports(None, list(soundings.in_wyoming(path, text)))
     table = table_in(path, text)
     if as_profile:

@@ -97,9 +97,10 @@ def _checked(motion: ArrayLike, geometry: Geometry, name: str) -> Array:
 def motion_in(series: Series, geometry: Geometry) -> Array:
     """The winds that ``series`` holds if they can be used, or else its displacement."""
     known, winds = {key.lower(): key for key in series.fields}, winds_in(series)
-    is_along_axes = geometry.wind_names and not geometry.is_placed and geometry.pixel_size is None
-    is_along_axes = is_along_axes and "dx" not in known and winds and winds.follow_grid
-    if winds and (geometry.wind_names == EARTH_WINDS or is_along_axes):
+    if winds and winds.follow_grid and "dx" in known:  # a result's axes may be the user's own
+        winds = None
+    is_in_plane = geometry.wind_names and not geometry.is_placed and geometry.pixel_size is None
+    if winds and (geometry.wind_names == EARTH_WINDS or (is_in_plane and winds.follow_grid)):
         fields = _winds(series, winds, geometry)
         if "dx" not in known:
             return trajectories([geometry.per_interval(field) for field in fields])
