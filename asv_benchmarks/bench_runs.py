@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 import fastchill as fc
 
@@ -143,3 +144,35 @@ class Layers:
 
     def peakmem_sky(self, *parameters):
         self.time_sky(*parameters)
+
+
+class Heights:
+    """Thin cloud in a window band, alone or beside a vapour band; with a profile and without."""
+
+    params = grid([1, 2], [True, False])
+    param_names = ("bands", "profile")
+    number, rounds, repeat, warmup_time, timeout = 1, 1, (1, 3, 5.0), 0, 300
+
+    def setup(self, bands, profile):
+        case = scene(grid([32, 256])[0][-1], channels=1)
+        level = xr.DataArray([1000.0, 500, 200], dims="level", attrs={"units": "hPa"})
+        places = {name: np.linspace(0, 5, case.first.shape[-1]) for name in ("lat", "lon")}
+        zero = xr.DataArray(np.zeros(case.first.shape[-2:]), places)
+        air = (zero + level.copy(data=[290.0, 255, 215])).assign_attrs(units="K")
+        self.profile = xr.Dataset({"t": air}, {"level": level}) if profile else None
+        views = [(11.2, 265, 8), (6.2, 238, 2)][:bands]
+        self.frames = [
+            xr.Dataset(
+                {
+                    f"band_{n}": (zero + mean + size * image[0]).assign_attrs(
+                        units="K", wavelength=micrometres
+                    )
+                    for n, (micrometres, mean, size) in enumerate(views)
+                }
+            )
+            for image in (case.first, case.second)
+        ]
+        self.time_map(bands, profile)
+
+    def time_map(self, bands, profile):
+        fc.estimate(*self.frames, method="map", profile=self.profile)

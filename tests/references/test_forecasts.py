@@ -151,3 +151,24 @@ def test_the_met_offices_speed_and_direction_on_a_coarser_grid(shared):
     assert np.hypot(*(match.wind - expected[:, *match.places])).mean() < 0.15
     with pytest.warns(fc.FastchillWarning, match="taken: 750 hPa"):
         Reference(paths[3:], Rules()).matches(result)
+
+
+def test_winds_that_share_a_grib_message_and_a_file_that_is_replaced(tmp_path):
+    """NCEP's regional models pack u and v together."""
+    codes, path = pytest.importorskip("eccodes"), tmp_path / "air.grib2"
+    geometry = geometry_of(on_latitude_longitude())
+    for wind in (WIND, (3.0, 4.0)):
+        message, both = (
+            codes.codes_grib_new_from_samples("regular_ll_pl_grib2"),
+            codes.codes_grib_multi_new(),
+        )
+        for name, value in zip("uv", wind, strict=True):
+            codes.codes_set(message, "shortName", name)
+            codes.codes_set_values(message, np.full(codes.codes_get_size(message, "values"), value))
+            codes.codes_grib_multi_append(message, 4, both)
+        with open(path, "wb") as file:
+            codes.codes_grib_multi_write(both, file)
+        codes.codes_grib_multi_release(both)
+        codes.codes_grib_multi_support_off()
+        codes.codes_release(message)
+        np.testing.assert_allclose(mean_wind(path, geometry), wind, atol=0.05)

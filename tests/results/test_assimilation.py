@@ -179,5 +179,6 @@ def test_most_winds_of_real_goes_scenes_pass(shared, exported):
     gsi, jedi = checks(winds)
     shares = gsi.all(axis=1).mean(), jedi.all(axis=1).mean()
     print(len(winds), *shares, jedi.mean(), winds.method.value_counts(), sep="\n")
+    print("too even:", np.mean((winds.variation < 0.04) & (winds.method != 5)))
     assert gsi[["known", "complete", "zenith"]].all(axis=None)
     assert shares[0] > 0.5 and shares[1] > 0.3

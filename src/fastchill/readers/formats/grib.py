@@ -1,8 +1,10 @@
 """GRIB 1 and 2. cfgrib stacks the messages, and ecCodes says where their values lie."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -11,35 +13,69 @@ import xarray as xr
 from fastchill.errors import InputError
 from fastchill.readers.formats.base import Format, Key, check_unpacks, lazy
 from fastchill.support.checks import require
-from fastchill.support.types import Array, Record
+from fastchill.support.types import Array, Record, Source
 
 KEYS = ["md5GridSection", "discipline", "parameterCategory"]
 PROJECTED = ("lambert", "polar_stereographic", "mercator", "lambert_azimuthal_equal_area")
 BYTES_PER_POINT = 48  # the values, both coordinates, and cfgrib's copies
 
 
+class _Messages(Mapping[Any, Any]):
+    """Those at some ``offsets`` of a ``stream``. cfgrib would scan it all for each variable."""
+
+    def __init__(self, stream: Mapping[Any, Any], offsets: list[Any]) -> None:
+        self._stream, self._offsets = stream, offsets
+
+    def __getitem__(self, offset: Any) -> Any:
+        return self._stream[offset]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._offsets)
+
+    def __len__(self) -> int:
+        return len(self._offsets)
+
+
+def _stacked(cfgrib: ModuleType, messages: Source, chosen: Record) -> list[xr.Dataset]:
+    """The ``chosen`` messages of one variable, in as many parts as it takes to stack them."""
+    options = {"errors": "warn", "read_keys": KEYS, "filter_by_keys": chosen}
+    try:
+        return [xr.open_dataset(messages, engine="cfgrib", cache=False, backend_kwargs=options)]
+    except cfgrib.DatasetBuildError as error:
+        choices = error.args[2]
+    return [part for own in choices for part in _stacked(cfgrib, messages, own)]
+
+
 def _grib(path: Path) -> list[xr.Dataset]:
+    about = path.stat()
+    stamp = about.st_ino, about.st_size, about.st_mtime_ns, about.st_ctime_ns
+    return [dataset.copy() for dataset in _indexed(path.absolute(), stamp)]
+
+
+@lru_cache(maxsize=2)  # every tile opens the forecast and the first guess again
+def _indexed(path: Path, stamp: tuple[int, ...]) -> list[xr.Dataset]:
     cfgrib = require("cfgrib", "Reading GRIB", "formats")
     logging.getLogger("cfgrib").setLevel(logging.CRITICAL)
     layouts: dict[str, Record | None] = {}
-    # This pass also finds a truncated message, which opening would skip in silence.
-    for _, message in cfgrib.messages.FileStream(str(path), errors="raise").items():
+    groups: dict[tuple[str, int, str], list[Any]] = {}
+    # This also finds a truncated message, which cfgrib would skip in silence. It writes no index
+    # beside the input: cfgrib's are pickles.
+    stream = cfgrib.messages.FileStream(str(path), errors="raise")
+    for offset, message in stream.items():
         points = message["numberOfDataPoints"]
         check_unpacks(points * BYTES_PER_POINT, f"The grid of {points:,} points in {path}")
         if (grid := message["md5GridSection"]) not in layouts:
             layouts[grid] = _unusual_layout(message, path)
-    # No index file is written beside the input: cfgrib's are pickles.
-    options = {"indexpath": "", "errors": "warn", "read_keys": KEYS}
+        key = message.get("typeOfLevel", ""), message["paramId"], grid
+        groups.setdefault(key, []).append(offset)
     datasets, kind = [], None
-    for grid, layout in layouts.items():
-        own = options | ({"filter_by_keys": {KEYS[0]: grid}} if len(layouts) > 1 else {})
-        for dataset in cfgrib.open_datasets(str(path), backend_kwargs=own):
-            about = next(iter(dataset.values())).attrs
+    for (level_type, _, grid), offsets in sorted(groups.items()):
+        for dataset in _stacked(cfgrib, _Messages(stream, offsets), {}):
             if "values" in dataset.dims:
-                kind = about["GRIB_gridType"]
+                kind = next(iter(dataset.values())).attrs["GRIB_gridType"]
                 continue
-            datasets.append(_laid_out(dataset, layout) if layout else dataset)
-            datasets[-1].encoding["level_type"] = about.get("GRIB_typeOfLevel", "")
+            datasets.append(_laid_out(dataset, layout) if (layout := layouts[grid]) else dataset)
+            datasets[-1].encoding["level_type"] = level_type
     if kind and not datasets:
         raise InputError(
             f"{path} is on a grid of type {kind}, whose rows differ in length or do not exist, as "
