@@ -53,8 +53,8 @@ def igra(stations):
     return text.encode()
 
 
-def temp(stations, compressed=False):
-    """Sequence 3 09 052, with a subset for each station, and a level of wind shear."""
+def temp(stations, compressed=False, sequence=309052):
+    """BUFR with a subset for each station, and a level of wind shear."""
     codes, count = pytest.importorskip("eccodes"), len(stations)
     message = codes.codes_bufr_new_from_samples("BUFR4")
     for key, value in (
@@ -63,12 +63,13 @@ def temp(stations, compressed=False):
         ("compressedData", compressed),
     ):
         codes.codes_set(message, key, int(value))
+    codes.codes_set(message, "masterTablesVersionNumber", 35)
     repeats = 1 if compressed else count
     codes.codes_set_array(
         message, "inputExtendedDelayedDescriptorReplicationFactor", [11] * repeats
     )
     codes.codes_set_array(message, "inputDelayedDescriptorReplicationFactor", [1] * repeats)
-    codes.codes_set(message, "unexpandedDescriptors", 309052)
+    codes.codes_set(message, "unexpandedDescriptors", sequence)
     columns = {}
     for number, north, east, time, warming in stations:
         own = {"blockNumber": number // 1000, "stationNumber": number % 1000}
@@ -80,7 +81,11 @@ def temp(stations, compressed=False):
         own |= {"windDirection": DEGREES, "nonCoordinateGeopotentialHeight": METRES}
         for key, values in own.items():
             columns.setdefault(key, []).append(np.atleast_1d(values).astype(float))
+    if sequence == 309051:  # by height
+        columns["geopotentialHeight"] = [np.append(METRES, 9000)] * count
     for key, values in columns.items():
+        if not codes.codes_is_defined(message, key):
+            continue
         for rank, column in enumerate(np.transpose(values) if compressed else (), 1):
             codes.codes_set_double_array(message, f"#{rank}#{key}", column)
         if not compressed:

@@ -49,6 +49,33 @@ def test_each_place_takes_its_nearest_station(name, geometry, tmp_path):
     np.testing.assert_allclose(profile.height[9, 0], METRES)
 
 
+@pytest.mark.parametrize("sequence", [309050, 309051, 309057])
+def test_pilot_balloons_and_finer_temps(sequence, tmp_path):
+    (tmp_path / "s.bufr").write_bytes(sondes.temp([WEST], sequence=sequence))
+    (found,) = reports_in(tmp_path / "s.bufr").soundings
+    np.testing.assert_allclose(found.levels["pressure"][:9], HPA[:9], atol=1)  # to 11 km
+    np.testing.assert_allclose(found.levels["v"], V, atol=0.06)
+
+
+def test_uncompressed_satellite_winds_of_an_older_sequence(tmp_path):
+    codes = pytest.importorskip("eccodes")
+    message = codes.codes_bufr_new_from_samples("BUFR4")
+    for key, value in (("dataCategory", 5), ("numberOfSubsets", 2), ("compressedData", 0)):
+        codes.codes_set(message, key, value)
+    codes.codes_set(message, "unexpandedDescriptors", 310014)
+    own = {"latitude": 48, "longitude": 12, "pressure": 3e4, "windDirection": 270, "windSpeed": 9}
+    for key, value in (own | {"year": 2024, "month": 3, "day": 1, "hour": 12, "minute": 0}).items():
+        codes.codes_set_double_array(
+            message, key, np.full(codes.codes_get_size(message, key), value, float)
+        )
+    codes.codes_set(message, "pack", 1)
+    (tmp_path / "w.bufr").write_bytes(codes.codes_get_message(message))
+    codes.codes_release(message)
+    points = reports_in(tmp_path / "w.bufr").points
+    assert points["u"].tolist() == [9, 9] and (points["time"] == NOON).all()
+    assert np.isnan(points["quality"]).all()
+
+
 def test_a_list_pasted_from_a_page_reads_the_same(tmp_path):
     text = sondes.wyoming([WEST]).decode().replace("\n  7", "\n\n  7").replace(" ", "\xa0")
     (tmp_path / "s.txt").write_text(text, "utf-16", newline="\r\n")
