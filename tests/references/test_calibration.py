@@ -90,3 +90,13 @@ def test_a_bad_calibration_is_refused(text, cause, tmp_path):
     path.write_text(text)
     with pytest.raises(fc.InputError, match=cause):
         fc.estimate(small().first, small().second, calibration=path)
+
+
+def test_one_case_may_be_given_with_each_of_two_references(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    on_latitude_longitude().to_netcdf("in.nc")
+    (tmp_path / "a.csv").write_text(POINTS)
+    (tmp_path / "b.csv").write_text(POINTS.replace("12.5,-7.25", "14,-7"))
+    text = cli("calibrate", "in.nc", "in.nc", "--reference", "a.csv", "b.csv", "-o", "c.json")[1]
+    errors = [float(row.split("|")[2]) for row in text.splitlines() if row.startswith("| in.nc")]
+    assert len(errors) == 2 and errors[1] > 2 * errors[0]

@@ -79,22 +79,22 @@ def calibrate(options: Namespace) -> None:
     grids = ([*map(reader.template, reader.indices(options.time))] for reader in readers)
     scenes = [Geometry.of(one, other, options.interval, options.pixel_size) for one, other in grids]
     references = _references(files, _rules(options), scenes)
-    verified: dict[str, list[tuple[Findings, Array]]] = {}
+    verified: list[tuple[str, list[tuple[Findings, Array]]]] = []
     for name, reader, scene, own in zip(options.inputs, readers, scenes, references, strict=True):
         try:
             if own and len(scenes) > 1 and not own.may_meet(scene, is_strict=False):
                 raise Unmatched(f"Nothing in {own.origin} is near its time.")
-            verified[name] = _verified(reader, own, options)
+            verified.append((name, _verified(reader, own, options)))
         except Unmatched as error:
             if len(scenes) == 1:
                 raise
             warnings.warn(f"{name} was left out. {error}", FastchillWarning, stacklevel=1)
-    learned = Calibration.fit(pair for own in verified.values() for pair in own)
+    learned = Calibration.fit(pair for _, own in verified for pair in own)
     learned.save(options.output)
     rows = []
-    for name, pairs in verified.items():
+    for name, pairs in verified:
         try:
-            others = Calibration.fit(p for key, own in verified.items() if key != name for p in own)
+            others = Calibration.fit(p for _, own in verified if own is not pairs for p in own)
             unseen = _errors(others, pairs)[2]
         except InputError:  # too few vectors are left
             unseen = np.nan
