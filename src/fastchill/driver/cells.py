@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+from fastchill.model.separable import between, box_sums
 from fastchill.model.statistics import blurred
 from fastchill.support.types import Array
 
@@ -12,8 +13,7 @@ TRACER, REGION = 1.0, 4.0  # cells: the widths of two Gaussians
 
 def totals(plane: Array) -> Array:
     """The sum over each cell."""
-    rows = np.add.reduceat(plane, np.arange(0, plane.shape[0], SIDE), 0)
-    return np.add.reduceat(rows, np.arange(0, plane.shape[1], SIDE), 1)
+    return box_sums(plane.shape, SIDE)(plane)
 
 
 def pooled(plane: Array) -> Array:
@@ -43,12 +43,8 @@ def columns_at(columns: Array, stride: int, shape: tuple[int, ...]) -> Array:
 
 def on_pixels(values: Array, shape: tuple[int, ...]) -> Array:
     """Linearly between the cells' centres."""
-    values = values.astype(np.float32)
-    for axis, size in enumerate(shape):
-        place = np.clip((np.arange(size) + 0.5) / SIDE - 0.5, 0, values.shape[axis] - 1)
-        low, high = (values.take(f(place).astype(int), axis) for f in (np.floor, np.ceil))
-        values = low + np.expand_dims(place % 1, 1 - axis).astype(np.float32) * (high - low)
-    return values
+    centres = [np.arange(0, size, SIDE) + (SIDE - 1) / 2 for size in shape]
+    return between(values.astype(np.float32), centres, shape, order=2)
 
 
 def repeated(values: Array, shape: tuple[int, ...]) -> Array:

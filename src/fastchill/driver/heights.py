@@ -190,6 +190,8 @@ def _beyond_mixing(height: Height, air: _Air, alone: Array, presence: Array, cov
         (-1, air.coldest, ~is_under),
         (1, air.warmest - LOWEST_TOP, is_under),
     ):
+        if not (place := place & is_mixed).any():
+            continue
         kelvin, clear = cells.warm_end(air.kelvin, seen, [air.kelvin, alone], sign)
         room = sign * np.maximum(sign * (limit - kelvin), 0)
         end = air.on_pixels(air.height(kelvin + (1 - clear) * room / 2, (1 - clear) * room**2 / 12))
@@ -199,7 +201,7 @@ def _beyond_mixing(height: Height, air: _Air, alone: Array, presence: Array, cov
         )
         flag = end.flag | height.flag | BITS["thin_or_layered_cloud"]
         mended = Height(end.pressure, np.fmax(variance, height.variance), end.kelvin, flag)
-        _put(height, mended, place & is_mixed & np.isfinite(end.pressure))
+        _put(height, mended, place & np.isfinite(end.pressure))
 
 
 def _put(height: Height, other: Height, where: Array) -> None:

@@ -22,7 +22,7 @@ def without_nodata(geometry: Geometry, first: Array, second: Array) -> Geometry:
         return geometry._with(temperature=bands[0].kelvin[0], bands=bands)
     gaps, is_odd = np.isnan(first), (kelvin < KELVIN[0]) | (kelvin > KELVIN[1])
     lost = gaps.all(axis=0) | (gaps.any(axis=0) & is_odd)  # any one channel may be the thermal one
-    return geometry.with_temperature(np.where(lost, np.nan, kelvin)) if lost.any() else geometry
+    return geometry._with(temperature=np.where(lost, np.nan, kelvin)) if lost.any() else geometry
 
 
 def with_temperature(geometry: Geometry, first: Array) -> Geometry:
@@ -30,7 +30,7 @@ def with_temperature(geometry: Geometry, first: Array) -> Geometry:
     if geometry.temperature is not None or geometry.level_pressure is not None:
         return geometry
     for kelvin in _in_kelvin(geometry, first).values():
-        return geometry.with_temperature(kelvin)
+        return geometry._with(temperature=kelvin)
     raise InputError(
         "Heights need the brightness temperature of a thermal band, in kelvin, and these images "
         "have none. Choose such a band, give its fill value as nodata, or leave out the profile."

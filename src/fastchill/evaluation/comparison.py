@@ -2,9 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 
-import h5py
 import numpy as np
 import xarray as xr
 
@@ -16,7 +14,7 @@ from fastchill.references.matches import Match, Rules
 from fastchill.references.regridding import span_around
 from fastchill.results.dataset import fields_from
 from fastchill.results.result import Result, stored_pairs
-from fastchill.storage.result_format import BATCH_FORMAT, FORMAT, geometry_of
+from fastchill.storage.result_format import BATCH_FORMAT, FORMAT, format_of, geometry_of
 from fastchill.support.types import Array, PathLike
 
 LAYERS = {"high": (0, 400), "middle": (400, 700), "low": (700, 1100)}  # hPa
@@ -75,19 +73,12 @@ class Statistics:
 
 def results_and_references(paths: Sequence[PathLike]) -> tuple[list[PathLike], list[PathLike]]:
     """By what they hold. The first is a result; if all are, the last is the reference."""
-    is_result = [True, *map(_is_result, paths[1:])]
+    is_result = [True, *(format_of(path) in (FORMAT, BATCH_FORMAT) for path in paths[1:])]
     is_result[-1] &= not all(is_result)
     return (
         list(dict.fromkeys(p for p, own in zip(paths, is_result, strict=True) if own)),
         [p for p, own in zip(paths, is_result, strict=True) if not own],
     )
-
-
-def _is_result(path: PathLike) -> bool:
-    with suppress(OSError), h5py.File(path) as file:
-        stamp = file.attrs.get("format")
-        return isinstance(stamp, str) and stamp in (FORMAT, BATCH_FORMAT)
-    return False
 
 
 def comparison(

@@ -89,10 +89,6 @@ class Geometry:
         geolocation.check_ordered(geometry.grid)
         return geometry
 
-    def with_temperature(self, temperature: Array) -> "Geometry":
-        """With another `temperature`."""
-        return self._with(temperature=temperature)
-
     def _with(self, **changes: Any) -> "Geometry":
         """With ``changes`` that leave the grid alone, and the positions that are known already."""
         new = replace(self, **changes)

@@ -3,6 +3,7 @@
 import math
 import re
 
+GRAVITY = 9.80665  # m2/s2 of geopotential in a metre
 _PREFIXES = {"": 1.0, "k": 1e3, "kilo": 1e3, "c": 1e-2, "centi": 1e-2, "m": 1e-3, "milli": 1e-3}
 _PREFIXES |= dict.fromkeys(("u", "\u00b5", "\u03bc", "micro"), 1e-6) | {"hecto": 1e2, "deci": 0.1}
 _METRES = dict.fromkeys(("m", "meter", "metre"), 1.0) | dict.fromkeys(

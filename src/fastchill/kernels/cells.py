@@ -11,8 +11,8 @@ import numpy as np
 from numba import njit, prange
 
 from fastchill.kernels import simd
-from fastchill.kernels.policy import OPTIONS, helper, inlined
-from fastchill.kernels.simd import LANES, Pointer, Vector, load, pointer, splat, store
+from fastchill.kernels.policy import OPTIONS, helper, inlined, watched
+from fastchill.kernels.simd import LANES, Pointer, Vector, load, pointer, row_of, splat, store
 from fastchill.support.types import Array
 
 DEGREES = 5
@@ -56,7 +56,7 @@ def _sum_row(
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watched
+@watched
 def cell_sums(weight: Array, planes: Array, pairs: Array, side: int, out: Array) -> None:
     """Sum ``weight`` ``(k, h, w)`` times each of the ``pairs`` of planes over cells of ``side``.
 
@@ -71,7 +71,7 @@ def cell_sums(weight: Array, planes: Array, pairs: Array, side: int, out: Array)
 def _weigh_row(tensor: Array, row: int, motion: Array) -> None:
     _, _, height, width = motion.shape
     (block, i), area = divmod(row, height), height * width
-    t, u = pointer(tensor) + (3 * block * area + i * width), _row(motion, 2 * block, i)
+    t, u = pointer(tensor) + (3 * block * area + i * width), row_of(motion, 2 * block, i)
     for j in range(0, width, LANES):
         n = width - j
         x, y, xy = load(u + j, n), load(u + (j + area), n), load(t + (j + 2 * area), n)
@@ -80,16 +80,11 @@ def _weigh_row(tensor: Array, row: int, motion: Array) -> None:
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watched
+@watched
 def weigh(tensor: Array, motion: Array) -> None:
     """Multiply ``motion`` in place by a ``tensor`` ``(blocks, 3, h, w)``: xx, yy and xy."""
     for row in prange(len(motion) * motion.shape[2]):
         _weigh_row(tensor, np.int64(row), motion)
-
-
-@inlined
-def _row(planes: Array, plane: int, i: int) -> Pointer:
-    return pointer(planes) + (plane * planes.shape[-2] + i) * planes.shape[-1]
 
 
 @helper
@@ -98,8 +93,8 @@ def _pull_row(light: Light, motion: Array, i: int, out: Array) -> None:
     area, basis = height * width, pointer(light.columns)
     for plane in range(2 * len(light.coupling)):
         u, own = (
-            _row(motion, plane // (2 * light.channels) * 2, i),
-            _row(light.coupling, 2 * plane, i),
+            row_of(motion, plane // (2 * light.channels) * 2, i),
+            row_of(light.coupling, 2 * plane, i),
         )
         a = b = c = d = e = splat(0.0)
         for j in range(0, width, LANES):
@@ -117,7 +112,7 @@ def _pull_row(light: Light, motion: Array, i: int, out: Array) -> None:
 def _down_rows(rows: Array, along: Array) -> Array:
     out = np.zeros((len(along), DEGREES, DEGREES))
     for plane, a, b in np.ndindex(out.shape):
-        total, x, y = splat(0.0), _row(rows, 0, a), _row(along, plane, b)
+        total, x, y = splat(0.0), row_of(rows, 0, a), row_of(along, plane, b)
         for i in range(0, rows.shape[1], LANES):
             total += load(x + i, rows.shape[1] - i) * load(y + i, rows.shape[1] - i)
         out[plane, a, b] = simd.total(total)
@@ -125,7 +120,7 @@ def _down_rows(rows: Array, along: Array) -> Array:
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watched
+@watched
 def light_pull(light: Light, motion: Array) -> Array:
     """That of the ``motion`` on the light's coefficients, ``(k, 2, DEGREES, DEGREES)``."""
     along = np.empty((2 * len(light.coupling), DEGREES, motion.shape[2]))
@@ -158,7 +153,10 @@ def polynomial(factors: tuple[float, ...], columns: Array, j: int) -> Vector:
 def _take_row(light: Light, fit: Array, i: int, out: Array) -> None:
     _, _, height, width = out.shape
     for plane in range(2 * len(light.coupling)):
-        u, own = _row(out, plane // (2 * light.channels) * 2, i), _row(light.coupling, 2 * plane, i)
+        u, own = (
+            row_of(out, plane // (2 * light.channels) * 2, i),
+            row_of(light.coupling, 2 * plane, i),
+        )
         v, other = u + height * width, own + height * width
         factors = along_row(pointer(fit) + plane * DEGREES**2, light.rows, i)
         for j in range(0, width, LANES):
@@ -172,7 +170,7 @@ def _fit(covariance: Array, pull: Array) -> Array:
     channels, size, _ = covariance.shape
     out = np.empty((channels, size))
     for c, a in np.ndindex(out.shape):
-        total, x, y = splat(0.0), _row(covariance, c, a), pointer(pull) + c * size
+        total, x, y = splat(0.0), row_of(covariance, c, a), pointer(pull) + c * size
         for b in range(0, size, LANES):
             total += load(x + b, size - b) * load(y + b, size - b)
         out[c, a] = simd.total(total)
@@ -180,7 +178,7 @@ def _fit(covariance: Array, pull: Array) -> Array:
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watched
+@watched
 def give_way(light: Light, pull: Array, out: Array) -> None:
     """Let the light answer its ``pull``, which takes from the pull ``out`` on the motion."""
     fit = _fit(light.covariance, pull)

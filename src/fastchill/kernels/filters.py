@@ -4,7 +4,7 @@ import numpy as np
 from numba import njit, prange
 
 from fastchill.kernels import simd
-from fastchill.kernels.policy import OPTIONS, helper
+from fastchill.kernels.policy import OPTIONS, helper, watched
 from fastchill.kernels.simd import WIDE, load_singles, pointer, singles, store
 from fastchill.support.types import Array
 
@@ -69,7 +69,7 @@ def _smooth_band(
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watched
+@watched
 def smooth(values: Array, weight: Array, gain: Array, taps: Array, step: int, out: Array) -> None:
     """Filter ``(n, h, w)`` along both axes with symmetric ``taps``, between three zeros a side.
 
@@ -121,7 +121,7 @@ def _pool_row(values: Array, taps: Array, i: int, line: Array, out: Array) -> No
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watched
+@watched
 def smooth_tiles(values: Array, taps: Array, out: Array) -> None:
     """Filter ``(rows, columns, n)`` along its first two axes."""
     for i in prange(len(values)):
@@ -174,7 +174,7 @@ def _tile(first: Array, second: Array, top: int, left: int, side: int, out: Arra
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watched
+@watched
 def lag_sums(first: Array, second: Array, side: int, out: Array) -> None:
     """``(rows, columns, lags, lags)``: each tile of ``first`` ``(k, h, w)`` times ``second`` there.
 

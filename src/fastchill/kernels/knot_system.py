@@ -9,20 +9,18 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit, prange
 
-from fastchill.kernels import cells, simd
+from fastchill.kernels import cells
 from fastchill.kernels.conjugate import solver
 from fastchill.kernels.motion_spectral import Symbols, multiply
 from fastchill.kernels.multilevel import Levels, cycle
-from fastchill.kernels.policy import OPTIONS, helper
+from fastchill.kernels.policy import OPTIONS, helper, watching
 from fastchill.kernels.resampling import Taps, resample
 from fastchill.kernels.simd import LANES, load, pointer, store
 from fastchill.kernels.vectors import dot
 from fastchill.support.types import Array
 
 RUN = 256  # values of each field that are mixed at a time
-watched = simd.watching(
-    "cells", "conjugate", "motion_spectral", "multilevel", "resampling", "vectors"
-)
+watched = watching("cells", "conjugate", "motion_spectral", "multilevel", "resampling", "vectors")
 
 
 class System(NamedTuple):

@@ -9,12 +9,12 @@ from numba import njit, prange
 from fastchill.kernels import simd
 from fastchill.kernels.cells import DEGREES, along_row, polynomial
 from fastchill.kernels.formulas import single
-from fastchill.kernels.policy import OPTIONS, helper, inlined
+from fastchill.kernels.policy import OPTIONS, helper, inlined, watching
 from fastchill.kernels.simd import LANES, Vector, fetch, load, pointer, put, splat, where_less
 from fastchill.support.types import Array
 
 MOST_GAIN, FARTHEST = 1.8, 1e9
-watched = simd.watching("cells")
+watched = watching("cells")
 
 
 @inlined

@@ -3,14 +3,13 @@
 import numpy as np
 from numba import njit, prange
 
-from fastchill.kernels import simd
-from fastchill.kernels.policy import OPTIONS
+from fastchill.kernels.policy import OPTIONS, watched
 from fastchill.kernels.simd import LANES, load, pointer, splat, store
 from fastchill.support.types import Array
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watched
+@watched
 def accumulate(draw: Array, count: int, mean: Array, squares: Array) -> None:
     """Take in the ``count``-th ``draw`` ``(fields, h, w)``, by Welford's update.
 

@@ -15,7 +15,7 @@ import numpy as np
 from numba import njit, prange
 
 from fastchill.kernels import simd
-from fastchill.kernels.policy import OPTIONS, helper, inlined
+from fastchill.kernels.policy import OPTIONS, helper, inlined, watched
 from fastchill.kernels.simd import LANES, Pointer, Vector, load, pointer, store
 from fastchill.support.types import Array
 
@@ -143,7 +143,7 @@ def _half_sum(parts: Array) -> float:
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watched
+@watched
 def multiply(motions: Array, symbols: Symbols, out: Array) -> float:
     """Apply the operator to ``motions`` ``(n, 2, H, W)``, which may be ``out``.
 

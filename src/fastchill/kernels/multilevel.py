@@ -14,8 +14,8 @@ from numba import njit, prange
 
 from fastchill.kernels import simd
 from fastchill.kernels.normals import fill
-from fastchill.kernels.policy import OPTIONS, helper, inlined
-from fastchill.kernels.simd import LANES, Pointer, Vector, fetch, load, pointer, put, store
+from fastchill.kernels.policy import OPTIONS, helper, inlined, watched, watching
+from fastchill.kernels.simd import LANES, Pointer, Vector, fetch, load, pointer, put, row_of, store
 from fastchill.support.types import Array
 
 Tables = tuple[Array, Array, Array, Array]
@@ -42,11 +42,6 @@ def _line_size(width: int) -> int:
 
 
 @inlined
-def _row(fields: Array, f: int, i: int) -> Pointer:
-    return pointer(fields) + (f * fields.shape[1] + i) * fields.shape[2]
-
-
-@inlined
 def _bands(height: int) -> int:
     """An even count, which threads share better."""
     return 2 * -(-height // (2 * BAND))
@@ -70,7 +65,7 @@ def _combine_rows(
     width, taps = source.shape[2], index.shape[1]
     for tap in range(i * taps, (i + 1) * taps, 3):
         rows, shares = pointer(index) + tap, pointer(weight) + tap
-        a, b, c = _row(source, f, rows[0]), _row(source, f, rows[1]), _row(source, f, rows[2])
+        a, b, c = row_of(source, f, rows[0]), row_of(source, f, rows[1]), row_of(source, f, rows[2])
         wa, wb, wc = shares[0], shares[1], shares[2]
         for j in range(0, width, LANES):
             n = width - j
@@ -117,7 +112,7 @@ def _transfer_row(
     source: Array, f: int, tables: Tables, i: int, add: bool, line: Pointer, out: Array
 ) -> None:
     _combine_rows(source, f, tables[0], tables[1], i, line)
-    _resample(line, source.shape[2], tables[2], tables[3], add, _row(out, f, i))
+    _resample(line, source.shape[2], tables[2], tables[3], add, row_of(out, f, i))
 
 
 @helper
@@ -130,7 +125,7 @@ def _transfer_band(
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watched
+@watched
 def transfer(source: Array, tables: Tables, add: bool, out: Array) -> None:
     """Resample ``source`` ``(fields, H, W)`` into ``out``, or onto it if ``add``."""
     a, b, c, d = tables
@@ -154,7 +149,9 @@ def _blur_down(above: Pointer, centre: Pointer, below: Pointer, width: int, line
 def _blur_down_field(source: Array, f: int, i: int, line: Pointer) -> None:
     _, height, width = source.shape
     above, below = i - 1 if i else height - 1, i + 1 if i + 1 < height else 0
-    _blur_down(_row(source, f, above), _row(source, f, i), _row(source, f, below), width, line)
+    _blur_down(
+        row_of(source, f, above), row_of(source, f, i), row_of(source, f, below), width, line
+    )
 
 
 @inlined
@@ -171,11 +168,11 @@ def _blur_band(source: Array, band: int, work: Array, out: Array) -> None:
         for i in range(top, bottom):
             _blur_down_field(source, f, i, line)
             for j in range(0, width, LANES):
-                store(_row(out, f, i) + j, _blurred(line + j), width - j)
+                store(row_of(out, f, i) + j, _blurred(line + j), width - j)
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watched
+@watched
 def blur(source: Array, out: Array) -> None:
     """Apply the [1 2 1] x [1 2 1] / 16 filter, which is its own transpose."""
     for band in prange(_bands(out.shape[1])):
@@ -218,8 +215,8 @@ def to_gain(data: Array, priors: Array, level: int) -> None:
 def _gain_rows(gain: Array, source: Array, add: bool, top: int, bottom: int, out: Array) -> None:
     fields, size = len(out), (bottom - top) * out.shape[2]
     for f in range(fields):
-        own, values, target = _row(gain, f, top), _row(source, f, top), _row(out, f, top)
-        cross, other = _row(gain, fields, top), _row(source, 1 - min(f, 1), top)
+        own, values, target = row_of(gain, f, top), row_of(source, f, top), row_of(out, f, top)
+        cross, other = row_of(gain, fields, top), row_of(source, 1 - min(f, 1), top)
         for j in range(0, size, LANES):
             total = fetch(own + j, size - j) * load(values + j, size - j)
             if f < 2 <= fields:
@@ -228,7 +225,7 @@ def _gain_rows(gain: Array, source: Array, add: bool, top: int, bottom: int, out
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watched
+@watched
 def apply_gain(gain: Array, source: Array, add: bool, out: Array) -> None:
     """Write ``gain @ source``, pixel by pixel, into ``out``, or onto it if ``add``."""
     for band in prange(_bands(out.shape[1])):
@@ -304,8 +301,8 @@ def _finish_band(
             ahead, i = (top + step - 1) % height, top + step - 2
             for f in range(first, last + 1):
                 _blur_down_field(source, f, ahead, lines + (f - first) * size)
-            newest, own = ring + step % 3 * 2 * size, _row(far, first, ahead)
-            second, cross = _row(far, last, ahead), _row(far, fields, ahead)
+            newest, own = ring + step % 3 * 2 * size, row_of(far, first, ahead)
+            second, cross = row_of(far, last, ahead), row_of(far, fields, ahead)
             for j in range(0, width, LANES):
                 a, n = _blurred(lines + j), width - j
                 total = fetch(own + j, n) * a
@@ -320,8 +317,8 @@ def _finish_band(
                 rows = ring + (f - first) * size
                 above, centre = rows + (step + 1) % 3 * 2 * size, rows + (step + 2) % 3 * 2 * size
                 _blur_down(above, centre, rows + step % 3 * 2 * size, width, lines)
-                own, values, target = _row(near, f, i), _row(source, f, i), _row(out, f, i)
-                cross, other = _row(near, fields, i), _row(source, first + last - f, i)
+                own, values, target = row_of(near, f, i), row_of(source, f, i), row_of(out, f, i)
+                cross, other = row_of(near, fields, i), row_of(source, first + last - f, i)
                 for j in range(0, width, LANES):
                     n = width - j
                     total = _blurred(lines + j) + fetch(own + j, n) * load(values + j, n)
@@ -332,7 +329,7 @@ def _finish_band(
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watched
+@watched
 def finish(
     source: Array, near: Array, far: Array, coarse: Array, tables: Tables, out: Array
 ) -> None:
@@ -344,7 +341,7 @@ def finish(
 
 
 @njit(**OPTIONS)
-@simd.watched
+@watched
 def cycle(source: Array, levels: Levels, out: Array) -> None:
     """The sum over all levels of their bumps, gains and bumps' transposes, times ``source``.
 
@@ -364,7 +361,7 @@ def cycle(source: Array, levels: Levels, out: Array) -> None:
 
 
 @njit(**OPTIONS)
-@simd.watching("normals")
+@watching("normals")
 def synthesise(keys: Array, levels: Levels, out: Array) -> None:
     """The sum over all levels of their bumps and gains, times white noise.
 

@@ -3,11 +3,12 @@
 import os
 import threading
 import time
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 
@@ -36,6 +37,23 @@ OPTIONS: Record = {**SERIAL, "cache": _cache_is_writable()}
 _INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "fastmath": {"contract", "nsz"}}
 helper: Any = numba.njit(**{**SERIAL, **_INNER})
 inlined: Any = numba.njit(forceinline=True, **{**SERIAL, **_INNER})
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def watching(*names: str) -> Callable[[_Function], _Function]:
+    """Tie a kernel's cache entry to simd.py and the files named; Numba watches only its own."""
+    paths = (Path(__file__).with_stem(name) for name in ("simd", *names))
+    digest = zlib.crc32(b"".join(path.read_bytes() for path in paths))
+
+    def tied(kernel: _Function) -> _Function:
+        kernel.__qualname__ += f"_{digest:08x}"
+        return kernel
+
+    return tied
+
+
+watched = watching()
 
 LOAD, PACE_SECONDS = Path("/proc/loadavg"), 0.01  # its fourth field counts the running threads
 FEWEST_SHARED = 30_000  # values

@@ -14,7 +14,7 @@ import numpy as np
 from numba import njit, prange
 
 from fastchill.kernels import simd
-from fastchill.kernels.policy import OPTIONS, helper, inlined
+from fastchill.kernels.policy import OPTIONS, helper, inlined, watched
 from fastchill.kernels.simd import LANES, Pointer, fetch, load, pointer, put, splat, store
 from fastchill.support.types import Array
 
@@ -166,7 +166,7 @@ def _forward_band(images: Array, edges: Array, task: int, work: Array, out: Arra
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watched
+@watched
 def prefilter(images: Array, out: Array) -> None:
     """Write the haloed spline coefficients of ``images`` ``(k, H, W)`` into ``out``."""
     channels, height, width = images.shape
@@ -211,7 +211,7 @@ def _adjoint_band(haloed: Array, edges: Array, task: int, work: Array, out: Arra
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watched
+@watched
 def add_prefilter_adjoint(haloed: Array, out: Array) -> None:
     """Add the transpose of `prefilter`, applied to ``haloed``, to ``out``. Destroys ``haloed``."""
     channels, height, width = out.shape

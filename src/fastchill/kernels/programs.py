@@ -9,7 +9,7 @@ from numba import njit, prange
 
 from fastchill.kernels import simd
 from fastchill.kernels.operations import UNROLLED, operate
-from fastchill.kernels.policy import OPTIONS, helper, inlined
+from fastchill.kernels.policy import OPTIONS, helper, inlined, watching
 from fastchill.kernels.simd import LANES, WIDE, Pointer, at_address, load_singles, pointer, store
 from fastchill.support.types import Array
 
@@ -126,7 +126,7 @@ def _by_plane(sums: Array, bands: int) -> Array:
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watching("operations")
+@watching("operations")
 def run(
     steps: Array,
     results: Array,

@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit, prange
 
 from fastchill.kernels import simd
-from fastchill.kernels.policy import OPTIONS, helper
+from fastchill.kernels.policy import OPTIONS, helper, watched
 from fastchill.kernels.simd import LANES, load, pointer, splat, store
 from fastchill.support.types import Array
 
@@ -69,7 +69,7 @@ def _band(
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watched
+@watched
 def resample(source: Array, taps: Taps, add: bool, out: Array) -> None:
     """Map ``source`` ``(n, H, W)`` into the top-left corner of ``out``, or onto it if ``add``."""
     bands = -(-len(taps.rows) // BAND)

@@ -9,10 +9,8 @@ A pointer does not keep its array alive. Take pointers only of a function's own 
 """
 
 import operator
-import zlib
 from collections.abc import Callable, Iterable
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from llvmlite import ir
 from numba import types
@@ -20,6 +18,7 @@ from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from fastchill.kernels.policy import inlined
+from fastchill.support.types import Array
 
 LANES, WIDE = 8, 16
 AHEAD = 256  # values
@@ -32,23 +31,7 @@ Builder = Any  # an `ir.IRBuilder`
 Context = Any
 Kind = Any  # a type or a signature
 Value = Any  # what code generators take and return
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 _INT, _DOUBLE = ir.IntType(32), ir.DoubleType()
-
-
-def watching(*names: str) -> Callable[[_Function], _Function]:
-    """Tie a kernel's cache entry to this file and those named; Numba watches only its own."""
-    paths = (Path(__file__).with_stem(name) for name in ("simd", *names))
-    digest = zlib.crc32(b"".join(path.read_bytes() for path in paths))
-
-    def tied(kernel: _Function) -> _Function:
-        kernel.__qualname__ += f"_{digest:08x}"
-        return kernel
-
-    return tied
-
-
-watched = watching()
 
 
 class _VectorType(types.Type):
@@ -323,6 +306,12 @@ def prefetch(typing: Context, source: Kind) -> Value:
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(2), _INT(1))
 
     return types.void(source), _emitting(emit)
+
+
+@inlined
+def row_of(planes: Array, plane: int, i: int) -> Pointer:
+    """To row ``i`` of a ``plane``, counted through all the leading axes."""
+    return pointer(planes) + (plane * planes.shape[-2] + i) * planes.shape[-1]
 
 
 @inlined

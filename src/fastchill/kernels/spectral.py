@@ -21,7 +21,7 @@ import numpy as np
 from numba import njit, prange
 
 from fastchill.kernels import simd
-from fastchill.kernels.policy import OPTIONS, helper, inlined
+from fastchill.kernels.policy import OPTIONS, helper, inlined, watched
 from fastchill.kernels.simd import LANES, Pointer, Vector, load, pointer, store
 from fastchill.support.types import Array
 
@@ -160,7 +160,7 @@ def _filter_columns(
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watched
+@watched
 def multiply(
     fields: Array,
     centre: Array,

@@ -4,7 +4,7 @@ import numpy as np
 from numba import njit, prange
 
 from fastchill.kernels import simd
-from fastchill.kernels.policy import OPTIONS, helper, inlined
+from fastchill.kernels.policy import OPTIONS, helper, inlined, watched
 from fastchill.kernels.simd import LANES, Vector, load, pointer, splat, store, where_less
 from fastchill.support.types import Array
 
@@ -74,7 +74,7 @@ def _along_row(
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watched
+@watched
 def find(
     image: Array, step: int, usual: tuple[float, float, float], found: Array, spreads: Array
 ) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit, prange
 
 from fastchill.kernels import simd
-from fastchill.kernels.policy import OPTIONS, helper, inlined
+from fastchill.kernels.policy import OPTIONS, helper, inlined, watched
 from fastchill.kernels.simd import LANES, Pointer, Vector, fetch, load, pointer, put, splat, store
 from fastchill.support.types import Array
 
@@ -124,7 +124,7 @@ def _warp_row(
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watched
+@watched
 def warp(
     haloed: Array,
     motion: Array,
@@ -194,7 +194,7 @@ def _misfit_row(
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watched
+@watched
 def warp_misfit(
     haloed: Array,
     motion: Array,
@@ -253,7 +253,7 @@ def _linear_row(
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watched
+@watched
 def linear_misfit(
     haloed: Array,
     motion: Array,
@@ -372,7 +372,7 @@ def _spread_band(
 
 
 @njit(parallel=True, **OPTIONS)
-@simd.watched
+@watched
 def scatter(values: Array, motion: Array, bands: int, haloed: Array) -> None:
     """The adjoint of `warp`: spread ``values`` ``(k, h, w)`` onto ``haloed``, overwriting it.
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from fastchill.errors import InputError
 from fastchill.geo.compass import components
+from fastchill.geo.units import GRAVITY
 from fastchill.readers.columns import Points
 from fastchill.readers.soundings import Sounding
 from fastchill.support.checks import require
@@ -17,7 +18,9 @@ SOUNDINGS, TABLES = 2, 11  # data categories
 CLOCK = ("year", "month", "day", "hour", "minute", "second")
 # Of code table 0 01 044, the best first: without a forecast, the common index, with a forecast.
 INDICES = (5, 4, 2, 6, 1)
-GRAVITY = 9.80665
+HEIGHTS = {"nonCoordinateGeopotential": GRAVITY}  # each one's units in a metre
+HEIGHTS |= dict.fromkeys(("nonCoordinateGeopotentialHeight", "geopotentialHeight"), 1.0)
+SIGNIFICANCES = ("verticalSoundingSignificance", "extendedVerticalSoundingSignificance")
 
 
 class _Message:
@@ -108,9 +111,7 @@ def _quality(message: _Message) -> Array:
 
 def _soundings(message: _Message, path: PathLike) -> Iterator[Sounding]:
     keys = ["windSpeed", "windDirection", "pressure", "airTemperature", "timePeriod"]
-    keys += ["latitudeDisplacement", "longitudeDisplacement", "nonCoordinateGeopotential"]
-    keys += ["nonCoordinateGeopotentialHeight", "geopotentialHeight"]
-    keys += ["verticalSoundingSignificance", "extendedVerticalSoundingSignificance"]
+    keys += ["latitudeDisplacement", "longitudeDisplacement", *HEIGHTS, *SIGNIFICANCES]
     series, times = {key: message.series(key) for key in keys}, message.times()
     east, north = message.column("longitude"), message.column("latitude")
     numbers = 1000 * message.column("blockNumber") + message.column("stationNumber")
@@ -119,17 +120,17 @@ def _soundings(message: _Message, path: PathLike) -> Iterator[Sounding]:
         if not (count := max(own["windSpeed"].size, own["airTemperature"].size)):
             continue
         # Levels of wind shear may follow the others, with a pressure and a significance each.
-        marked = own[keys[-1]].size + own[keys[-2]].size
-        if own["pressure"].size not in (0, marked) or {own[k].size for k in keys[:2]} - {0, count}:
+        marked = sum(own[key].size for key in SIGNIFICANCES)
+        winds = {own["windSpeed"].size, own["windDirection"].size}
+        if own["pressure"].size not in (0, marked) or winds - {0, count}:
             raise InputError(
                 f"The levels in {path} are laid out in an unknown way; give TEMP or PILOT reports, "
                 "as in sequence 3 09 052."
             )
         own = {k: v[:count] if v.size >= count else np.full(count, np.nan) for k, v in own.items()}
         u, v = components(own["windSpeed"], own["windDirection"])
-        heights = own["nonCoordinateGeopotential"] / GRAVITY, own[keys[8]], own[keys[9]]
         levels = {"pressure": own["pressure"] / 100, "t": own["airTemperature"], "u": u, "v": v}
-        levels["z"] = np.fmax.reduce(heights)
+        levels["z"] = np.fmax.reduce([own[key] / unit for key, unit in HEIGHTS.items()])
         levels["latitude"] = north[subset] + np.nan_to_num(own["latitudeDisplacement"])
         levels["longitude"] = east[subset] + np.nan_to_num(own["longitudeDisplacement"])
         levels["time"] = times[subset] + np.nan_to_num(own["timePeriod"]).astype("m8[s]")

@@ -1,5 +1,7 @@
 """Soundings, as columns over a scene."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -19,8 +21,8 @@ SAME_LEVEL = 2.0  # kelvin by which a table's rows at one pressure may differ
 LEAST_DESCENT = 10  # rows
 
 
-def levels_of(sounding: Sounding, *names: str) -> tuple[Array, Array]:
-    """The rising pressures at which the ascent has all those ``names``, and their values."""
+def _on_the_way_up(sounding: Sounding, names: Sequence[str]) -> tuple[Array, Array]:
+    """The pressures of the rows that have all those ``names``, and their values."""
     pressure = sounding.levels["pressure"]
     values = np.array([sounding.levels[name] for name in names], float)
     rows = np.flatnonzero(np.isfinite(pressure + values.sum(axis=0)))
@@ -29,12 +31,22 @@ def levels_of(sounding: Sounding, *names: str) -> tuple[Array, Array]:
         before, after = (np.diff(pressure[own]) for own in (rows[:top], rows[top:]))
         if np.mean(before <= 0) > 0.8 and np.mean(after >= 0) > 0.8:  # the balloon has burst
             rows = rows[: top + 1]
-    levels, owner, count = np.unique(pressure[rows], return_inverse=True, return_counts=True)
-    means = np.array([np.bincount(owner, own[rows], len(levels)) for own in values]) / count
-    is_doubtful = sounding.is_typed and names == ("t",)
-    if is_doubtful and (abs(values[0, rows] - means[0, owner]) > SAME_LEVEL / 2).any():
-        return pressure[rows], values[:, rows]  # for the caller to refuse
-    return levels, means
+    return pressure[rows], values[:, rows]
+
+
+def levels_of(sounding: Sounding, *names: str) -> tuple[Array, Array]:
+    """The rising pressures at which the ascent has all those ``names``, and their mean values."""
+    pressure, values = _on_the_way_up(sounding, names)
+    levels, owner, count = np.unique(pressure, return_inverse=True, return_counts=True)
+    return levels, np.array([np.bincount(owner, own, len(levels)) for own in values]) / count
+
+
+def _check_temperatures(sounding: Sounding, origin: str) -> None:
+    levels, (means,) = levels_of(sounding, "t")
+    pressure, (kelvin,) = _on_the_way_up(sounding, ["t"])
+    is_at_odds = (abs(kelvin - means[np.searchsorted(levels, pressure)]) > SAME_LEVEL / 2).any()
+    if len(levels) < 2 or levels[0] <= 0 or (sounding.is_typed and is_at_odds):
+        raise InputError(f"{origin} needs two or more pressures above zero, each of them once.")
 
 
 def _significant(levels: Array, values: Array, finest: float) -> Array:
@@ -50,11 +62,10 @@ def _significant(levels: Array, values: Array, finest: float) -> Array:
 
 
 def _thinned(sounding: Sounding, origin: str) -> dict[str, Columns]:
+    _check_temperatures(sounding, origin)
     found = {}
     for name, finest in FINEST.items():
         levels, (values,) = levels_of(sounding, name)
-        if name == "t" and (len(np.unique(levels)) < max(len(levels), 2) or levels.min() <= 0):
-            raise InputError(f"{origin} needs two or more pressures above zero, each of them once.")
         kept = np.flatnonzero(levels >= min([PRESSURES[0], *levels[-2:]]))
         if len(kept) > MOST_LEVELS / 3:
             kept = kept[_significant(levels[kept], values[kept], finest)]

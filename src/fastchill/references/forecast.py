@@ -10,8 +10,8 @@ from fastchill.errors import InputError
 from fastchill.geo import axes, units
 from fastchill.geo.axes import CHANNEL
 from fastchill.geo.geometry import Geometry
+from fastchill.geo.units import GRAVITY
 from fastchill.readers import selection
-from fastchill.readers.bufr import GRAVITY
 from fastchill.readers.field import Field, Frame
 from fastchill.readers.formats.base import check_unpacks
 from fastchill.readers.series import Series
@@ -31,9 +31,9 @@ class Forecast:
         self._series, self._geometry = series, geometry
         self._regridders: dict[object, Regridder] = {}
 
-    def on_levels(self, key: str | None) -> bool:
-        """Whether there is such a variable, and on pressure levels."""
-        return key is not None and pressure_axis(self._series.fields[key][0]) is not None
+    def on_levels(self, key: str) -> bool:
+        """Whether that variable is on pressure levels."""
+        return pressure_axis(self._series.fields[key][0]) is not None
 
     def _in_time(self, key: str, levels: Array) -> list[tuple[float, Array, Regridder]]:
         """For each time that counts: its share, and the planes at ``levels`` on their own grid."""

@@ -2,9 +2,7 @@
 
 import os
 import warnings
-from contextlib import suppress
 
-import h5py
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -24,7 +22,7 @@ from fastchill.references.regridding import Regridder, time_weights
 from fastchill.references.variables import Winds, lone_wind, winds_in
 from fastchill.results.result import Result
 from fastchill.settings import LEAST_QUALITY
-from fastchill.storage.result_format import FORMAT
+from fastchill.storage.result_format import FORMAT, format_of
 from fastchill.support.types import Array, PathLike, Selection, Source
 
 TRAJECTORY_STEPS = 12
@@ -50,8 +48,7 @@ def warn_of_own_guess(source: Source, method: str) -> None:
     """An earlier result is wrong where the images are blind, so they cannot tell how wrong."""
     stamp = source.attrs.get("format") if isinstance(source, xr.Dataset) else None
     if is_path(source):
-        with suppress(OSError), h5py.File(source) as file:
-            stamp = file.attrs.get("format")
+        stamp = format_of(source)
     is_result = isinstance(source, Result) or (isinstance(stamp, str) and stamp == FORMAT)
     if is_result and method != "map":
         message = (

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from fastchill.errors import InputError, Unmatched
 from fastchill.geo.geometry import Geometry
-from fastchill.readers.bufr import GRAVITY
+from fastchill.geo.units import GRAVITY
 from fastchill.readers.discovery import is_path, origin_of
 from fastchill.readers.series import Series
 from fastchill.readers.winds import reports_in

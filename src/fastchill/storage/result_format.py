@@ -1,14 +1,16 @@
 """The names in a result's Dataset, and what any reader of it needs. See docs/files.md."""
 
 import json
+from contextlib import suppress
 
+import h5py
 import numpy as np
 import xarray as xr
 
 from fastchill.geo import cf
 from fastchill.geo.geometry import Geometry
 from fastchill.geo.grids import bare_grid
-from fastchill.support.types import Array
+from fastchill.support.types import Array, PathLike
 
 FORMAT, BATCH_FORMAT, VERSION = "fastchill result", "fastchill batch", 3
 PLANES = {
@@ -86,6 +88,13 @@ _MEANINGS = {
 }
 FLAG_BITS = {flag: {name: 1 << i for i, name in enumerate(own)} for flag, own in _MEANINGS.items()}
 SPREADS = {"dx_variance": (0, 0), "dy_variance": (1, 1), "dx_dy_covariance": (0, 1)}
+
+
+def format_of(path: PathLike) -> str | None:
+    """The ``format`` that a file states, if it is HDF5 and does."""
+    with suppress(OSError), h5py.File(path) as file:
+        return stamp if isinstance(stamp := file.attrs.get("format"), str) else None
+    return None
 
 
 def covariance_in(dataset: xr.Dataset, prefix: str = "") -> Array | None:
