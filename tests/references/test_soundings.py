@@ -1,5 +1,6 @@
 """Soundings in every format, as profiles and as references."""
 
+import re
 import zipfile
 
 import numpy as np
@@ -82,6 +83,13 @@ def test_a_list_pasted_from_a_page_reads_the_same(tmp_path):
     (found,) = reports_in(tmp_path / "s.txt").soundings
     assert found.place == (11.0, 48.5) and found.time == NOON
     np.testing.assert_allclose(found.levels["u"][1:], U, atol=0.06)
+
+
+def test_lists_that_follow_each_other_without_their_stations_information(tmp_path):
+    text = sondes.wyoming([WEST, LATE]).decode()
+    (tmp_path / "s.txt").write_text(re.sub(r"(?m)^.*Station .*\n", "", text))
+    found = reports_in(tmp_path / "s.txt").soundings
+    assert [(own.time, len(own.levels["t"])) for own in found] == [(NOON, 12), (LATE[3], 12)]
 
 
 def test_ascents_around_the_time_are_blended_and_others_refused(geometry, tmp_path):

@@ -21,7 +21,9 @@ Span = tuple[np.datetime64, np.datetime64] | None
 """The times between which soundings are wanted. Others may be left out."""
 LINK_METRES, LINK_SECONDS = 50e3, 45 * 60.0  # within which a row belongs to another's ascent
 UNDATED = np.datetime64("NaT", "s")
-WYOMING = re.compile(r"(?m)^ *PRES +HGHT +TEMP .*\n *hPa .*\n(?:-+ *\n)?((?:\s*\d.*(?:\n|$))*)")
+WYOMING = re.compile(  # the next title also starts with a number
+    r"(?m)^ *PRES +HGHT +TEMP .*\n *hPa .*\n(?:-+ *\n)?(?:\s*\d(?!.*Observations).*(?:\n|$))*"
+)
 WYOMING_TITLE = re.compile(r"(?m)^(.*)Observations .*at (\d\d) ?(?:Z|UTC) (\d\d? \w{3} \d{4})")
 IGRA = re.compile(
     r"(?m)^#([A-Z0-9]{11}) (\d{4}) (\d\d) (\d\d) (\d\d) (\d{4}) (.{4}).{19}(.{7}) (.{8})"
