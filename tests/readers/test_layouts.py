@@ -401,3 +401,27 @@ def test_score_reads_the_flo_that_export_writes(tmp_path, cli):
     result.export(tmp_path / "out.flo", spacing=2)
     status, text = cli("score", tmp_path / "out.nc", tmp_path / "out.flo")
     assert status == 0 and "0.000" in text
+
+
+@pytest.mark.parametrize(
+    ("text", "right"),
+    [
+        ("p;u\n1.000;2,5\n850;3,5", [1000, 850]),
+        ("p;u\n1.000;2\n850,5;3", [1000, 850.5]),
+        ("p;u\n1.013,25;2\n850;3", [1013.25, 850]),
+        ("p;u\n1 000;2,5\n1'013,5;3", [1000, 1013.5]),
+        ('p,u\n"1,000",2.5\n850,3.5', [1000, 850]),
+        ("p;u\n1,000;2,5\n0,850;3,5", [1, 0.85]),
+        ("p;u\n1.000;2.5\n0.850;3.5", [1, 0.85]),
+        ("p,u\n1.000,2\n850,3", [1, 850]),
+        ("p;u\n1.000;2\n850;3", None),
+        ("p;u\n1.000;2,5\n2.000;3,5", None),
+    ],
+)
+def test_a_mark_between_thousands_is_read_as_such_or_its_doubt_is_named(text, right):
+    table = Table("winds.csv", text, "p", {})
+    if right is None:
+        with pytest.raises(fc.InputError, match="thousands or decimals"):
+            table.numbers("p")
+    else:
+        assert table.numbers("p").tolist() == right

@@ -78,6 +78,7 @@ class Named:
     time: Time
     crop: Window
     hidden: Array | None  # as bits
+    scale: Array | None
 
     def _frame(self) -> Frame:
         for path, expected in self.signatures.items():
@@ -97,7 +98,7 @@ class Named:
             raise InputError(
                 f"{self.fields[0][0].source} has changed during the batch; repeat the command."
             )
-        return Frame(self.time, tuple(fields))
+        return Frame(self.time, tuple(fields)).on_scale(self.scale)
 
     def read(self, part: Window) -> xr.DataArray:
         rows, columns = (
@@ -117,7 +118,7 @@ class Named:
 
 def paths_of(sources: Sequence[Source]) -> list[str]:
     """The files and folders among ``sources``."""
-    each = [s.files if isinstance(s, Scan) else [s] * is_path(s) for s in sources]
+    each = [(*s.files, *s.earlier) if isinstance(s, Scan) else [s] * is_path(s) for s in sources]
     return [str(path) for paths in each for path in paths]
 
 
@@ -147,9 +148,7 @@ class Watch:
 
     def check(self, frames: Sequence[Frame]) -> None:
         """Raise if a file of those ``frames`` is no longer what was opened."""
-        for path in paths_of(
-            [f.address.source for frame in frames for f in frame.fields if f.address]
-        ):
+        for path in paths_of([source for frame in frames for source in frame.sources]):
             if self._state(path) != self._states[path]:
                 raise InputError(f"{path} has changed during the batch; repeat the command.")
 
@@ -164,7 +163,7 @@ def for_workers(key: str, reader: Reader, index: int, select: Selection) -> Imag
     hidden = reader.hidden(index)
     signatures = {path: signature(path) for path in paths_of(sources)}
     bits = None if hidden is None else np.packbits(hidden, axis=1)
-    return Named(key, fields, signatures, select, frame.time, reader.window(), bits)
+    return Named(key, fields, signatures, select, frame.time, reader.window(), bits, reader.scale)
 
 
 def image_of(frame: Images, window: Window, width: int) -> xr.DataArray:

@@ -230,7 +230,8 @@ def _filled(
 ) -> Result:
     """A tile that shows nothing takes the coarse motion, and its errors."""
     motion = coarse.on(window, coarse.displacement)
-    mark_nodata([first, second], job.model or Model.recommended(), job.settings.nodata)
+    model = job.model or Model.recommended()
+    mark_nodata([first, second], model, job.settings.nodata, geometry._no_echo)
     geometry, profile = job.placed(geometry, first, second)
     covariance = None if coarse.covariance is None else coarse.on(window, coarse.covariance)
     assembly = Assembly(first, second, geometry, job.model or Model(), job.settings)

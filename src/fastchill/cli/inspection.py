@@ -102,7 +102,7 @@ def _describe(reader: Reader, indices: tuple[int, int], options: Namespace) -> l
             f"Latitude {np.nanmin(north):.2f} to {np.nanmax(north):.2f}, "
             f"longitude {np.nanmin(east):.2f} to {np.nanmax(east):.2f}"
         )
-    if (level := geometry.level) is not None and geometry.satellite is None:
+    if (level := geometry.level) is not None:
         print(
             f"Level: {level.name} {selection.listed([level.item()])} {level.attrs.get('units', '')}"
         )
@@ -120,7 +120,7 @@ def _describe(reader: Reader, indices: tuple[int, int], options: Namespace) -> l
         "the mask": ~np.isfinite(first.to_numpy()),
     }
     stacks = [np.where(geometry.off_earth, np.nan, image) for image in (first, second)]
-    if codes := mark_undeclared(stacks):
+    if codes := mark_undeclared(stacks, geometry._no_echo):
         stages[f"undeclared no-data ({selection.listed(codes)})"] = np.isnan(stacks[0])
     missing, causes = np.zeros(first.shape, bool), []
     for cause, lost in stages.items():

@@ -84,7 +84,7 @@ class Job:
             began, saved = time.perf_counter(), store and store.saved
             # A version 1 run took every value as data.
             nodata = "none" if saved and "notes" not in saved.run["search"] else settings.nodata
-            pair = prepared(frames, model, nodata, guess)
+            pair = prepared(frames, model, nodata, geometry._no_echo, guess)
             geometry, profile = self.placed(geometry, first, second)  # now without its no-data
             if pair.scene and pair.scene.timeline.count > 1:
                 geometry = geometry._with(adjacent=pair.scene.timeline.adjacent_times)

@@ -1,5 +1,6 @@
 """From the user's stacks to the scene that the engine sees."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,12 +21,14 @@ class Prepared(NamedTuple):
     notes: list[str]
 
 
-def mark_nodata(stacks: list[Array], model: Model, nodata: float | str) -> list[str]:
-    """Set what is no data to NaN, in place. Returns notes for the user."""
+def mark_nodata(
+    stacks: list[Array], model: Model, nodata: float | str, spared: Sequence[float]
+) -> list[str]:
+    """Set what is no data to NaN, in place; the ``spared`` only if asked. Returns notes."""
     if not isinstance(nodata, str):
         text = f"nodata={nodata:g} occurs in neither image; give it in their decoded units."
         return [] if mark(stacks, nodata) else [text]
-    shares = mark_undeclared(stacks) if nodata == "auto" and model.robust else {}
+    shares = mark_undeclared(stacks, spared) if nodata == "auto" and model.robust else {}
     return [
         f"The constant {value:g} cuts through the pattern, so it was taken for no data: "
         f"{share:.1%} of the values. If it is data, pass nodata='none' (--nodata none)."
@@ -33,9 +36,11 @@ def mark_nodata(stacks: list[Array], model: Model, nodata: float | str) -> list[
     ]
 
 
-def prepared(frames: Frames, model: Model, nodata: float | str, guess: Array | None) -> Prepared:
+def prepared(
+    frames: Frames, model: Model, nodata: float | str, spared: Sequence[float], guess: Array | None
+) -> Prepared:
     """`mark_nodata`, and standardise the rest."""
-    notes = mark_nodata(list(frames.values()), model, nodata)
+    notes = mark_nodata(list(frames.values()), model, nodata, spared)
     if varies(frames[0]).any() and np.array_equal(frames[0], frames[1], equal_nan=True):
         notes.append(
             "The two images are identical, noise and all, as when a feed has not updated. The "

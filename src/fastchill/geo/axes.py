@@ -8,7 +8,7 @@ import xarray as xr
 from cf_xarray.criteria import coordinate_criteria
 from xarray.coding.times import encode_cf_datetime
 
-from fastchill.geo.units import hectopascals
+from fastchill.geo.units import hectopascals, seconds
 from fastchill.support.types import Array, Time
 
 CHANNEL, COLOUR = "channel", "colour"  # the latter is the axis of red, green and blue
@@ -16,6 +16,7 @@ CHANNEL, COLOUR = "channel", "colour"  # the latter is the axis of red, green an
 SENSOR, THERMAL, ROW_DELAY = "sensor_record", "top_temperature", "row_delay"
 # Of several thermal channels: each one's kelvin, and micrometres. Other channels have NaN.
 BAND_THERMAL, WAVELENGTH = "band_temperature", "band_micrometres"
+NO_ECHO = "no_echo"  # in that record: the values that a radar declares to be data, though constant
 TEMPERATURES = (THERMAL, BAND_THERMAL)
 IN_METRES = ("x_in_metres", "y_in_metres")  # what a result adds to scan angles
 FROM_ATTRIBUTES = "from_attributes"  # marks a time that may be that of a whole series
@@ -44,9 +45,7 @@ _STANDARD_NAMES = {
 }
 _CF_AXES = {"X": "x", "Y": "y", "Z": "level", "T": "time", "vertical": "level"}
 _UNITS = {"latitude": r"degrees?_?n(orth)?", "longitude": r"degrees?_?e(ast)?"}
-_SECONDS = {"s": 1.0, "sec": 1.0, "second": 1.0, "min": 60.0, "minute": 60.0}
-_SECONDS |= {"h": 3600.0, "hr": 3600.0, "hour": 3600.0, "d": 86400.0, "day": 86400.0}
-_SECONDS |= {"ms": 1e-3, "millisecond": 1e-3, "microsecond": 1e-6, "week": 604800.0}
+_OF_INSTRUMENT = "satellite|platform|spacecraft|sensor|orbit"
 MOST_PASSES = 4
 COARSEST_CLOCK = 0.01  # of the interval
 
@@ -65,7 +64,14 @@ def is_date(variable: xr.DataArray) -> bool:
 
 
 def role(variable: xr.DataArray) -> str | None:
-    """Which key of `_NAMES` a coordinate is. Its attributes count for more than its name."""
+    """Which key of `_NAMES` a coordinate is. The instrument's own height is no level."""
+    kind, words = _role(variable), f"{variable.name} {variable.attrs.get('long_name')}"
+    is_orbit = kind == "level" and variable.size == 1 and re.search(_OF_INSTRUMENT, words.lower())
+    return None if is_orbit and not pascals(variable) else kind
+
+
+def _role(variable: xr.DataArray) -> str | None:
+    """Attributes count for more than the name."""
     attrs = variable.attrs
     if is_date(variable) or variable.dtype.kind == "m":
         return "time"
@@ -148,11 +154,10 @@ def _counts_passes(time: xr.DataArray) -> bool:
 def _duration(time: xr.DataArray) -> np.timedelta64 | None:
     if time.dtype.kind == "m":
         return np.timedelta64(int(time.to_numpy().astype("m8[us]").astype(int)), "us")
-    unit = units_of(time).partition(" since")[0]
-    seconds = _SECONDS.get(unit) or _SECONDS.get(unit.removesuffix("s"))
-    if time.dtype.kind not in "iuf" or not seconds or not np.isfinite(time):
+    unit = seconds(units_of(time).partition(" since")[0])
+    if time.dtype.kind not in "iuf" or not unit or not np.isfinite(time):
         return None
-    return np.timedelta64(round(float(time) * seconds * 1e6), "us")
+    return np.timedelta64(round(float(time) * unit * 1e6), "us")
 
 
 def seconds_between(earlier: Time, later: Time) -> float:
@@ -212,4 +217,4 @@ def _rounding(clock: xr.DataArray) -> float:
     number = np.float32(encode_cf_datetime(clock.to_numpy(), unit, calendar, np.dtype(float))[0])
     if number % 1 == 0 and np.spacing(number) < 1:  # a whole number was meant, and is exact
         return 0.0
-    return abs(float(np.spacing(number))) * _SECONDS.get(unit.split()[0].lower().rstrip("s"), 0.0)
+    return abs(float(np.spacing(number))) * (seconds(unit.split()[0]) or 0.0)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -10,7 +11,7 @@ import xarray as xr
 from fastchill.errors import InputError
 from fastchill.geo import axes, units
 from fastchill.geo.axes import coordinate, evened, on_grid
-from fastchill.geo.projection import Unplaced, projected_positions
+from fastchill.geo.projection import Misscaled, Unplaced, projected_positions
 from fastchill.support.bands import by_bands
 from fastchill.support.types import Array
 
@@ -134,6 +135,11 @@ def _difference(values: Array, axis: int) -> Array:
 
 def plane_metric(image: xr.DataArray) -> Array | None:
     """Metres along x and y per column and per row, if the axes are lengths."""
+    with suppress(Unplaced, InputError):
+        try:
+            projected_positions(image)
+        except Misscaled:
+            return None
     parts = []
     for length in (coordinate(image, kind) for kind in "xy"):
         if length is None or not (unit := units.metres(length.attrs.get("units"))):
@@ -168,16 +174,16 @@ def check_ordered(image: xr.DataArray) -> None:
                 )
 
 
-def quantity(name: str, value: object, factors: dict[str, float]) -> float:
-    """A non-zero number, or text such as ``"5min"`` whose unit is among ``factors``."""
-    text = re.fullmatch(r"\s*([-+]?[\d.]+(?:e[-+]?\d+)?)\s*([a-z]*)\s*", str(value).lower())
-    try:
-        number = float(text[1]) * {"": 1.0, **factors}[text[2]] if text else np.nan
-    except (ValueError, KeyError):
-        number = np.nan
-    if not np.isfinite(number) or number == 0:
+def quantity(name: str, value: object, size: Callable[[str], float | None], usual: str) -> float:
+    """A non-zero number, or text such as ``"1h30min"`` whose units have a ``size``."""
+    text, term = str(value).strip(), r"([\d.]+(?:[eE][-+]?\d+)?)\s*([^\W\d_]*)\s*"
+    terms, number = re.findall(term, text), np.nan
+    is_whole = re.sub(term, "", text) in ("", "+", "-") and text[-1:] not in "+-"
+    if is_whole and (len(terms) == 1 or all(unit for _, unit in terms)):
+        with suppress(ValueError):
+            number = sum(float(n) * (size(unit) or np.nan if unit else 1.0) for n, unit in terms)
+    if not np.isfinite(number) or number == 0 or re.search(r"(?<!^)(?<![eE])[-+]", text):
         raise InputError(
-            f"{name} must be a non-zero number, with an optional unit ({', '.join(factors)}); "
-            f"got {value!r}."
+            f"{name} must be a non-zero number, with an optional unit ({usual}); got {value!r}."
         )
-    return number
+    return -number if text.startswith("-") else number

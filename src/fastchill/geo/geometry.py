@@ -11,7 +11,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from fastchill.errors import InputError
-from fastchill.geo import axes, geolocation
+from fastchill.geo import axes, geolocation, units
 from fastchill.geo.axes import CHANNEL
 from fastchill.geo.grids import bare_grid, check_comparable, sensor_of
 from fastchill.geo.projection import is_mapping
@@ -115,6 +115,11 @@ class Geometry:
         """The pixels ``(h, w)`` that look into space."""
         nowhere = False if self.positions is None else np.isnan(sum(self.positions))
         return np.broadcast_to(nowhere, self.grid.shape)
+
+    @property
+    def _no_echo(self) -> list[float]:
+        """The constants that the files declare to be data."""
+        return list(self.sensor.get(axes.NO_ECHO, ()))
 
     @property
     def boundary(self) -> str:
@@ -276,12 +281,13 @@ def _is_loosely_timed(image: xr.DataArray) -> bool:
 def _seconds(interval: Interval) -> float:
     if isinstance(interval, datetime.timedelta | np.timedelta64):
         interval = np.timedelta64(interval) / np.timedelta64(1, "s")
-    return geolocation.quantity("interval", interval, {"s": 1.0, "min": 60.0, "h": 3600.0})
+    return geolocation.quantity("interval", interval, units.seconds, "ms, s, min, h, d, week")
 
 
 def _pixel_size(size: PixelSize) -> tuple[float, float]:
     sizes = [
-        geolocation.quantity("pixel_size", s, {"m": 1.0, "km": 1e3}) for s in np.array(size).flat
+        geolocation.quantity("pixel_size", s, units.metres, "mm, m, km")
+        for s in np.array(size).flat
     ]
     if len(sizes) not in (1, 2):
         raise InputError(f"pixel_size takes one length, or one per column and per row; got {size}.")

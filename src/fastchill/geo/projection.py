@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -17,6 +18,10 @@ from fastchill.support.types import Array, Record
 KEYS = {"grid_mapping_name", "crs_wkt", "spatial_ref", "proj4", "proj_params", "epsg_code"}
 EARTH_SIZES = ("earth_radius", "semi_major_axis", "semi_minor_axis", "perspective_point_height")
 IN_KILOMETRES = 1e5  # no radius of the Earth, and no orbit, is below this many metres
+ORBIT, RADIUS = (3.5e7, 3.65e7), (6.3e6, 6.45e6)  # metres: geostationary heights; the Earth's radii
+WIDEST_SCAN = 0.35  # radians from the nadir; the disc ends at 0.152
+# A disc whose kilometres or radians are taken for metres ends within that many, in pixels so small.
+SHRUNK_DISC, SHRUNK_PIXEL = 7e3, 200.0
 NAMED = r"\+proj=|^\s*(EPSG:\d+\s*$|(PROJ|GEOG)C(RS|S)\[)"  # text that names a reference system
 
 
@@ -24,9 +29,14 @@ class Unplaced(ValueError):
     """A grid that cannot be put on the Earth, and why."""
 
 
+class Misscaled(Unplaced):
+    """One whose axes cannot be in the unit that they state."""
+
+
 def texts_in(attrs: Record) -> list[str]:
     """The PROJ strings, EPSG codes and WKT among ``attrs``."""
-    return [v for v in attrs.values() if isinstance(v, str) and re.search(NAMED, v, re.IGNORECASE)]
+    found = [v for v in attrs.values() if isinstance(v, str) and re.search(NAMED, v, re.IGNORECASE)]
+    return sorted(found, key=lambda text: "+r_eq=" in text)  # CGMS's dialect is the last resort
 
 
 def is_mapping(variable: xr.DataArray) -> bool:
@@ -41,6 +51,10 @@ def mapping_of(image: xr.DataArray) -> xr.DataArray | None:
 
 def _in_metres(text: str) -> str:
     """A PROJ string that measures the Earth in kilometres measures everything so."""
+    cgms = {key: float(n) for key, n in re.findall(r"\+(spp|r_eq|r_pol|h)=([-+]?\d+\.?\d*)", text)}
+    if len(cgms) == 4:  # PROJ passes over these names. Its h is not from the Earth's centre
+        text = "+proj=geos +lon_0={spp} +a={r_eq} +b={r_pol}".format(**cgms)
+        text += f" +h={cgms['h'] - cgms['r_eq']}"
     radius = re.search(r"\+[aR]=([\d.]+)", text)
     if not radius or float(radius[1]) > IN_KILOMETRES:
         return text
@@ -89,7 +103,50 @@ def _built(source: str | tuple[tuple[str, Any], ...]) -> Any:
 
 
 def _system(attrs: Record, axis_units: object) -> tuple[Any, bool]:
-    """The reference system, and whether it states the unit of its axes."""
+    """The first plausible reference system, and whether it states the unit of its axes."""
+    causes = []
+    for crs, states_unit in _candidates(attrs, axis_units):
+        if (height := _orbit(crs)) is None:
+            return crs, states_unit
+        if not RADIUS[0] < (radius := crs.ellipsoid.semi_major_metre) < RADIUS[1]:
+            causes.append(f"its projection gives the Earth a radius of {radius / 1e3:,.6g} km")
+        elif not ORBIT[0] < height < ORBIT[1]:
+            causes.append(
+                f"its projection puts the satellite at a height of {height / 1e3:,.6g} km, where a "
+                "geostationary one is 35,786 km above the ground"
+            )
+        else:
+            return crs, states_unit
+    causes.append("its grid mapping is incomplete, or of a kind that PROJ does not know")
+    raise Unplaced(causes[0])
+
+
+def _orbit(crs: Any) -> float | None:
+    """The height in metres from which a geostationary projection looks."""
+    operation = crs.coordinate_operation
+    if operation is None or not operation.method_name.startswith("Geostationary"):
+        return None
+    heights = [own for own in operation.params if "height" in own.name.lower()]
+    return float(heights[0].value * heights[0].unit_conversion_factor) if heights else 0.0
+
+
+def _check_scan(x: Array, y: Array, height: float) -> None:
+    """Raise unless axes in projected metres could be those of a view from that ``height``."""
+    reach = max(np.nanmax(abs(axis)) for axis in (x, y))
+    steps = np.concatenate([abs(np.diff(own, axis=n)).ravel() for own in (x, y) for n in (0, 1)])
+    if reach > WIDEST_SCAN * height:
+        raise Misscaled(
+            f"its axes reach {np.degrees(reach / height):.3g} degrees from the satellite's nadir, "
+            "and the Earth ends at 8.7; their unit seems wrong"
+        )
+    if reach < SHRUNK_DISC and 0 < steps.max(initial=0) < SHRUNK_PIXEL:
+        raise Misscaled(
+            f"its axes stay within {reach:.3g} m of the point beneath the satellite; their unit "
+            "seems wrong"
+        )
+
+
+def _candidates(attrs: Record, axis_units: object) -> Iterator[tuple[Any, bool]]:
     stated = [attrs[key] for key in ("crs_wkt", "spatial_ref") if isinstance(attrs.get(key), str)]
     if not stated or _built(stated[0]) is None:
         try:
@@ -107,11 +164,10 @@ def _system(attrs: Record, axis_units: object) -> tuple[Any, bool]:
             own = {}
         frozen = tuple((k, tuple(v) if isinstance(v, list) else v) for k, v in own.items())
         if "grid_mapping_name" in own and (crs := _built(frozen)) is not None:
-            return crs, False
+            yield crs, False
     for text in [*stated, *texts_in(attrs)]:
         if (crs := _built(_in_metres(text))) is not None:
-            return crs, True
-    raise Unplaced("its grid mapping is incomplete, or of a kind that PROJ does not know")
+            yield crs, True
 
 
 def reference_system(image: xr.DataArray) -> Any:
@@ -132,10 +188,8 @@ def projected_positions(image: xr.DataArray) -> tuple[Array, Array] | None:
     crs, states_unit = _system(mapping.attrs, x.attrs.get("units"))
     if not (crs.is_geographic or crs.is_projected):
         raise Unplaced("its reference system is a local one")
-    native, height = (
-        crs.axis_info[0].unit_conversion_factor,
-        crs.to_cf().get("perspective_point_height"),
-    )
+    native, orbit = crs.axis_info[0].unit_conversion_factor, _orbit(crs)
+    height = orbit or crs.to_cf().get("perspective_point_height")
     grids = []
     for axis in (x, y):
         name = axis.attrs.get("units")
@@ -146,6 +200,8 @@ def projected_positions(image: xr.DataArray) -> tuple[Array, Array] | None:
             cause = f"is in the unknown unit {name!r}" if name else "has no units"
             raise Unplaced(f"its axis {axis.name} {cause}")
         grids.append(unit / native * on_grid(evened(axis), image))
+    if orbit:
+        _check_scan(native * grids[0], native * grids[1], orbit)
     target = (crs.source_crs or crs) if crs.is_geographic else crs.geodetic_crs
     if target.prime_meridian.longitude or not math.isclose(
         target.axis_info[0].unit_conversion_factor, math.pi / 180

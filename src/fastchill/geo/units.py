@@ -19,6 +19,9 @@ _SPEEDS |= dict.fromkeys(("kt", "kts", "kn", "knot", "knots"), 1852 / 3600) | {"
 _SPEEDS |= dict.fromkeys(("km/h", "kmh-1", "kph"), 1 / 3.6) | {"cm/s": 0.01, "cms-1": 0.01}
 _HECTOPASCALS = dict.fromkeys(("hpa", "hectopascal", "mb", "mbar", "millibar"), 1.0)
 _HECTOPASCALS |= {"pa": 0.01, "pascal": 0.01, "kpa": 10.0}
+_SECONDS = dict.fromkeys(("s", "sec", "second"), 1.0) | dict.fromkeys(("min", "minute"), 60.0)
+_SECONDS |= dict.fromkeys(("h", "hr", "hrs", "hour"), 3600.0) | {"d": 86400.0, "day": 86400.0}
+_SECONDS |= {"week": 604800.0}
 
 
 def _factor(units: object, known: dict[str, float]) -> float | None:
@@ -47,6 +50,11 @@ def radians(units: object) -> float | None:
     """The radians in one of ``units``, such as ``microradian`` or ``degrees_north``."""
     text = re.sub(r"(?i)(degrees?|deg|\u00b0)[ _]?(north|east|n|e)$", "degree", str(units))
     return _factor(text, _RADIANS)
+
+
+def seconds(units: object) -> float | None:
+    """The seconds in one of ``units``. Months and years have no fixed length."""
+    return _factor(units, _SECONDS)
 
 
 def metres_per_second(units: object) -> float | None:

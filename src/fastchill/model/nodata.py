@@ -2,7 +2,8 @@
 
 Dry land under a radar and saturated cloud are constant too, but the pattern runs into them: their
 edge is a contour, which moves with it. An edge of no-data is a jump, at whatever value the pattern
-happens to have there.
+happens to have there. Rain rates are counted in steps, and some step always has a few sharp edges;
+but it is no commoner than the steps beside it.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,8 @@ from fastchill.support.types import Array
 RUN, LEAST_EDGE = 4, 12  # equal pixels in a line that make a patch; pixels along its edge
 LEAST_JUMP = 2.0  # times the usual step between neighbours
 MOST_RECEDING = 0.72  # share of the edge from which values go on receding; half, by chance
-MOST_VALUES = 3
+LEAST_EXCESS = 4.0  # times as common as the values beside it
+MOST_VALUES, MOST_TRIED, LEVELS_BESIDE = 3, 10, 3
 
 
 def _flat_patches(images: Array) -> Array:
@@ -50,7 +52,20 @@ def _edges(images: Array, flat: Array) -> tuple[Array, Array]:
     return line[:, whole], patch[at[1, whole]]
 
 
-def _cutting_value(images: Array) -> float | None:
+def _stands_out(value: float, images: Array) -> bool:
+    """Whether ``value`` is none of the steps of the scale that the ``images`` are counted in.
+
+    It is far commoner than those beside it, or lies beyond all others.
+    """
+    levels, counts = np.unique(images[np.isfinite(images)], return_counts=True)
+    at = int(np.searchsorted(levels, value))
+    beside = np.r_[
+        max(at - LEVELS_BESIDE, 0) : at, at + 1 : min(at + 1 + LEVELS_BESIDE, len(levels))
+    ]
+    return at in (0, len(levels) - 1) or bool(counts[at] > LEAST_EXCESS * counts[beside].max())
+
+
+def _cutting_value(images: Array, spared: Sequence[float]) -> float | None:
     """The constant in a channel's ``images`` ``(n, h, w)`` that jumps most, if it is no-data."""
     if not (flat := _flat_patches(images)).any():
         return None
@@ -60,8 +75,8 @@ def _cutting_value(images: Array) -> float | None:
         return None
     (line, beside_flat), usual = _edges(images, flat), steps.mean()
     far = np.abs(line[1] - line[0]) > LEAST_JUMP * usual
-    values, counts = np.unique(line[0, far], return_counts=True)
-    for value in values[np.argsort(-counts)][: min(np.sum(counts >= LEAST_EDGE), 10)]:
+    values, counts = np.unique(line[0, far & ~np.isin(line[0], spared)], return_counts=True)
+    for value in values[np.argsort(-counts)][: min(np.sum(counts >= LEAST_EDGE), MOST_TRIED)]:
         patch = flat & (images == value)
         is_still = bool(np.all(patch == patch[0]))
         # Where two constants meet, only one that stays put can be told to be no-data.
@@ -70,17 +85,19 @@ def _cutting_value(images: Array) -> float | None:
             continue
         near, middle, inner = np.abs(line[1:, own] - value)
         jumps = np.median(near) > LEAST_JUMP * max(np.mean(np.abs(middle - near)), usual)
-        if jumps and (is_still or np.mean(np.sign(inner - near) + 1) / 2 < MOST_RECEDING):
+        receding, nearing = np.sum(inner > near), np.sum(inner < near)
+        cuts = jumps and (is_still or receding <= MOST_RECEDING * (receding + nearing))
+        if cuts and _stands_out(value, images):
             return float(value)
     return None
 
 
-def mark_undeclared(stacks: Sequence[Array]) -> dict[float, float]:
+def mark_undeclared(stacks: Sequence[Array], spared: Sequence[float] = ()) -> dict[float, float]:
     """Set such constants to NaN in all ``stacks``. Returns each with its share of the values."""
     shares: dict[float, float] = {}
     for channel in zip(*stacks, strict=True):
         for _ in range(MOST_VALUES):
-            if (value := _cutting_value(np.array(channel))) is None:
+            if (value := _cutting_value(np.array(channel), spared)) is None:
                 break
             shares[value] = shares.get(value, 0.0) + mark(channel, value) / len(stacks[0])
     return shares

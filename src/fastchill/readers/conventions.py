@@ -16,7 +16,13 @@ from fastchill.geo.projection import is_mapping, texts_in
 from fastchill.support.types import Record, Time
 
 # Where a file with no time coordinate states its time, the best first.
-TIME_ATTRIBUTES = ("start_time", "valid_time", "nominal_product_time", "time_coverage_start")
+TIME_ATTRIBUTES: tuple[str, ...] = (
+    "start_time",
+    "valid_time",
+    "nominal_product_time",
+    "time_coverage_start",
+)
+TIME_ATTRIBUTES += ("observation_time",)
 DELAY_ATTRIBUTES = {"long_name": "scan of the row, after the time of the image", "units": "s"}
 
 

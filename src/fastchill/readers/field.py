@@ -9,11 +9,21 @@ import numpy as np
 import xarray as xr
 
 from fastchill.geo import axes
-from fastchill.geo.axes import BAND_THERMAL, CHANNEL, SENSOR, TEMPERATURES, THERMAL, WAVELENGTH
+from fastchill.geo.axes import (
+    BAND_THERMAL,
+    CHANNEL,
+    COLOUR,
+    NO_ECHO,
+    SENSOR,
+    TEMPERATURES,
+    THERMAL,
+    WAVELENGTH,
+)
 from fastchill.geo.grids import WAVELENGTHS, sensor_of
 from fastchill.geo.spectrum import murkiness
 from fastchill.geo.units import kelvin_offset
 from fastchill.readers.formats.base import check_unpacks
+from fastchill.readers.formats.palettes import PALETTE, looked_up
 from fastchill.readers.validity import Flag, valid_values
 from fastchill.storage.netcdf import reading
 from fastchill.support.bands import banded
@@ -48,7 +58,8 @@ class Field:
     """A variable that has not been read, and what reading it involves.
 
     A value counts where each of the ``flags`` passes its test. The ``steps`` then run
-    in order on the values, and remove the ``folded`` axes.
+    in order on the values, and remove the ``folded`` axes. Indices into a `palette` are read as
+    places on the ``scale``, or without one as colours.
     """
 
     data: xr.DataArray
@@ -57,6 +68,7 @@ class Field:
     steps: tuple[Step, ...] = ()
     folded: tuple[Hashable, ...] = ()
     address: Address | None = None
+    scale: Array | None = None
 
     def at(self, indices: Mapping[Hashable, int | slice | Array]) -> "Field":
         """A part of this field."""
@@ -72,6 +84,17 @@ class Field:
     def other_axes(self) -> list[Hashable]:
         """The axes that are neither the grid's nor folded."""
         return [d for d in self.data.dims if d not in self.grid and d not in self.folded]
+
+    @property
+    def palette(self) -> Array | None:
+        """The colours, if the values are indices into them."""
+        return self.data.encoding.get(PALETTE)
+
+    @property
+    def channels(self) -> int:
+        """Their number, from the header."""
+        colours = 3 if self.palette is not None and self.scale is None else 1
+        return colours * math.prod(self.data.sizes[axis] for axis in self.other_axes)
 
     def labels(self, count: int) -> list[tuple[str, str]]:
         """The name and units of each of ``count`` channels."""
@@ -95,6 +118,9 @@ class Field:
             image = xr.DataArray(valid_values(part.data), dims=part.data.dims)
             for flag, test in part.flags:
                 image = image.where(xr.DataArray(test(flag.to_numpy()), dims=flag.dims))
+        if self.palette is not None:
+            looked = looked_up(image.to_numpy(), self.palette, self.scale)
+            image = xr.DataArray(looked, dims=(*image.dims, COLOUR))
         for step in self.steps:
             image = step(image)
         values = image.transpose(..., *self.grid).to_numpy()
@@ -140,18 +166,25 @@ class Field:
 
 @dataclass(frozen=True)
 class Frame:
-    """The fields of one time. ``problem`` says why a frame has none."""
+    """The fields of one time, and their ``sources``. ``problem`` says why a frame has none."""
 
     time: Time
-    fields: tuple[Field, ...]
+    fields: Sequence[Field]
     problem: str | None = None
+    sources: tuple[Source, ...] = ()
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """Channels, rows and columns, from the headers."""
         lead = self.fields[0]
-        count = sum(math.prod(f.data.sizes[axis] for axis in f.other_axes) for f in self.fields)
+        count = sum(item.channels for item in self.fields)
         return count, lead.data.sizes[lead.grid[0]], lead.data.sizes[lead.grid[1]]
+
+    def on_scale(self, scale: Array | None) -> "Frame":
+        """With its palettes read as that ``scale``."""
+        if scale is None:
+            return self
+        return replace(self, fields=tuple(replace(item, scale=scale) for item in self.fields))
 
     def template(self, window: Window = WHOLE) -> xr.DataArray:
         """The frame's coordinates on ``window``, around values that take no memory."""
@@ -193,6 +226,8 @@ def _thermal_coordinates(views: list[View], bands: str, grid: Sequence[Hashable]
     lead = min(thermal, key=lambda v: murkiness(v.sensor.get("wavelength", 0)), default=views[0])
     out: Record = {THERMAL: (grid, lead.kelvin)} if thermal else {}
     sensor = lead.sensor | ({"band": bands} if bands else {})
+    if constants := {value for view in views for value in view.sensor.get(NO_ECHO, ())}:
+        sensor[NO_ECHO] = sorted(constants)
     lengths = [0.0 if v.kelvin is None else v.sensor.get("wavelength", 0.0) for v in views]
     if np.count_nonzero(lengths) > 1:
         unknown = np.broadcast_to(np.float32(np.nan), np.shape(out[THERMAL][1]))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from fastchill.geo.grids import check_comparable, check_same_grid, sensor_of
 from fastchill.readers import selection
 from fastchill.readers.discovery import fields_in, is_path
 from fastchill.readers.field import WHOLE, Frame
+from fastchill.readers.formats.palettes import common_scale
 from fastchill.readers.satellites import scans
 from fastchill.readers.series import Series
 from fastchill.support.checks import whole_number
@@ -43,11 +45,27 @@ class Reader:
                 f"{series.origin} holds a single time, and two times are needed. Add a second "
                 "file, or use one with a time axis."
             )
-        self.lead = next(frame for frame in self.frames if frame.fields)
+        self._crop, lead = crop, _first_sound(self.frames)
+        self._lead_by(lead, [lead] if series.tolerant else self.frames)
+        self._masks = None if mask is None else _masks(mask, series, select)
+        if self._masks is not None and not series.tolerant:  # say so before any work
+            self._mask(0)
+
+    def _lead_by(self, lead: Frame, frames: Sequence[Frame]) -> None:
+        self.scale = common_scale([item.palette for frame in frames for item in frame.fields])
+        self.lead = lead.on_scale(self.scale)
         channels, *whole = self.lead.shape
-        self._rows, self._columns = _cropped(crop, whole)
+        self._rows, self._columns = _cropped(self._crop, whole)
         self.shape = (channels, len(self._rows), len(self._columns))
-        self._masks = None if mask is None else _masks(mask, series, select, self.lead)
+
+    def among(self, indices: Sequence[int], lead: int | None = None) -> "Reader":
+        """For those frames alone; on the grid of the frame ``lead``, if one is given."""
+        frames = [self.frames[index] for index in indices]
+        if problem := next((frame.problem for frame in frames if frame.problem), None):
+            raise InputError(problem)
+        own = copy(self)
+        own._lead_by(_first_sound(self.frames if lead is None else [self.frames[lead]]), frames)
+        return own
 
     def window(self, part: Window = WHOLE) -> Window:
         """Where a ``part`` of the crop lies in the files."""
@@ -94,14 +112,27 @@ class Reader:
         """The coordinates of frame ``index``, or of the first that can be read."""
         return (self.lead if index is None else self.frames[index]).template(self.window())
 
+    def _mask(self, index: int) -> Frame | Array:
+        assert self._masks is not None
+        mask = self._masks[index if len(self._masks) == len(self.frames) else 0]
+        if not isinstance(mask, Frame):
+            if mask.shape[1:] != (shape := self.lead.shape[1:]) or mask.dtype.kind not in "biuf":
+                raise InputError(f"The mask has shape {mask.shape[1:]}; it must be {shape}.")
+            return np.asarray(mask)
+        if (time := self.frames[index].time) not in (None, mask.time):
+            mask = next((own for own in self._masks if own.time == time), mask)
+        if mask.problem:
+            raise InputError(mask.problem)
+        for item in mask.fields:
+            check_same_grid(self.lead.fields[0].data, item.data, "the mask")
+            item.data.attrs = {k: v for k, v in item.data.attrs.items() if k != "flag_values"}
+        return mask
+
     def hidden(self, index: int, part: Window = WHOLE) -> Array | None:
         """The pixels that the mask hides in frame ``index``, if there is one."""
         if self._masks is None:
             return None
-        mask, window = (
-            self._masks[index if len(self._masks) == len(self.frames) else 0],
-            self.window(part),
-        )
+        mask, window = self._mask(index), self.window(part)
         ignored = mask.read(window).to_numpy() if isinstance(mask, Frame) else mask[:, *window]
         return np.asarray((ignored != 0).any(axis=0))
 
@@ -109,7 +140,7 @@ class Reader:
         """Read frame ``index``, or a ``part`` of it."""
         frame, window = self.frames[index], self.window(part)
         self.check_grids([index])
-        image = frame.read(window)
+        image = frame.on_scale(self.scale).read(window)
         if (hidden := self.hidden(index, part)) is not None:
             if (
                 part == WHOLE
@@ -205,22 +236,28 @@ def _cropped(crop: Crop, sizes: Sequence[int]) -> tuple[range, range]:
     return rows, columns
 
 
-def _masks(mask: Source, series: Series, select: Selection, lead: Frame) -> Sequence[Any]:
+def _first_sound(frames: Sequence[Frame]) -> Frame:
+    """The first frame that opens."""
+    causes = []
+    for frame in frames:
+        try:
+            if list(frame.fields):
+                return frame
+        except InputError as error:
+            causes.append(str(error))
+    raise InputError(next(iter(causes), frames[0].problem))
+
+
+def _masks(mask: Source, series: Series, select: Selection) -> Sequence[Any]:
     """One mask, or one per frame."""
     if isinstance(mask, str) and mask in series.fields:
         own = {
             k: v for k, v in select.items() if selection.axis_for(series.fields[mask][0].data, k)
         }
         frames = series.frames([mask], own)
-    elif is_path(mask) or isinstance(mask, xr.DataArray):
+        sound = [frame for frame in frames if not frame.problem]
+        return sound if len(sound) == 1 else frames
+    if is_path(mask) or isinstance(mask, xr.DataArray):
         source = Series([mask])
-        frames = source.frames(source.names(None), {})
-    else:
-        values = np.asarray(mask)
-        if values.shape != lead.shape[1:] or values.dtype.kind not in "biuf":
-            raise InputError(f"The mask has shape {values.shape}; it must be {lead.shape[1:]}.")
-        return [values[None]]
-    for item in (item for frame in frames for item in frame.fields):
-        check_same_grid(lead.fields[0].data, item.data, "the mask")
-        item.data.attrs = {k: v for k, v in item.data.attrs.items() if k != "flag_values"}
-    return frames
+        return source.frames(source.names(None), {})
+    return [np.asarray(mask)[None]]

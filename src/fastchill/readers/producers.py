@@ -11,10 +11,9 @@ from fastchill.geo.axes import COLOUR
 from fastchill.geo.projection import mapping_of
 from fastchill.geo.units import radians
 from fastchill.readers.field import Field
-from fastchill.readers.formats.radar import NO_ECHO
+from fastchill.readers.mrms import mrms_codes
 from fastchill.readers.sensors import with_abi_rows, with_disc_rows, with_sensor
 
-MRMS, MRMS_RAIN, MRMS_ECHOES = 209, 6, (9, 10, 11)  # GRIB's discipline, and categories in it
 EASTWARD = "scan angle towards the east"
 
 
@@ -56,22 +55,6 @@ def grey_as_colour(item: Field, dataset: xr.Dataset) -> Field:
         return image
 
     return replace(item, steps=(*item.steps, single))
-
-
-def mrms_codes(item: Field, dataset: xr.Dataset) -> Field:
-    """MRMS has no bitmap. No coverage is -999 and no echo -99; in rain, codes are negative."""
-    if item.data.attrs.get("GRIB_discipline") != MRMS:
-        return item
-    category = item.data.attrs.get("GRIB_parameterCategory")
-
-    def uncoded(image: xr.DataArray) -> xr.DataArray:
-        if category == MRMS_RAIN:
-            return image.where(image >= 0)
-        return image.where(image != -99, NO_ECHO if category in MRMS_ECHOES else np.nan).where(
-            image != -999
-        )
-
-    return replace(item, steps=(uncoded, *item.steps))
 
 
 def fci_azimuth(item: Field, dataset: xr.Dataset) -> Field:

@@ -1,15 +1,19 @@
 """Satellite files through Satpy, and Satpy's DataArrays."""
 
+import datetime
 import logging
 import os
-from collections.abc import Sequence
+import re
+import warnings
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
+from typing import Any
 
 import xarray as xr
 
-from fastchill.errors import InputError
+from fastchill.errors import FastchillWarning, InputError
 from fastchill.geo.axes import COLOUR, THERMAL
 from fastchill.readers.formats.base import check_sides
 from fastchill.readers.selection import listed
@@ -26,6 +30,7 @@ APPLIED = (
     "add_offset",
     "valid_range",
 )
+OF_DELIVERY = "creat|proc|suffix|version|environment|compress"  # fields of a file's name
 
 
 def _satpy() -> ModuleType:
@@ -35,27 +40,38 @@ def _satpy() -> ModuleType:
 
 @dataclass(frozen=True)
 class Scan:
-    """The ``files`` of one time, of which Satpy's ``reader`` is to load some ``channels``."""
+    """The ``files`` of one time, of which Satpy's ``reader`` is to load some ``channels``.
+
+    If any was delivered twice, ``earlier`` has the first deliveries, in case the last do not open.
+    """
 
     reader: str
     files: tuple[str, ...]
     channels: tuple[str, ...]
+    earlier: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         return self.files[0]
 
     def open(self) -> list[xr.Dataset]:
         """A lazy Dataset for each channel. Radiances are tracked, as from the native files."""
+        if self.earlier:
+            with suppress(InputError):
+                return replace(self, earlier=()).open()
+            return Scan(self.reader, self.earlier, self.channels).open()
         with reading(str(self)):
             scene = _satpy().Scene(reader=self.reader, filenames=self.files)
             known = scene.available_dataset_names()
             names = self.channels or known
             if set(names) - set(known) or len(names) > max(len(self.channels), 1):
-                raise InputError(f"{self} has the channels {listed(known)}; choose with --var.")
+                remedy = "give the files of the others, or " * bool(self.channels)
+                raise InputError(
+                    f"{self} has the channels {listed(known)}; {remedy}choose with --var."
+                )
             datasets = []
             for name in names:
                 scene.load([name])
-                image = scene[name]
+                _check_once(image := scene[name], str(self))
                 if image.attrs.get("calibration") == "brightness_temperature":
                     other = _satpy().Scene(reader=self.reader, filenames=self.files)
                     with suppress(KeyError):
@@ -65,26 +81,70 @@ class Scan:
             return datasets
 
 
+def _check_once(image: xr.DataArray, origin: str) -> None:
+    """Satpy stacks whatever files it is given, also two that show the same rows."""
+    extents = [tuple(part.area_extent) for part in getattr(image.attrs.get("area"), "defs", ())]
+    if len(set(extents)) < len(extents):
+        raise InputError(f"{origin} and another file show the same scan; give only one of them.")
+
+
 def scans(
-    sources: Sequence[Source], reader: str | None, var: str | Sequence[str] | None
+    sources: Sequence[Source],
+    reader: str | None,
+    var: str | Sequence[str] | None,
+    tolerant: bool = False,
 ) -> list[Source]:
-    """``sources`` grouped by time for Satpy's ``reader``; unchanged if there is none."""
+    """``sources`` grouped by time for Satpy's ``reader``; unchanged if there is none.
+
+    If ``tolerant``, a file that has gone, or is none of that reader's, is left out with a warning.
+    """
     if reader is None:
         return list(sources)
     _satpy()
-    if not all(isinstance(path, str | os.PathLike) and os.path.exists(path) for path in sources):
-        raise InputError(f"--reader takes files that exist; check the paths: {listed(sources)}.")
-    try:
-        from satpy.readers.core.grouping import group_files
+    from satpy.readers.core.config import configs_for_reader
+    from satpy.readers.core.grouping import group_files
+    from satpy.readers.core.loading import load_reader
 
-        groups = group_files([os.path.abspath(path) for path in sources], reader=reader)
+    there = [s for s in sources if isinstance(s, str | os.PathLike) and os.path.exists(s)]
+    if not there or (len(there) < len(sources) and not tolerant):
+        raise InputError(f"--reader takes files that exist; check the paths: {listed(sources)}.")
+    paths = {os.path.abspath(path) for path in there}
+    try:
+        parts = _parts(load_reader(next(configs_for_reader(reader))), paths)
+        groups = group_files([*parts] if tolerant and parts else [*paths], reader=reader)
     except ValueError as error:
         raise InputError(
             f"Satpy's reader {reader!r} cannot take these files: {str(error)[:300]}. Check its "
             "name, and keep the files' original names."
         ) from None
-    channels = (var,) if isinstance(var, str) else tuple(var or ())
-    return [Scan(reader, tuple(sorted(group[reader])), channels) for group in groups]
+    if strays := [source for source in sources if os.path.abspath(source) not in parts]:
+        message = f"Left out, as gone or not named as {reader}'s files are: {listed(strays)}."
+        warnings.warn(message, FastchillWarning, stacklevel=2)
+    channels, found = (var,) if isinstance(var, str) else tuple(var or ()), list[Source]()
+    for group in groups:
+        files = sorted(group[reader], key=lambda path: (os.path.basename(path), path))
+        last, first = (
+            tuple(sorted({parts[path]: path for path in own}.values()))
+            for own in (files, files[::-1])
+        )
+        found.append(Scan(reader, last, channels, first * (first != last)))
+    return found
+
+
+def _parts(reader: Any, paths: set[str]) -> dict[str, Hashable]:
+    """What each file's name says that it shows. Two deliveries of one part have the same."""
+    found: dict[str, Hashable] = {}
+    for kind, about in reader.sorted_filetype_items():
+        for path, fields in reader.filename_items_for_filetype(paths - found.keys(), about):
+            own = {
+                (key, value)
+                for key, value in fields.items()
+                if not re.search(OF_DELIVERY, key)
+                and (key == "start_time" or not isinstance(value, datetime.date))
+            }
+            # Without a start, any of its times may tell the parts apart.
+            found[path] = kind, frozenset(own if "start_time" in fields else fields.items())
+    return found
 
 
 def from_satpy(image: xr.DataArray) -> xr.Dataset:

@@ -12,6 +12,7 @@ import xarray as xr
 from fastchill.errors import InputError
 from fastchill.geo import axes
 from fastchill.readers.field import Field, Step
+from fastchill.readers.validity import bit_masks
 from fastchill.support.types import Array, Record, Selection
 
 NOT_IMAGES: tuple[str, ...] = (
@@ -46,7 +47,8 @@ def is_plausible(variable: xr.DataArray) -> bool:
         str(variable.name).lower() in NOT_IMAGES
         or standard in NOT_IMAGES
         or standard.endswith(("status_flag", "quality_flag"))
-        or "flag_masks" in variable.attrs
+        or bit_masks(variable.attrs).size
+        or "colormodel" in variable.attrs  # a palette
         or variable.encoding.get("is_ancillary")
     )
 

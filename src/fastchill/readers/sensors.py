@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from fastchill.geo import axes, units
-from fastchill.geo.axes import ROW_DELAY, SENSOR
+from fastchill.geo.axes import NO_ECHO, ROW_DELAY, SENSOR
 from fastchill.geo.projection import mapping_of
 from fastchill.readers.conventions import DELAY_ATTRIBUTES, date_in
 from fastchill.readers.field import Field
@@ -59,6 +59,8 @@ def with_sensor(item: Field, dataset: xr.Dataset) -> Field:
         record["wavelength"] = round(wavelength, 4)
     if data.name == "Rad" and None not in (planck := [_number(dataset, name) for name in PLANCK]):
         record["planck"] = planck
+    if NO_ECHO in data.attrs:
+        record[NO_ECHO] = np.ravel(data.attrs[NO_ECHO]).tolist()
     if not record or SENSOR in data.coords:
         return item
     return replace(item, data=data.assign_coords({SENSOR: ((), 0, record)}))

@@ -1,8 +1,9 @@
 """A time series of images, gathered from files or xarray objects and read window by window."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from functools import cache, partial
+from typing import Any
 
 from fastchill.errors import InputError
 from fastchill.geo import axes
@@ -10,34 +11,73 @@ from fastchill.geo.grids import sensor_of
 from fastchill.readers import selection
 from fastchill.readers.discovery import fields_in, origin_of
 from fastchill.readers.field import Field, Frame
+from fastchill.readers.scans import Row, Sighting, aligned, with_unreadable, without_repeats
 from fastchill.storage.netcdf import reading
 from fastchill.support.types import Selection, Source, Time
 
-SAME_SCAN = (0.05, 60.0)  # bands' times differ by at most this share of the interval, and seconds
+Listing = dict[str, list[tuple[str | None, Time]] | None]
+"""A source's variables, with the band and time of each image if those have been asked for."""
+
+
+class _Deferred(Sequence[Field]):
+    """That ``count`` of fields, whose files are opened when one is needed."""
+
+    def __init__(self, count: int, opened: Callable[[], list[Field]]) -> None:
+        self._count, self._opened = count, cache(opened)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._opened()[index]
+
+    def __iter__(self) -> Iterator[Field]:
+        return iter(self._opened())
 
 
 class Series:
     """The frames of ``sources``, in order of time if they have one.
 
-    If ``tolerant``, an unreadable file becomes a frame with a problem, in its place among the rest.
+    If ``tolerant``, a source that is unreadable or absent gives its frame a problem; and
+    ``once`` takes a time from one source only. Sources that are ``listed`` by their place are not
+    opened until their values are needed.
     """
 
-    def __init__(self, sources: Sequence[Source], tolerant: bool = False) -> None:
-        self._entries: list[dict[str, list[Field]] | str] = []
-        for source in sources:
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        tolerant: bool = False,
+        once: bool = False,
+        listed: Mapping[int, Listing] = {},
+    ) -> None:
+        self.sources, self.tolerant, self._once = sources, tolerant, once
+        self.origin, self.listings = origin_of(sources[0]), dict(listed)
+        self.problems: dict[int, str] = {}
+        self.repeats: dict[int, Time] = {}  # sources that were passed over, and a time of each
+        self.fields: dict[str, list[Field]] = {}  # of those that were opened at the start
+        self._opened: dict[int, dict[str, list[Field]]] = {}
+        self._parts: dict[tuple[int, str, str], list[Field]] = {}
+        for place in range(len(sources)):
+            if place in listed and listed[place].keys() <= self.fields.keys():
+                continue
             try:
-                self._entries.append(fields_in(source))
+                found = self._open(place)
             except InputError as error:
                 if not tolerant:
                     raise
-                self._entries.append(str(error))
-        self.fields: dict[str, list[Field]] = {}
-        for entry in self._entries:
-            for name, items in entry.items() if isinstance(entry, dict) else ():
+                self.problems[place] = str(error)
+                self.listings.pop(place, None)
+                continue
+            self.listings[place] = dict.fromkeys(found)
+            for name, items in found.items():
                 self.fields.setdefault(name, []).extend(items)
-        if not self.fields and isinstance(self._entries[0], str):
-            raise InputError(self._entries[0])
-        self.origin = origin_of(sources[0])
+        if not self.fields and 0 in self.problems:
+            raise InputError(self.problems[0])
+
+    def _open(self, place: int) -> dict[str, list[Field]]:
+        if place not in self._opened:
+            self._opened[place] = fields_in(self.sources[place])
+        return self._opened[place]
 
     @property
     def has_one_time(self) -> bool:
@@ -48,7 +88,7 @@ class Series:
             for coordinate in items[0].data.coords.values()
             if axes.role(coordinate) == "time" and axes.FROM_ATTRIBUTES not in coordinate.attrs
         ]
-        is_alone = len(self._entries) == 1 and all(len(f) == 1 for f in self.fields.values())
+        is_alone = len(self.sources) == 1 and all(len(f) == 1 for f in self.fields.values())
         return is_alone and set(clocks) == {1}
 
     def names(self, asked: Sequence[str] | None, select: Selection | None = None) -> list[str]:
@@ -71,64 +111,101 @@ class Series:
                     f"{self.origin} has no axis {key!r} to select on; its axes are "
                     f"{selection.listed(leads[0].dims)}."
                 )
-        bands = {key: items for name in names for key, items in self._bands(name).items()}
-        columns = [self._timeline(key, items, select) for key, items in bands.items()]
-        times, lead = [time for time, _ in columns[0]], next(iter(bands))
-        for key, column in zip(bands, columns, strict=True):
-            if not _are_same_scans(times, [time for time, _ in column]):
-                raise InputError(
-                    f"{key} and {lead} have different times. Give every variable or band at every "
-                    "time, or choose one of them."
+        columns = {k: own for name in names for k, own in self._columns(name, select).items()}
+        rows = aligned(columns, self.tolerant)
+        return [
+            self._frame(row, [*columns], select)
+            for row in with_unreadable(rows, sorted(self.problems), len(columns))
+        ]
+
+    def is_alone(self, name: str) -> bool:
+        """Whether one array has that name, so that its first unnamed axis is time."""
+        return (
+            len(self.fields[name]) == 1 and sum(name in own for own in self.listings.values()) < 2
+        )
+
+    def _columns(self, name: str, select: Selection) -> dict[str, list[Sighting]]:
+        """The images called ``name`` by band, in order: files of several bands may use one name."""
+        found, is_alone = [], self.is_alone(name)
+        for place, listing in sorted(self.listings.items()):
+            if name in listing and place not in self.problems:
+                images = listing[name] = listing[name] or self._listed(
+                    place, name, select, is_alone
                 )
-        frames = [Frame(t, tuple(c[i][1] for c in columns)) for i, t in enumerate(times)]
-        return self._with_unreadable(frames)
-
-    def _bands(self, name: str) -> dict[str, list[Field]]:
-        """The fields called ``name``, by band: files of several bands may use one name."""
-        bands: dict[str, list[Field]] = {}
-        for item in self.fields[name]:
-            bands.setdefault(f"{name}_{sensor_of(item.data).get('band')}", []).append(item)
-        if len(bands) == 1:
-            return {name: self.fields[name]}
-        for label, items in bands.items():
-            for item in items:
-                item.data.encoding["label"] = label
-        return dict(sorted(bands.items()))
-
-    def _timeline(
-        self, name: str, items: list[Field], select: Selection
-    ) -> list[tuple[Time, Field]]:
-        parts = [part for item in items for part in in_time(item, select, len(items) == 1)]
-        with reading(items[0].origin):
-            line = [(axes.time_of(part.data), part) for part in parts]
-        if len({type(time) for time, _ in line}) > 1:
+                found += [Sighting(place, name, n, *image) for n, image in enumerate(images)]
+        kinds = {type(own.time) for own in found}
+        if self.tolerant and len(kinds) == 2 and type(None) in kinds:
+            for place in {own.source for own in found if own.time is None}:
+                self.problems[place] = (
+                    f"{origin_of(self.sources[place])} has no time, though the other files do, as "
+                    "when it is half written. Download or save it again."
+                )
+            found = [own for own in found if own.source not in self.problems]
+        if not found:
+            raise InputError(next(iter(self.problems.values())))
+        if len({type(own.time) for own in found}) > 1:
             raise InputError(f"Some images of {name} have a time and others none; give all one.")
-        return line if line[0][0] is None else sorted(line, key=lambda entry: entry[0])
+        if found[0].time is not None:
+            found.sort(key=lambda own: own.time)
+        bands: dict[str, list[Sighting]] = {}
+        for own in found:
+            bands.setdefault(f"{name}_{own.band}", []).append(own)
+        for key in bands if self._once else ():
+            bands[key], repeats = without_repeats(bands[key])
+            self.repeats |= {own.source: own.time for own in repeats}
+        return {name: bands.popitem()[1]} if len(bands) == 1 else dict(sorted(bands.items()))
 
-    def _with_unreadable(self, frames: list[Frame]) -> list[Frame]:
-        """Put each unreadable file after the frames of the file that was named before it."""
-        place = 0
-        for entry in self._entries:
-            if isinstance(entry, str):
-                frames.insert(place, Frame(None, (), entry))
-                place += 1
-                continue
-            origins = {item.origin for items in entry.values() for item in items}
-            own = [i for i, f in enumerate(frames) if f.fields and f.fields[0].origin in origins]
-            place = own[-1] + 1 if own else place
-        return frames
+    def _listed(
+        self, place: int, name: str, select: Selection, is_alone: bool
+    ) -> list[tuple[str | None, Time]]:
+        try:
+            try:
+                parts = self._in_time(place, name, select, is_alone)
+            except InputError:
+                if not self.tolerant:
+                    raise
+                # It lacks this level only. That is told when its frame is opened.
+                items = self._open(place)[name]
+                cut = [own.at(dict.fromkeys(selection.open_axes(own, {}), 0)) for own in items]
+                parts = [part for item in cut for part in in_time(item, {}, is_alone)]
+            with reading(origin_of(self.sources[place])):
+                return [(sensor_of(p.data).get("band"), axes.time_of(p.data)) for p in parts]
+        except InputError as error:
+            if not self.tolerant:
+                raise
+            self.problems[place] = str(error)
+            return []
 
+    def _in_time(self, place: int, name: str, select: Selection, is_alone: bool) -> list[Field]:
+        if (key := (place, name, repr(select))) not in self._parts:
+            items = self._open(place).get(name, ())
+            self._parts[key] = [part for item in items for part in in_time(item, select, is_alone)]
+        return self._parts[key]
 
-def _are_same_scans(one: list[Time], other: list[Time]) -> bool:
-    if (
-        one == other
-        or len(one) != len(other)
-        or one[0] is None
-        or type(one[0]) is not type(other[0])
-    ):
-        return one == other
-    slack = min([SAME_SCAN[1], *(SAME_SCAN[0] * axes.seconds_between(*p) for p in pairwise(one))])
-    return all(abs(axes.seconds_between(a, b)) <= slack for a, b in zip(one, other, strict=True))
+    def _frame(self, row: Row, channels: list[str], select: Selection) -> Frame:
+        places = [*dict.fromkeys(own.source for own in row.sightings.values()), *row.unreadable]
+        sources = tuple(self.sources[place] for place in places)
+        if row.unreadable:
+            return Frame(row.time, (), self.problems[row.unreadable[0]], sources)
+        if lacking := [key for key in channels if key not in row.sightings]:
+            problem = (
+                f"There is no {selection.listed(lacking)} for {str(row.time)[:19]}, as when a file "
+                "is late. Repeat the command once it has come."
+            )
+            return Frame(row.time, (), problem, sources)
+        opened = partial(self._fields, row, select)
+        return Frame(row.time, _Deferred(len(channels), opened), None, sources)
+
+    def _fields(self, row: Row, select: Selection) -> list[Field]:
+        found = []
+        for key, own in row.sightings.items():
+            parts = self._in_time(own.source, own.name, select, self.is_alone(own.name))
+            with reading(origin := origin_of(self.sources[own.source])):
+                if own.part >= len(parts) or axes.time_of(parts[own.part].data) != own.time:
+                    raise InputError(f"{origin} has changed during the batch; repeat the command.")
+            found.append(parts[own.part])
+            found[-1].data.encoding |= {"label": key} if key != own.name else {}
+        return found
 
 
 def in_time(item: Field, select: Selection, is_alone: bool) -> list[Field]:

@@ -6,6 +6,7 @@ import io
 import re
 import warnings
 from collections.abc import Callable, Mapping
+from functools import cached_property
 
 import numpy as np
 from dateutil import parser as dates
@@ -15,6 +16,9 @@ from fastchill.geo import units
 from fastchill.support.types import Array, PathLike
 
 EMPTY = ("", "nan", "na", "n/a")
+MARKS = {".": ",", ",": "."}  # each with the other
+GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{0}]\d{{3}})+"  # thousands, set apart by one of those marks
+SPACES = " '\u2019\u2009\u202f"
 ISO = "UTC as in 2024-03-01T12:00"
 
 
@@ -49,7 +53,7 @@ class Table:
         while headings and not headings[-1][0]:
             headings.pop()
         self.header, self.units = [name for name, _ in headings], dict(headings)
-        self.rows, self._has_decimal_commas = lines[1:], separator != ","
+        self.rows, self._separator = lines[1:], separator
         for number, row in self.rows:
             if len(row) < len(self.header) or any(row[len(self.header) :]):
                 raise InputError(
@@ -87,16 +91,45 @@ class Table:
 
     def numbers(self, name: str) -> Array:
         """A column's numbers; NaN where it is empty."""
-        values = []
-        for number, cell in self._cells(name):
-            text = cell.replace(",", ".") if self._has_decimal_commas else cell
+        cells, values = self._cells(name), []
+        texts = [_ungrouped(cell) for _, cell in cells]
+        own = {mark for text in set(texts) if (mark := _decimal_mark(text))}
+        has_whole = any(re.fullmatch(r"[-+]?[1-9]\d{0,2}", text) for text in set(texts))
+        for (number, cell), text in zip(cells, texts, strict=True):
+            mark = _decimal_mark(text)
+            if not mark and (group := next((m for m in MARKS if m in text), None)):
+                mark = self._doubtful_mark(group, own, has_whole)
+                if not mark and re.fullmatch(GROUPED.format(group), text):
+                    whole = text.replace(group, "")
+                    wanted = (
+                        f"{whole} or {text}0, as its {group!r} could mark thousands or decimals"
+                    )
+                    raise self.bad(number, name, cell, wanted)
+            if mark and re.fullmatch(GROUPED.format(MARKS[mark]), text.partition(mark)[0]):
+                text = text.replace(MARKS[mark], "")
             try:
-                values.append(
-                    np.nan if cell.lower() in EMPTY else float(text.replace("\u2212", "-"))
-                )
+                values.append(np.nan if cell.lower() in EMPTY else float(text.replace(",", ".")))
             except ValueError:
                 raise self.bad(number, name, cell, "a number, or nothing") from None
         return np.array(values)
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        """The decimal marks that the table's numbers leave no doubt of."""
+        cells = {cell for _, row in self.rows for cell in row}
+        return {mark for cell in cells if (mark := _decimal_mark(_ungrouped(cell)))}
+
+    def _doubtful_mark(self, mark: str, own: set[str], has_whole: bool) -> str | None:
+        """The decimal mark of a cell like 1.000, which has that ``mark``; ``None`` if unsure.
+
+        Its column has its ``own`` sure marks, and perhaps whole numbers below a thousand.
+        """
+        known = own or self._marks or ({"."} if self._separator == "," else set())
+        if not known:
+            return None if has_whole else mark
+        if len(known) > 1:
+            return None
+        return mark if mark in known else MARKS[mark] if own or has_whole else None
 
     def times(self, name: str) -> Array:
         """A column's dates, in UTC."""
@@ -119,6 +152,31 @@ class Table:
 
 class _Ambiguous(ValueError):
     pass
+
+
+def _ungrouped(cell: str) -> str:
+    """With a plain minus, and without spaces or apostrophes between thousands."""
+    text = cell.replace("\u2212", "-")
+    found = re.match(GROUPED.format(SPACES) + r"(?!\d)", text)
+    return re.sub(f"[{SPACES}]", "", text) if found else text
+
+
+def _decimal_mark(text: str) -> str | None:
+    """That of a number, if it can be told from the number alone."""
+    for mark, other in MARKS.items():
+        whole, found, rest = text.partition(mark)
+        is_grouped = re.fullmatch(GROUPED.format(other), whole)
+        if not found:
+            if is_grouped and whole.count(other) > 1:
+                return mark
+        elif (
+            re.fullmatch(r"\d*([eE][-+]?\d+)?", rest)
+            and (is_grouped or re.fullmatch(r"[-+]?\d*", whole))
+            and (rest or whole)
+            and not re.fullmatch(GROUPED.format(mark), text)
+        ):
+            return mark
+    return None
 
 
 def _headings(cells: list[str], synonyms: Mapping[str, str]) -> list[tuple[str, str]]:

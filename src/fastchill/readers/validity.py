@@ -26,8 +26,14 @@ MOST_CODES = 8  # distinct values outside a valid range; more of them are data
 GOOD = r"good|usable|(^|_)(ok|valid|nominal|best|acceptable|pass(ed)?|no_(error|problem)s?)(_|$)"
 BAD = (
     r"bad|invalid|unusable|missing|fail|poor|worst|corrupt|reject|suspect|degraded|out_?of_?range"
-    r"|(^|_)(no_?(data|value|retrieval)|not_(good|usable|valid|ok|processed)|do_not_use|fill)"
+    r"|(^|_)(no_?(data|value|retrieval)|not_(good|usable|valid|ok|processed)|do_not_use|fill(?!ed))"
 )
+# Meanings that deny a fault, or tell of an input without which the value could still be made.
+HARMLESS = (
+    r"(^|_)(no|not|none)_(bad|invalid|missing|fail|corrupt|reject|suspect|degraded)"
+    r"|(^|_)(useful|optional|one|some|several)_.*missing"
+)
+FEWEST_CLASSES = 3
 Flag = tuple[xr.DataArray, Callable[[Array], Array]]
 """A variable, and a test of its values that is true where the image's are usable."""
 
@@ -47,20 +53,42 @@ def _numbers(value: object) -> Array:
     return numbers if numbers.dtype.kind in "iuf" else np.zeros(0)
 
 
+def bit_masks(attrs: Record) -> Array:
+    """CF's ``flag_masks``, also as NWC SAF spells them."""
+    return _numbers(attrs.get("flag_masks", attrs.get("flag_mask", ()))).astype(np.int64)
+
+
+def _meanings(attrs: Record) -> tuple[list[str], Array]:
+    """A flag's meanings, and which of them say that a value is unusable."""
+    meanings = " ".join(np.atleast_1d(attrs.get("flag_meanings", ""))).lower().split()
+    is_bad = [bool(re.search(BAD, text)) and not re.search(HARMLESS, text) for text in meanings]
+    return meanings, np.array(is_bad, bool)
+
+
+def _coded(values: Array, attrs: Record, high: float) -> Array:
+    """Those of a variable's own ``flag_values`` that are no data.
+
+    All are, unless they are classes: a count from 0 or 1 that leaves no valid value out.
+    """
+    is_count = len(values) >= FEWEST_CLASSES and values.min() in (0, 1)
+    if not (is_count and np.all(np.diff(np.sort(values)) == 1)) or np.inf > high > values.max():
+        return values
+    is_bad = _meanings(attrs)[1]
+    return values[is_bad] if len(is_bad) == len(values) else values[:0]
+
+
 def quality_flags(variable: xr.DataArray, dataset: xr.Dataset) -> tuple[Flag, ...]:
     """The ancillary flags of ``variable`` whose meanings tell good values from bad."""
     flags: list[Flag] = []
     for flag in ancillaries(variable, dataset):
-        meanings = np.array(
-            " ".join(np.atleast_1d(flag.attrs.get("flag_meanings", ""))).lower().split()
-        )
-        is_bad = np.array([bool(re.search(BAD, text)) for text in meanings], bool)
+        meanings, is_bad = _meanings(flag.attrs)
         is_good = np.array([bool(re.search(GOOD, text)) for text in meanings], bool) & ~is_bad
-        masks = _numbers(flag.attrs.get("flag_masks", ())).astype(np.int64)
+        masks = bit_masks(flag.attrs)
         values = _numbers(flag.attrs.get("flag_values", masks))
         if len(values) != len(meanings) or not (is_bad | is_good).any():
             continue
-        if len(masks) == len(values):
+        if len(masks) in (1, len(values)):
+            masks = np.broadcast_to(masks, values.shape)
             flags.append((flag, partial(_lacks_bits, masks[is_bad], values[is_bad])))
         else:
             # Grades between good and bad are kept, unless none is called bad.
@@ -103,7 +131,6 @@ def valid_values(variable: xr.DataArray) -> Array:
     missing = (values > DEFAULT_FLOAT_FILL * (1 - 1e-6)) & (
         values < DEFAULT_FLOAT_FILL * (1 + 1e-6)
     )
-    missing |= np.isin(packed, declared("flag_values", []))
     own = {"fill": encoding.get("missing_value", ())} | attrs
     codes = [*attrs.get("missing_codes", ()), *missing_codes_in(own).get("missing_codes", ())]
     is_netcdf = "dtype" in encoding and not axes.is_unnamed(
@@ -117,6 +144,9 @@ def valid_values(variable: xr.DataArray) -> Array:
             missing |= abs(values - code) < abs(scale) / 2
     limits = declared("valid_range", [-np.inf, np.inf])
     low, high = declared("valid_min", limits[0])[0], declared("valid_max", limits[-1])[0]
+    flags = declared("flag_values", [])
+    is_measured = is_packed and high == np.inf
+    missing |= np.isin(packed, flags if is_measured else _coded(flags, attrs, high))
     outside = np.zeros(values.shape, bool)
     for limit, sign in ((low, -1.0), (high, 1.0)):
         # CF wants limits in packed units; files that give them as floats mean unpacked ones.

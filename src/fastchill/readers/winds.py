@@ -17,6 +17,7 @@ from fastchill.readers import soundings
 from fastchill.readers.bufr import in_bufr
 from fastchill.readers.columns import Points, columns_of, table_in
 from fastchill.readers.formats import open_datasets
+from fastchill.readers.formats.packed import Copy, is_packed
 from fastchill.readers.soundings import Sounding, Span
 from fastchill.storage.files import as_text, read_text
 from fastchill.storage.netcdf import reading
@@ -39,6 +40,9 @@ def reports_in(path: PathLike, span: Span = None, as_profile: bool = False) -> R
     with suppress(OSError), open(path, "rb") as file:  # the other readers will name the cause
         head = file.read(4096)
     with reading(path):
+        if head[:2] != b"PK" and is_packed(Path(path), head):
+            with (copy := Copy(Path(path))).named():
+                return reports_in(copy.path, span, as_profile)
         if head.startswith((b"\x89HDF", b"CDF")):
             if not _has_measures(path, head[:256]):
                 return None

@@ -1,5 +1,6 @@
 """Writing files so that a crash or a full disk never damages what was there."""
 
+import hashlib
 import json
 import os
 import re
@@ -98,6 +99,17 @@ def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8, whole or not at all."""
     with replacing(path) as file:
         file.write(text.encode())
+
+
+def stamp(path: PathLike) -> str:
+    """What changes when a file does, or any file in a folder. Empty if there is none."""
+    with suppress(OSError):
+        if os.path.isdir(path):
+            each = sorted(stamp(own) for own in Path(path).rglob("*") if not own.is_dir())
+            return hashlib.sha256(" ".join(each).encode()).hexdigest()
+        found = os.stat(path)
+        return f"{found.st_size}-{found.st_mtime_ns}-{found.st_ctime_ns}-{found.st_ino}"
+    return ""
 
 
 def read_text(path: PathLike, largest: int) -> str:

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 import h5netcdf
 import xarray as xr
 
-from fastchill.errors import InputError
+from fastchill.errors import InputError, StorageError
 from fastchill.storage.files import replacing
 from fastchill.support.types import PathLike
 
@@ -95,7 +95,7 @@ def reading(path: PathLike) -> Iterator[None]:
             for category in (xr.SerializationWarning, FutureWarning, DeprecationWarning):
                 warnings.simplefilter("ignore", category)
             yield
-    except (InputError, MemoryError):
+    except (InputError, StorageError, MemoryError):
         raise
     except (FileNotFoundError, PermissionError) as error:
         cause = error.strerror or error

@@ -12,10 +12,11 @@ import xarray as xr
 
 from fastchill.errors import InputError
 from fastchill.readers.formats.base import Format, Key, check_unpacks, lazy
+from fastchill.storage.files import stamp
 from fastchill.support.checks import require
 from fastchill.support.types import Array, Record, Source
 
-KEYS = ["md5GridSection", "discipline", "parameterCategory"]
+KEYS = ["md5GridSection", "discipline", "parameterCategory", "parameterNumber"]
 PROJECTED = ("lambert", "polar_stereographic", "mercator", "lambert_azimuthal_equal_area")
 BYTES_PER_POINT = 48  # the values, both coordinates, and cfgrib's copies
 
@@ -47,17 +48,15 @@ def _stacked(cfgrib: ModuleType, messages: Source, chosen: Record) -> list[xr.Da
 
 
 def _grib(path: Path) -> list[xr.Dataset]:
-    about = path.stat()
-    stamp = about.st_ino, about.st_size, about.st_mtime_ns, about.st_ctime_ns
-    return [dataset.copy() for dataset in _indexed(path.absolute(), stamp)]
+    return [dataset.copy() for dataset in _indexed(path.absolute(), stamp(path))]
 
 
-@lru_cache(maxsize=2)  # every tile opens the forecast and the first guess again
-def _indexed(path: Path, stamp: tuple[int, ...]) -> list[xr.Dataset]:
+@lru_cache(maxsize=8)  # every tile opens the forecasts and the first guess again
+def _indexed(path: Path, state: str) -> list[xr.Dataset]:
     cfgrib = require("cfgrib", "Reading GRIB", "formats")
     logging.getLogger("cfgrib").setLevel(logging.CRITICAL)
     layouts: dict[str, Record | None] = {}
-    groups: dict[tuple[str, int, str], list[Any]] = {}
+    groups: dict[tuple[str, tuple[int, ...], str], list[Any]] = {}
     # This also finds a truncated message, which cfgrib would skip in silence. It writes no index
     # beside the input: cfgrib's are pickles.
     stream = cfgrib.messages.FileStream(str(path), errors="raise")
@@ -66,16 +65,20 @@ def _indexed(path: Path, stamp: tuple[int, ...]) -> list[xr.Dataset]:
         check_unpacks(points * BYTES_PER_POINT, f"The grid of {points:,} points in {path}")
         if (grid := message["md5GridSection"]) not in layouts:
             layouts[grid] = _unusual_layout(message, path)
-        key = message.get("typeOfLevel", ""), message["paramId"], grid
+        # Parameters that ecCodes does not know all have the paramId 0.
+        local = [message.get(key, 0) if not message["paramId"] else 0 for key in KEYS[1:]]
+        key = message.get("typeOfLevel", ""), (message["paramId"], *local), grid
         groups.setdefault(key, []).append(offset)
     datasets, kind = [], None
-    for (level_type, _, grid), offsets in sorted(groups.items()):
+    unknown = len({parameter for _, parameter, _ in groups if not parameter[0]})
+    for (level_type, parameter, grid), offsets in sorted(groups.items()):
         for dataset in _stacked(cfgrib, _Messages(stream, offsets), {}):
             if "values" in dataset.dims:
                 kind = next(iter(dataset.values())).attrs["GRIB_gridType"]
                 continue
             datasets.append(_laid_out(dataset, layout) if (layout := layouts[grid]) else dataset)
-            datasets[-1].encoding["level_type"] = level_type
+            numbers = "" if parameter[0] else "-{}-{}-{}".format(*parameter[1:])
+            datasets[-1].encoding["level_type"] = level_type + numbers * (unknown > 1)
     if kind and not datasets:
         raise InputError(
             f"{path} is on a grid of type {kind}, whose rows differ in length or do not exist, as "

@@ -1,23 +1,27 @@
 """Pictures. Only their headers are read at first."""
 
-import logging
 import re
 import struct
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import xarray as xr
 from PIL import Image, ImageSequence
 
 from fastchill.errors import InputError
-from fastchill.readers.formats.base import Format, check_sides, deferred, starting
-from fastchill.readers.formats.geotiff import open_geotiff
+from fastchill.readers.formats.base import Format, deferred, starting
+from fastchill.readers.formats.palettes import PALETTE, common_palette, places_of
+from fastchill.readers.formats.radar import calibrated, radar_codes
 from fastchill.support.checks import require
 from fastchill.support.types import Array
 
-GEOTIFF_TAGS = (33550, 33922, 34264)  # pixel scale, tie points, transformation
-PLAIN = ("GIF", "PPM", "BMP", "JPEG", "WEBP")  # Pillow's names
+PLAIN = ("GIF", "PPM", "BMP", "JPEG", "WEBP", "PNG")  # Pillow's names
+PALETTED_PNG = 3
+FMI_SCALE, FMI_CODES = (0.5, -32.0), {"undetect": 0, "nodata": 255}  # of its reflectivity in PGM
 
 
 def _visible(pixels: Array) -> Array:
@@ -29,9 +33,11 @@ def _visible(pixels: Array) -> Array:
 
 def open_png(path: Path) -> list[xr.Dataset]:
     """One grey or colour image. Pillow would cut 16-bit colour to 8, hence imagecodecs."""
-    codecs = require("imagecodecs", "Reading PNG", "formats")
     with open(path, "rb") as file:
         width, height, _, kind = struct.unpack(">16xIIBB", file.read(26))
+    if kind == PALETTED_PNG:
+        return open_plain(path)
+    codecs = require("imagecodecs", "Reading PNG", "formats")
     shape = (height, width, 3 if kind & 2 else 1)
 
     def load() -> Array:
@@ -40,69 +46,90 @@ def open_png(path: Path) -> list[xr.Dataset]:
     return [xr.Dataset({"image": deferred(shape, np.float32, load, colour=True)})]
 
 
-def open_tiff(path: Path) -> list[xr.Dataset]:
-    """One image, or a stack of pages."""
-    tifffile = require("tifffile", "Reading TIFF", "formats")
-    logging.getLogger("tifffile").setLevel(logging.CRITICAL)
-    with tifffile.TiffFile(path) as file:
-        series, page = file.series[0], file.pages[0]
-        check_sides(series.shape, path)
-        # Pages saved one at a time are separate series; masks and overviews are no images.
-        alike = [
-            index
-            for index, other in enumerate(file.series)
-            if other.shape == series.shape and not other.keyframe.is_mask
-        ]
-        count, is_placed = len(alike), any(tag in page.tags for tag in GEOTIFF_TAGS)
-        has_mask = (
-            any(other.keyframe.is_mask for other in file.series) or Path(f"{path}.msk").exists()
-        )
-        if (is_placed or has_mask) and count == 1 and len(series.pages) == 1:
-            return [open_geotiff(path)]
-        shape, axes = (count, *series.shape), "I" + series.axes
-        nodata = page.tags.valueof("GDAL_NODATA")
-        has_alpha = any(extra in (1, 2) for extra in page.extrasamples)
-        palette = page.colormap.T if page.photometric == 3 else None
-    samples = axes.find("S")
-    if samples >= 0:
-        shape = (*np.delete(shape, samples).tolist(), shape[samples] - has_alpha)
-    elif palette is not None:
-        shape = (*shape, 3)
+@contextmanager
+def _opened(path: Path) -> Iterator[Image.Image]:
+    try:
+        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=PLAIN) as picture:
+            yield picture
+    except Image.DecompressionBombError:
+        raise InputError(f"{path} is too large to unpack; convert it to netCDF or Zarr.") from None
 
-    def load() -> Array:
-        with tifffile.TiffFile(path) as file:
-            pixels = np.stack([file.series[index].asarray() for index in alike])
-        if palette is not None:
-            return np.asarray(palette[pixels])
-        if nodata is not None:
-            pixels = np.where(pixels == float(nodata), np.nan, pixels)
-        if samples >= 0:
-            pixels = np.moveaxis(pixels, samples, -1)
-        return _visible(pixels) if has_alpha else pixels
 
-    dtype = np.result_type(series.dtype, np.float32)
-    image = deferred(shape, dtype, load, colour=samples >= 0 or palette is not None)
-    return [xr.Dataset({"image": image})]
+def _gif_palettes(file: BinaryIO) -> Iterator[Array]:
+    """That of each frame. Pillow tells only the first."""
+
+    def table(flags: int) -> Array | None:
+        data = file.read(6 << (flags & 7)) if flags & 0x80 else b""
+        return np.frombuffer(data, np.uint8).reshape(-1, 3) if data else None
+
+    shared = table(file.read(13)[10])
+    while (mark := file.read(1)) in (b",", b"!"):  # a frame, or an extension
+        if mark == b",":
+            own = table(file.read(9)[8])
+            yield from [palette for palette in (own, shared) if palette is not None][:1]
+        file.read(1)
+        while size := sum(file.read(1)):
+            file.seek(size, 1)
+
+
+def _palette(picture: Image.Image, path: Path) -> Array | None:
+    """The one that serves all frames, if there is one."""
+    if picture.mode != "P" or picture.palette is None:
+        return None
+    if picture.format == "GIF":
+        with open(path, "rb") as file:
+            return common_palette([*_gif_palettes(file)])
+    layout, data = picture.palette.getdata()
+    table = np.frombuffer(data, np.uint8).reshape(-1, len(layout))
+    return table[:, [layout.index(colour) for colour in "RGB"]]
 
 
 def open_plain(path: Path) -> list[xr.Dataset]:
     """Any picture that Pillow reads. The frames of an animation are times."""
-    try:
-        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=PLAIN) as picture:
-            is_grey = picture.mode.startswith(("I", "F", "L", "1")) and picture.format != "GIF"
-            shape = (getattr(picture, "n_frames", 1), *picture.size[::-1], 1 if is_grey else 3)
-    except Image.DecompressionBombError:
-        raise InputError(f"{path} is too large to unpack; convert it to netCDF or Zarr.") from None
+    with _opened(path) as picture:
+        is_grey = picture.mode.startswith(("I", "F", "L", "1")) and picture.format != "GIF"
+        palette, size = _palette(picture, path), picture.size[::-1]
+        shape = (getattr(picture, "n_frames", 1), *size)
+
+    def indices(frame: Image.Image, palette: Array) -> Array:
+        pixels = np.array(frame.convert("RGBA"))
+        # Pillow draws the later frames of an animation in colour.
+        own = np.array(frame) if shape[0] == 1 else places_of(pixels[..., :3], palette)
+        return np.where(pixels[..., 3] == 0, np.float32(np.nan), own)
 
     def load() -> Array:
-        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=PLAIN) as picture:
-            frames = [
-                np.atleast_3d(np.array(frame if is_grey else frame.convert("RGBA")))
-                for frame in ImageSequence.Iterator(picture)
-            ]
-        return _visible(np.stack(frames))
+        with _opened(path) as picture:
+            frames = ImageSequence.Iterator(picture)
+            if palette is not None:
+                return np.stack([indices(frame, palette) for frame in frames])
+            each = [np.atleast_3d(np.array(f if is_grey else f.convert("RGBA"))) for f in frames]
+        return _visible(np.stack(each))
 
-    return [xr.Dataset({"image": deferred(shape, np.float32, load, colour=True)})]
+    if palette is not None:
+        image = deferred(shape, np.float32, load)
+        image.encoding[PALETTE] = palette
+    else:
+        image = deferred((*shape, 1 if is_grey else 3), np.float32, load, colour=True)
+    return [xr.Dataset({"image": image})]
+
+
+def open_fmi(path: Path) -> list[xr.Dataset]:
+    """FMI's composites in PGM, whose comments state the time and the quantity."""
+    with open(path, "rb") as file:
+        about = dict(re.findall(r"(?m)^# *(\w+) +(\S+)", file.read(4096).decode("latin-1")))
+    counts, (codes, attrs) = open_plain(path)[0].image, radar_codes(FMI_CODES, FMI_SCALE, "dBZ")
+
+    def load() -> Array:
+        return calibrated(counts.to_numpy(), FMI_SCALE, codes)
+
+    image = deferred(counts.shape, np.float32, load, colour=True)
+    image.attrs = attrs
+    return [xr.Dataset({"image": image}, attrs={"observation_time": about["obstime"]})]
+
+
+def _is_fmi(path: Path, head: bytes) -> bool:
+    lines = rb"^# *obstime +\d", rb"^# *param +\w*Reflectivity", rb"^255\s"
+    return head.startswith(b"P5") and all(re.search(line, head, re.MULTILINE) for line in lines)
 
 
 def _is_plain(path: Path, head: bytes) -> bool:
@@ -113,4 +140,4 @@ def _is_plain(path: Path, head: bytes) -> bool:
 
 OTHERS = Format("GIF, PGM, BMP, JPEG", _is_plain, open_plain)
 PNG = Format("PNG", starting(b"\x89PNG"), open_png)
-TIFF = Format("TIFF", starting(b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), open_tiff)
+FMI = Format(OTHERS.name, _is_fmi, open_fmi)

@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from fastchill.errors import FastchillWarning, InputError
+from fastchill.geo.axes import NO_ECHO
 from fastchill.geo.geolocation import apart
 from fastchill.geo.projection import projected_positions, reference_system
 from fastchill.geo.units import metres
@@ -20,7 +21,7 @@ from fastchill.readers.formats.base import Format, Key, check_sides, lazy
 from fastchill.support.checks import require
 from fastchill.support.types import Array, Record
 
-NO_ECHO = -32.0  # dBZ: the lowest value of ODIM's usual scale
+LOWEST_DBZ = -32.0  # of ODIM's usual scale
 ODIM_UNITS = {"RATE": "mm h-1", "ACRR": "mm", "HGHT": "km", "VIL": "kg m-2"}
 ODIM_UNITS |= dict.fromkeys(("DBZ", "DBZH", "DBZV", "TH", "TV"), "dBZ")
 NUMBER = r"[-+]*[\d.]+(?:[eE][-+]?\d+)?"
@@ -49,7 +50,6 @@ def _having(test: Callable[[h5py.File], bool]) -> Callable[[Path, bytes], bool]:
 def _image(
     path: Path, data: h5py.Dataset, scale: Sequence[float], codes: dict[float, float]
 ) -> xr.Variable:
-    """``data`` times a gain, plus an offset; but its ``codes`` stand for the values given."""
     check_sides(data.shape, path)
     return lazy(("y", "x"), data.shape, float, partial(_read, path, data.name, scale, codes))
 
@@ -59,10 +59,29 @@ def _read(
 ) -> Array:
     with h5py.File(path) as file:
         stored = np.asarray(file[name][key])
+    return calibrated(stored, scale, codes)
+
+
+def calibrated(stored: Array, scale: Sequence[float], codes: dict[float, float]) -> Array:
+    """``stored`` times a gain, plus an offset; but its ``codes`` stand for the values given."""
     values = stored * np.float64(scale[0]) + scale[1]
     for code, meaning in codes.items():
         values = np.where(np.isclose(stored, code, 1e-7, 0), meaning, values)
     return values
+
+
+def radar_codes(
+    what: Record, scale: Sequence[float], units: str
+) -> tuple[dict[float, float], Record]:
+    """What ODIM's ``undetect`` and ``nodata`` stand for, and the attributes of such an image."""
+    codes, attrs = {}, dict[str, object](units=units)
+    if "undetect" in what:
+        lowest = scale[0] * what["undetect"] + scale[1]
+        no_echo = (lowest if -100 < lowest <= 0 else LOWEST_DBZ) if units == "dBZ" else 0.0
+        codes[what["undetect"]] = attrs[NO_ECHO] = float(no_echo)
+    if "nodata" in what:
+        codes[what["nodata"]] = np.nan
+    return codes, attrs
 
 
 def _grid(
@@ -122,18 +141,10 @@ def open_odim(path: Path) -> list[xr.Dataset]:
                 (what.get("gain", 1.0), what.get("offset", 0.0)),
                 what.get("quantity", "data"),
             )
-            units, codes = ODIM_UNITS.get(quantity, ""), {}
-            if "undetect" in what:
-                lowest = scale[0] * what["undetect"] + scale[1]
-                codes[what["undetect"]] = (lowest if -100 < lowest <= 0 else NO_ECHO) * (
-                    units == "dBZ"
-                )
-            if "nodata" in what:
-                codes[what["nodata"]] = np.nan
+            units = ODIM_UNITS.get(quantity, "")
+            codes, about = radar_codes(what, scale, units)
             image = _image(path, data, scale, codes)
-            image.attrs = {"units": units} | (
-                {"standard_name": "quality_flag"} if quantity == "QIND" else {}
-            )
+            image.attrs = about | ({"standard_name": "quality_flag"} if quantity == "QIND" else {})
             image.encoding["alias"] = data.name[1:]
             dataset = _odim_grid(_attrs(file, "where", f"{outer}/where"), data.shape, path).assign(
                 {quantity: image}
@@ -164,9 +175,11 @@ def open_knmi(path: Path) -> list[xr.Dataset]:
             keys = {"calibration_missing_data", "calibration_out_of_image"} & own.keys()
             units = re.search(r"\[(.*)\]", own.get("image_geo_parameter", ""))
             codes = {own[key]: np.nan for key in keys}
-            if units and units[1].upper() == "DBZ" and own.get("calibration_out_of_image"):
+            is_dbz = units and units[1].upper() == "DBZ" and own.get("calibration_out_of_image")
+            if is_dbz:
                 codes.pop(0, None)  # reflectivity calls no echo missing
             image = _image(path, data, scale, codes)
+            image.attrs = {NO_ECHO: scale[1]} if is_dbz else {}
             image.attrs["units"] = units[1].lower().replace("dbz", "dBZ") if units else ""
             dataset = _knmi_grid(about, data.shape, path).assign(image_data=image)
             if stamp := about.get("product_datetime_end"):
