@@ -9,12 +9,14 @@ import h5netcdf
 import numpy as np
 import xarray as xr
 
-from fastchill.batch.tiles import gridded
+from fastchill.batch.entries import Entry
+from fastchill.batch.parts import Parts
+from fastchill.batch.tiles import Layout, gridded
 from fastchill.geo import cf
 from fastchill.storage.files import replacing
 from fastchill.storage.layer_format import AXIS, COUNT, layers_in, whole, with_layers
 from fastchill.storage.netcdf import netcdf_bytes
-from fastchill.storage.result_format import BATCH_FORMAT
+from fastchill.storage.result_format import BATCH_FORMAT, VERSION
 from fastchill.support.types import Array, PathLike, Record, Time
 
 STATUSES = ("done", "blank", "failed")
@@ -26,6 +28,11 @@ OWN_ATTRIBUTES = (
     COUNT,
 )  # that differ between pairs
 CHUNK = 256
+
+
+def corner(result: xr.Dataset) -> xr.Dataset:
+    """One pixel of it, without its layers: enough to tell its variables."""
+    return whole(result).isel(dict.fromkeys(result.dx.dims, slice(1))).assign_attrs({COUNT: 0})
 
 
 @contextmanager
@@ -42,7 +49,7 @@ def open_for_filling(
 
     If there are ``layers``, so many get room too.
     """
-    example = whole(example).isel(dict.fromkeys(example.dx.dims, slice(1))).assign_attrs({COUNT: 0})
+    example = corner(example)
     if layers:
         example = with_layers(example, layers_in(example) * layers, np.zeros((1, 1)))
     auxiliary = " ".join(str(name) for name in frame.coords if name not in frame.dims)
@@ -72,9 +79,28 @@ def open_for_filling(
             yield target.variables
 
 
+def write_result(path: PathLike, entry: Entry, layout: Layout, parts: Parts, **more: str) -> None:
+    """Write a pair that is in tiles as an ordinary result, with ``more`` attributes."""
+    first, second = (moment.date for moment in entry.moments)
+    attrs, layers = entry.attrs | more, entry.attrs[COUNT]
+    frame = cf.dataset(
+        {},
+        layout.grid,
+        None if first is None else (first, second),
+        attrs | {COUNT: np.int32(layers)},
+    )
+    with (
+        parts.tile(entry.key, 0) as example,
+        open_for_filling(path, frame, layout.grid, example, (), parts.aside, layers) as target,
+    ):
+        for core in layout.cores:
+            for name, values in parts.on(entry.key, core, *layout[1:], layers).items():
+                target[name][(..., *core)] = values
+
+
 def batch_frame(
     grid: xr.DataArray,
-    times: Sequence[Time],
+    dates: Sequence[tuple[Time, Time]],
     levels: xr.DataArray | None,
     statuses: Sequence[str],
     records: Sequence[Record],
@@ -82,13 +108,15 @@ def batch_frame(
 ) -> xr.Dataset:
     """A batch's file less its gridded variables. Pairs are listed by time and then by level."""
     shared = {key: value for key, value in attrs.items() if key not in OWN_ATTRIBUTES}
+    shared |= {"format": BATCH_FORMAT, "format_version": np.int32(VERSION)}
     scalar = [] if levels is None else [levels.name]
-    frame = cf.dataset({}, grid.drop_vars(scalar), None, {**shared, "format": BATCH_FORMAT})
-    if (dates := _without_holes(times)) is None:
-        frame["time"] = ("time", np.arange(len(times) - 1, dtype=np.int32), {"long_name": "pair"})
+    frame = cf.dataset({}, grid.drop_vars(scalar), None, shared)
+    if dates[0][0] is None:
+        frame["time"] = ("time", np.arange(len(dates), dtype=np.int32), {"long_name": "pair"})
     else:
-        frame["time"] = cf.time_variable(("time",), dates[:-1], standard_name="time")
-        for name, values in zip(cf.TIMES, (dates[:-1], dates[1:]), strict=True):
+        both: Array = np.array(dates).T
+        frame["time"] = cf.time_variable(("time",), both[0], standard_name="time")
+        for name, values in zip(cf.TIMES, both, strict=True):
             frame[name] = cf.time_variable(("time",), values, long_name=name.replace("_", " "))
     axes = ("time", *scalar)
     if levels is not None:
@@ -103,18 +131,3 @@ def batch_frame(
     texts = np.array([json.dumps(record) for record in records]).reshape(shape)
     frame["record"] = (axes, texts, {"long_name": "message, model and diagnostics, as JSON"})
     return frame
-
-
-def _without_holes(times: Sequence[Time]) -> Array | None:
-    """The frames' dates, if they have any. An unreadable frame is placed evenly among the rest."""
-    known = [i for i, time in enumerate(times) if not isinstance(time, np.timedelta64 | None)]
-    if len(known) < 2:
-        return None
-    dates = []
-    for index, time in enumerate(times):
-        after = int(np.clip(np.searchsorted(known, index), 1, len(known) - 1))
-        a, b = known[after - 1], known[after]
-        dates.append(
-            times[a] + (times[b] - times[a]) * (index - a) // (b - a) if time is None else time
-        )
-    return np.array(dates)

@@ -1,54 +1,34 @@
-"""What a batch has finished: the tiles saved beside its output, and the output itself."""
+"""The tiles that a batch has finished, saved until its output holds them."""
 
-import json
-import os
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
 from fastchill.batch.layers import blended_layers, numbered
 from fastchill.batch.tiles import Extent, reaching
 from fastchill.errors import InputError
 from fastchill.storage.files import acquired, output_folder, replacing
-from fastchill.storage.layer_format import COUNT
 from fastchill.storage.netcdf import reading
-from fastchill.storage.result_format import BATCH_FORMAT, VERSION
 from fastchill.support.types import Array, PathLike, Record, Window
 
 OWN_FILES = ("*.tile.nc", "*.part", ".*.part", "lock")
 
 
 class Parts(ExitStack):
-    """The folder ``OUTPUT.parts``, locked. Its files are named by a hash of all they depend on."""
+    """An ``output``'s own ``folder``, locked. Tiles are named by a hash of all they depend on."""
 
-    def __init__(self, output: PathLike) -> None:
+    def __init__(self, output: PathLike, folder: Path) -> None:
         super().__init__()
-        self._output, self._folder = output, Path(f"{os.path.realpath(output)}.parts")
-        self.aside = self._folder / "output.part"
-        self.earlier: dict[str, tuple[xr.Dataset, Record]] = {}
+        self._output, self._folder, self.aside = output, folder, folder / "output.part"
         self._numbers: dict[str, list[list[int]]] = {}
 
     def __enter__(self) -> "Parts":
         in_use = InputError(f"Another run is writing {self._output}; wait for it, or stop it.")
         self.callback(self._remove_if_empty)  # on Windows, only once the lock is released
         self.callback(acquired(output_folder(self._folder) / "lock", in_use).release)
-        self.old_output = self.enter_context(ExitStack())
-        with suppress(InputError), reading(self._output):  # any other file is simply replaced
-            old = self.old_output.enter_context(
-                xr.open_dataset(self._output, engine="h5netcdf", cache=False)
-            )
-            if (old.attrs.get("format"), old.attrs.get("format_version")) == (
-                BATCH_FORMAT,
-                VERSION,
-            ):
-                for place in np.argwhere(old.status.to_numpy() == 0):
-                    pair = old.isel(dict(zip(old.status.dims, place, strict=True)))
-                    record = json.loads(pair.record.item())
-                    self.earlier[record["key"]] = pair, record
         return self
 
     def _path(self, key: str, index: int) -> Path:
@@ -74,14 +54,6 @@ class Parts(ExitStack):
         self, key: str, core: Window, cores: Sequence[Window], shape: Extent, layers: int
     ) -> dict[str, Array]:
         """A finished pair's gridded variables on one of its ``cores``, with so many ``layers``."""
-        if key in self.earlier:
-            pair, record = self.earlier[key]
-            count = record["attrs"][COUNT]
-            part = pair.isel(dict(zip(pair.dx.dims, core, strict=True))).assign_attrs(
-                {COUNT: count}
-            )
-            with reading(self._output):
-                return blended_layers(core, [(core, part, range(max(count, 1)))], shape, layers)
         with ExitStack() as stack:
             numbers = self._numbers.get(key, [[0]] * len(cores))
             near = reaching(core, cores, shape)
@@ -92,6 +64,12 @@ class Parts(ExitStack):
         """Keep a tile."""
         with replacing(self._path(key, index)) as file:
             file.write(data)
+
+    def discard(self, key: str) -> None:
+        """Remove a pair's tiles, which the output now holds."""
+        for path in self._folder.glob(f"{key}-{OWN_FILES[0]}"):
+            with suppress(OSError):
+                path.unlink()
 
     def clear(self, everything: bool = True) -> None:
         """Empty the folder, once the output holds all that it did, or if it holds nothing."""

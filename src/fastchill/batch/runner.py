@@ -2,96 +2,73 @@
 
 import hashlib
 import json
-import os
+import threading
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import asdict, dataclass, replace
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import asdict, replace
 from functools import partial
+from pathlib import Path
 from secrets import token_hex
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from fastchill.batch import output, tiles
 from fastchill.batch.cluster import RECOUNT, InProcess, executor
-from fastchill.batch.frames import (
-    AtHand,
-    Images,
-    Watch,
-    around_pair,
-    close_inputs,
-    for_workers,
-    paths_of,
-)
+from fastchill.batch.entries import Entry
+from fastchill.batch.folder import OWN, Folder, index_for, is_folder
+from fastchill.batch.frames import AtHand, Images, around_pair, close_inputs, for_workers, paths_of
+from fastchill.batch.index import Index, digest
+from fastchill.batch.inputs import Choices, Inputs, absolute, flattened
+from fastchill.batch.moments import Timeline
+from fastchill.batch.one_file import OneFile, parts_folder
+from fastchill.batch.outcomes import Outcome, messages, what_was_kept
 from fastchill.batch.parts import Parts
+from fastchill.batch.rerun import BLANK, Place, Rerun, Surveyed
 from fastchill.batch.scene import SceneRun
 from fastchill.batch.tasks import Pair, Reading
 from fastchill.driver.job import Job
-from fastchill.errors import ClusterError, FastchillWarning, InputError
-from fastchill.geo import cf
+from fastchill.errors import ClusterError, FastchillWarning, InputError, Unmatched
 from fastchill.geo.geometry import Geometry
 from fastchill.geo.grids import bare_grid
 from fastchill.inference.choice import Request
 from fastchill.model.parameters import Model, Parameters
-from fastchill.readers import selection
-from fastchill.readers.discovery import is_path
 from fastchill.readers.pairs import Reader
-from fastchill.readers.satellites import scans
-from fastchill.readers.series import Series
 from fastchill.references.calibration import Calibration, as_calibration
 from fastchill.references.motion import warn_of_own_guess
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.settings import Settings
-from fastchill.storage.files import check_writable
 from fastchill.storage.layer_format import COUNT
-from fastchill.storage.result_format import FORMAT
 from fastchill.support.checks import whole_number
 from fastchill.support.limits import check_fits
 from fastchill.support.progress import Progress
-from fastchill.support.types import PathLike, Record, Selection, Source
+from fastchill.support.types import PathLike, Selection, Source
 
 MOST_PAIRS = 1024  # under way at once
 FILES = ("mask", "first_guess", "calibration", "profile")
 READING = ("var", "crop", "mask", "interval", "pixel_size", "first_guess")
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """What became of one pair.
-
-    Attributes:
-        name: Its times and level, for people.
-        status: ``"done"``; ``"blank"`` if an image shows nothing; or ``"failed"``.
-        message: Why it is missing, or what needs attention; empty if all is well.
-        computed: Whether this call worked on it.
-    """
-
-    name: str
-    status: str
-    message: str = ""
-    computed: bool = False
-
-
-@dataclass(frozen=True)
-class _Found:
-    outcome: Outcome
-    key: str = ""
-    attrs: Record | None = None
-
-
 def run_batch(
-    inputs: Source, output: PathLike, *, reuse_model: bool = False, **options: Any
+    inputs: Source,
+    output: PathLike,
+    *,
+    reuse_model: bool = False,
+    prune: bool = False,
+    **options: Any,
 ) -> list[Outcome]:
-    """Estimate every consecutive pair on every chosen level, into one netCDF file.
+    """Estimate every consecutive pair on every chosen level, into a netCDF file or a folder.
 
-    Calling it again does only what is missing. A pair that cannot be done is marked missing.
+    Calling it again does only what is missing. A pair that cannot be done is marked missing. One
+    that is finished is replaced only by another that is, and stays when its inputs go.
 
     Args:
         inputs: A file, Dataset or DataArray, or a list of them.
-        output: The file to write. Until it is whole, work is kept in ``OUTPUT.parts``.
+        output: The file to write. Until it is whole, work is kept in ``OUTPUT.parts``. A folder
+            that exists, or a name that ends with a slash, gets one result file for each pair.
+        prune: Remove the finished pairs whose inputs are gone, or whose level is not asked for.
         reuse_model: Learn from each level's first pair, and use that model for the others.
         options: ``var``, ``select``, ``crop``, ``mask`` and ``reader`` as for `read`; a list in
             ``select``, or ``"all"``, does each level in turn. ``before`` and ``after``: also use up
@@ -103,20 +80,25 @@ def run_batch(
         Each pair's `Outcome`, by time and then by level.
     """
     sources = inputs if isinstance(inputs, list | tuple) else [inputs]
-    check_writable(output, paths_of([*sources, *map(options.get, FILES)]))
-    outcomes = Batch(sources, **options).every(output, reuse_model)
+    index = index_for(output, paths_of(flattened(sources, *map(options.get, FILES))))
+    outcomes, _ = Batch(sources, index, **options).every(output, reuse_model, prune)
     close_inputs()
-    if notes := [f"{outcome.name}: {outcome.message}" for outcome in outcomes if outcome.message]:
+    if notes := messages(outcomes) + what_was_kept(outcomes):
         warnings.warn("\n".join(notes), FastchillWarning, stacklevel=2)
     return outcomes
 
 
 class Batch:
-    """Inputs and options, checked. `run_batch` documents them."""
+    """Inputs and options, checked. `run_batch` documents them.
+
+    The ``index`` is that of the output. Without one, every input must be sound.
+    """
 
     def __init__(
         self,
         inputs: Sequence[Source],
+        index: Index | None = None,
+        /,
         *,
         select: Selection | None = None,
         reader: str | None = None,
@@ -137,51 +119,52 @@ class Batch:
         self._cluster, self._progress = (workers, scheduler), progress
         var, crop, mask, interval, size, guess = (settings.pop(name, None) for name in READING)
         self._reading, checked = (
-            Reading(interval, size, _absolute(guess)),
+            Reading(interval, size, absolute(guess)),
             Settings.checked(**settings),
         )
         warn_of_own_guess(guess, checked.method)
-        sources = [_absolute(source) for source in scans(inputs, reader, var)]
-        self._watch, self._token = Watch(sources), token_hex()
-        series = Series(sources, tolerant=True)
-        lead = series.fields[series.names([var] if isinstance(var, str) else var, select)[0]][
-            0
-        ].data
-        self._selections = selection.in_turn(lead, select or {})
-        self.readers = [Reader(series, var, one, crop, mask) for one in self._selections]
-        self._shape = self.readers[0].shape
-        sides = (
-            min(n, (self._tile or n) + 2 * (tiles.BLEND + tiles.CONTEXT)) for n in self._shape[1:]
+        choices = Choices(
+            reader, var, select or {}, crop, mask, guess, profile, self._around, interval is None
         )
-        check_fits(self._shape[0] * min(before + after + 1, len(self.readers[0].frames)), *sides)
-        self._cores = tiles.cores(self._shape[1:], self._tile)
-        self._grid = bare_grid(self.readers[0].template())
-        self._job = Job(checked, None, threads, profile=_absolute(profile))
-        self._calibration = as_calibration(calibration)
+        self._index, self._token, self._planning = index or Index(), token_hex(), threading.Lock()
+        self._inputs = Inputs(inputs, choices, self._index, index is not None)
+        self.readers = self._inputs.readers
+        self._job, self._calibration = Job(checked, None, threads), as_calibration(calibration)
+        self._lead, self._wraps = self.readers[0], False
+        self._layout = self._laid_out(self._lead)
         self.use_model(model)
 
     def use_model(self, model: Model | None) -> None:
-        """Set the model. Tiles have edges, so in tiles it is open, and they wrap in its place."""
+        """Set the model; by default the recommended one."""
         job = replace(self._job, model=model, calibration=self._calibration)
-        model = job.model or Model.recommended(boundary=Geometry(self._grid).boundary)
-        Parameters.of(model, self._shape[0])
+        model = job.model or Model.recommended(boundary=Geometry(self._layout.grid).boundary)
+        Parameters.of(model, self._lead.shape[0])
         Request(model, job.settings, any(self._around)).layers()
-        wraps = model.boundary == "periodic-x" and len(self._cores) > 1
-        self._extent = tiles.Extent(*self._shape[1:], wraps)
-        self._job = replace(
-            job, model=replace(model, boundary="open") if len(self._cores) > 1 else model
-        )
+        self._job, self._wraps = replace(job, model=model), model.boundary == "periodic-x"
+        self._layout = self._layout._replace(extent=self._extent(self._lead))
+
+    def _extent(self, reader: Reader) -> tiles.Extent:
+        is_cut = len(tiles.cores(reader.shape[1:], self._tile)) > 1
+        return tiles.Extent(*reader.shape[1:], self._wraps and is_cut)
+
+    def _laid_out(self, reader: Reader) -> tiles.Layout:
+        channels, *shape = reader.shape
+        sides = (min(n, (self._tile or n) + 2 * (tiles.BLEND + tiles.CONTEXT)) for n in shape)
+        check_fits(channels * min(sum(self._around) + 1, len(reader.frames)), *sides)
+        grid = bare_grid(reader.template())
+        return tiles.Layout(grid, tiles.cores(shape, self._tile), self._extent(reader))
 
     @contextmanager
     def _working(self, path: PathLike, pairs: int) -> Iterator[None]:
         with ExitStack() as stack:
-            self._parts = stack.enter_context(Parts(path))
+            folder = Path(path) / OWN if is_folder(path) else parts_folder(path)
+            self._parts = stack.enter_context(Parts(path, folder))
             stack.callback(self._parts.clear, everything=False)
             self._executor: InProcess = stack.enter_context(executor(*self._cluster))
             stack.callback(self._executor.everywhere, close_inputs)
             self._bar = stack.enter_context(closing(Progress(self._progress)))
             self._bar.count(
-                pairs * len(self._cores), "estimating", "tile" if self._tile else "pair"
+                pairs * len(self._layout.cores), "estimating", "tile" if self._tile else "pair"
             )
             yield
             self._parts.clear()
@@ -189,182 +172,162 @@ class Batch:
     def one(self, indices: tuple[int, int], path: PathLike) -> Diagnostics:
         """Write one pair as an ordinary result."""
         with self._working(path, 1):
-            found = self._pair(0, indices, None)
-            if found.attrs is None:
-                raise InputError(found.outcome.message)
-            times = tuple(self.readers[0].frames[index].time for index in indices)
-            is_dated = not isinstance(times[0], np.timedelta64 | None)
-            self._write(
-                path,
-                cf.dataset(
-                    {},
-                    self._grid,
-                    times if is_dated else None,
-                    found.attrs | {COUNT: np.int32(found.attrs[COUNT])},
-                ),
-                [found],
-                (),
+            if (seen := self._survey(0, indices, None, True)) is None:
+                raise InputError(BLANK)
+            moments = Timeline(self._inputs.frames, ()).moments
+            entry = seen.complete(Entry((moments[indices[0]], moments[indices[1]]), None))
+            self._bar.stage("writing")
+            output.write_result(path, entry, seen.layout, self._parts)
+        return Diagnostics.from_record(json.loads(entry.attrs["diagnostics"]))
+
+    def every(self, path: PathLike, reuse_model: bool, prune: bool) -> tuple[list[Outcome], int]:
+        """Write every consecutive pair. Returns what became of each, and how many were removed."""
+        inputs, index = self._inputs, self._index
+        with ExitStack() as stack:
+            stack.enter_context(self._working(path, (len(inputs.frames) - 1) * len(self.readers)))
+            stack.push(lambda error, *_: index.save(is_whole=error is None))
+            target: Folder | OneFile = (
+                Folder(path, self._parts, index, inputs.levels)
+                if is_folder(path)
+                else stack.enter_context(OneFile(path, self._parts, self._layout, inputs.levels))
             )
-        return Diagnostics.from_record(json.loads(found.attrs["diagnostics"]))
+            rerun = Rerun(inputs, target, index, self._survey, self._options(reuse_model), prune)
+            if reuse_model:
+                rerun.learn()
 
-    def every(self, path: PathLike, reuse_model: bool) -> list[Outcome]:
-        """Write every consecutive pair."""
-        frames = self.readers[0].frames
-        places = list(np.ndindex(len(frames) - 1, len(self.readers)))
-        found: dict[tuple[int, ...], _Found] = {}
-        models: dict[int, Model] = {}
-        with self._working(path, len(places)):
-            for time, level in places if reuse_model else ():
-                if level not in models:
-                    found[time, level] = first = self._pair(level, (time, time + 1), None)
-                    if first.attrs:
-                        models[level] = Model(**json.loads(first.attrs["model"]))
-            rest = [place for place in places if place not in found]
+            def settle(place: Place) -> None:
+                if not rerun.do(place).computed:
+                    self._bar.advance(len(self._layout.cores))
 
-            def run(place: tuple[int, ...]) -> _Found:
-                return self._pair(place[1], (place[0], place[0] + 1), models.get(place[1]))
+            self._side_by_side(settle, rerun.places)
+            self._bar.stage("writing")
+            return rerun.finish(), len(rerun.removed)
 
-            found |= zip(rest, self._side_by_side(run, rest), strict=True)
-            pairs = [found[place] for place in places]
-            if not (example := next((pair.attrs for pair in pairs if pair.attrs), None)):
-                raise InputError(f"No pair could be done. The first: {pairs[0].outcome.message}")
-            records = [
-                {
-                    "key": p.key,
-                    "message": p.outcome.message,
-                    "attrs": {k: p.attrs[k] for k in output.OWN_ATTRIBUTES} if p.attrs else {},
-                }
-                for p in pairs
-            ]
-            statuses, times = [p.outcome.status for p in pairs], [frame.time for frame in frames]
-            frame = output.batch_frame(
-                self._grid, times, self._levels(), statuses, records, example
-            )
-            self._write(path, frame, pairs, frame.status.dims)
-        return [pair.outcome for pair in pairs]
+    def _options(self, reuse_model: bool) -> str:
+        """A hash of what the user chose, but for which files and levels."""
+        job, choices, reading = self._job, self._inputs.choices, self._reading
+        var = [choices.var] if isinstance(choices.var, str) else choices.var and [*choices.var]
+        given = [own is None for own in (choices.mask, choices.first_guess, choices.profile)]
+        work = job.settings, job.model, job.calibration, self._around, self._tile, reuse_model
+        return digest(work, choices.reader, var, choices.crop, reading[:2], given)
 
-    def _side_by_side(
-        self, run: Callable[[tuple[int, ...]], _Found], places: list[tuple[int, ...]]
-    ) -> list[_Found]:
+    def _side_by_side(self, run: Callable[[Place], None], places: list[Place]) -> None:
         """Keep enough pairs under way to fill the cluster. Their threads only wait for it."""
         if self._executor.is_here:
-            return list(map(run, places))
-        pool, futures, running = ThreadPoolExecutor(MOST_PAIRS), [], set[Future[_Found]]()
+            for place in places:
+                run(place)
+            return
+        pool, running = ThreadPoolExecutor(MOST_PAIRS), set[Future[None]]()
         try:
             for place in places:
                 # The cluster may grow or shrink at any time.
-                while len(running) > -(-self._executor.slots // len(self._cores)):
+                while len(running) > -(-self._executor.slots // len(self._layout.cores)):
                     done, running = wait(running, RECOUNT, FIRST_COMPLETED)
                     for future in done:
                         future.result()  # stop at the first error
-                futures.append(pool.submit(run, place))
-                running.add(futures[-1])
-            return [future.result() for future in futures]
+                running.add(pool.submit(run, place))
+            for future in running:
+                future.result()
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
-    def _levels(self) -> xr.DataArray | None:
-        levels = [Geometry(bare_grid(reader.template())).level for reader in self.readers]
-        if (lead := levels[0]) is None:
-            return None
-        values = np.array([np.asarray(level) for level in levels])
-        return xr.DataArray(values, dims=[lead.name], name=lead.name, attrs=lead.attrs)
-
-    def _pair(self, level: int, indices: tuple[int, int], model: Model | None) -> _Found:
-        reader, select = self.readers[level], self._selections[level]
-        frames = reader.frames
-        moments = [
-            f"frame {i}" if frames[i].time is None else str(frames[i].time)[:19] for i in indices
-        ]
-        name = " to ".join(moments) + "".join(f", {key} {value}" for key, value in select.items())
+    def _survey(
+        self, level: int, indices: tuple[int, int], model: Model | None, on_lead_grid: bool
+    ) -> Surveyed | None:
+        """Read a pair; ``None`` if it is blank. It does without further frames that are spoilt."""
+        around = self.readers[level].around(indices, *self._around)
+        with self._planning:
+            reader, around = self._inputs.reader_for(level, indices, around, not on_lead_grid)
+            layout = self._layout if on_lead_grid else self._laid_out(reader)
         job = replace(self._job, model=model or self._job.model)
-        around = reader.around(indices, *self._around)
-        check = partial(self._watch.check, [frames[i] for side in (indices, *around) for i in side])
+
+        def is_sound(index: int) -> bool:
+            with suppress(InputError), self._planning:
+                return all(reader.image(index, core) is not None for core in layout.cores)
+            return False
+
         try:
-            reader.check_grids([*indices, *around[0], *around[1]])
-            check()
-            pair = self._task(level, indices, around, job)
-            scene = SceneRun(pair, self._shape[0], self._cores, self._executor)
-            content = scene.survey()
-            check()
-            if content is None:
-                self._bar.advance(len(self._cores))
-                return _Found(Outcome(name, "blank", "an image is blank or wholly missing."))
-            identity = [
-                content,
-                self._cores,
-                job.settings,
-                job.model,
-                job.calibration,
-                any(self._around),
-            ]
-            key = hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
-            if key in self._parts.earlier:
-                self._bar.advance(len(self._cores))
-                old, record = self._parts.earlier[key]
-                return _Found(
-                    Outcome(name, "done", record["message"]),
-                    key,
-                    old.attrs | record["attrs"] | {"format": FORMAT},
-                )
-            attrs, computed = scene.complete(self._parts, key, self._bar.advance, check)
-        except ClusterError:
+            return self._surveyed(level, indices, around, job, reader, layout)
+        except (ClusterError, Unmatched):
             raise
-        except InputError as error:
-            return _Found(Outcome(name, "failed", str(error)))
+        except InputError:
+            if (sound := [[*filter(is_sound, side)] for side in around]) == around:
+                raise
+        return self._surveyed(level, indices, sound, job, reader, layout)
+
+    def _surveyed(
+        self,
+        level: int,
+        indices: tuple[int, int],
+        around: list[list[int]],
+        job: Job,
+        reader: Reader,
+        layout: tiles.Layout,
+    ) -> Surveyed | None:
+        frames = [reader.frames[index] for side in (indices, *around) for index in side]
+        (check := partial(self._inputs.watch.check, frames))()
+        pair = self._task(level, indices, around, job, reader)
+        scene = SceneRun(pair, reader.shape[0], layout.cores, self._executor)
+        content, job = scene.survey(), pair.job
+        check()
+        if content is None:
+            return None
+        identity = [
+            content,
+            layout.cores,
+            job.settings,
+            job.model,
+            job.calibration,
+            pair.in_sequence,
+        ]
+        key = hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
+        complete = partial(self._completed, scene, key, layout, check)
+        return Surveyed(key, digest(scene.images), around, layout, complete)
+
+    def _completed(
+        self,
+        scene: SceneRun,
+        key: str,
+        layout: tiles.Layout,
+        check: Callable[[], None],
+        entry: Entry,
+    ) -> Entry:
+        attrs, computed = scene.complete(self._parts, key, self._bar.advance, check)
         each = [Diagnostics.from_record(json.loads(tile["diagnostics"])) for tile in attrs]
         overall = each[0] if len(each) == 1 else Diagnostics.of_tiles(each)
-        outcome = Outcome(name, "done", "; ".join(overall.notes + overall.problems), computed)
         is_split = any(COUNT in tile for tile in attrs)
         # An empty tile knows of no adjacent pair.
         lead = next((own for own in attrs if json.loads(own["geometry"]).get("adjacent")), attrs[0])
-        attrs[0]["geometry"] = lead["geometry"]
-        count = self._parts.number_layers(key, self._cores, self._extent) if is_split else 0
-        return _Found(
-            outcome, key, attrs[0] | {"diagnostics": json.dumps(asdict(overall)), COUNT: count}
-        )
+        own = {
+            "geometry": lead["geometry"],
+            "diagnostics": json.dumps(asdict(overall)),
+            COUNT: self._parts.number_layers(key, *layout[1:]) if is_split else 0,
+        }
+        message = "; ".join(overall.notes + overall.problems)
+        return replace(entry, key=key, message=message, attrs=attrs[0] | own, computed=computed)
 
-    def _task(self, level: int, indices: Sequence[int], around: list[list[int]], job: Job) -> Pair:
+    def _task(
+        self,
+        level: int,
+        indices: Sequence[int],
+        around: list[list[int]],
+        job: Job,
+        reader: Reader | None = None,
+    ) -> Pair:
         """All that a worker needs for one pair, and nothing of the others."""
-        reader = self.readers[level]
+        own = reader or self.readers[level]
 
         def images(index: int) -> Images:
-            key = f"{self._token}-{level}-{index}"
+            key = digest(self._token, level, index, np.asarray(own.scale).tolist())
             if self._executor.is_here:
-                return AtHand(key, reader, index)
-            return for_workers(key, reader, index, self._selections[level])
+                return AtHand(key, own, index)
+            return for_workers(key, own, index, self._inputs.selections[level])
 
-        times = [reader.frames[index].time for index in indices]
+        times = [own.frames[index].time for index in indices]
         reading = self._reading._replace(first_guess=around_pair(self._reading.first_guess, times))
-        job = replace(job, profile=around_pair(job.profile, times))
-        others = [[*map(images, side)] for side in around]
-        return Pair([*map(images, indices)], others, self._extent, reading, job, any(self._around))
-
-    def _write(
-        self, path: PathLike, frame: xr.Dataset, pairs: Sequence[_Found], axes: Sequence[Hashable]
-    ) -> None:
-        self._bar.stage("writing")
-        parts, shape = self._parts, self._extent
-        key = next(pair.key for pair in pairs if pair.attrs)
-        layers = max(pair.attrs[COUNT] for pair in pairs if pair.attrs)
-        with ExitStack() as stack:
-            example = (
-                parts.earlier[key][0]
-                if key in parts.earlier
-                else stack.enter_context(parts.tile(key, 0))
-            )
-            target = stack.enter_context(
-                output.open_for_filling(path, frame, self._grid, example, axes, parts.aside, layers)
-            )
-            stack.push(parts.old_output)  # closed first: Windows cannot replace an open file
-            for place, pair in zip(np.ndindex(*(frame.sizes[a] for a in axes)), pairs, strict=True):
-                for core in self._cores if pair.attrs else ():
-                    for name, values in parts.on(
-                        pair.key, core, self._cores, shape, layers
-                    ).items():
-                        target[name][(*place, ..., *core)] = values
-
-
-def _absolute(source: Source) -> Source:
-    """Workers may run in another folder."""
-    return os.path.abspath(source) if is_path(source) and os.path.exists(source) else source
+        job = replace(job, profile=self._inputs.profiles.around(times))
+        if job.model and len(tiles.cores(own.shape[1:], self._tile)) > 1:
+            # Tiles have edges. On a globe they wrap in the model's place.
+            job = replace(job, model=replace(job.model, boundary="open"))
+        pair, others = [*map(images, indices)], [[*map(images, side)] for side in around]
+        return Pair(pair, others, self._extent(own), reading, job, any(self._around))

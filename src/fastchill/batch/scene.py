@@ -26,6 +26,7 @@ class SceneRun:
         self._channels, self._shape = channels, pair.extent[:2]
         wanted = max(-(-max(self._shape) // COARSE_SIDE), 2)
         self._factor = max(min(wanted, min(self._shape) // SMALLEST_SIDE), 1)
+        self.images = [""] * len(cores)  # a hash of the two images on each core
         self._seen = np.zeros(len(cores))  # the share of each core; 0 if it shows nothing
 
     def survey(self) -> list[str] | None:
@@ -40,6 +41,7 @@ class SceneRun:
         ):
             index = self._cores.index(core)
             keys[index], self._seen[index] = found.key, found.varies * max(found.seen, 1e-9)
+            self.images[index] = found.images
             place = [
                 slice(part.start // self._factor, -(-part.stop // self._factor)) for part in core
             ]
@@ -58,7 +60,7 @@ class SceneRun:
         """
         count = len(self._cores)
         missing = [index for index in range(count) if parts.attributes(key, index) is None]
-        advanced(count - len(missing))
+        advanced(count - len(missing) if missing else 0)
         pair, coarse = self._shared() if missing and count > 1 else (self._pair, None)
         work = ((i, self._cores[i], not self._seen[i], coarse) for i in missing)
         for (index, *_), data in self._each(pair.tile, work):

@@ -54,9 +54,13 @@ class Reading(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """What a tile's core holds: a hash, its share seen in both images, and sums over blocks."""
+    """What a tile's core holds: its share seen in both images, and sums over blocks.
+
+    ``key`` stands for all that is read there, and ``images`` for the two images alone.
+    """
 
     key: str
+    images: str
     seen: float
     varies: bool
     times: list[float]
@@ -148,12 +152,13 @@ class Pair:
             profile = profile_on(self.job.profile, geometry)
             hashed += [*profile[:3], *(profile.winds or ())]
             about += [band.wavelength for band in geometry.bands]
-        about += [fingerprint(np.asarray(a, float)) for a in hashed if a.dtype.kind in "iuf"]
+        prints = [fingerprint(np.asarray(a, float)) for a in hashed if a.dtype.kind in "iuf"]
         varies = (
             seen.any(axis=1).sum(axis=(1, 2)).min() >= LEAST_SEEN
             and Units.of(first, second).usable.any()
         )
-        return Survey(repr(about), float(seen.all(axis=0).mean()), bool(varies), [*others], *sums)
+        share = float(seen.all(axis=0).mean())
+        return Survey(repr(about + prints), prints[0], share, bool(varies), [*others], *sums)
 
     def coarse(self, means: Frames, factor: int, with_errors: bool) -> Coarse:
         """Track the scene's block ``means``."""

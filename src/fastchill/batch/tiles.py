@@ -22,6 +22,14 @@ class Extent(NamedTuple):
     wraps: bool = False
 
 
+class Layout(NamedTuple):
+    """A scene's ``grid``, and how it is cut."""
+
+    grid: xr.DataArray
+    cores: list[Window]
+    extent: Extent
+
+
 def cores(shape: Sequence[int], tile: int | None) -> list[Window]:
     """Equal parts of at most ``tile`` pixels a side, row by row. They do not overlap."""
     axes = []

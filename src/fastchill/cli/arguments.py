@@ -1,6 +1,14 @@
 """Every command's flags. This module imports nothing heavy, so ``--help`` is instant."""
 
-from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, _ActionsContainer
+import sys
+from argparse import (
+    ArgumentParser,
+    ArgumentTypeError,
+    BooleanOptionalAction,
+    Namespace,
+    _ActionsContainer,
+)
+from collections.abc import Sequence
 from typing import Any
 
 from fastchill import __version__
@@ -60,7 +68,7 @@ PAPER: dict[str, tuple[type, str]] = {
 KNOWLEDGE: dict[str, tuple[type, str]] = {
     "first_guess": (str, "a file with forecast winds, or an earlier result, as the prior's mean"),
     "calibration": (str, "a file from fastchill calibrate; adds calibrated errors"),
-    "profile": (str, "a forecast on pressure levels, or soundings; adds heights"),
+    "profile": (str, "one or more forecasts on pressure levels, or soundings; adds heights"),
 }
 MATCHING: dict[str, tuple[type, str]] = {
     "min_quality": (float, f"the least quality index of their own; default {LEAST_QUALITY:g}"),
@@ -73,6 +81,8 @@ MATCHING: dict[str, tuple[type, str]] = {
 def _add_flags(group: _ActionsContainer, flags: dict[str, tuple[type, str]]) -> None:
     for name, (kind, text) in flags.items():
         style: dict[str, Any] = {"type": float, "nargs": "+"} if kind is list else {"type": kind}
+        if name == "profile":
+            style["action"] = "append"
         group.add_argument(f"--{name.replace('_', '-')}", help=text, **style)
 
 
@@ -107,7 +117,7 @@ def _add_reading(command: ArgumentParser, is_pair: bool = True) -> None:
     _add_frames(group)
     group.add_argument("--crop", metavar="R0:R1,C0:C1", help="rows and columns to keep")
     group.add_argument("--mask", help="a file or variable, non-zero at the pixels to ignore")
-    group.add_argument("--interval", help="time between images, as in 300, 5min or 1h")
+    group.add_argument("--interval", help="time between images, as in 300, 5min, 1h or 16d")
     group.add_argument("--pixel-size", nargs="+", metavar="SIZE", help="as in 2000 or 2km")
 
 
@@ -143,6 +153,19 @@ def _add_result(command: ArgumentParser) -> None:
         command.add_argument(f"--{axis}", type=int, metavar="INDEX", help="which pair of a batch")
 
 
+def parsed(argv: Sequence[str] | None) -> Namespace:
+    """``--profile`` takes one file, so that inputs may follow it; or else all that do follow."""
+    words = sys.argv[1:] if argv is None else argv
+    options, rest = parser().parse_known_args(words)
+    if not rest:
+        return options
+    spelt_out: list[str] = []
+    for word in words:
+        is_further = spelt_out[-2:-1] == ["--profile"] and not word.startswith("-")
+        spelt_out += ["--profile"] * is_further + [word]
+    return parser().parse_args(spelt_out)
+
+
 def parser() -> ArgumentParser:
     """The parser of the whole command line."""
     top = ArgumentParser(
@@ -173,7 +196,11 @@ def parser() -> ArgumentParser:
 
     batch = command("batch", "run:batch", "estimate every consecutive pair on every chosen level")
     batch.add_argument("inputs", nargs="+", metavar="INPUT")
-    batch.add_argument("-o", "--output", required=True, metavar="OUT.nc")
+    text = "one file; or FOLDER/ for a file per pair, where a rerun costs only what is new"
+    batch.add_argument("-o", "--output", required=True, metavar="OUT.nc", help=text)
+    batch.add_argument(
+        "--prune", action="store_true", help="remove finished pairs whose inputs are gone"
+    )
     batch.add_argument(
         "--reuse-model", action="store_true", help="learn from the first pair of each level only"
     )

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fastchill.batch.inputs import flattened
 from fastchill.cli.arguments import MATCHING
 from fastchill.cli.run import chosen_model, chosen_settings, given, reader_for
 from fastchill.driver.temperatures import temperatures
@@ -73,7 +74,7 @@ def calibrate(options: Namespace) -> None:
     """Learn a calibration, and show how it does on pairs that it has not seen."""
     groups = [[case] if Path(case).exists() else case.split(",") for case in options.inputs]
     files = options.reference or []
-    inputs = [*np.concatenate(groups), *filter(None, [options.profile])]
+    inputs = [*np.concatenate(groups), *flattened(options.profile)]
     check_outputs([options.output], [*inputs, *(own for f in files for own in joined_paths(f))])
     readers = [reader_for(paths, options) for paths in groups]
     grids = ([*map(reader.template, reader.indices(options.time))] for reader in readers)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
 
-from fastchill.cli.arguments import parser
+from fastchill.cli.arguments import parsed
 from fastchill.errors import FastchillWarning, InputError
 
 
@@ -32,7 +32,7 @@ def _show_warning(shown: set[str], message: Warning | str, *rest: object, **name
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    options = parser().parse_args(argv)
+    options = parsed(argv)
     is_main = threading.current_thread() is threading.main_thread()
     previous = signal.signal(signal.SIGTERM, _terminate) if is_main else None
     try:

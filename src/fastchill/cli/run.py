@@ -3,12 +3,14 @@
 import sys
 import warnings
 from argparse import Namespace
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from fastchill.batch.folder import index_for
+from fastchill.batch.inputs import flattened
+from fastchill.batch.outcomes import messages, tally, what_was_kept
 from fastchill.batch.runner import Batch
 from fastchill.cli.arguments import KNOWLEDGE, MODEL, PAPER, SAMPLING, SAVING
 from fastchill.errors import FastchillWarning, InputError
@@ -74,13 +76,16 @@ def chosen_settings(options: Namespace) -> Record:
     """The other arguments of `estimate`."""
     preset = paper_settings(options.method or "hmc") if options.model == "paper" else {}
     names = (*SAMPLING, *SAVING, *KNOWLEDGE, "interval", "pixel_size", "progress")
-    return preset | given(options, names)
+    chosen = preset | given(options, names)
+    if profiles := flattened(chosen.get("profile")):
+        chosen["profile"] = profiles if len(profiles) > 1 else profiles[0]
+    return chosen
 
 
 def files_read(options: Namespace) -> list[str]:
     """Everything that the command may read, and so must not overwrite."""
     extras = given(options, ("mask", "model", *KNOWLEDGE))
-    return [*options.inputs, *extras.values()]
+    return [*options.inputs, *flattened(*extras.values())]
 
 
 def run(options: Namespace) -> None:
@@ -147,18 +152,14 @@ def _batch_arguments(options: Namespace) -> Record:
 
 def batch(options: Namespace) -> int:
     """Run every pair, and name those that are missing."""
-    check_outputs([options.output], files_read(options))
-    runner = Batch(options.inputs, **_batch_arguments(options))
+    index = index_for(options.output, files_read(options))
+    runner = Batch(options.inputs, index, **_batch_arguments(options))
     runner.use_model(chosen_model(options, runner.readers[0]))
-    outcomes = runner.every(options.output, options.reuse_model)
-    for outcome in outcomes:
-        if outcome.message:
-            print(f"fastchill: {outcome.name}: {outcome.message}", file=sys.stderr)
-    counts = Counter(outcome.status for outcome in outcomes)
-    kept = sum(not outcome.computed and outcome.status == "done" for outcome in outcomes)
-    listed = ", ".join(f"{count} {status}" for status, count in counts.items())
-    print(f"{len(outcomes)} pair(s): {listed}; {kept} kept from before. Wrote {options.output}")
-    return int(counts["failed"] > 0)
+    outcomes, removed = runner.every(options.output, options.reuse_model, options.prune)
+    for message in messages(outcomes):
+        print(f"fastchill: {message}", file=sys.stderr)
+    print(*what_was_kept(outcomes), f"{tally(outcomes, removed)} Wrote {options.output}", sep="\n")
+    return int(any(outcome.status == "failed" for outcome in outcomes))
 
 
 def _layer_line(number: int, layer: Layer) -> str:

@@ -135,6 +135,13 @@ def time_of(image: xr.DataArray) -> Time:
     return date + spans[0] if is_origin else date
 
 
+def issue_of(image: xr.DataArray) -> float:
+    """When a forecast began, in seconds since 1970; minus infinity if it does not say."""
+    dates = [c for c in image.coords.values() if c.ndim == 0 and c.dtype.kind == "M"]
+    starts = [c.to_numpy()[()] for c in dates if _validity(c) <= 0 and not c.isnull()]
+    return seconds_between(np.datetime64(0, "s"), min(starts)) if starts else -np.inf
+
+
 def _validity(time: xr.DataArray) -> int:
     """How surely a date is when the image was valid; negative if it is when a forecast began."""
     words = f"{time.name} {time.attrs.get('standard_name')} {time.attrs.get('long_name')}".lower()

@@ -166,12 +166,16 @@ class Field:
 
 @dataclass(frozen=True)
 class Frame:
-    """The fields of one time, and their ``sources``. ``problem`` says why a frame has none."""
+    """The fields of one time, their ``sources``, and which ``part`` of the first of those it is.
+
+    ``problem`` says why a frame has no fields.
+    """
 
     time: Time
     fields: Sequence[Field]
     problem: str | None = None
     sources: tuple[Source, ...] = ()
+    part: int = 0
 
     @property
     def shape(self) -> tuple[int, int, int]:

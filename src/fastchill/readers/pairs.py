@@ -89,8 +89,10 @@ class Reader:
             range(indices[0] - way * whole_number("before", before, 0), indices[0], way),
             range(indices[1] + way, indices[1] + way * (whole_number("after", after, 0) + 1), way),
         )
-        there = [i for i, frame in enumerate(self.frames) if not frame.problem][::way]
-        return [[index for index in there if index in side] for side in sides]
+        there = range(len(self.frames))
+        ends = [sorted((side[0], side[-1])) if side else (0, -1) for side in sides]
+        inside = (there[max(low, 0) : max(high + 1, 0)][::way] for low, high in ends)
+        return [[index for index in side if not self.frames[index].problem] for side in inside]
 
     def further(self, indices: tuple[int, int], before: int, after: int) -> Record:
         """The frames `around` a pair, as the arguments ``before`` and ``after`` of `estimate`."""

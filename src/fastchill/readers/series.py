@@ -193,8 +193,8 @@ class Series:
                 "is late. Repeat the command once it has come."
             )
             return Frame(row.time, (), problem, sources)
-        opened = partial(self._fields, row, select)
-        return Frame(row.time, _Deferred(len(channels), opened), None, sources)
+        fields = _Deferred(len(channels), partial(self._fields, row, select))
+        return Frame(row.time, fields, None, sources, row.sightings[channels[0]].part)
 
     def _fields(self, row: Row, select: Selection) -> list[Field]:
         found = []

@@ -2,14 +2,18 @@
 
 import math
 import re
+from contextlib import suppress
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
+import xarray as xr
 
 from fastchill.errors import InputError
 from fastchill.geo import axes, units
 from fastchill.geo.axes import CHANNEL
 from fastchill.geo.geometry import Geometry
+from fastchill.geo.grids import check_same_grid
 from fastchill.geo.units import GRAVITY
 from fastchill.readers import selection
 from fastchill.readers.field import Field, Frame
@@ -24,48 +28,86 @@ Columns = tuple[Array, Array]
 """Pressures in hPa, from the ground up, and values ``(..., rows, columns, levels)`` at them."""
 
 
+def by_time(item: Field, levels: Array) -> list[Field]:
+    """One field for each time, whose channels are those ``levels``."""
+    axis, own = pressure_axis(item), pressures(item)
+    item = item.at({axis: np.array([np.flatnonzero(own == p)[0] for p in levels])})
+    stacked = replace(item, data=item.data.drop_vars([axis]).rename({axis: CHANNEL}))
+    return selection.split_in_time(stacked, False)
+
+
 class Forecast:
-    """The variables of a ``series`` at a scene's first time, on its coarse grid."""
+    """The variables of a ``series`` at a scene's first time, on its coarse grid.
+
+    Of several forecasts for one time, the latest counts; or else the one that was given last.
+    """
 
     def __init__(self, series: Series, geometry: Geometry) -> None:
         self._series, self._geometry = series, geometry
-        self._regridders: dict[object, Regridder] = {}
+        self._chosen: dict[str, list[tuple[float, Field, int]]] = {}
+        self._regridders: dict[object, tuple[xr.DataArray, Regridder]] = {}
 
     def on_levels(self, key: str) -> bool:
         """Whether that variable is on pressure levels."""
         return pressure_axis(self._series.fields[key][0]) is not None
 
+    def _around(self, key: str) -> list[tuple[float, Field, int]]:
+        """For each time that counts: its share, its variable, and its place in that."""
+        if key not in self._chosen:
+            parts = [
+                (part.data, item, place)
+                for item in self._series.fields[key]
+                if pressures(item).size
+                for place, part in enumerate(by_time(item, pressures(item)[:2]))
+            ]
+            parts.sort(key=lambda part: axes.issue_of(part[0]))
+            known = [(axes.time_of(data), item, place) for data, item, place in parts]
+            if len({type(time) for time, *_ in known}) > 1:
+                raise InputError(f"Some files of {key} have a time and others none; give all one.")
+            if known[0][0] is not None:
+                known = sorted({own[0]: own for own in known}.values(), key=lambda own: own[0])
+            shares = shares_in_time([own[0] for own in known], self._geometry, self._series.origin)
+            self._chosen[key] = [(share, *known[n][1:]) for n, share in shares.items()]
+        return self._chosen[key]
+
+    def _regridder(self, frame: Frame) -> Regridder:
+        """Variables on one grid share it, also from different files."""
+        (item,) = frame.fields
+        source = item.address and id(item.address.source)
+        if (key := (source, item.grid, frame.shape[1:])) not in self._regridders:
+            grid = frame.template()
+            for known, regridder in self._regridders.values():
+                with suppress(InputError):
+                    check_same_grid(known, grid, item.origin)
+                    if known.dims == grid.dims:
+                        return regridder
+            self._regridders[key] = grid, Regridder(grid, self._geometry.coarse[0], item.origin)
+        return self._regridders[key][1]
+
     def _in_time(self, key: str, levels: Array) -> list[tuple[float, Array, Regridder]]:
         """For each time that counts: its share, and the planes at ``levels`` on their own grid."""
-        origin, parts = self._series.origin, list[Field]()
-        for item in self._series.fields[key]:
-            axis, own = pressure_axis(item), pressures(item)
-            if not np.isin(levels, own).all():
-                raise InputError(f"The levels of {key} differ between files; give ones that match.")
-            item = item.at({axis: np.array([np.flatnonzero(own == p)[0] for p in levels])})
-            stacked = replace(item, data=item.data.drop_vars([axis]).rename({axis: CHANNEL}))
-            parts += selection.split_in_time(stacked, False)
-        if axes.time_of(parts[0].data) is not None:
-            parts.sort(key=lambda part: axes.time_of(part.data))
-        times, found = [axes.time_of(part.data) for part in parts], []
-        for index, share in shares_in_time(times, self._geometry, origin).items():
-            frame = Frame(None, (parts[index],))
-            if (grid := (parts[index].grid, frame.shape[1:])) not in self._regridders:
-                self._regridders[grid] = Regridder(
-                    frame.template(), self._geometry.coarse[0], origin
-                )
-            regridder = self._regridders[grid]
-            check_unpacks(40 * len(levels) * math.prod(regridder.grid.shape), f"{key} in {origin}")
+        found = []
+        for share, item, place in self._around(key):
+            regridder = self._regridder(frame := Frame(None, (by_time(item, levels)[place],)))
+            size = 40 * len(levels) * math.prod(regridder.grid.shape)
+            check_unpacks(size, f"{key} in {item.origin}")
             found.append((share, frame.read(regridder.window).to_numpy(), regridder))
         return found
 
     def _levels(self, *keys: str) -> Array:
         """Those that all have, and that clouds reach."""
-        each = [pressures(self._series.fields[key][0]) for key in keys]
+        each = [pressures(item) for key in keys for _, item, _ in self._around(key)]
         if len(np.unique(each[0])) < len(each[0]):
             raise InputError(f"{self._series.origin} must have its pressures each of them once.")
-        levels = np.sort(each[0][np.isin(each[0], each[-1])])[::-1]
+        if not (levels := reduce(np.intersect1d, each, each[0])[::-1]).size:
+            raise InputError(f"The levels of {keys[0]} differ between files; give ones that match.")
         return levels[: max(np.sum(levels >= PRESSURES[0]), 2)]
+
+    def _unit(self, key: str) -> object:
+        found = {item.data.attrs.get("units") for _, item, _ in self._around(key)}
+        if len({str(unit) for unit in found}) > 1:
+            raise InputError(f"The unit of {key} differs between files; give ones that match.")
+        return found.pop()
 
     def columns(self, key: str) -> Columns:
         """In the variable's own unit."""
@@ -75,7 +117,7 @@ class Forecast:
 
     def kelvin(self, key: str) -> Columns:
         """Of a temperature."""
-        unit = self._series.fields[key][0].data.attrs.get("units")
+        unit = self._unit(key)
         if (offset := units.kelvin_offset(unit)) is None:
             raise InputError(
                 f"The temperature in {self._series.origin} has the unit {unit!r}; state K or degC."
@@ -85,7 +127,7 @@ class Forecast:
 
     def metres(self, key: str) -> Columns | None:
         """Of a geopotential or its height, if its unit is known."""
-        unit = str(self._series.fields[key][0].data.attrs.get("units"))
+        unit = str(self._unit(key))
         is_energy = re.sub(r"[\s*^.]", "", unit) in ("m2s-2", "m2/s2")
         if not (size := 1 / GRAVITY if is_energy else units.metres(unit.replace("gpm", "m"))):
             return None

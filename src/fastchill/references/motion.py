@@ -78,7 +78,7 @@ def motion_on(source: Source, geometry: Geometry, name: str = "The reference") -
 def joined_paths(path: PathLike) -> list[PathLike]:
     """Files that belong together may be joined by commas."""
     parts = os.fspath(path).split(",")
-    return [*parts] if not os.path.exists(path) and all(map(os.path.exists, parts)) else [path]
+    return [*parts] if not os.path.exists(path) and any(map(os.path.exists, parts)) else [path]
 
 
 def _checked(motion: ArrayLike, geometry: Geometry, name: str) -> Array:

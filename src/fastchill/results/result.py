@@ -14,8 +14,8 @@ from fastchill.outputs.export import export_vectors
 from fastchill.results.dataset import checked, fields_from, to_dataset
 from fastchill.results.findings import Findings
 from fastchill.settings import USUAL_SPACING
-from fastchill.storage.netcdf import reading, write_netcdf
-from fastchill.storage.result_format import BATCH_FORMAT, FORMAT
+from fastchill.storage.netcdf import is_hdf5, reading, write_netcdf
+from fastchill.storage.result_format import BATCH_FORMAT, pair_in
 from fastchill.support import bands
 from fastchill.support.holding import run_settings
 from fastchill.support.types import PathLike, Record
@@ -93,10 +93,8 @@ def stored_pairs(path: PathLike, time: int | None, level: int | None) -> Iterato
 @contextmanager
 def _opened(path: PathLike) -> Iterator[xr.Dataset]:
     with reading(path):
-        with open(path, "rb") as file:
-            is_hdf5 = file.read(4) == b"\x89HDF"
         options: Record = {"engine": "h5netcdf", "phony_dims": "sort"}
-        with xr.open_dataset(path, **options) if is_hdf5 else xr.Dataset() as dataset:
+        with xr.open_dataset(path, **options) if is_hdf5(path) else xr.Dataset() as dataset:
             yield dataset
 
 
@@ -110,8 +108,7 @@ def _one_pair(batch: xr.Dataset, time: int | None, level: int | None, origin: st
                 f"{size - 1} with {'--time' if axis == 'time' else '--level'}."
             )
         place[axis] = index or 0
-    pair = batch.isel(place)
-    record = json.loads(pair.record.item())
-    if pair.status != 0:
+    record = json.loads(batch.record.isel(place).item())
+    if batch.status.isel(place) != 0:
         raise InputError(f"That pair of {origin} is missing: {record['message']}")
-    return pair.assign_attrs(record["attrs"], format=FORMAT)
+    return pair_in(batch, [*place.values()], record)

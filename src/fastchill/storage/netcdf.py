@@ -87,6 +87,12 @@ def _dump(target: io.IOBase, root: xr.Dataset, groups: Mapping[str, xr.Dataset])
             dataset.dump_to_store(xr.backends.H5NetCDFStore(file, name, mode="w"))
 
 
+def is_hdf5(path: PathLike) -> bool:
+    """Whether the file begins as netCDF-4 does."""
+    with reading(path), open(path, "rb") as file:
+        return file.read(4) == b"\x89HDF"
+
+
 @contextmanager
 def reading(path: PathLike) -> Iterator[None]:
     """Turn a library's failure to read ``path``, of whatever type, into one clear error."""

@@ -1,6 +1,7 @@
 """The names in a result's Dataset, and what any reader of it needs. See docs/files.md."""
 
 import json
+from collections.abc import Sequence
 from contextlib import suppress
 
 import h5py
@@ -10,7 +11,7 @@ import xarray as xr
 from fastchill.geo import cf
 from fastchill.geo.geometry import Geometry
 from fastchill.geo.grids import bare_grid
-from fastchill.support.types import Array, PathLike
+from fastchill.support.types import Array, PathLike, Record
 
 FORMAT, BATCH_FORMAT, VERSION = "fastchill result", "fastchill batch", 3
 PLANES = {
@@ -95,6 +96,13 @@ def format_of(path: PathLike) -> str | None:
     with suppress(OSError), h5py.File(path) as file:
         return stamp if isinstance(stamp := file.attrs.get("format"), str) else None
     return None
+
+
+def pair_in(batch: xr.Dataset, place: Sequence[int], record: Record) -> xr.Dataset:
+    """A batch's pair as a result, without the variables and channels that only others have."""
+    pair = batch.isel(dict(zip(batch.status.dims, place, strict=True)))
+    pair = pair.drop_vars(record.get("lacks", ())).isel(channel=slice(record.get("channels")))
+    return pair.assign_attrs(record["attrs"], format=FORMAT)
 
 
 def covariance_in(dataset: xr.Dataset, prefix: str = "") -> Array | None:
