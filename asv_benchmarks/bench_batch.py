@@ -1,6 +1,8 @@
-"""Peak memory of a batch, which must not grow with its pairs or its tiles."""
+"""A batch's peak memory, and a rerun's time. Neither may grow with what is done."""
 
+import inspect
 import warnings
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -35,3 +37,33 @@ class Batches:
 
     def peakmem_tiles(self, count):
         self.run(f"tiles-{count}", tile=TILE)
+
+
+class Rerun:
+    """One more frame arrives, for a folder that holds that many pairs."""
+
+    params = grid([10, 100])
+    param_names = ("done",)
+    number, repeat, warmup_time, timeout = 1, 3, 0, 600
+
+    def setup_cache(self):
+        case = scene(TILE // 2, 1)
+        for n in range(max(self.params[0]) + 2):
+            time = np.datetime64("2024-03-01", "ns") + np.timedelta64(5 * n, "m")
+            image = (case.first, case.second)[n % 2][0]
+            xr.DataArray(image, {"time": time}, ("y", "x")).to_netcdf(f"frame-{n:03d}.nc")
+
+    def run(self, done, frames):
+        with warnings.catch_warnings(action="ignore", category=fc.FastchillWarning):
+            paths = sorted(Path().glob("frame-*.nc"))[:frames]
+            return fc.run_batch(paths, f"winds-{done}/", method="map")
+
+    def setup(self, done):
+        if "prune" not in inspect.signature(fc.run_batch).parameters:
+            raise NotImplementedError
+        for path in sorted(Path(f"winds-{done}").glob("*.nc"))[done:]:
+            path.unlink()
+        self.run(done, done + 1)
+
+    def time_one_new_pair(self, done):
+        assert sum(outcome.computed for outcome in self.run(done, done + 2)) == 1

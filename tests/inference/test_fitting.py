@@ -11,7 +11,7 @@ from scenes import endpoint_error, problem_of, shifted
 
 import fastchill as fc
 from fastchill.evaluation.troubles import troubled
-from fastchill.inference.fitting import coarse_to_fine, reduced_map
+from fastchill.inference.fitting import coarse_to_fine, descended, reduced_map
 from fastchill.inference.knot_fit import KnotFit
 from fastchill.inference.linearisation import Linearisation
 from fastchill.inference.pyramid import best_rigid_motion
@@ -99,6 +99,29 @@ def test_a_step_that_goes_uphill_or_is_not_finite_is_not_taken(factor, monkeypat
     np.testing.assert_array_equal(after.state.departure, fit.state.departure)
     np.testing.assert_array_equal(after.match.residual, fit.match.residual)
     assert np.isfinite(reduced_map(fit.problem, None, None, quiet).fit.state.departure).all()
+
+
+def test_damped_steps_reach_the_map_where_a_few_knots_overshoot(monkeypatch):
+    def overshooting(hessian, inverse, pull, step, tolerance, limit=None):
+        error = 1e3 * np.sign(pull[..., 1, 1]) * any(hessian is own for own in plain)
+        work = solve(hessian, inverse, pull, step, tolerance, limit)
+        step[..., 1, 1] += error
+        return work
+
+    def noting(linear, *arguments):
+        start(linear, *arguments)
+        plain.append(linear.hessian)
+
+    fit, solve, start, plain = first_fit(), KnotHessian.solve, Linearisation.__init__, []
+    right = descended(fit, None).fit.match.motions[0]
+    monkeypatch.setattr(Linearisation, "__init__", noting)
+    monkeypatch.setattr(KnotHessian, "solve", overshooting)
+    assert Linearisation(fit).stepped().is_stalled
+    found = descended(fit, None).fit.match.motions[0]
+    before, after = (
+        np.abs(fit.problem.scene.crop(own - right)).mean() for own in (fit.match.motions[0], found)
+    )
+    assert after < before / 3
 
 
 def test_a_search_that_stalls_far_from_the_map_says_so(monkeypatch):

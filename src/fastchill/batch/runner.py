@@ -81,8 +81,10 @@ def run_batch(
     """
     sources = inputs if isinstance(inputs, list | tuple) else [inputs]
     index = index_for(output, paths_of(flattened(sources, *map(options.get, FILES))))
-    outcomes, _ = Batch(sources, index, **options).every(output, reuse_model, prune)
-    close_inputs()
+    try:
+        outcomes, _ = Batch(sources, index, **options).every(output, reuse_model, prune)
+    finally:
+        close_inputs()
     if notes := messages(outcomes) + what_was_kept(outcomes):
         warnings.warn("\n".join(notes), FastchillWarning, stacklevel=2)
     return outcomes

@@ -96,6 +96,11 @@ class KnotFit(Learning):
         """For the next fit."""
         return Start(self.state, self.parameters.layers, self.work)
 
+    @property
+    def is_at_map(self) -> bool:
+        """Whether the last step was to gain too little to matter."""
+        return self.excess < (LAG if self.is_stalled else ENOUGH)
+
     def at(self, state: State) -> Self:
         """The fit at another ``state``."""
         return replace(self, state=state, match=self.misfit.match(*state))

@@ -96,8 +96,23 @@ class Linearisation:
         light = fit.terms[Brightness].energy(fit.state.light)[0]
         return self.hessian.priors.energy(fit.state.departure, gradient) + data + light
 
-    def stepped(self) -> KnotFit:
-        """The fit after one step. If no length of step goes downhill, its state stays."""
+    def _damped(self, gradient: Array, damping: float) -> tuple[Array, Work]:
+        """Levenberg's step. It holds back most the knots that the data say least about."""
+        fit, sums = self.fit, self.hessian.sums
+        pairs = sums.pairs.copy()
+        pairs[:2] += damping * pairs[:2].mean()
+        priors, timeline = fit.parameters.layers, fit.problem.scene.timeline
+        hessian = KnotHessian(
+            fit.state.knots, priors, timeline, sums._replace(pairs=pairs), floor=LEAST
+        )
+        step = np.zeros(hessian.shape)
+        return step, hessian.solve(hessian.preconditioner(), gradient.copy(), step, ROUGH)
+
+    def stepped(self, is_damped: bool = False) -> KnotFit:
+        """The fit after one step, which is halved, or damped more, until it goes downhill.
+
+        If it never does, the state stays.
+        """
         fit, hessian, (knots, departure, light) = self.fit, self.hessian, self.fit.state
         gradient, step = np.empty(hessian.shape), np.zeros(hessian.shape)
         before = self._energy(fit, gradient)
@@ -109,10 +124,14 @@ class Linearisation:
         cutoff = np.mean((prior.scale**2 * smoothed(information)) ** (1 / (prior.hurst + 1)))
         modes = np.clip(cutoff * np.prod(knots.window) / np.pi, 10, step.size)
         excess = float(np.vdot(gradient, step) / 2 / modes)
+        highest, unused = before + SLACK * modes * (not is_damped), np.empty(hessian.shape)
         for length in 0.5 ** np.arange(MOST_HALVINGS + 1):
+            if is_damped:
+                step, more = self._damped(gradient, 1 / length**2)
+                light_step, work, length = hessian.light_for(pull, step), work + more, 1.0
             trial = fit.at(State(knots, departure - length * step, light - length * light_step))
             work += Work(1)
-            if self._energy(trial, gradient) < before + SLACK * modes:
+            if self._energy(trial, unused) < highest:
                 fit = trial
                 break
         fit = replace(fit, work=fit.work + work, is_stalled=fit is self.fit)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastchill.inference import pyramid
 from fastchill.inference.image import ImageGivenMotion
-from fastchill.inference.knot_fit import ENOUGH, LAG, KnotFit
+from fastchill.inference.knot_fit import KnotFit
 from fastchill.inference.linearisation import Linearisation
 from fastchill.inference.search import Search
 from fastchill.kernels.formulas import pointwise
@@ -31,7 +31,7 @@ def search_of(fit: KnotFit) -> Search:
     """The report of a search that ends at ``fit``."""
     scene = fit.problem.scene.relit(fit.match.first, fit.problem.scene.second)
     likeness, spacing = pyramid.likeness(scene, fit.match.motions[0]), fit.state.knots.spacing.max()
-    return fit.search(fit.excess < (LAG if fit.is_stalled else ENOUGH), likeness, float(spacing))
+    return fit.search(fit.is_at_map, likeness, float(spacing))
 
 
 def image_of(fit: KnotFit) -> ImageGivenMotion:
