@@ -60,7 +60,7 @@ class Rerun:
 
     def setup(self, done):
         if "prune" not in inspect.signature(fc.run_batch).parameters:
-            raise NotImplementedError
+            raise NotImplementedError("this release writes no folders")
         for path in sorted(Path(f"winds-{done}").glob("*.nc"))[done:]:
             path.unlink()
         self.run(done, done + 1)

@@ -74,7 +74,7 @@ def forecast(hours, issued=None):
 
 
 def finished(output):
-    """For the first time and the level of each pair that is done: its second time and its values."""
+    """By its first time and its level, each finished pair's second time and values."""
     found = {}
     for path in Path(output).glob("*.nc") if Path(output).is_dir() else [Path(output)]:
         batch = xr.load_dataset(path) if path.exists() else xr.Dataset({"status": 1})

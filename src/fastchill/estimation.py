@@ -93,7 +93,8 @@ def estimate(
         nodata: A value that stands for missing, though the data do not say so. ``"auto"`` looks
             for one, in the recommended model; ``"none"`` or ``None`` takes every value as data.
         profile: A forecast on pressure levels, or a file of soundings, such as a CSV table with
-            ``pressure_hPa`` and ``temperature_K``. It gives the vectors of a thermal band a height.
+            ``pressure_hPa`` and ``temperature_K``; or a list of either. It gives the vectors of a
+            thermal band a height.
         layers: How many moving layers ``result.layers`` has: 1, 2 or 3, or with ``"auto"`` as many
             as the images show. The base model and the full solver have one.
 

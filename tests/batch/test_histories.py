@@ -4,6 +4,7 @@ import gc
 import os
 import pathlib
 from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -98,7 +99,7 @@ class Feed:
     def possible(self):
         """The first hours of the pairs that can be done."""
         hours = sorted(self.frames)
-        pairs = zip(hours, hours[1:], strict=False)
+        pairs = pairwise(hours)
         return {a for a, b in pairs if self.frames[a] and self.frames[b] and self.is_covered(a)}
 
 
