@@ -121,6 +121,18 @@ def test_levels_that_are_no_longer_asked_for_stay(out):
 
 
 @pytest.mark.slow
+def test_levels_that_are_only_counted(out):
+    source = series(3).drop_vars("level").rename(level="bottom_top")
+    fc.run_batch(source.isel(time=[0, 1]), out, select={"level": "all"}, **FAST)
+    outcomes = fc.run_batch(source, out, select={"level": "0,1"}, **FAST)
+    assert len(outcomes) == 4 and computed(outcomes) == [2, 3]
+    last = (
+        fc.load(out, 1, 1) if out.endswith(".nc") else fc.load(f"{out}20240301T130000Z_level1.nc")
+    )
+    assert np.median(last.displacement[0]) == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.slow
 def test_levels_of_one_file_share_their_second_time(tmp_path):
     out, options = tmp_path / "out.nc", {"select": {"level": "all"}, **FAST}
     fc.run_batch(series().isel(time=[0, 2]), out, **options)
@@ -298,6 +310,24 @@ def test_released_batches_keep_their_pairs(version, tmp_path):
     assert computed(fc.run_batch(later, out, **FAST)) == [0 if times is None else len(before)]
     for n, own in enumerate(before if times else before[1:], times is None):
         xr.testing.assert_equal(fc.load(out, time=n).to_xarray(), own.to_xarray())
+
+
+@pytest.mark.slow
+def test_an_early_batch_without_times_is_known_by_its_values_or_its_order(tmp_path):
+    frames, out = xr.DataArray(series().q.values[:, 0]), tmp_path / "out.nc"
+    fc.run_batch(frames[:4], out, **FAST)
+    with h5py.File(out, "r+") as file:
+        for n, text in enumerate(file["record"]):
+            record = json.loads(text)
+            file["record"][n] = json.dumps(
+                {key: record[key] for key in ("key", "message", "attrs")}
+            )
+    first = fc.load(out, time=0).displacement
+    again = fc.run_batch(frames[:4], shutil.copy(out, tmp_path / "other.nc"), seed=1, **FAST)
+    assert len(again) == 3 and computed(again) == [0, 1, 2]
+    assert computed(fc.run_batch(frames[1:], out, **FAST)) == [3]
+    assert computed(fc.run_batch(frames[1:], out, seed=1, **FAST)) == [1, 2, 3]
+    np.testing.assert_array_equal(fc.load(out, time=0).displacement, first)
 
 
 @pytest.mark.slow

@@ -115,7 +115,11 @@ class Inputs:
     def levels(self) -> xr.DataArray | None:
         """The axis of levels, if there is one."""
         levels = [Geometry(bare_grid(reader.template())).level for reader in self.readers]
-        if (lead := levels[0]) is None:
+        if (lead := levels[0]) is None and len(levels) > 1:  # they are only counted, as WRF's are
+            (key,) = (k for k, own in self.selections[0].items() if own != self.selections[1][k])
+            values = np.array([float(own[key]) for own in self.selections], np.int32)
+            return xr.DataArray(values, dims=["level"], name="level", attrs={"axis": "Z"})
+        if lead is None:
             return None
         values = np.array([np.asarray(level) for level in levels])
         return xr.DataArray(values, dims=[lead.name], name=lead.name, attrs=lead.attrs)

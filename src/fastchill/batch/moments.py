@@ -45,7 +45,7 @@ class Moment(NamedTuple):
     label: str | None
 
     def __str__(self) -> str:
-        return str(self.label or "a frame") if self.date is None else str(self.date)[:19]
+        return str(self.label or "an earlier frame") if self.date is None else str(self.date)[:19]
 
 
 class Timeline:

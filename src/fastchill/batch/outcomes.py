@@ -44,7 +44,7 @@ def what_was_kept(outcomes: Sequence[Outcome]) -> list[str]:
             kinds.setdefault(outcome.kept.partition(":")[0], []).append(outcome)
     lines = []
     for kind, (first, *others) in kinds.items():
-        which = first.name + (f" and {len(others)} more, up to {others[-1].name}" if others else "")
+        which = first.name + (f" and {len(others)} more" if others else "")
         remedy = " --prune (prune= in Python) removes such pairs." * (kind in REMOVABLE)
         lines.append(f"Kept {which}: {first.kept.rstrip('.')}.{remedy}")
     return lines

@@ -110,7 +110,7 @@ def batch_frame(
     shared = {key: value for key, value in attrs.items() if key not in OWN_ATTRIBUTES}
     shared |= {"format": BATCH_FORMAT, "format_version": np.int32(VERSION)}
     scalar = [] if levels is None else [levels.name]
-    frame = cf.dataset({}, grid.drop_vars(scalar), None, shared)
+    frame = cf.dataset({}, grid.drop_vars(scalar, errors="ignore"), None, shared)
     if dates[0][0] is None:
         frame["time"] = ("time", np.arange(len(dates), dtype=np.int32), {"long_name": "pair"})
     else:

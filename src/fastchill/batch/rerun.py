@@ -237,6 +237,8 @@ class Rerun:
         }
         found = {n for n, own in self._strays.items() if own.key in frames}
         unnamed = {n: own for n, own in self._strays.items() if own.moments[0] == (None, None)}
+        if any(own.basis for own in self._output.finished):  # the numbers have moved since
+            return found
         shift = next((o.place[0] - frames[o.key] for o in unnamed.values() if o.key in frames), 0)
         for n, own in unnamed.items():
             today = (self._found.get((own.place[0] - shift, k)) for k in range(len(self._levels)))
