@@ -11,9 +11,10 @@ import pytest
 import xarray as xr
 from files import MAPPINGS, POINTS, SHAPE, START, on_latitude_longitude, on_projection
 from PIL import Image
+from series import series
 
 import fastchill as fc
-from fastchill.driver.inputs import located_stacks
+from fastchill.driver.inputs import add_further, located_stacks
 from fastchill.readers.tables import Table
 from fastchill.readers.winds import points_in
 
@@ -75,6 +76,41 @@ def test_an_unknown_unit_gives_pixels_and_says_why(kind, unit):
     source.x.attrs = {"units": unit} if unit else {}
     with pytest.warns(fc.FastchillWarning, match=f"axis x .*{unit or 'no units'}"):
         assert fc.estimate(source, method="map").geometry.wind_names is None
+
+
+@pytest.mark.parametrize("layout", ["one file", "two files", "steps"])
+@pytest.mark.parametrize(
+    ("calendar", "day"),
+    [
+        ("noleap", "2000-02-28"),
+        ("noleap", "0001-01-01"),
+        ("360_day", "2001-01-30"),
+        ("360_day", "2001-02-28"),
+        ("360_day", "2001-02-30"),
+        ("all_leap", "2001-02-28"),
+        ("julian", "1900-02-29"),
+    ],
+)
+def test_an_interval_is_counted_in_the_calendar_of_its_file(calendar, day, layout, tmp_path):
+    dates = xr.date_range(f"{day} 23:45", periods=2, freq="30min", calendar=calendar)
+    source = on_latitude_longitude().assign_coords(time=dates)
+    if layout == "steps":
+        source = source.drop_vars("time").rename(time="step")
+        source = source.assign_coords(reftime=dates[0], step=("step", [0, 30], {"units": "min"}))
+    parts = [source.isel(time=n) for n in (1, 0)] if layout == "two files" else [source]
+    for index, part in enumerate(parts):
+        part.to_netcdf(tmp_path / f"{index}.nc")
+    geometry = located_stacks(*fc.read(*sorted(tmp_path.iterdir())), None, None)[1]
+    assert geometry.interval == 1800 and str(geometry.times[0]).startswith(day)
+
+
+def test_further_frames_are_spaced_by_their_calendar():
+    dates = xr.date_range("2000-02-27", periods=3, calendar="noleap")
+    source = series(3).isel(level=0).assign_coords(time=dates)
+    (first, second), third = fc.read(source), fc.read(source, time=(1, 2))[1]
+    frames = {0.0: first.values, 1.0: second.values}
+    add_further(frames, [first, second], [], [third])
+    assert [*frames] == [0, 1, 2]
 
 
 def test_doubtful_positions_and_speeds_are_named():

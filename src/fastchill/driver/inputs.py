@@ -74,7 +74,7 @@ def add_further(
     """
     first = frames[0]
     check_fits(len(first) * (len(before) + len(after) + 1), *first.shape[1:])
-    names, clock = {0.0: "first", 1.0: "second"}, [axes.time_of(label) for label in labels]
+    names, interval = {0.0: "first", 1.0: "second"}, axes.elapsed(labels[0], labels[1])
     places = [(f"before[{i}]", i - len(before), before[i]) for i in reversed(range(len(before)))]
     places += [(f"after[{i}]", i + 2, source) for i, source in enumerate(after)]
     for name, place, source in places:
@@ -91,9 +91,9 @@ def add_further(
         check_comparable(labels[0], label := _labels(source, stack), name)
         neighbour = min(frames) if place < 0 else max(frames)
         time = neighbour + math.copysign(1, place)
-        own = axes.time_of(label)
-        if own is not None and type(own) is type(clock[0]) is type(clock[1]):
-            time = axes.seconds_between(clock[0], own) / (axes.seconds_between(*clock) or np.nan)
+        own, lag = axes.time_of(label), axes.elapsed(labels[0], label)
+        if lag is not None and interval is not None:
+            time = lag / (interval or np.nan)
         if not (time - neighbour) * place > 0:
             cause = "has the same time as" if time == neighbour else "is on the wrong side of"
             raise InputError(

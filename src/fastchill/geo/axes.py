@@ -1,7 +1,8 @@
 """Telling what each axis of a variable is, whatever its name, case or place."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
 
 import numpy as np
 import xarray as xr
@@ -20,6 +21,7 @@ NO_ECHO = "no_echo"  # in that record: the values that a radar declares to be da
 TEMPERATURES = (THERMAL, BAND_THERMAL)
 IN_METRES = ("x_in_metres", "y_in_metres")  # what a result adds to scan angles
 FROM_ATTRIBUTES = "from_attributes"  # marks a time that may be that of a whole series
+OWN_CALENDAR = "own_calendar"  # of dates that are held as NumPy's, but count their days otherwise
 _NAMES = {
     "latitude": r"(x|nav_|g\d_)?lat(itude)?s?(_?\d+)?",
     "longitude": r"(x|nav_|g\d_)?lon(g|gitude)?s?(_?\d+)?",
@@ -120,10 +122,10 @@ def grid_axes(variable: xr.DataArray) -> tuple[Hashable, Hashable] | None:
     return (rest[-2], rest[-1]) if len(rest) > 1 else None
 
 
-def time_of(image: xr.DataArray) -> Time:
+def time_of(image: xr.DataArray, in_own_calendar: bool = False) -> Time:
     """When ``image`` was valid: a date, a duration since some origin, or ``None``."""
     scalars = [c for c in image.coords.values() if c.ndim == 0 and role(c) == "time"]
-    scalars.sort(key=_validity, reverse=True)
+    scalars.sort(key=validity, reverse=True)
     if any(map(_counts_passes, scalars)):
         return None
     dates = [c for c in scalars if is_date(c) and not c.isnull()]
@@ -131,18 +133,51 @@ def time_of(image: xr.DataArray) -> Time:
     if not dates:
         return spans[0] if spans else None
     date = dates[0].to_numpy()[()]
-    is_origin = _validity(dates[0]) <= 0 and spans and dates[0].dtype.kind == "M"
-    return date + spans[0] if is_origin else date
+    if in_own_calendar and (calendar := dates[0].attrs.get(OWN_CALENDAR)):
+        example = xr.date_range("2001-01-01", periods=1, calendar=calendar, use_cftime=True)[0]
+        date = of_one_kind([date, example])[0]
+    if validity(dates[0]) > 0 or not spans:
+        return date
+    return date + (spans[0] if isinstance(date, np.datetime64) else spans[0].item())
+
+
+def _written_as(date: np.datetime64, kind: type) -> Time:
+    """The cftime date of that ``kind`` with the same digits as ``date``."""
+    stamp = date.astype("M8[us]").item()
+    return kind(*stamp.timetuple()[:6], stamp.microsecond)
+
+
+def of_one_kind(times: Sequence[Time]) -> list[Time]:
+    """All in a model's calendar if some must be, as a 30 February must."""
+    kind = next((type(time) for time in times if hasattr(time, "calendar")), None)
+    with suppress(ValueError):  # that calendar lacks one of the days
+        return [_written_as(t, kind) if kind and isinstance(t, np.datetime64) else t for t in times]
+    return list(times)
+
+
+def is_at(image: xr.DataArray, time: Time) -> bool:
+    """Whether ``image`` was valid at that ``time``."""
+    own, time = of_one_kind([time_of(image), time])
+    return type(own) is type(time) and bool(own == time)
+
+
+def elapsed(first: xr.DataArray, second: xr.DataArray) -> float | None:
+    """The seconds between two images, by their own calendar, if both have one kind of time."""
+    for in_own_calendar in (True, False):
+        start, end = (time_of(image, in_own_calendar) for image in (first, second))
+        if start is not None and type(start) is type(end):
+            return seconds_between(start, end)
+    return None
 
 
 def issue_of(image: xr.DataArray) -> float:
     """When a forecast began, in seconds since 1970; minus infinity if it does not say."""
     dates = [c for c in image.coords.values() if c.ndim == 0 and c.dtype.kind == "M"]
-    starts = [c.to_numpy()[()] for c in dates if _validity(c) <= 0 and not c.isnull()]
+    starts = [c.to_numpy()[()] for c in dates if validity(c) <= 0 and not c.isnull()]
     return seconds_between(np.datetime64(0, "s"), min(starts)) if starts else -np.inf
 
 
-def _validity(time: xr.DataArray) -> int:
+def validity(time: xr.DataArray) -> int:
     """How surely a date is when the image was valid; negative if it is when a forecast began."""
     words = f"{time.name} {time.attrs.get('standard_name')} {time.attrs.get('long_name')}".lower()
     if "valid" in str(time.name).lower() or time.attrs.get("standard_name") == "time":
@@ -198,20 +233,18 @@ def evened(axis: xr.DataArray) -> xr.DataArray:
 
 def clock_note(first: xr.DataArray, second: xr.DataArray) -> str:
     """Why the interval between two images is unknown or doubtful, if their times are to blame."""
-    times = time_of(first), time_of(second)
+    time, interval = time_of(first), elapsed(first, second)
     for clock in (c for c in first.coords.values() if c.ndim == 0 and role(c) == "time"):
-        if times[0] is None and units_of(clock) and not _counts_passes(clock):
+        if time is None and units_of(clock) and not _counts_passes(clock):
             return (
                 f"The time {clock.name} is in {clock.attrs['units']!r}, which is no known unit of "
                 "fixed length, so there are no winds in m/s; give --interval."
             )
-        if times[0] is not None and type(times[0]) is type(times[1]):
-            step, interval = _rounding(clock), abs(seconds_between(*times))
-            if step > COARSEST_CLOCK * interval:
-                return (
-                    f"The times are stored as float32, which rounds them to {step:g} s, and they "
-                    f"are {interval:g} s apart. Speeds may be off by that share; give --interval."
-                )
+        if interval is not None and (step := _rounding(clock)) > COARSEST_CLOCK * abs(interval):
+            return (
+                f"The times are stored as float32, which rounds them to {step:g} s, and they are "
+                f"{abs(interval):g} s apart. Speeds may be off by that share; give --interval."
+            )
     return ""
 
 

@@ -58,14 +58,15 @@ class Geometry:
     ) -> "Geometry":
         """From two images as `read` returns them. ``interval`` and ``pixel_size`` overrule them."""
         check_comparable(first, second, "the second image")
-        times = axes.time_of(first), axes.time_of(second)
-        is_timed = times[0] is not None and type(times[0]) is type(times[1])
+        start, end = axes.of_one_kind([axes.time_of(first), axes.time_of(second)])
+        times, elapsed = (start, end), axes.elapsed(first, second)
+        is_timed = elapsed is not None
         note = "" if interval is not None else axes.clock_note(first, second)
         if interval is not None:
             interval = _seconds(interval)
         elif is_timed and times[0] == times[1] and _is_loosely_timed(first):
             is_timed = False
-        elif is_timed and not (interval := axes.seconds_between(*times)):
+        elif is_timed and not (interval := elapsed):
             raise InputError(
                 f"Both images have the same time, {times[0]}. Choose two different times, or give "
                 "the interval."

@@ -23,6 +23,7 @@ TIME_ATTRIBUTES: tuple[str, ...] = (
     "time_coverage_start",
 )
 TIME_ATTRIBUTES += ("observation_time",)
+YEARS = range(1678, 2262)  # those that NumPy can count in nanoseconds
 DELAY_ATTRIBUTES = {"long_name": "scan of the row, after the time of the image", "units": "s"}
 
 
@@ -39,16 +40,26 @@ def date_in(text: object) -> Time:
     return None
 
 
+def _as_dates(clock: xr.DataArray) -> xr.DataArray:
+    """Texts or a model's dates as NumPy's, if it has all of them."""
+    values = np.ravel(clock)
+    attrs = {"standard_name": "forecast_reference_time" if axes.validity(clock) < 0 else "time"}
+    dates = [date_in(text) for text in values]
+    if None in dates or (axes.is_date(clock) and any(own.year not in YEARS for own in values)):
+        return clock
+    if axes.is_date(clock):
+        attrs[axes.OWN_CALENDAR] = values[0].calendar
+    return xr.DataArray(np.reshape(dates, clock.shape), dims=clock.dims, attrs=attrs)
+
+
 def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     """Promote the positions, times and grid mappings that a file stores as plain variables."""
     dataset, promoted = dataset.drop_vars(axes.IN_METRES, errors="ignore"), []
     for name, variable in dataset.variables.items():
         kind = axes.role(dataset[name])
         if kind == "time" and variable.ndim < 2 and variable.dtype.kind in "SUO":
-            dates = [date_in(text) for text in np.ravel(variable)]
-            if None not in dates:
-                clock = variable.dims, np.reshape(dates, variable.shape), {"standard_name": "time"}
-                dataset = dataset.assign_coords({name: clock})
+            if axes.is_date(clock := _as_dates(dataset[name])):
+                dataset = dataset.assign_coords({name: clock.variable})
         elif (
             (0 < variable.ndim < 4 and kind in ("latitude", "longitude"))
             or (variable.ndim < 2 and kind in ("time", "x", "y", "level"))

@@ -133,6 +133,8 @@ class Series:
                     place, name, select, is_alone
                 )
                 found += [Sighting(place, name, n, *image) for n, image in enumerate(images)]
+        times = axes.of_one_kind([own.time for own in found])
+        found = [own._replace(time=time) for own, time in zip(found, times, strict=True)]
         kinds = {type(own.time) for own in found}
         if self.tolerant and len(kinds) == 2 and type(None) in kinds:
             for place in {own.source for own in found if own.time is None}:
@@ -144,7 +146,10 @@ class Series:
         if not found:
             raise InputError(next(iter(self.problems.values())))
         if len({type(own.time) for own in found}) > 1:
-            raise InputError(f"Some images of {name} have a time and others none; give all one.")
+            raise InputError(
+                f"Some images of {name} have a time and others none, or one of another calendar; "
+                "give all one of a kind."
+            )
         if found[0].time is not None:
             found.sort(key=lambda own: own.time)
         bands: dict[str, list[Sighting]] = {}
@@ -201,7 +206,7 @@ class Series:
         for key, own in row.sightings.items():
             parts = self._in_time(own.source, own.name, select, self.is_alone(own.name))
             with reading(origin := origin_of(self.sources[own.source])):
-                if own.part >= len(parts) or axes.time_of(parts[own.part].data) != own.time:
+                if own.part >= len(parts) or not axes.is_at(parts[own.part].data, own.time):
                     raise InputError(f"{origin} has changed during the batch; repeat the command.")
             found.append(parts[own.part])
             found[-1].data.encoding |= {"label": key} if key != own.name else {}
