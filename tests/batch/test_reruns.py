@@ -133,6 +133,30 @@ def test_levels_that_are_only_counted(out):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("kind", [str, bytes])
+def test_levels_that_have_names(kind, out):
+    source = series(3).assign_coords(level=np.array(["upper", "low/mid"], kind))
+    fc.run_batch(source.isel(time=[0, 1]), out, select={"level": "all"}, **FAST)
+    outcomes = fc.run_batch(source, out, select={"level": "low/mid"}, **FAST)
+    told = [(own.name.rpartition(" ")[2], bool(own.kept), own.computed) for own in outcomes]
+    assert told == [("low/mid", False, False), ("upper", True, False), ("low/mid", False, True)]
+    for name, column, speed in (("upper", 0, 1), ("low%2Fmid", 1, 2)):
+        where = (out, 0, column) if out.endswith(".nc") else (f"{out}20240301T120000Z_{name}.nc",)
+        assert np.median(fc.load(*where).displacement[0]) == pytest.approx(speed, abs=0.1)
+
+
+def test_a_stored_batch_with_named_levels_goes_on(tmp_path):
+    """Written by the release of format 2. Never write it again."""
+    out = shutil.copy(DATA / "batch-2-named.nc", tmp_path / "out.nc")
+    before = [fc.load(out, 0, level).to_xarray() for level in (0, 1)]
+    source = series(3).assign_coords(level=["upper", "lower"]).isel(time=[1, 2])
+    outcomes = fc.run_batch(source, out, select={"level": ["upper", "lower"]}, **FAST)
+    assert computed(outcomes) == [2, 3]
+    for level, own in enumerate(before):
+        xr.testing.assert_equal(fc.load(out, 0, level).to_xarray(), own)
+
+
+@pytest.mark.slow
 def test_levels_of_one_file_share_their_second_time(tmp_path):
     out, options = tmp_path / "out.nc", {"select": {"level": "all"}, **FAST}
     fc.run_batch(series().isel(time=[0, 2]), out, **options)
@@ -164,6 +188,19 @@ def test_another_calendar(out):
     fc.run_batch(source.isel(time=slice(3)), out, **FAST)
     assert computed(fc.run_batch(source.isel(time=slice(1, 5)), out, **FAST)) == [2, 3]
     assert sorted(own for own, _ in finished(out)) == [*dates[:4]]
+
+
+@pytest.mark.slow
+def test_files_of_a_model_that_reach_a_day_which_numpy_lacks(tmp_path, out):
+    dates = xr.date_range("2001-02-27", periods=5, calendar="360_day", use_cftime=True)
+    source, paths = series().isel(level=0).assign_coords(time=dates), []
+    for index in range(5):
+        paths.append(tmp_path / f"in{index}.nc")
+        source.isel(time=index).to_netcdf(paths[-1])
+    fc.run_batch(paths[:2], out, **FAST)
+    assert [own.status for own in fc.run_batch(paths, out, **FAST)] == ["done"] * 4
+    each = [(out, n) for n in range(4)] if out.endswith(".nc") else zip(Path(out).glob("*.nc"))
+    assert [fc.load(*where).geometry.interval for where in each] == [86400] * 4
 
 
 @pytest.mark.slow

@@ -4,8 +4,19 @@ import math
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import xarray as xr
+
 from fastchill.batch.moments import Moment, as_text, from_text
 from fastchill.support.types import Record
+
+Level = float | str | None
+
+
+def level_values(levels: xr.DataArray | None) -> list[Level]:
+    """The numbers or names on an axis of levels; or one ``None``."""
+    if levels is None:
+        return [None]
+    return list(levels.to_numpy().astype(float if levels.dtype.kind in "iuf" else str).tolist())
 
 
 @dataclass(frozen=True)
@@ -46,7 +57,7 @@ class Entry:
     """
 
     moments: tuple[Moment, Moment]
-    level: float | None
+    level: Level
     status: str = "done"
     message: str = ""
     key: str = ""
@@ -61,11 +72,11 @@ class Entry:
         """Whether it has values."""
         return self.status == "done"
 
-    def has_level(self, level: float | None) -> bool:
+    def has_level(self, level: Level) -> bool:
         """Files may hold one level in single and in double precision."""
-        if level is None or self.level is None:
-            return level is self.level
-        return math.isclose(level, self.level, rel_tol=1e-6)
+        if isinstance(level, float) and isinstance(self.level, float):
+            return math.isclose(level, self.level, rel_tol=1e-6)
+        return level == self.level
 
     def record(self) -> Record:
         """What is stored, as JSON, beside its values."""

@@ -7,12 +7,13 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from urllib.parse import quote
 
 import h5py
 import xarray as xr
 
 from fastchill.batch import output
-from fastchill.batch.entries import Entry
+from fastchill.batch.entries import Entry, Level
 from fastchill.batch.index import Index, digest
 from fastchill.batch.moments import Moment
 from fastchill.batch.parts import Parts
@@ -102,9 +103,11 @@ class Folder:
         self._index.put(_key(path), record | {"attrs": {"model": entry.attrs["model"]}})
         return replace(entry, place=(name,))
 
-    def _suffix(self, level: float | None) -> str:
+    def _suffix(self, level: Level) -> str:
         if self._levels is None or level is None:
             return ""
+        if isinstance(level, str):
+            return f"_{quote(level, safe='')}"
         pascals = axes.pascals(self._levels)
         return f"_{level * pascals / 100:.7g}hPa" if pascals else f"_level{level:.7g}"
 

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from fastchill.batch import output
-from fastchill.batch.entries import Entry
+from fastchill.batch.entries import Entry, level_values
 from fastchill.batch.layers import blended_layers
 from fastchill.batch.moments import Moment
 from fastchill.batch.outcomes import ROW
@@ -72,7 +72,7 @@ class OneFile(ExitStack):
         # Early batches of ABI files have the satellite's height for a level.
         levels = [old[axis] for axis in old.status.dims[1:] if axes.role(old[axis]) == "level"]
         self._old_levels = next(iter(levels), None)
-        self._records = old.record.to_numpy()
+        self._records, values = old.record.to_numpy(), level_values(self._old_levels)
         dates = [old[name].to_numpy() if name in old else None for name in cf.TIMES]
         for place in map(tuple, np.argwhere(old.status.to_numpy() == 0).tolist()):
             record = json.loads(self._records[place])
@@ -81,7 +81,7 @@ class OneFile(ExitStack):
                 self.finished.append(Entry.stored(record, place, attrs))
                 continue
             first, second = (Moment(None if own is None else own[place[0]], None) for own in dates)
-            level = float(levels[0][place[1]]) if levels else None
+            level = values[place[1]] if levels else None
             about = "done", record["message"], record["key"], None
             self.finished.append(Entry((first, second), level, *about, attrs, place))
 
@@ -104,7 +104,7 @@ class OneFile(ExitStack):
         with reading(self._path):
             grid, today = geometry_of(self._stored(kept[0])).grid, self._layout.grid
         levels = [
-            None if own is None else (own.name, own.attrs.get("units"))
+            None if own is None else (own.name, own.attrs.get("units"), own.dtype.kind in "iuf")
             for own in (self._old_levels, self._levels)
         ]
         cause = "another grid"
@@ -129,7 +129,7 @@ class OneFile(ExitStack):
         today = next((own for own in entries if not own.kept), entries[0])
         self.check_room([own for own in entries if own.kept], today.moments[0])
         levels = self._all_levels(entries)
-        values = [None] if levels is None else levels.to_numpy().astype(float).tolist()
+        values = level_values(levels)
         cells = [
             next(
                 (own for own in row if own.has_level(value)),
@@ -167,11 +167,12 @@ class OneFile(ExitStack):
         """Today's, and those of pairs that are kept."""
         if (levels := self._levels) is None or self._old_levels is None:
             return levels
-        values, old = levels.to_numpy(), self._old_levels.to_numpy()
-        others = [own for own in entries if not any(map(own.has_level, values))]
-        if not (more := [value for value in old if any(own.has_level(value) for own in others)]):
+        today, old = level_values(levels), self._old_levels.to_numpy()
+        others = [own for own in entries if not any(map(own.has_level, today))]
+        is_kept = [any(own.has_level(v) for own in others) for v in level_values(self._old_levels)]
+        if not any(is_kept):
             return levels
-        values = np.sort([*values, *more])[:: -1 if old[0] > old[-1] else 1]
+        values = np.sort([*levels.to_numpy(), *old[is_kept]])[:: -1 if old[0] > old[-1] else 1]
         return xr.DataArray(values, dims=levels.dims, name=levels.name, attrs=levels.attrs)
 
     @contextmanager

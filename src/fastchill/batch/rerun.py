@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from fastchill.batch.entries import Basis, Entry
+from fastchill.batch.entries import Basis, Entry, level_values
 from fastchill.batch.folder import Folder
 from fastchill.batch.index import Index, digest
 from fastchill.batch.inputs import Inputs, Needs
@@ -18,6 +18,7 @@ from fastchill.batch.outcomes import FAILS, GONE, LEVEL, POORER, Outcome
 from fastchill.batch.tiles import Layout
 from fastchill.errors import ClusterError, InputError, Unmatched
 from fastchill.model.parameters import Model
+from fastchill.readers.selection import listed
 
 BLANK = "an image is blank or wholly missing."
 Place = tuple[int, int]  # a pair's first frame, and its level
@@ -59,7 +60,7 @@ class Rerun:
         self._inputs, self._output, self._index = inputs, output, index
         self._survey, self._options, self._prune = survey, options, prune
         self._timeline = Timeline(inputs.frames, (m for e in output.finished for m in e.moments))
-        self._levels = [None] if inputs.levels is None else [*map(float, inputs.levels.values)]
+        self._levels = level_values(inputs.levels)
         self._rows = self._in_rows(output.finished)
         self.places = [
             (row.frame, n)
@@ -248,5 +249,5 @@ class Rerun:
 
     def _outcome(self, entry: Entry) -> Outcome:
         name = " to ".join(map(str, entry.moments))
-        name += "" if entry.level is None else f", level {entry.level:g}"
+        name += "" if entry.level is None else f", level {listed([entry.level])}"
         return Outcome(name, entry.status, entry.message, entry.computed, kept=entry.kept)

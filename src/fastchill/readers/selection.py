@@ -171,7 +171,11 @@ def in_turn(variable: xr.DataArray, select: Selection) -> list[Record]:
         if axis is None or axes.role(variable[axis]) != "level":
             continue
         if isinstance(wanted, str):
-            values = np.atleast_1d(variable[axis]) * ((axes.pascals(variable[axis]) or 100.0) / 100)
+            values = np.atleast_1d(variable[axis])
+            if values.dtype.kind in "iuf":
+                values = values * ((axes.pascals(variable[axis]) or 100.0) / 100)
+            else:
+                values = values.astype(str)
             wanted = values.tolist() if wanted == "all" else wanted.split(",")
         if isinstance(wanted, list):
             choices = [{**select, key: value} for value in dict.fromkeys(wanted)]
