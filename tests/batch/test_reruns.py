@@ -145,6 +145,14 @@ def test_levels_that_have_names(kind, out):
         assert np.median(fc.load(*where).displacement[0]) == pytest.approx(speed, abs=0.1)
 
 
+@pytest.mark.slow
+def test_a_level_whose_value_is_missing(out):
+    source = series(3).isel(level=0).assign_coords(level=np.nan)
+    fc.run_batch(source.isel(time=[0, 1]), out, **FAST)
+    outcomes = fc.run_batch(source, out, **FAST)
+    assert len(outcomes) == 2 and computed(outcomes) == [1]
+
+
 def test_a_stored_batch_with_named_levels_goes_on(tmp_path):
     """Written by the release of format 2. Never write it again."""
     out = shutil.copy(DATA / "batch-2-named.nc", tmp_path / "out.nc")
@@ -350,9 +358,13 @@ def test_released_batches_keep_their_pairs(version, tmp_path):
 
 
 @pytest.mark.slow
-def test_an_early_batch_without_times_is_known_by_its_values_or_its_order(tmp_path):
-    frames, out = xr.DataArray(series().q.values[:, 0]), tmp_path / "out.nc"
-    fc.run_batch(frames[:4], out, **FAST)
+@pytest.mark.parametrize("share_a_date", [False, True])
+def test_an_early_batch_without_times_is_known_by_its_values_or_its_order(share_a_date, tmp_path):
+    frames, out, options = xr.DataArray(series().q.values[:, 0]), tmp_path / "out.nc", FAST
+    if share_a_date:
+        frames = frames.rename(dim_0="time").assign_coords(time=[START] * 5)
+        options = FAST | {"interval": 3600}
+    fc.run_batch(frames[:4], out, **options)
     with h5py.File(out, "r+") as file:
         for n, text in enumerate(file["record"]):
             record = json.loads(text)
@@ -360,10 +372,10 @@ def test_an_early_batch_without_times_is_known_by_its_values_or_its_order(tmp_pa
                 {key: record[key] for key in ("key", "message", "attrs")}
             )
     first = fc.load(out, time=0).displacement
-    again = fc.run_batch(frames[:4], shutil.copy(out, tmp_path / "other.nc"), seed=1, **FAST)
+    again = fc.run_batch(frames[:4], shutil.copy(out, tmp_path / "other.nc"), seed=1, **options)
     assert len(again) == 3 and computed(again) == [0, 1, 2]
-    assert computed(fc.run_batch(frames[1:], out, **FAST)) == [3]
-    assert computed(fc.run_batch(frames[1:], out, seed=1, **FAST)) == [1, 2, 3]
+    assert computed(fc.run_batch(frames[1:], out, **options)) == [3]
+    assert computed(fc.run_batch(frames[1:], out, seed=1, **options)) == [1, 2, 3]
     np.testing.assert_array_equal(fc.load(out, time=0).displacement, first)
 
 

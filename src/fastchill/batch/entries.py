@@ -75,7 +75,8 @@ class Entry:
     def has_level(self, level: Level) -> bool:
         """Files may hold one level in single and in double precision."""
         if isinstance(level, float) and isinstance(self.level, float):
-            return math.isclose(level, self.level, rel_tol=1e-6)
+            are_unknown = math.isnan(level) and math.isnan(self.level)
+            return are_unknown or math.isclose(level, self.level, rel_tol=1e-6)
         return level == self.level
 
     def record(self) -> Record:

@@ -231,13 +231,14 @@ class Rerun:
     def _superseded(self) -> set[object]:
         """Strays that today's pairs hold under other names, as when undated files are renamed.
 
-        Early batches named no undated pair, so there a pair's number stands for it.
+        Early batches named no pair, so there its number stands for one that no date tells apart.
         """
         frames = {
             own.key: place[0] for place, own in self._found.items() if own.is_done and not own.kept
         }
         found = {n for n, own in self._strays.items() if own.key in frames}
-        unnamed = {n: own for n, own in self._strays.items() if own.moments[0] == (None, None)}
+        vague = [((date, None),) * 2 for date in (None, self._timeline.moments[0].date)]
+        unnamed = {n: own for n, own in self._strays.items() if own.moments in vague}
         if any(own.basis for own in self._output.finished):  # the numbers have moved since
             return found
         shift = next((o.place[0] - frames[o.key] for o in unnamed.values() if o.key in frames), 0)
