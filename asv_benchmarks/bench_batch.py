@@ -25,6 +25,11 @@ class Batches:
             for name, repeats in (("pairs", (count, 1, 1)), ("tiles", (1, 2, count // 2))):
                 images = np.tile(pair, repeats)[: count + 1]
                 xr.DataArray(images, dims=("time", "y", "x")).to_netcdf(f"{name}-{count}.nc")
+        # This is a process of its own, so compiling here keeps that memory out of the peaks.
+        self.run(f"tiles-{COUNTS[0]}", tile=TILE)
+        self.run(f"pairs-{COUNTS[0]}")
+        for output in Path().glob("*-out.nc"):
+            output.unlink()
 
     def run(self, name, **options):
         with warnings.catch_warnings():
