@@ -77,10 +77,14 @@ def descended(fit: KnotFit, limit: int | None) -> Linearisation:
         is_level = fit.excess < ENOUGH / 4 and len(gains) - np.argmin(gains) > PATIENCE
         if fit.excess < SLACK or fit.is_stalled or is_level:
             break
+    if limit is not None or fit.is_at_map:
+        return linear
     # Where a few knots overshoot by many pixels, halving the whole step gets nowhere.
-    for _ in range(MOST_ROUNDS if limit is None and not linear.fit.is_at_map else 0):
-        linear = Linearisation(linear.stepped(is_damped=True), linear.weights)
-        if linear.fit.excess < ENOUGH or linear.fit.is_stalled:
+    for _ in range(MOST_ROUNDS):
+        fit, weights = linear.stepped(is_damped=True), linear.weights
+        del linear
+        linear = Linearisation(fit, weights)
+        if fit.excess < ENOUGH or fit.is_stalled:
             break
     return linear
 

@@ -125,10 +125,11 @@ class Linearisation:
         modes = np.clip(cutoff * np.prod(knots.window) / np.pi, 10, step.size)
         excess = float(np.vdot(gradient, step) / 2 / modes)
         highest, unused = before + SLACK * modes * (not is_damped), np.empty(hessian.shape)
-        for length in 0.5 ** np.arange(MOST_HALVINGS + 1):
+        for attempt in np.arange(MOST_HALVINGS + 1):
+            length = 1.0 if is_damped else 0.5**attempt
             if is_damped:
-                step, more = self._damped(gradient, 1 / length**2)
-                light_step, work, length = hessian.light_for(pull, step), work + more, 1.0
+                step, more = self._damped(gradient, 4.0**attempt)
+                light_step, work = hessian.light_for(pull, step), work + more
             trial = fit.at(State(knots, departure - length * step, light - length * light_step))
             work += Work(1)
             if self._energy(trial, unused) < highest:
