@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from fastchill.errors import InputError
-from fastchill.geo import axes
+from fastchill.geo import timing
 from fastchill.readers.discovery import fields_in, is_path
 from fastchill.readers.field import Address, Frame
 from fastchill.readers.pairs import Reader
@@ -94,7 +94,7 @@ class Named:
                 item = fields_in(address.source)[address.name][address.item]
                 fields.append(in_time(item, self.select, address.is_alone)[address.part])
                 fields[-1].data.encoding |= {"label": label} if label else {}
-        if len(fields) < len(self.fields) or not axes.is_at(fields[0].data, self.time):
+        if len(fields) < len(self.fields) or not timing.is_at(fields[0].data, self.time):
             raise InputError(
                 f"{self.fields[0][0].source} has changed during the batch; repeat the command."
             )

@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from fastchill.batch.frames import paths_of
-from fastchill.geo.axes import seconds_between
+from fastchill.geo.timing import calendar_date, seconds_between
 from fastchill.readers.field import Frame
 from fastchill.readers.scans import slack
 from fastchill.support.types import Time
@@ -35,7 +34,7 @@ def from_text(text: str | None) -> Time:
         return np.timedelta64(int(value), "ns")
     if kind == "date":
         return np.datetime64(value)
-    return xr.date_range(value, periods=1, calendar=kind, use_cftime=True)[0]
+    return calendar_date(value, kind)
 
 
 class Moment(NamedTuple):

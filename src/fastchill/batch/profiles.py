@@ -9,7 +9,7 @@ import numpy as np
 from fastchill.batch.frames import around_pair
 from fastchill.batch.index import Index, digest
 from fastchill.errors import FastchillWarning, InputError
-from fastchill.geo import axes
+from fastchill.geo import timing
 from fastchill.readers.discovery import fields_in, is_path
 from fastchill.readers.winds import reports_in
 from fastchill.references.forecast import by_time
@@ -32,7 +32,7 @@ def _contents(path: str) -> Contents:
         with reading(path):
             found = {
                 name: [
-                    (axes.time_of(part.data), axes.issue_of(part.data))
+                    (timing.time_of(part.data), timing.issue_of(part.data))
                     for part in by_time(item, pressures(item)[:2])
                 ]
                 for name, (item, *_) in fields_in(path).items()
@@ -44,7 +44,7 @@ def _contents(path: str) -> Contents:
     if not times or not all(isinstance(t, np.datetime64) and not np.isnat(t) for t in times):
         return {}
     return {
-        name: [(axes.seconds_between(EPOCH, time), issue) for time, issue in each]
+        name: [(timing.seconds_between(EPOCH, time), issue) for time, issue in each]
         for name, each in found.items()
     }
 
@@ -82,7 +82,7 @@ class Profiles:
             return [around_pair(source, times) for source in self._given]
         chosen, nearest = set(self._undated), (np.inf, 0)
         for name, (valid, places) in self._tables.items():
-            lags = valid - axes.seconds_between(EPOCH, times[0])
+            lags = valid - timing.seconds_between(EPOCH, times[0])
             nearest = min(nearest, (abs(lags).min(), places[abs(lags).argmin()]))
             if (is_near := abs(lags) <= LONGEST_STEP).any():
                 chosen.update(places[is_near if name == LAUNCHES else [*time_weights(lags)]])

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from fastchill.errors import InputError
-from fastchill.geo import axes
+from fastchill.geo import axes, timing
 from fastchill.geo.geometry import Geometry
 from fastchill.geo.grids import check_comparable
 from fastchill.model.observations import as_stack, as_stacks, varies
@@ -74,7 +74,7 @@ def add_further(
     """
     first = frames[0]
     check_fits(len(first) * (len(before) + len(after) + 1), *first.shape[1:])
-    names, interval = {0.0: "first", 1.0: "second"}, axes.elapsed(labels[0], labels[1])
+    names, interval = {0.0: "first", 1.0: "second"}, timing.elapsed(labels[0], labels[1])
     places = [(f"before[{i}]", i - len(before), before[i]) for i in reversed(range(len(before)))]
     places += [(f"after[{i}]", i + 2, source) for i, source in enumerate(after)]
     for name, place, source in places:
@@ -91,7 +91,7 @@ def add_further(
         check_comparable(labels[0], label := _labels(source, stack), name)
         neighbour = min(frames) if place < 0 else max(frames)
         time = neighbour + math.copysign(1, place)
-        own, lag = axes.time_of(label), axes.elapsed(labels[0], label)
+        own, lag = timing.time_of(label), timing.elapsed(labels[0], label)
         if lag is not None and interval is not None:
             time = lag / (interval or np.nan)
         if not (time - neighbour) * place > 0:

@@ -11,7 +11,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from fastchill.errors import InputError
-from fastchill.geo import axes, geolocation, units
+from fastchill.geo import axes, geolocation, timing, units
 from fastchill.geo.axes import CHANNEL
 from fastchill.geo.grids import bare_grid, check_comparable, sensor_of
 from fastchill.geo.projection import is_mapping
@@ -58,10 +58,10 @@ class Geometry:
     ) -> "Geometry":
         """From two images as `read` returns them. ``interval`` and ``pixel_size`` overrule them."""
         check_comparable(first, second, "the second image")
-        start, end = axes.of_one_kind([axes.time_of(first), axes.time_of(second)])
-        times, elapsed = (start, end), axes.elapsed(first, second)
+        start, end = timing.of_one_kind([timing.time_of(first), timing.time_of(second)])
+        times, elapsed = (start, end), timing.elapsed(first, second)
         is_timed = elapsed is not None
-        note = "" if interval is not None else axes.clock_note(first, second)
+        note = "" if interval is not None else timing.clock_note(first, second)
         if interval is not None:
             interval = _seconds(interval)
         elif is_timed and times[0] == times[1] and _is_loosely_timed(first):

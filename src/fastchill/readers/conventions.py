@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fastchill.geo import axes
+from fastchill.geo import axes, timing
 from fastchill.geo.axes import ROW_DELAY
 from fastchill.geo.projection import is_mapping, texts_in
 from fastchill.support.types import Record, Time
@@ -43,12 +43,12 @@ def date_in(text: object) -> Time:
 def _as_dates(clock: xr.DataArray) -> xr.DataArray:
     """Texts or a model's dates as NumPy's, if it has all of them."""
     values = np.ravel(clock)
-    attrs = {"standard_name": "forecast_reference_time" if axes.validity(clock) < 0 else "time"}
+    attrs = {"standard_name": "forecast_reference_time" if timing.validity(clock) < 0 else "time"}
     dates = [date_in(text) for text in values]
     if None in dates or (axes.is_date(clock) and any(own.year not in YEARS for own in values)):
         return clock
     if axes.is_date(clock):
-        attrs[axes.OWN_CALENDAR] = values[0].calendar
+        attrs[timing.OWN_CALENDAR] = values[0].calendar
     return xr.DataArray(np.reshape(dates, clock.shape), dims=clock.dims, attrs=attrs)
 
 
@@ -120,7 +120,7 @@ def with_time(variable: xr.DataArray, grid: tuple[object, object], about: Record
         if (date := next((date for date in stated if date is not None), None)) is not None:
             attrs = {"standard_name": "time", axes.FROM_ATTRIBUTES: 1}
             variable = variable.assign_coords(valid_time=((), date, attrs))
-    if by_row is not None and isinstance(time := axes.time_of(variable), np.datetime64):
+    if by_row is not None and isinstance(time := timing.time_of(variable), np.datetime64):
         delay = (by_row.to_numpy() - time) / np.timedelta64(1, "s")
         variable = variable.assign_coords({ROW_DELAY: (by_row.dims, delay, DELAY_ATTRIBUTES)})
     return variable

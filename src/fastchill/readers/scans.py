@@ -6,7 +6,7 @@ from statistics import median
 from typing import NamedTuple
 
 from fastchill.errors import InputError
-from fastchill.geo.axes import seconds_between
+from fastchill.geo.timing import seconds_between
 from fastchill.support.types import Time
 
 SAME_SCAN = (0.05, 60.0)  # bands' times differ by at most this share of the interval, and seconds

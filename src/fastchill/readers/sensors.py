@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from fastchill.geo import axes, units
+from fastchill.geo import axes, timing, units
 from fastchill.geo.axes import NO_ECHO, ROW_DELAY, SENSOR
 from fastchill.geo.projection import mapping_of
 from fastchill.readers.conventions import DELAY_ATTRIBUTES, date_in
@@ -70,7 +70,7 @@ def with_abi_rows(item: Field, dataset: xr.Dataset) -> Field:
     """ABI scans from north to south between two times that it states; rows are spread evenly."""
     data, about = item.data, dataset.attrs | item.data.attrs
     is_abi = about.get("sensor") == "abi" or "goes_imager_projection" in dataset.variables
-    y, time = axes.coordinate(data, "y"), axes.time_of(data)
+    y, time = axes.coordinate(data, "y"), timing.time_of(data)
     ends = [
         date_in(about.get(f"{end}_time", about.get(f"time_coverage_{end}")))
         for end in ("start", "end")
@@ -86,7 +86,7 @@ def with_abi_rows(item: Field, dataset: xr.Dataset) -> Field:
     north, south = float(y.max()), float(y.min())
     if (bounds := dataset.get("y_image_bounds")) is not None:  # the file may be a crop
         south, north = min(float(bounds.min()), south), max(float(bounds.max()), north)
-    delay = np.interp(y, (south, north), [axes.seconds_between(time, end) for end in ends[::-1]])
+    delay = np.interp(y, (south, north), [timing.seconds_between(time, end) for end in ends[::-1]])
     return replace(item, data=data.assign_coords({ROW_DELAY: (y.dims, delay, DELAY_ATTRIBUTES)}))
 
 
@@ -97,7 +97,7 @@ def with_disc_rows(item: Field, dataset: xr.Dataset) -> Field:
     """
     data, about = item.data, dataset.attrs | item.data.attrs
     sensor = next((name for name in SOUTHWARDS if name in str(about.get("sensor")).lower()), None)
-    y, time, stated = axes.coordinate(data, "y"), axes.time_of(data), about.get("time_parameters")
+    y, time, stated = axes.coordinate(data, "y"), timing.time_of(data), about.get("time_parameters")
     if not sensor or y is None or not isinstance(time, np.datetime64) or ROW_DELAY in data.coords:
         return item
     with suppress(TypeError, ValueError):
@@ -107,7 +107,9 @@ def with_disc_rows(item: Field, dataset: xr.Dataset) -> Field:
         [date_in(about.get(f"{kind}{end}_time")) for end in ("start", "end")]
         for kind in ("observation_", "nominal_", "")
     )
-    spans = [[axes.seconds_between(time, own) for own in ends] for ends in each if None not in ends]
+    spans = [
+        [timing.seconds_between(time, own) for own in ends] for ends in each if None not in ends
+    ]
     if not spans:
         return item
     # Some segments of a disc take less time than all of it.

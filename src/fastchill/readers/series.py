@@ -6,7 +6,7 @@ from functools import cache, partial
 from typing import Any
 
 from fastchill.errors import InputError
-from fastchill.geo import axes
+from fastchill.geo import axes, timing
 from fastchill.geo.grids import sensor_of
 from fastchill.readers import selection
 from fastchill.readers.discovery import fields_in, origin_of
@@ -133,7 +133,7 @@ class Series:
                     place, name, select, is_alone
                 )
                 found += [Sighting(place, name, n, *image) for n, image in enumerate(images)]
-        times = axes.of_one_kind([own.time for own in found])
+        times = timing.of_one_kind([own.time for own in found])
         found = [own._replace(time=time) for own, time in zip(found, times, strict=True)]
         kinds = {type(own.time) for own in found}
         if self.tolerant and len(kinds) == 2 and type(None) in kinds:
@@ -174,7 +174,7 @@ class Series:
                 cut = [own.at(dict.fromkeys(selection.open_axes(own, {}), 0)) for own in items]
                 parts = [part for item in cut for part in in_time(item, {}, is_alone)]
             with reading(origin_of(self.sources[place])):
-                return [(sensor_of(p.data).get("band"), axes.time_of(p.data)) for p in parts]
+                return [(sensor_of(p.data).get("band"), timing.time_of(p.data)) for p in parts]
         except InputError as error:
             if not self.tolerant:
                 raise
@@ -206,7 +206,7 @@ class Series:
         for key, own in row.sightings.items():
             parts = self._in_time(own.source, own.name, select, self.is_alone(own.name))
             with reading(origin := origin_of(self.sources[own.source])):
-                if own.part >= len(parts) or not axes.is_at(parts[own.part].data, own.time):
+                if own.part >= len(parts) or not timing.is_at(parts[own.part].data, own.time):
                     raise InputError(f"{origin} has changed during the batch; repeat the command.")
             found.append(parts[own.part])
             found[-1].data.encoding |= {"label": key} if key != own.name else {}

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fastchill.errors import InputError, Unmatched
-from fastchill.geo import axes
+from fastchill.geo import timing
 from fastchill.geo.geometry import EARTH_WINDS, Geometry, applied
 from fastchill.readers.columns import Points
 from fastchill.readers.series import Series
@@ -49,10 +49,10 @@ class Reference:
         if self._series is None or self._winds is None or not (is_strict and geometry.times):
             return self._series is not None
         items = self._series.fields[self._winds.keys[0]]
-        time = axes.time_of(items[0].data)
+        time = timing.time_of(items[0].data)
         if len(items) > 1 or type(time) is not type(geometry.times[0]):
             return True
-        return abs(axes.seconds_between(time, geometry.times[0])) <= 60 * self._rules.max_minutes
+        return abs(timing.seconds_between(time, geometry.times[0])) <= 60 * self._rules.max_minutes
 
     def _has_levels(self, geometry: Geometry) -> bool:
         """Whether there is a grid, on which each vector must find its own level."""

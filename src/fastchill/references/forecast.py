@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from fastchill.errors import InputError
-from fastchill.geo import axes, units
+from fastchill.geo import timing, units
 from fastchill.geo.axes import CHANNEL
 from fastchill.geo.geometry import Geometry
 from fastchill.geo.grids import check_same_grid
@@ -60,8 +60,8 @@ class Forecast:
                 if pressures(item).size
                 for place, part in enumerate(by_time(item, pressures(item)[:2]))
             ]
-            parts.sort(key=lambda part: axes.issue_of(part[0]))
-            known = [(axes.time_of(data), item, place) for data, item, place in parts]
+            parts.sort(key=lambda part: timing.issue_of(part[0]))
+            known = [(timing.time_of(data), item, place) for data, item, place in parts]
             if len({type(time) for time, *_ in known}) > 1:
                 raise InputError(f"Some files of {key} have a time and others none; give all one.")
             if known[0][0] is not None:

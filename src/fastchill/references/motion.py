@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from fastchill.errors import FastchillWarning, InputError, Unmatched
-from fastchill.geo import axes
+from fastchill.geo import axes, timing
 from fastchill.geo.geometry import EARTH_WINDS, Geometry
 from fastchill.geo.grids import check_same_grid
 from fastchill.readers import selection
@@ -157,7 +157,7 @@ def _winds(series: Series, winds: Winds, geometry: Geometry) -> list[Array]:
         raise InputError(f"{series.origin} holds several times and the images have none; give one.")
     fields = []
     for time in geometry.times:
-        lags = np.array([axes.seconds_between(time, frame.time) for frame in reader.frames])
+        lags = np.array([timing.seconds_between(time, frame.time) for frame in reader.frames])
         if not lags[0] <= 0 <= lags[-1]:
             raise Unmatched(
                 f"{series.origin} spans {reader.frames[0].time} to {reader.frames[-1].time}, which "

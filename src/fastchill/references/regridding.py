@@ -8,7 +8,7 @@ from scipy import ndimage
 from scipy.interpolate import RegularGridInterpolator
 
 from fastchill.errors import InputError, Unmatched
-from fastchill.geo import axes, geolocation
+from fastchill.geo import axes, geolocation, timing
 from fastchill.geo.geometry import Geometry
 from fastchill.geo.grids import bare_grid, check_same_grid
 from fastchill.readers.soundings import Span
@@ -29,7 +29,7 @@ def shares_in_time(times: list[Time], geometry: Geometry, origin: str) -> dict[i
         if len(times) > 1:
             raise InputError(f"{origin} holds several times, which the images lack; give one.")
         return {0: 1.0}
-    lags = np.array([axes.seconds_between(geometry.times[0], time) for time in times])
+    lags = np.array([timing.seconds_between(geometry.times[0], time) for time in times])
     weights = time_weights(lags)
     if abs(lags).min() > NEAR_SECONDS and not 0 < np.ptp(lags[[*weights]]) <= LONGEST_STEP:
         raise Unmatched(
