@@ -51,6 +51,7 @@ def estimate(
     nodata: float | str | None = "auto",
     profile: Source = None,
     layers: int | str = "auto",
+    medium: str = "auto",
 ) -> Result:
     """Estimate the motion ``d`` with ``first(p) = second(p + d(p))``, and its error.
 
@@ -94,9 +95,11 @@ def estimate(
             for one, in the recommended model; ``"none"`` or ``None`` takes every value as data.
         profile: A forecast on pressure levels, or a file of soundings, such as a CSV table with
             ``pressure_hPa`` and ``temperature_K``; or a list of either. It gives the vectors of a
-            thermal band a height.
+            thermal band a height. Humidity sharpens that, and winds only size its error.
         layers: How many moving layers ``result.layers`` has: 1, 2 or 3, or with ``"auto"`` as many
             as the images show. The base model and the full solver have one.
+        medium: What moves: ``"air"``, ``"water"`` or ``"ice"``, which stands for any solid. It sets
+            the slip between the pattern and the flow. ``"auto"`` goes by the images.
 
     Raises:
         InputError: The images, a setting or the checkpoint cannot be used.
@@ -116,6 +119,7 @@ def estimate(
         checkpoint_every,
         progress,
         profile,
+        medium,
     )
     with kernel_threads(threads):
         frames, geometry = located_stacks(first, second, interval, pixel_size, before, after)

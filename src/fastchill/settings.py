@@ -17,6 +17,7 @@ PRECONDITIONERS = ("multilevel", "fbm", "none")
 STARTS = ("limit", "map")
 COARSE_TO_FINE = ("pyramid", "coiflet")
 SOLVERS = ("auto", "reduced", "full")
+MEDIA = ("auto", "air", "water", "ice")
 DEFAULT_CHAINS = 32
 MOST_LAYERS, GROUND = 3, -1  # and the index that stands for the layer that does not move
 

@@ -12,7 +12,6 @@ from scipy import ndimage
 import fastchill as fc
 from fastchill.driver.inputs import located_stacks
 from fastchill.geo.satellite import Satellite
-from fastchill.kernels.heights import pixel_pressures
 from fastchill.readers.winds import points_in
 from fastchill.references.profile import profile_on
 

@@ -14,9 +14,7 @@ from radiances import (
 )
 
 import fastchill as fc
-from fastchill.driver.intercept import GROWTH, opaque_curve
 from fastchill.geo.spectrum import brightness_temperature, kind_of, radiance
-from fastchill.kernels.heights import pixel_pressures
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 """A pair as a batch's output knows it, and what it was made from."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import xarray as xr
@@ -49,7 +49,8 @@ class Entry:
     Attributes:
         moments: Those of its two frames.
         level: The value of its level, if it has one.
-        status: As in `Outcome`, and so are ``message``, ``computed`` and ``kept``.
+        status: As in `Outcome`, and so are ``message``, ``computed``, ``kept`` and
+            ``converged``.
         key: A hash of all that its values depend on.
         basis: Unknown in early batches.
         attrs: Those of its result.
@@ -66,6 +67,7 @@ class Entry:
     place: Any = None
     computed: bool = False
     kept: str = ""
+    converged: bool | None = None
 
     @property
     def is_done(self) -> bool:
@@ -85,6 +87,7 @@ class Entry:
             "key": self.key,
             "message": self.message,
             "moments": [[as_text(own.date), own.label] for own in self.moments],
+            "converged": self.converged,
             "level": self.level,
             "basis": self.basis and asdict(self.basis),
         }
@@ -95,4 +98,5 @@ class Entry:
         first, second = (Moment(from_text(date), label) for date, label in record["moments"])
         basis = Basis(**record["basis"]) if record.get("basis") else None
         about = "done", record["message"], record["key"], basis
-        return cls((first, second), record["level"], *about, attrs or {}, place)
+        own = cls((first, second), record["level"], *about, attrs or {}, place)
+        return replace(own, converged=record.get("converged"))

@@ -188,7 +188,8 @@ class OneFile(ExitStack):
         """A pixel with the variables and channels of all; and for each, what its record adds."""
         variables: dict[str, xr.Variable] = {}
         has: dict[int, tuple[set[str], int]] = {}
-        for n, entry in done.items():
+        # Today's pairs go first, since those of older versions have narrower flags.
+        for n, entry in sorted(done.items(), key=lambda item: item[1].place is not None):
             with self._opened(entry) as result:
                 own = gridded(output.corner(result))
                 variables |= {k: v.variable.load() for k, v in own.items() if k not in variables}

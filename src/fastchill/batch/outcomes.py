@@ -22,6 +22,7 @@ class Outcome:
         message: Why it is missing, or what needs attention; empty if all is well.
         computed: Whether this call worked on it.
         kept: Why an earlier run's result stands, though today's inputs would not give it.
+        converged: Whether its run converged; ``None`` if it has none, or an old one.
     """
 
     name: str
@@ -29,6 +30,7 @@ class Outcome:
     message: str = ""
     computed: bool = False
     kept: str = field(default="", kw_only=True)
+    converged: bool | None = field(default=None, kw_only=True)
 
 
 def messages(outcomes: Sequence[Outcome]) -> list[str]:

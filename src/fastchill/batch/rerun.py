@@ -251,4 +251,5 @@ class Rerun:
     def _outcome(self, entry: Entry) -> Outcome:
         name = " to ".join(map(str, entry.moments))
         name += "" if entry.level is None else f", level {listed([entry.level])}"
-        return Outcome(name, entry.status, entry.message, entry.computed, kept=entry.kept)
+        about = name, entry.status, entry.message, entry.computed
+        return Outcome(*about, kept=entry.kept, converged=entry.converged)

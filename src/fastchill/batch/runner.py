@@ -114,6 +114,7 @@ class Batch:
         calibration: Calibration | PathLike | None = None,
         progress: bool | None = None,
         profile: Source = None,
+        medium: str = "auto",
         **settings: Any,
     ) -> None:
         self._tile = None if tile is None else whole_number("tile", tile, tiles.SMALLEST_TILE)
@@ -131,7 +132,10 @@ class Batch:
         self._index, self._token, self._planning = index or Index(), token_hex(), threading.Lock()
         self._inputs = Inputs(inputs, choices, self._index, index is not None)
         self.readers = self._inputs.readers
-        self._job, self._calibration = Job(checked, None, threads), as_calibration(calibration)
+        self._job, self._calibration = (
+            Job(checked, None, threads, medium=medium),
+            as_calibration(calibration),
+        )
         self._lead, self._wraps = self.readers[0], False
         self._layout = self._laid_out(self._lead)
         self.use_model(model)
@@ -211,7 +215,7 @@ class Batch:
         var = [choices.var] if isinstance(choices.var, str) else choices.var and [*choices.var]
         given = [own is None for own in (choices.mask, choices.first_guess, choices.profile)]
         work = job.settings, job.model, job.calibration, self._around, self._tile, reuse_model
-        return digest(work, choices.reader, var, choices.crop, reading[:2], given)
+        return digest(work, job.medium, choices.reader, var, choices.crop, reading[:2], given)
 
     def _side_by_side(self, run: Callable[[Place], None], places: list[Place]) -> None:
         """Keep enough pairs under way to fill the cluster. Their threads only wait for it."""
@@ -280,6 +284,7 @@ class Batch:
             job.settings,
             job.model,
             job.calibration,
+            job.medium,
             pair.in_sequence,
         ]
         key = hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
@@ -306,6 +311,7 @@ class Batch:
             COUNT: self._parts.number_layers(key, *layout[1:]) if is_split else 0,
         }
         message = "; ".join(overall.notes + overall.problems)
+        entry = replace(entry, converged=overall.converged)
         return replace(entry, key=key, message=message, attrs=attrs[0] | own, computed=computed)
 
     def _task(

@@ -17,7 +17,7 @@ from fastchill.driver.assembly import Assembly
 from fastchill.driver.inputs import add_further
 from fastchill.driver.job import Job
 from fastchill.driver.preparation import mark_nodata
-from fastchill.geo.geometry import EARTH_WINDS, Geometry
+from fastchill.geo.geometry import EARTH_WINDS, Geometry, bands_of
 from fastchill.geo.grids import bare_grid
 from fastchill.model.observations import Units
 from fastchill.model.parameters import Model, Parameters
@@ -121,20 +121,21 @@ class Pair:
                 guess = guess[..., np.r_[window[1]] % self.extent.width].copy()
         return first, second, geometry, guess
 
-    def _others(self, window: Window, first: Array, second: Array, geometry: Geometry) -> Frames:
-        """The pair's frames, with those before and after it."""
+    def _read_all(self, window: Window) -> tuple[Frames, Geometry, Array | None]:
+        """As `_read`, with the frames before and after the pair."""
+        first, second, geometry, guess = self._read(window)
         frames, image = {0.0: first, 1.0: second}, partial(self._image, window=window)
         before, after = ([*map(image, side)] for side in self.around)
-        add_further(frames, [*map(image, self.frames)], before, after, may_repeat=True)
+        images = add_further(frames, [*map(image, self.frames)], before, after, may_repeat=True)
         for stack in frames.values():
             stack[:, geometry.off_earth] = np.nan
-        return frames
+        return frames, geometry._with(bands=bands_of(images)), guess
 
     def survey(self, core: Window, factor: int) -> Survey:
         """Look at ``core``, in blocks of ``factor`` pixels that are aligned with the scene's."""
-        first, second, geometry, guess = self._read(core)
+        others, geometry, guess = self._read_all(core)
+        first, second = others[0], others[1]
         pair, seen = np.stack([first, second]), np.isfinite([first, second])
-        others = self._others(core, first, second, geometry)
         frames = np.array([*others.values()])
         sums = [np.nan_to_num(frames), np.isfinite(frames).astype(float)]
         for axis, part in enumerate(core, 2):
@@ -151,6 +152,7 @@ class Pair:
         if self.job.profile is not None:
             profile = profile_on(self.job.profile, geometry)
             hashed += [*profile[:3], *(profile.winds or ())]
+            hashed += [] if profile.humidity is None else [profile.humidity]
             about += [band.wavelength for band in geometry.bands]
         prints = [fingerprint(np.asarray(a, float)) for a in hashed if a.dtype.kind in "iuf"]
         varies = (
@@ -195,25 +197,21 @@ class Pair:
             calibration=None,
             profile=None,
         )
-        first, second, geometry, guess = self._read(window)
-        hint, others = (
-            coarse.on(window, coarse.displacement),
-            self._others(window, first, second, geometry),
-        )
-        return job.run(first, second, geometry, guess, hint, others).model
+        frames, geometry, guess = self._read_all(window)
+        hint = coarse.on(window, coarse.displacement)
+        return job.run(frames[0], frames[1], geometry, guess, hint, frames).model
 
     def tile(self, index: int, core: Window, is_empty: bool, coarse: Coarse | None) -> bytes:
         """The netCDF file of the result on ``core`` and its blending margin."""
         kept = tiles.widened(core, tiles.BLEND, self.extent)
         window = kept if is_empty else self._window(core, coarse)
-        first, second, geometry, guess = self._read(window)
+        frames, geometry, guess = self._read_all(window)
         job = self._job(settings=replace(self.job.settings, seed=self.job.settings.seed + index))
         hint = None if coarse is None else coarse.on(window, coarse.displacement)
         if is_empty and coarse:
-            result = _filled(job, first, second, geometry, coarse, window)
+            result = _filled(job, frames[0], frames[1], geometry, coarse, window)
         else:
-            others = self._others(window, first, second, geometry)
-            result = job.run(first, second, geometry, guess, hint, others)
+            result = job.run(frames[0], frames[1], geometry, guess, hint, frames)
         if self.in_sequence and result.background is None:  # all pairs need the same variables
             result = _as_of_a_sequence(result)
         part = dict(zip(geometry.grid.dims, tiles.within(kept, window), strict=True))
@@ -237,7 +235,7 @@ def _filled(
     motion = coarse.on(window, coarse.displacement)
     model = job.model or Model.recommended()
     mark_nodata([first, second], model, job.settings.nodata, geometry._no_echo)
-    geometry, profile = job.placed(geometry, first, second)
+    geometry, profile = job.placed(geometry, {0.0: first, 1.0: second})
     covariance = None if coarse.covariance is None else coarse.on(window, coarse.covariance)
     assembly = Assembly(first, second, geometry, job.model or Model(), job.settings)
     found = assembly.blank(motion, covariance)

@@ -12,6 +12,8 @@ from fastchill.support.types import Array, Window
 BLEND = 16  # pixels on each side of a border, over which one tile fades into the next
 CONTEXT = 24  # pixels beyond those, which a tile sees but does not speak for
 SMALLEST_TILE = 2 * BLEND
+# These go with the flags of the pixel's own tile. No cloud lies halfway between two tiles' heights.
+UNBLENDED = ("presence", "air_pressure", "tracer_temperature", "tracer_height")
 
 
 class Extent(NamedTuple):
@@ -117,7 +119,7 @@ def blended(
         for name, variable in gridded(tile).items():
             values = variable[..., *source].to_numpy()
             total = totals.setdefault(name, np.zeros((*values.shape[:-2], *size), values.dtype))
-            if values.dtype.kind == "f" and name != "presence":  # that goes with the flags
+            if values.dtype.kind == "f" and name not in UNBLENDED:
                 weight = np.nan_to_num(fade) * np.isfinite(values)
                 total[..., *place] += weight * np.nan_to_num(values)
                 weights.setdefault(name, np.zeros(total.shape))[..., *place] += weight

@@ -15,6 +15,7 @@ from fastchill import __version__
 from fastchill.settings import (
     COARSE_TO_FINE,
     LEAST_QUALITY,
+    MEDIA,
     METHODS,
     PRECONDITIONERS,
     SOLVERS,
@@ -29,6 +30,7 @@ SAMPLING: dict[str, tuple[type, str]] = {
     "method": (str, f"{', '.join(METHODS)}; default hmc"),
     "solver": (str, f"{', '.join(SOLVERS)}; default auto, which chooses from the scene"),
     "layers": (str, "moving layers: 1, 2 or 3; default auto, as many as the images show"),
+    "medium": (str, f"what moves: {', '.join(MEDIA)}; default auto, which goes by the images"),
     "nodata": (str, "a value that stands for missing, or none; by default one is looked for"),
     "chains": (int, "independent chains; more lower the noise of the error map"),
     "draws": (int, "kept draws per chain"),

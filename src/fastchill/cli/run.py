@@ -30,6 +30,7 @@ from fastchill.storage.layer_format import SEEN
 from fastchill.storage.result_format import FLAG_BITS
 from fastchill.support.types import Record
 
+NOT_CONVERGED = 3  # the exit status
 STRIP = 256  # rows that tell two frames apart, however large they are
 
 
@@ -88,7 +89,7 @@ def files_read(options: Namespace) -> list[str]:
     return [*options.inputs, *flattened(*extras.values())]
 
 
-def run(options: Namespace) -> None:
+def run(options: Namespace) -> int:
     """Estimate, save and summarise."""
     check_outputs(given(options, ("output", "plot", "checkpoint")).values(), files_read(options))
     if options.plot:
@@ -108,6 +109,7 @@ def run(options: Namespace) -> None:
         del first, second, further  # saving needs the memory
         result.save(options.output)
         print(summary(result))
+        report = result.diagnostics
     else:
         if given(options, SAVING):
             raise InputError(
@@ -123,6 +125,7 @@ def run(options: Namespace) -> None:
     if options.time is None and len(reader.frames) > 2:
         print(f"These are the first two of {len(reader.frames)} times; --time picks others.")
     print("Wrote", " and ".join(given(options, ("output", "plot")).values()))
+    return 0 if report.converged else NOT_CONVERGED
 
 
 def _warn_if_stale(reader: Reader, index: int) -> None:
@@ -159,7 +162,9 @@ def batch(options: Namespace) -> int:
     for message in messages(outcomes):
         print(f"fastchill: {message}", file=sys.stderr)
     print(*what_was_kept(outcomes), f"{tally(outcomes, removed)} Wrote {options.output}", sep="\n")
-    return int(any(outcome.status == "failed" for outcome in outcomes))
+    if any(outcome.status == "failed" for outcome in outcomes):
+        return 1
+    return NOT_CONVERGED * any(outcome.converged is False for outcome in outcomes)
 
 
 def _layer_line(number: int, layer: Layer) -> str:

@@ -36,7 +36,7 @@ def warmup(options: Namespace) -> None:
                 frames[0], frames[1], after=[frames[2]], solver=solver, profile=air
             ).to_xarray()
         estimate(frames[0], frames[1], after=[frames[2]], layers=2, profile=air)
-    folder = heights.pixel_pressures.stats.cache_path
+    folder = heights.medians.stats.cache_path
     print(
         f"The kernels are compiled, after {time.perf_counter() - began:.0f} s, and kept in {folder}"
     )

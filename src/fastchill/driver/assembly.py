@@ -21,6 +21,7 @@ from fastchill.results.result import Result
 from fastchill.sampling.health import Digest
 from fastchill.sampling.moments import mean_length
 from fastchill.settings import Settings
+from fastchill.storage.result_format import UNSAMPLED
 from fastchill.support.types import Array
 
 MEAN_OVER_SPREAD = np.sqrt(2 / np.pi)  # a Gaussian's mean absolute deviation
@@ -103,6 +104,7 @@ class Assembly(NamedTuple):
             return self._result(
                 motion,
                 None if moments is None else canvas.covariance(moments),
+                canvas.variances(),
                 image=images.image,
                 image_error=None if moments is None else images.error,
                 residual=images.residual,
@@ -134,6 +136,7 @@ class Assembly(NamedTuple):
         return self._result(
             np.zeros((2, height, width)) if guess is None else guess,
             covariance,
+            {},
             image=image,
             image_error=None if covariance is None else error,
             residual=self.first - image,
@@ -142,8 +145,12 @@ class Assembly(NamedTuple):
             diagnostics=Diagnostics(False, (problem,), dropped_channels=tuple(range(count))),
         )
 
-    def _result(self, displacement: Array, covariance: Array | None, **more: Any) -> Result:
-        """With nothing where there is no Earth."""
+    def _result(
+        self, displacement: Array, covariance: Array | None, parts: dict[str, Array], **more: Any
+    ) -> Result:
+        """With nothing where there is no Earth. ``parts`` are the unsampled variances."""
+        for part, name in UNSAMPLED.items() if covariance is not None else ():
+            more[name] = parts.get(part, np.zeros(displacement.shape[1:], np.float32))
         length = paper_bound if self.settings.method == "local-laplace" else mean_length
         error = None if covariance is None else length(covariance)
         for values in (displacement, covariance, error, more["image"], more["image_error"]):

@@ -8,7 +8,7 @@ import xarray as xr
 
 from fastchill.errors import InputError
 from fastchill.geo import axes, timing
-from fastchill.geo.geometry import Geometry
+from fastchill.geo.geometry import Geometry, bands_of
 from fastchill.geo.grids import check_comparable
 from fastchill.model.observations import as_stack, as_stacks, varies
 from fastchill.readers.discovery import is_path
@@ -43,10 +43,10 @@ def located_stacks(
     if geometry.off_earth.all():
         raise InputError("No pixel of this grid lies on the Earth; check its grid mapping or crop.")
     frames = {0.0: stacks[0], 1.0: stacks[1]}
-    add_further(frames, labels, _listed("before", before), _listed("after", after))
+    images = add_further(frames, labels, _listed("before", before), _listed("after", after))
     for stack in frames.values():
         stack[:, geometry.off_earth] = np.nan
-    return frames, geometry
+    return frames, geometry._with(bands=bands_of(images))
 
 
 def _labels(images: Source, like: Array) -> xr.DataArray:
@@ -67,12 +67,12 @@ def add_further(
     before: list[Source],
     after: list[Source],
     may_repeat: bool = False,
-) -> None:
+) -> dict[float, xr.DataArray]:
     """Check the frames around a pair, and add them. Without times they are an interval apart.
 
-    A small window of two frames ``may_repeat`` by chance.
+    A small window of two frames ``may_repeat`` by chance. Returns all frames' labels, by time.
     """
-    first = frames[0]
+    first, images = frames[0], {0.0: labels[0], 1.0: labels[1]}
     check_fits(len(first) * (len(before) + len(after) + 1), *first.shape[1:])
     names, interval = {0.0: "first", 1.0: "second"}, timing.elapsed(labels[0], labels[1])
     places = [(f"before[{i}]", i - len(before), before[i]) for i in reversed(range(len(before)))]
@@ -104,7 +104,8 @@ def add_further(
         for other, values in frames.items():
             if must_differ and np.array_equal(stack, values, equal_nan=True):
                 raise InputError(f"{name} repeats {names[other]}; give each frame once.")
-        frames[time], names[time] = stack, name
+        frames[time], names[time], images[time] = stack, name, label
+    return images
 
 
 def _only_frame(path: Source, name: str) -> xr.DataArray:

@@ -11,12 +11,7 @@ from functools import partial
 from fastchill.driver.assembly import Assembly
 from fastchill.driver.chains import sample
 from fastchill.driver.preparation import engine_parameters, prepared
-from fastchill.driver.temperatures import (
-    temperatures,
-    thermal_band,
-    with_temperature,
-    without_nodata,
-)
+from fastchill.driver.temperatures import temperatures, with_thermal_bands
 from fastchill.driver.winds import as_wind
 from fastchill.errors import InputError
 from fastchill.geo.geometry import Geometry
@@ -29,9 +24,9 @@ from fastchill.references.calibration import Calibration
 from fastchill.references.profile import Profile, profile_on
 from fastchill.results.checkpoint import findings, identity, stored_mode
 from fastchill.results.result import Result
-from fastchill.settings import Settings
+from fastchill.settings import MEDIA, Settings
 from fastchill.storage.checkpoint_store import CheckpointStore
-from fastchill.support.checks import real_number, whole_number
+from fastchill.support.checks import one_of, real_number, whole_number
 from fastchill.support.limits import release_memory
 from fastchill.support.progress import Progress
 from fastchill.support.types import Array, Frames, PathLike, Record, Source
@@ -49,9 +44,12 @@ class Job:
     checkpoint_every: float = 60.0
     progress: bool | None = False
     profile: Source = None
+    medium: str = "auto"
 
     def __post_init__(self) -> None:
         real_number("checkpoint_every", self.checkpoint_every, 0.0)
+        if one_of("medium", self.medium, MEDIA) in ("water", "ice") and self.profile is not None:
+            raise InputError(f"Only air has heights, not {self.medium}; leave out the profile.")
         if self.threads is not None:
             whole_number("threads", self.threads, 1)
         if not isinstance(self.model, Model | None):
@@ -85,7 +83,7 @@ class Job:
             # A version 1 run took every value as data.
             nodata = "none" if saved and "notes" not in saved.run["search"] else settings.nodata
             pair = prepared(frames, model, nodata, geometry._no_echo, guess)
-            geometry, profile = self.placed(geometry, first, second)  # now without its no-data
+            geometry, profile = self.placed(geometry, frames)  # now without its no-data
             if pair.scene and pair.scene.timeline.count > 1:
                 geometry = geometry._with(adjacent=pair.scene.timeline.adjacent_times)
             assembly = Assembly(first, second, geometry, model, settings)
@@ -118,17 +116,16 @@ class Job:
             result = result._with(
                 model=model, samples=samples, diagnostics=timed, _threads=self.threads
             )
-            band = thermal_band(geometry, first[pair.units.usable]) if profile else 0
-            return self.finished(result, profile, mode.canvas, band)
+            return self.finished(result, profile, mode.canvas)
 
-    def placed(
-        self, geometry: Geometry, first: Array, second: Array
-    ) -> tuple[Geometry, Profile | None]:
-        """The geometry with what heights need, and the air over it, if they are wanted."""
-        geometry = without_nodata(geometry, first, second)
-        if self.profile is None:
-            return geometry, None
-        return with_temperature(geometry, first), profile_on(self.profile, geometry)
+    def placed(self, geometry: Geometry, frames: Frames) -> tuple[Geometry, Profile | None]:
+        """The geometry with its medium and temperatures; and the air over it, if that is wanted."""
+        has_heights = self.profile is not None
+        if has_heights or self.medium != "auto":
+            medium = "air" if has_heights else self.medium
+            geometry = geometry._with(sensor=geometry.sensor | {"medium": medium})
+        geometry = with_thermal_bands(geometry, frames, has_heights)
+        return geometry, profile_on(self.profile, geometry) if has_heights else None
 
     @contextmanager
     def _store(self, run: Callable[[], Record]) -> Iterator[CheckpointStore | None]:
@@ -140,10 +137,10 @@ class Job:
             yield store
 
     def finished(
-        self, found: Result, profile: Profile | None, canvas: Canvas | None = None, band: int = 0
+        self, found: Result, profile: Profile | None, canvas: Canvas | None = None
     ) -> Result:
         """What was ``found``, as winds; see `as_wind`."""
-        result = as_wind(found, profile, canvas, band)
+        result = as_wind(found, profile, canvas)
         return self.calibration.apply(result) if self.calibration else result
 
 

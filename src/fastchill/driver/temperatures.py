@@ -4,68 +4,69 @@ import numpy as np
 
 from fastchill.errors import InputError
 from fastchill.geo.geometry import Geometry
+from fastchill.geo.spectrum import Band
 from fastchill.geo.units import kelvin_offset
+from fastchill.model.statistics import mean_where_seen, some_values
 from fastchill.references.profile import KELVIN
-from fastchill.support.types import Array
+from fastchill.support.types import Array, Frames
 
 
-def without_nodata(geometry: Geometry, first: Array, second: Array) -> Geometry:
-    """``geometry``, less the temperatures that go with the gaps of the images."""
-    if (kelvin := geometry.temperature) is None:
-        return geometry
-    if geometry.bands:
-        each = (np.isnan([first[band.channel], second[band.channel]]) for band in geometry.bands)
-        bands = tuple(
-            band._replace(kelvin=np.where(lost, np.nan, band.kelvin))
-            for band, lost in zip(geometry.bands, each, strict=True)
-        )
-        return geometry._with(temperature=bands[0].kelvin[0], bands=bands)
-    gaps, is_odd = np.isnan(first), (kelvin < KELVIN[0]) | (kelvin > KELVIN[1])
-    lost = gaps.all(axis=0) | (gaps.any(axis=0) & is_odd)  # any one channel may be the thermal one
-    return geometry._with(temperature=np.where(lost, np.nan, kelvin)) if lost.any() else geometry
+def with_thermal_bands(geometry: Geometry, frames: Frames, for_heights: bool) -> Geometry:
+    """``geometry``, whose bands then know their channels and have the gaps of the ``frames``.
+
+    Only heights need more than the first frame, and for them any image in kelvin or Celsius serves.
+    """
+    bands, for_heights = [], for_heights and geometry.level_pressure is None
+    for channel, wavelength, kelvin in geometry.bands:
+        channel = _closest(frames[0], kelvin[0]) if channel is None else channel
+        times = kelvin.keys() & (frames if for_heights else {0.0})
+        kelvin = {t: np.where(np.isnan(frames[t][channel]), np.nan, kelvin[t]) for t in times}
+        bands.append(Band(channel, wavelength, kelvin))
+    if for_heights and not bands:
+        if not (zeros := _kelvin_offsets(geometry, frames[0])):
+            raise InputError(
+                "Heights need the brightness temperature of a thermal band, in kelvin, and these "
+                "images have none. Choose such a band, give its fill value as nodata, or leave out "
+                "the profile."
+            )
+        means = mean_where_seen(frames[0])
+        channel = max(zeros, key=lambda c: means[c] + zeros[c])  # which sees furthest down
+        kelvin = {t: (own[channel] + zeros[channel]).astype("f4") for t, own in frames.items()}
+        bands.append(Band(channel, None, kelvin))
+    return geometry._with(temperature=bands[0].kelvin[0], bands=tuple(bands)) if bands else geometry
 
 
-def with_temperature(geometry: Geometry, first: Array) -> Geometry:
-    """``geometry``, with the temperature that heights need: any image in kelvin or Celsius."""
-    if geometry.temperature is not None or geometry.level_pressure is not None:
-        return geometry
-    for kelvin in _in_kelvin(geometry, first).values():
-        return geometry._with(temperature=kelvin)
-    raise InputError(
-        "Heights need the brightness temperature of a thermal band, in kelvin, and these images "
-        "have none. Choose such a band, give its fill value as nodata, or leave out the profile."
-    )
+def _closest(first: Array, kelvin: Array) -> int:
+    """The channel that those temperatures follow most closely."""
+    if len(first) == 1:
+        return 0
+    some = [np.ma.masked_invalid(some_values(image)) for image in (kelvin, *first)]
+    return int(np.argmax([np.ma.filled(np.ma.corrcoef(some[0], own)[0, 1], 0) for own in some[1:]]))
 
 
-def _in_kelvin(geometry: Geometry, first: Array) -> dict[int, Array]:
-    """The channels that can be brightness temperatures."""
+def _kelvin_offsets(geometry: Geometry, first: Array) -> dict[int, float]:
+    """The channels that can be brightness temperatures, and what each lacks of being in kelvin."""
     stated, found = [unit for _, unit in geometry.channels] or [""] * len(first), {}
     for channel, (image, unit) in enumerate(zip(first, stated, strict=True)):
         zero = kelvin_offset(unit or "K")  # a bare array must then be within their range
         if zero is None or geometry.level is not None:
             continue
         if not np.any((image + zero < KELVIN[0]) | (image + zero > KELVIN[1])):
-            found[channel] = (image + zero).astype(np.float32)
+            found[channel] = zero
     return found
 
 
 def temperatures(geometry: Geometry, first: Array) -> Array | None:
-    """Each channel's in kelvin, or NaN. Radiances state none; the geometry's then serves."""
-    found = _in_kelvin(geometry, first) | {b.channel: b.kelvin[0] for b in geometry.bands}
-    if not found and geometry.temperature is not None:
-        # It is that of the best window. Other radiances come from as high as the highest cloud.
-        band, units = thermal_band(geometry, first), [unit for _, unit in geometry.channels]
-        top = np.full_like(geometry.temperature, np.fmin.reduce(geometry.temperature, axis=None))
-        found = {c: top for c, unit in enumerate(units) if unit == units[band]}
-        found[band] = geometry.temperature
+    """Each channel's in kelvin, or NaN. Radiances state none; the geometry's bands then serve."""
+    found: dict[int | None, Array] = {
+        c: (first[c] + zero).astype(np.float32)
+        for c, zero in _kelvin_offsets(geometry, first).items()
+    }
+    if not found and len(geometry.bands) == 1:
+        # Other radiances than the best window's come from as high as the highest cloud.
+        (channel, _, kelvin), units = geometry.bands[0], [unit for _, unit in geometry.channels]
+        top = np.full_like(kelvin[0], np.fmin.reduce(kelvin[0], axis=None))
+        found = {c: top for c, unit in enumerate(units) if unit == units[channel or 0]}
+    found |= {band.channel: band.kelvin[0] for band in geometry.bands}
     unknown = np.full(first.shape[1:], np.nan, np.float32)
     return np.array([found.get(c, unknown) for c in range(len(first))]) if found else None
-
-
-def thermal_band(geometry: Geometry, first: Array) -> int:
-    """The channel that the geometry's temperature follows most closely."""
-    if geometry.temperature is None or len(first) == 1:
-        return 0
-    kelvin = np.ma.masked_invalid(geometry.temperature).ravel()
-    each = (np.ma.corrcoef(np.ma.masked_invalid(image).ravel(), kelvin)[0, 1] for image in first)
-    return int(np.argmax([np.ma.filled(value, 0.0) for value in each]))

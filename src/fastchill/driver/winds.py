@@ -1,55 +1,71 @@
-"""What makes a motion a wind: its slip, its height and its flags."""
+"""What makes a motion a wind: its height, its slip and its flags."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from fastchill.driver.heights import heights_of
-from fastchill.inference.maps import NO_MAPS, Maps
+from fastchill.heights.tracers import Moving
+from fastchill.heights.variables import Planes, heights_of
+from fastchill.inference.maps import NO_MAPS
 from fastchill.inference.modes import Canvas, LayeredCanvas, chosen
 from fastchill.references.profile import Profile
-from fastchill.results.findings import Found, Layer
-from fastchill.results.quality import quality_flag, speed_notes
+from fastchill.results.findings import Findings, Found, Layer
+from fastchill.results.quality import error_flag, speed_notes, tracking_flag
 from fastchill.results.quality_index import quality_index
 from fastchill.results.result import Result
 from fastchill.results.slip import slip_of
+from fastchill.settings import GROUND
 from fastchill.storage.layer_format import SEEN
-from fastchill.storage.result_format import FLAG_BITS
 from fastchill.support.types import Array
 
+NO_WAVELENGTH = (
+    "The thermal band states no wavelength, so the heights allow for any, and fewer are usable. "
+    "Give its variable the attribute wavelength, in micrometres."
+)
 
-def as_wind(result: Result, profile: Profile | None, canvas: Canvas | None, band: int) -> Result:
-    """``result``, from that ``canvas``. Its temperature goes with the engine's ``band``."""
+
+def as_wind(result: Result, profile: Profile | None, canvas: Canvas | None) -> Result:
+    """``result``, from that ``canvas``."""
     geometry, maps = result.geometry, canvas.maps if canvas else NO_MAPS
     notes = (*result.diagnostics.notes, *geometry.notes(), *speed_notes(result))
-    notes += profile.notes if profile else ()
-    result = result._with(diagnostics=replace(result.diagnostics, notes=notes))
+    if profile:
+        is_unknown = geometry.level_pressure is None and not geometry.bands[0].wavelength
+        notes += profile.notes + (NO_WAVELENGTH,) * is_unknown
+    run = {"model": result.model, "diagnostics": replace(result.diagnostics, notes=notes)}
     views = {"brightness_temperature": geometry.temperature}
     views["satellite_zenith_angle"] = geometry.zenith_angle()
+    result = result._with(**run, **views)
+    result = result._with(quality_flag=tracking_flag(result, maps.mismatch))
     if not isinstance(canvas, LayeredCanvas):
-        heights = heights_of([result], [maps], band, profile)[0] if profile else {}
-        return _of_one(result._with(**views), heights, maps)[0]
-    run = {name: getattr(result, name) for name in ("model", "diagnostics")} | views
-    found, told = [own._with(**run) for own in result.layers], [own.maps for own in canvas.layers]
-    each = heights_of(found, told, band, profile) if profile else [{} for _ in found]
-    layers, added = zip(*map(_of_one, found, each, told), strict=True)
+        moving = _moving(result, np.ones(geometry.grid.shape, np.float32), maps.information)
+        return _of_one(result, heights_of([result], [moving], profile)[0] if profile else {})[0]
+    found, each = [], []
+    for layer, own in zip(result.layers, canvas.layers, strict=True):
+        layer = layer._with(**run, **views)
+        found.append(layer._with(quality_flag=tracking_flag(layer, own.maps.mismatch)))
+        each.append(_moving(layer, layer.presence, own.maps.information))
+    heights = heights_of(found, each, profile) if profile else [{} for _ in found]
+    layers, added = zip(*map(_of_one, found, heights), strict=True)
     # Taken across the edge of a layer, these would mix two heights and two winds.
     planes = {name: chosen(canvas.dominant, [own[name] for own in added]) for name in added[0]}
-    result = result._with(**views, **planes)
-    unseen = chosen(canvas.dominant, [layer.presence < SEEN for layer in layers], False)
-    flag = quality_flag(result, maps.mismatch) | unseen * np.int8(
-        FLAG_BITS["quality_flag"]["layer_not_seen"]
-    )
-    return result._with(quality_flag=flag, _layers=tuple(map(_only_where_seen, layers)))
+    result = result._with(**planes, _layers=tuple(map(_only_where_seen, layers)))
+    # What is no wind as its layer's is none as the pixel's.
+    flag = chosen(canvas.dominant, [np.asarray(layer.quality_flag) for layer in layers], 0)
+    result = result._with(quality_flag=error_flag(result) | flag)
+    return _highest_first(result, canvas.dominant) if profile else result
 
 
-def _of_one(found: Found, added: dict[str, Array], maps: Maps) -> tuple[Found, dict[str, Array]]:
-    """One layer as a wind, with the ``added`` heights; and all new planes, but for the flag."""
-    found = found._with(**added, quality_flag=quality_flag(found, maps.mismatch))
-    found = found._with(**(slip := slip_of(found)))
+def _moving(layer: Findings, presence: Array, information: Array | None) -> Moving:
+    return Moving(np.nan_to_num(layer.displacement), presence, information)
+
+
+def _of_one(found: Found, heights: Planes) -> tuple[Found, Planes]:
+    """One layer as a wind at its ``heights``; and all new planes, but for the flag."""
+    added = heights | slip_of(found)
+    found = found._with(**added)
     if (index := quality_index(found)) is not None:
         added["quality_index"] = index
-    return found._with(quality_index=index), added | slip
+    return found._with(quality_index=index, quality_flag=error_flag(found)), added
 
 
 def _only_where_seen(layer: Layer) -> Layer:
@@ -59,3 +75,16 @@ def _only_where_seen(layer: Layer) -> Layer:
     names = ("air_pressure", "air_pressure_standard_error", "tracer_temperature", "tracer_height")
     is_seen = layer.presence >= SEEN
     return layer._with(**{name: np.where(is_seen, getattr(layer, name), np.nan) for name in names})
+
+
+def _highest_first(result: Result, dominant: Array) -> Result:
+    """With its layers in the order of their median pressures. One that has none comes last."""
+    each = (np.asarray(layer.air_pressure) for layer in result.layers)
+    order = np.argsort(
+        [np.nanmedian(p) if np.isfinite(p).any() else np.inf for p in each], kind="stable"
+    )
+    return result._with(
+        _layers=tuple(result.layers[n] for n in order),
+        dominant_layer=np.array([*np.argsort(order), GROUND], np.int8)[dominant],
+        samples=result.samples and result.samples._renumbered(order.tolist()),
+    )

@@ -27,7 +27,7 @@ class Statistics:
 
     def __init__(self, only_usable: bool) -> None:
         self._only_usable = only_usable
-        self._sums: dict[str, Array] = defaultdict(lambda: np.zeros((2, 6)))
+        self._sums: dict[str, Array] = defaultdict(lambda: np.zeros((2, 5)))
         self._ascents: dict[str, set[int]] = defaultdict(set)
 
     def add(self, matches: Sequence[Match]) -> int:
@@ -40,15 +40,10 @@ class Statistics:
             kept = np.isfinite(ours[0])
             if self._only_usable and layer.quality_flag is not None:
                 kept &= layer.quality_flag[*places] == 0
-            miss, values = np.hypot(*(ours - theirs)), np.full((6, kept.size), np.nan)
+            miss, values = np.hypot(*(ours - theirs)), np.full((5, kept.size), np.nan)
             values[:4] = np.hypot(*ours) - np.hypot(*theirs), miss, miss**2, np.hypot(*theirs)
             if spread is not None:
                 values[4] = inside_ellipse(ours - theirs, spread)
-            if spread is not None and layer.shear_error is not None:
-                shear = np.nan_to_num(layer.shear_error[*places]) ** 2 / 2
-                values[5] = inside_ellipse(
-                    ours - theirs, spread + np.multiply.outer(np.eye(2), shear)
-                )
             groups = {n: (pressure >= top) & (pressure < base) for n, (top, base) in LAYERS.items()}
             for name, group in (groups | {"all": kept}).items():
                 if (some := values[:, kept & group]).size:
@@ -66,7 +61,7 @@ class Statistics:
             rows.append([name, f"{counts[0]:.0f}", bias, mean, np.sqrt(square), speed])
             rows[-1] += [None if np.isnan(share) else f"{share:.0%}" for share in shares]
             rows[-1].append(len(self._ascents[name]) or None)
-        header = [*HEADER, "With height error", "Ascents"]
+        header = [*HEADER, "Ascents"]
         shown = [i for i in range(len(header)) if i < len(HEADER) or rows[-1][i] is not None]
         return markdown_table([header[i] for i in shown], [[row[i] for i in shown] for row in rows])
 

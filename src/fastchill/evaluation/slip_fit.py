@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +15,6 @@ from fastchill.errors import InputError
 from fastchill.evaluation.criteria import inside_ellipse, sparsification
 from fastchill.evaluation.tables import markdown_table
 from fastchill.evaluation.wind_sources import SOURCES, Verified, verified
-from fastchill.geo.geometry import carried
 from fastchill.inference.modes import chosen
 from fastchill.results.slip import LAW, SlipLaw, signs_of
 from fastchill.sampling.moments import mean_length
@@ -24,14 +24,16 @@ LEAST_POINTS, MOST_POINTS = 30, 1000  # usable ones of each pair
 # Of the errors' lengths, whose means the fit matches. With 1 the ellipses would hold too little, as
 # the errors have heavy tails; with 2 those tails would swell the stated means.
 POWER = 1.3
+UNBOUNDED = 1e9  # m2/s2, which unlike infinity can be interpolated
 Form = Callable[["WindPair", Array], Array]
 
 
 class WindPair(NamedTuple):
-    """At some usable vectors: the true error ``miss``, the pattern's covariance and the signs.
+    """At some usable vectors: the true error ``miss``, all the covariance but the slip, and signs.
 
     ``reach`` is that of a `SlipLaw` with this pair's correlation length, and ``usable`` the share
     of the verified vectors that are. If only one component is measured, ``miss`` lies ``along`` it.
+    ``most`` is the variance that the medium allows.
     """
 
     source: str
@@ -42,6 +44,7 @@ class WindPair(NamedTuple):
     reach: float
     usable: float = 1.0
     along: Array | None = None
+    most: Array | float = np.inf
 
     def stated(self, covariance: Array) -> Array:
         """The mean length of `miss` under that ``covariance``."""
@@ -63,8 +66,10 @@ def wind_pairs(folder: Path, sources: Sequence[str] = tuple(SOURCES)) -> Iterato
 
 def _sampled(source: str, run: Verified) -> WindPair:
     result, miss, along = run
-    assert result.covariance is not None
-    each = [np.array([*signs, pixel]) for signs, pixel in map(signs_of, result.layers)]
+    each = [
+        np.array([*signs, pixel, np.minimum(most, UNBOUNDED)])
+        for signs, most, pixel in map(signs_of, result.layers)
+    ]
     each = [np.array([*map(result.geometry.refined, planes)]) for planes in each]
     signs = each[0] if result.dominant_layer is None else chosen(result.dominant_layer, each)
     is_known = np.isfinite(miss[0])
@@ -74,12 +79,13 @@ def _sampled(source: str, run: Verified) -> WindPair:
         source,
         result.adjacent_displacement is not None,
         miss[some],
-        carried(result._to_wind, result.covariance)[some],
+        np.asarray(replace(result, slip_error=None).wind_covariance)[some],
         signs[some][:3],
         # A radial error turns with the beam, and so cannot show how far errors reach.
         correlation_length(miss) ** 2 * float(np.nanmean(signs[3])) if along is None else np.nan,
-        len(usable) / is_known.sum(),
+        len(usable) / max(is_known.sum(), 1),
         None if along is None else along[some],
+        signs[some][4],
     )
 
 
@@ -96,12 +102,14 @@ def correlation_length(field: Array) -> float:
 
 def by_law(pair: WindPair, numbers: Array) -> Array:
     """The wind's covariance under the first three ``numbers`` of a `SlipLaw`."""
-    variance = SlipLaw(numbers[0], numbers[1], numbers[2], LAW.reach).variance(pair.signs)
+    variance = SlipLaw(numbers[0], numbers[1], numbers[2], LAW.reach).variance(
+        pair.signs, pair.most
+    )
     return pair.pattern + np.multiply.outer(np.eye(2), variance)
 
 
 def by_factor(pair: WindPair, numbers: Array) -> Array:
-    """The baseline: the pattern's error times a constant."""
+    """The baseline: the other parts' error times a constant."""
     return pair.pattern * numbers[0] ** 2
 
 
@@ -170,12 +178,12 @@ def report(runs: Sequence[WindPair]) -> str:
                 shares = (f"{np.mean(share):.0%}" for share in ([p.usable for p in tried], inside))
                 means = np.exp(np.log([ratio, plain]).mean(axis=1))
                 rows.append([name, means[0], within, *shares, half.mean(), means[1]])
-    spread, speed, still = fitted(pairs, by_law)
+    spread, still, eddies = fitted(pairs, by_law)
     whole = [pair for pair in pairs if np.isfinite(pair.reach)]
     reach = np.exp(np.average(np.log([pair.reach for pair in whole]), weights=_weights(whole)))
     header = ["Left out", "Law / true", "Within 1.5", "Usable", "In ellipse", "Best half"]
     return (
         f"{markdown_table([*header, 'Constant factor / true'], rows)}\n\n"
-        f"spread {spread:.2f}, speed {speed:.3f}, still {still:.2f} m/s, "
+        f"spread {spread:.2f}, still {still:.2f} m/s, eddies {eddies:.2f} m/s, "
         f"reach {reach / 1e3:.0f} km; the constant factor is {fitted(pairs, by_factor)[0]:.2f}"
     )

@@ -10,18 +10,24 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy.ndimage import map_coordinates
 
 from fastchill.estimation import estimate
 from fastchill.evaluation.cases import case_from
+from fastchill.geo.geolocation import EARTH_RADIUS
 from fastchill.geo.geometry import applied
 from fastchill.readers.pairs import Reader
 from fastchill.readers.series import Series
+from fastchill.results.findings import Findings
 from fastchill.results.result import Result
 from fastchill.support.types import Array
 
 FURTHER = (3, 3)  # frames before and after
 LEAST_ECHO, LEAST_RANGE, MOST_CHANGE = 12.0, 15e3, 10.0  # of a radial velocity: dBZ, m, m/s
 STEERING_LEVEL, LEAST_RAIN = 750e2, 0.0  # Pa; m/s
+WRAPPED = 24  # pixels by which a periodic sky is widened, and which are not judged
+# Bands and frames. The last two frames are the pair for which the truth holds.
+SKY_RUNS = (("C08 C10 C14", (0, 2, 4, 6)), ("C14", (4, 6)))
 
 
 class Verified(NamedTuple):
@@ -30,7 +36,7 @@ class Verified(NamedTuple):
     If only one component is measured, the miss lies ``along`` that unit vector.
     """
 
-    result: Result
+    result: Findings
     miss: Array
     along: Array | None = None
 
@@ -90,6 +96,29 @@ def _doppler(paths: Sequence[Path]) -> Iterator[Verified]:
         yield Verified(result, np.where(is_sound, miss, np.nan) * outwards, outwards)
 
 
+def _cloud_model(paths: Sequence[Path]) -> Iterator[Verified]:
+    """Each layer of simulated satellite images, against the model's wind at its stated pressure."""
+    for path in paths:
+        case, truth = path.name.removesuffix("-truth.nc"), xr.load_dataset(path)
+        sky = xr.load_dataset(path.with_name(f"{case}.nc")).pad(x=WRAPPED, y=WRAPPED, mode="wrap")
+        pixel = np.degrees(float(truth.x[1] - truth.x[0]) / EARTH_RADIUS)
+        degrees = pixel * (np.arange(sky.sizes["x"]) - sky.sizes["x"] / 2)
+        sky = sky.rename(x="lon", y="lat").assign_coords(lon=degrees, lat=-degrees)
+        inner = np.s_[..., WRAPPED:-WRAPPED, WRAPPED:-WRAPPED]
+        winds = np.array([truth.u, truth.v])
+        for bands, times in SKY_RUNS:
+            *before, first, second = (sky[bands.split()].isel(time=time) for time in times)
+            profile = path.with_name(f"{case}-profile.csv")
+            for layer in estimate(first, second, before=before, profile=profile).layers:
+                logs = -np.log(np.asarray(layer.air_pressure)[inner])
+                level = np.interp(logs, -np.log(truth.level), np.arange(len(truth.level)))
+                places = level, *np.indices(level.shape)
+                true = [map_coordinates(own, places, order=1, cval=np.nan) for own in winds]
+                miss = np.full(layer.displacement.shape, np.nan)
+                miss[inner] = layer.wind[inner] - true
+                yield Verified(layer, miss)
+
+
 def _humidity(levels: Sequence[int], times: Sequence[int]) -> list[Pick]:
     return [("q", level, time) for level, time in zip(levels, times, strict=True)]
 
@@ -135,6 +164,7 @@ SOURCES: dict[str, tuple[str, Callable[[Sequence[Path]], Iterator[Verified]]]] =
     "uk-radar": ("files/uk-radar/*.nc", _rain_composite),
     "doppler-rain": ("doppler/rain-*.nc", _doppler),
     "doppler-storms": ("doppler/storms-*.nc", _doppler),
+    "skies": ("skies/*-truth.nc", _cloud_model),
 }
 
 

@@ -1,6 +1,7 @@
 """Where and when a pair was seen: all that turns pixels into metres per second."""
 
 import datetime
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -34,10 +35,10 @@ class Geometry:
         interval: Seconds from the first image to the second.
         pixel_size: Metres per column and per row, if the user gave them.
         channels: Each channel's name and units.
-        sensor: The ``platform``, ``band`` and ``wavelength``, as far as they are known.
+        sensor: The ``platform``, ``band``, ``wavelength`` and ``medium``, as far as they are known.
         clock_note: What is amiss with the times.
         temperature: The first image's brightness temperature in kelvin, for a thermal band.
-        bands: The thermal channels, the clearest first, if there are several of known wavelength.
+        bands: The thermal channels, the clearest first.
         adjacent: When the adjacent pair starts and ends, in intervals since the first image.
     """
 
@@ -85,7 +86,7 @@ class Geometry:
             sensor_of(first),
             note,
             first[axes.THERMAL].to_numpy() if axes.THERMAL in first.coords else None,
-            _bands(first, second),
+            bands_of({0.0: first, 1.0: second}),
         )
         geolocation.check_ordered(geometry.grid)
         return geometry
@@ -139,6 +140,12 @@ class Geometry:
         if (level := self.level) is None or not (pascals := axes.pascals(level)):
             return None
         return float(level) * pascals / 100
+
+    @property
+    def medium(self) -> str | None:
+        """What moves: ``"air"``, ``"water"`` or ``"ice"``, if the user or the images tell."""
+        is_air = self.level_pressure is not None or self.satellite is not None
+        return self.sensor.get("medium", "air" if is_air else None)
 
     @property
     def wind_names(self) -> tuple[str, str] | None:
@@ -263,16 +270,22 @@ def carried(matrix: Array, covariance: Array) -> Array:
     )
 
 
-def _bands(first: xr.DataArray, second: xr.DataArray) -> tuple[Band, ...]:
-    if any(axes.BAND_THERMAL not in image.coords for image in (first, second)):
+def bands_of(images: Mapping[float, xr.DataArray]) -> tuple[Band, ...]:
+    """The thermal channels of the ``images`` at those times, the clearest first."""
+    for name in (axes.BAND_THERMAL, axes.THERMAL):
+        planes = {time: own[name].to_numpy() for time, own in images.items() if name in own.coords}
+        if planes.keys() >= {0, 1}:
+            break
+    else:
         return ()
-    planes = [image[axes.BAND_THERMAL].to_numpy() for image in (first, second)]
+    if name == axes.THERMAL:
+        return (Band(None, sensor_of(images[0]).get("wavelength"), planes),)
     found = [
-        Band(channel, wavelength, np.stack([own[channel] for own in planes]))
-        for channel, wavelength in enumerate(first[axes.WAVELENGTH].to_numpy().tolist())
+        Band(channel, wavelength, {time: own[channel] for time, own in planes.items()})
+        for channel, wavelength in enumerate(images[0][axes.WAVELENGTH].to_numpy().tolist())
         if wavelength > 0
     ]
-    return tuple(sorted(found, key=lambda band: murkiness(band.wavelength)))
+    return tuple(sorted(found, key=lambda band: murkiness(band.wavelength or 0)))
 
 
 def _is_loosely_timed(image: xr.DataArray) -> bool:

@@ -1,4 +1,4 @@
-"""The view from a geostationary satellite: its zenith angle, and the parallax of clouds."""
+"""The view from a geostationary satellite: its zenith angle, parallax, and the sun."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,6 +10,16 @@ from fastchill.errors import InputError
 from fastchill.geo.geolocation import unit_vectors
 from fastchill.geo.projection import reference_system
 from fastchill.support.types import Array
+
+
+def sun_cosine(time: np.datetime64, longitude: Array, latitude: Array) -> Array:
+    """That of the sun's zenith angle, to within five degrees."""
+    days = (time - np.datetime64("2000-01-01T12:00")) / np.timedelta64(1, "D")
+    mean = np.radians(280.46 + 0.9856474 * days)
+    tilt = np.radians(23.44) * np.sin(mean)
+    hour = 2 * np.pi * days + np.radians(longitude)
+    north = np.radians(latitude)
+    return np.sin(north) * np.sin(tilt) + np.cos(north) * np.cos(tilt) * np.cos(hour)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastchill.support.types import Array
+from fastchill.support.types import Array, Frames
 
 VISIBLE, WINDOW, VAPOUR, OZONE, CO2 = "visible", "window", "water vapour", "ozone", "CO2"
 _RANGES = [(0.0, 3.0, VISIBLE), (4.15, 4.55, CO2), (5.5, 7.7, VAPOUR), (9.3, 10.0, OZONE)]
@@ -14,15 +14,18 @@ SECOND_CONSTANT = 14387.77  # micrometres times kelvin
 
 
 class Band(NamedTuple):
-    """A thermal ``channel``, with the brightness temperatures ``(2, h, w)`` of both images."""
+    """A thermal ``channel``, with each frame's brightness temperatures ``(h, w)`` by its time.
 
-    channel: int
-    wavelength: float
-    kelvin: Array
+    A file of one thermal band may tell neither its channel nor its ``wavelength``.
+    """
+
+    channel: int | None
+    wavelength: float | None
+    kelvin: Frames
 
 
 def kind_of(wavelength: float | None) -> str:
-    """An unknown band is taken for a window."""
+    """An unknown band counts among the windows."""
     return next((kind for low, high, kind in _RANGES if low < (wavelength or 0) < high), WINDOW)
 
 

@@ -14,6 +14,7 @@ _METRES |= {"mi": 1609.344, "mile": 1609.344, "nmi": 1852.0, "nauticalmile": 185
 _RADIANS = {"rad": 1.0, "radian": 1.0, "arcminute": math.pi / 10800, "arcsecond": math.pi / 648000}
 _RADIANS |= dict.fromkeys(("deg", "degree", "decimaldegree", "arcdegree", "\u00b0"), math.pi / 180)
 _SPEEDS = dict.fromkeys(("m/s", "ms-1", "m/sec", "mps", "meter/second", "metre/second"), 1.0)
+_SPEEDS |= dict.fromkeys(("metersecond-1", "metresecond-1", "msec-1"), 1.0)
 _SPEEDS |= {"ms": 1.0, "ms1": 1.0, "kmh": 1 / 3.6}  # as headings spell them
 _SPEEDS |= dict.fromkeys(("kt", "kts", "kn", "knot", "knots"), 1852 / 3600) | {"mph": 0.44704}
 _SPEEDS |= dict.fromkeys(("km/h", "kmh-1", "kph"), 1 / 3.6) | {"cm/s": 0.01, "cms-1": 0.01}
@@ -59,7 +60,7 @@ def seconds(units: object) -> float | None:
 
 def metres_per_second(units: object) -> float | None:
     """The m/s in one of ``units``."""
-    text = re.sub(r"[\s*^._]|(?<=meter|metre)s", "", str(units).lower())
+    text = re.sub(r"[\s*^._]|(?<=meter|metre)s(?!ec)", "", str(units).lower())
     return _SPEEDS.get(text.replace("per", "/"))
 
 

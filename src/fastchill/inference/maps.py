@@ -22,19 +22,25 @@ class Maps(NamedTuple):
     moving_share: Array | None = None  # (h, w), like the next two
     mismatch: Array | None = None
     information: Array | None = None  # how much each pixel tells of the motion
-    doubts: Array | None = None  # (n, 2, h, w): errors of the motion that no draw shows
+    # Errors of the motion that no draw shows, (n, 2, h, w), each times a standard normal number:
+    doubts: Array | None = None  # where the model does not fit
+    rivals: Array | None = None  # towards another match
+    ownership: Array | None = None  # towards the other layers that a pixel may show
     adjacent: Array | None = None  # (2, h, w): another pair's motion
     background: Array | None = None  # (k, h, w)
     taken: Array | None = None  # the same, if the image lacks it
     presence: Array | None = None  # (h, w): how far a layer is seen, where there are several
     alone: Array | None = None  # (k, h, w): how far it is all that a value shows
 
-    def doubting(self, doubt: Array | None) -> "Maps":
-        """With one more ``doubt`` ``(2, h, w)``, if it is not zero."""
-        if doubt is None or not doubt.any():
-            return self
-        known = () if self.doubts is None else self.doubts
-        return self._replace(doubts=np.array([*known, doubt], np.float32))
+    @property
+    def unsampled(self) -> dict[str, Array]:
+        """Those three, under their names in the error budget."""
+        named = {"misfit": self.doubts, "rivals": self.rivals, "ownership": self.ownership}
+        return {name: own for name, own in named.items() if own is not None}
+
+    def with_rival(self, doubt: Array | None) -> "Maps":
+        """With that ``doubt`` ``(2, h, w)``, if it is not zero."""
+        return self if doubt is None or not doubt.any() else self._replace(rivals=doubt[None])
 
     def with_background(self, image: Array) -> Array:
         """The estimated pair's ``image``, with what was `taken` out of it."""
@@ -65,10 +71,10 @@ def maps_of(found: KnotFit, weights: Weights, is_layer: bool = False) -> Maps:
         return maps
     lit, used = scene.relit(match.first, scene.second), (fit.weight > 0) & scene.textured
     motion, warped = scene.crop(match.motions[0]), match.first[own] + residual[own]
-    maps = maps._replace(doubts=doubts(lit, fit.parameters, motion, warped, used))
-    if still.taken is None or not fit.parameters.slip_law[own, 0].any():
-        return maps
-    return maps.doubting(slower_cloud(motion, moving))
+    misfits = doubts(lit, fit.parameters, motion, warped, used)
+    if still.taken is not None and fit.parameters.slip_law[own, 0].any():
+        misfits = np.array([*misfits, slower_cloud(motion, moving)], np.float32)
+    return maps._replace(doubts=misfits)
 
 
 def _mismatch(fit: Fit, image: Array, residual: Array) -> Array:

@@ -35,17 +35,21 @@ from fastchill.support.types import Array
 Seed = tuple[int, ...]
 
 
-def _widened(covariance: Array, doubts: Array | None) -> Array:
-    if doubts is not None:
+def _widened(covariance: Array, maps: Maps) -> Array:
+    for doubts in maps.unsampled.values():
         widen(single(doubts), covariance)
     return covariance
 
 
-def _doubted(doubts: Array | None, spread: float, seed: Seed) -> Array | float:
-    """A draw of the ``doubts``, each times a smooth field of unit variance."""
-    if not spread or doubts is None:
+def _variances(maps: Maps) -> dict[str, Array]:
+    return {name: np.einsum("nahw,nahw->hw", own, own) for name, own in maps.unsampled.items()}
+
+
+def _doubted(maps: Maps, spread: float, seed: Seed) -> Array | float:
+    """A draw of the `Maps.unsampled` doubts, each times a smooth field of unit variance."""
+    if not spread or not (doubts := [one for own in maps.unsampled.values() for one in own]):
         return 0.0
-    generator, out = generator_for(*seed, 2), np.zeros(doubts.shape[1:])
+    generator, out = generator_for(*seed, 2), np.zeros(doubts[0].shape)
     spectrum = ndimage.fourier_gaussian(np.ones(out.shape[1:]), NEAR)
     for doubt in doubts:
         white = np.fft.fft2(generator.standard_normal(spectrum.shape))
@@ -68,7 +72,7 @@ class PixelCanvas:
 
     def motion_change(self, draw: Array, spread: float = 0.0, seed: Seed = ()) -> Array:
         """What ``draw`` adds to `motion`. What it leaves out is drawn, with that ``spread``."""
-        return draw[:2] + _doubted(self.maps.doubts, spread, seed)
+        return draw[:2] + _doubted(self.maps, spread, seed)
 
     def image_at(self, draw: Array, spread: float = 0.0, seed: Seed = ()) -> Array:
         """The image ``(k, h, w)`` that goes with ``draw``."""
@@ -76,7 +80,11 @@ class PixelCanvas:
 
     def covariance(self, moments: Array) -> Array:
         """The motion's, ``(2, 2, h, w)``, from the draws' `Pool.covariance`."""
-        return _widened(motion_covariance(moments), self.maps.doubts)
+        return _widened(motion_covariance(moments), self.maps)
+
+    def variances(self) -> dict[str, Array]:
+        """What each kind of unsampled doubt adds to the trace of that `covariance`."""
+        return _variances(self.maps)
 
 
 @dataclass(frozen=True)
@@ -101,7 +109,7 @@ class KnotCanvas:
         if spread:
             prior = self.image.parameters.motion.on(self.knots)
             change += spread * prior.short_draw(generator_for(*seed, 0))
-            change += _doubted(self.maps.doubts, spread, seed)
+            change += _doubted(self.maps, spread, seed)
         return change
 
     def image_at(self, draw: Array, spread: float = 0.0, seed: Seed = ()) -> Array:
@@ -113,7 +121,10 @@ class KnotCanvas:
         short = self.image.parameters.motion.on(self.knots).short_variance()
         out[0, 0] += short
         out[1, 1] += short
-        return _widened(out, self.maps.doubts)
+        return _widened(out, self.maps)
+
+    def variances(self) -> dict[str, Array]:
+        return _variances(self.maps)
 
 
 def chosen(dominant: Array, values: Sequence[Array], ground: float | None = None) -> Array:
@@ -148,13 +159,19 @@ class LayeredCanvas(KnotCanvas):
 
     def motion_change(self, draw: Array, spread: float = 0.0, seed: Seed = ()) -> Array:
         each = [self.layer_change(n, draw, spread, seed) for n in range(len(self.layers))]
-        return chosen(self.dominant, each, 0.0) + _doubted(
-            self.maps.doubts, spread, (*seed, len(each))
-        )
+        return chosen(self.dominant, each, 0.0) + _doubted(self.maps, spread, (*seed, len(each)))
 
     def covariance(self, moments: Array) -> Array:
         each = [*map(KnotCanvas.covariance, self.layers, self.parts(moments))]
-        return _widened(chosen(self.dominant, each, 0.0), self.maps.doubts)
+        return _widened(chosen(self.dominant, each, 0.0), self.maps)
+
+    def variances(self) -> dict[str, Array]:
+        each, out = [own.variances() for own in self.layers], _variances(self.maps)
+        none = np.zeros(self.dominant.shape, np.float32)
+        for name in dict.fromkeys(name for own in each for name in own):
+            planes = [own.get(name, none) for own in each]
+            out[name] = out.get(name, none) + chosen(self.dominant, planes, 0.0)
+        return out
 
 
 @dataclass(frozen=True)

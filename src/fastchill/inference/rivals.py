@@ -81,12 +81,10 @@ class _Pair:
         return _Trial(self.texture(moved, seen), bad)
 
 
-def rival_doubt(
-    lone: ImageGivenMotion, grain: float, shown: Array, motions: Sequence[Array]
-) -> Array:
-    """The way ``(2, h, w)`` from the ``shown`` motion to its worst rival, times its chance's root.
+def rival_doubts(lone: ImageGivenMotion, grain: float, motions: Sequence[Array]) -> list[Array]:
+    """The way ``(2, h, w)`` from each motion to its worst rival, times that rival's chance's root.
 
-    ``motions`` are those of the layers, and so are no rivals.
+    The ``motions`` are those of the layers, and so are no rivals of each other.
     """
     pair = _Pair(lone, grain)
     grain = pair.grain
@@ -110,13 +108,14 @@ def rival_doubt(
         if (where := chance > 0).any():
             trial = pair.tried(rival, PLACING)
             fits = best([trial], where), best(known, where), least_bad, trial.badness
-            pointwise(_worse, *doubt, *rival, *shown, *fits, apart, chance, out=doubt)
+            for doubt, motion in zip(doubts, motions, strict=True):
+                pointwise(_worse, *doubt, *rival, *motion, *fits, apart, chance, out=doubt)
 
     broad = correlation.broad_part(lone.motion)
     second = pair.tried(correlation.on_pixels(broad, scene.window)).texture
     found = [*_best_peaks(first, second, best(known, True), grain)]
     del second
-    doubt = np.zeros(shown.shape, np.float32)
+    doubts = [np.zeros(motion.shape, np.float32) for motion in motions]
     for by_tile in found:
         if by_tile[2].any():
             peaks = _on_pixels(by_tile, scene.window)
@@ -128,7 +127,7 @@ def rival_doubt(
             )
             weigh(peaks[:2], peaks[2])
             del peaks
-    return doubt
+    return doubts
 
 
 def _on_pixels(by_tile: Array, window: tuple[int, int]) -> Array:

@@ -16,7 +16,7 @@ from fastchill.inference.layers.mode import layered_mode
 from fastchill.inference.maps import maps_of
 from fastchill.inference.modes import KnotCanvas, Mode, ReducedMode
 from fastchill.inference.reduction import honest_sums, image_of, search_of
-from fastchill.inference.rivals import rival_doubt
+from fastchill.inference.rivals import rival_doubts
 from fastchill.model.reduced.doubt import doubts
 from fastchill.model.reduced.hessian import PAIRS, KnotHessian, Sums
 from fastchill.model.terms import Problem
@@ -74,9 +74,9 @@ def solved(
     on_pixels = _for_pixels(fit, is_suited) if solver == "full" else None
     del weight, fit, evidence
     release_memory(6 * scene.first.size)
-    rival = rival_doubt(image, grain, image.motion, [image.motion]) if model.robust else None
+    rival = rival_doubts(image, grain, [image.motion])[0] if model.robust else None
     if on_pixels is None:
-        canvas = KnotCanvas(start.state.knots, image, maps.doubting(rival))
+        canvas = KnotCanvas(start.state.knots, image, maps.with_rival(rival))
         return ReducedMode(canvas, scene.timeline, sums, search.told(notes, problems))
     problem, scene = on_pixels, on_pixels.scene
     del sums, image
@@ -84,7 +84,7 @@ def solved(
     if model.robust and not is_suited:
         warped, motion = scene.splines.warp(mode.state[2:], mode.state)[0], mode.canvas.motion
         maps = maps._replace(doubts=doubts(scene, mode.parameters, motion, warped, used))
-    return replace(mode, maps=maps.doubting(rival), search=mode.search.told(notes, problems))
+    return replace(mode, maps=maps.with_rival(rival), search=mode.search.told(notes, problems))
 
 
 def _evidence(fit: KnotFit, weight: Array, sums: Sums) -> Evidence:

@@ -131,8 +131,8 @@ def _intermediate(rank: int, ends: Array, u: Array, v: Array, table: Mapping[str
 
 
 def _errors(table: Mapping[str, Array]) -> list[Array]:
-    kind = "calibrated_" * ("calibrated_u_error" in table)
-    return [table[f"{kind}{name}_error"] for name in "uv"]
+    """Centres add the pressure's share themselves, by their own forecast's shear."""
+    return [table[f"vector_{name}_error"] for name in "uv"]
 
 
 def _values(table: Mapping[str, Array], legs: int) -> Record:

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from fastchill.budget import PATTERN_LENGTH
 from fastchill.errors import FastchillWarning, InputError
 from fastchill.geo import axes
 from fastchill.geo.compass import direction_of
@@ -21,7 +22,6 @@ from fastchill.support.checks import real_number, whole_number
 from fastchill.support.types import Array, PathLike
 
 FLO_UNKNOWN = 1e10  # the format's mark for no vector
-LEAST_CORRELATED = 8  # pixels over which the pattern's own errors are alike
 AS_THEY_ARE = (
     "expected_error",
     "calibrated_error",
@@ -69,7 +69,8 @@ def export_vectors(
             for dataset, layer, shown in by_layer(pair):
                 result = Vectors(dataset)
                 if suffix == ".bufr" and spacing is USUAL_SPACING:
-                    side = _correlated_pixels(dataset, result)
+                    slip = result.budget.slip_pixels() if result.budget else 0.0
+                    side = int(np.ceil(max(slip, PATTERN_LENGTH)))
                 if suffix == ".bufr" and "air_pressure" in dataset.data_vars:
                     result.usable &= np.isfinite(dataset.air_pressure.to_numpy())
                 kept = _chosen(result, side, max_error, usable or suffix == ".bufr", shown)
@@ -97,8 +98,11 @@ def export_vectors(
 
 
 def _for_bufr(dataset: xr.Dataset, result: Vectors, kept: Array) -> dict[str, Array]:
-    """The columns that only BUFR has: the adjacent pair's wind, and the height's channel."""
+    """The columns that only BUFR has, such as the vector's errors without the height's share."""
     found, geometry = {}, result.geometry
+    if result.budget and geometry.wind_names:
+        errors = result.budget.standard_errors(with_height=False)[:2, kept]
+        found["vector_u_error"], found["vector_v_error"] = errors
     if "height_channel" in dataset:
         found["height_channel"] = dataset.height_channel.to_numpy()[kept]
     if "adjacent_dx" in dataset and geometry.wind_names:
@@ -106,16 +110,6 @@ def _for_bufr(dataset: xr.Dataset, result: Vectors, kept: Array) -> dict[str, Ar
         wind = applied(geometry.to_wind(result.displacement), adjacent)
         found["adjacent_u"], found["adjacent_v"] = wind[:, kept]
     return found
-
-
-def _correlated_pixels(dataset: xr.Dataset, result: Vectors) -> int:
-    """The side of the squares within which errors are alike."""
-    coarse, stride = result.geometry.coarse
-    if "slip_length" not in dataset or (metric := coarse.metric()) is None:
-        return LEAST_CORRELATED
-    pixel = np.sqrt(abs(metric[0, 0] * metric[1, 1] - metric[0, 1] * metric[1, 0])) / stride
-    lengths = dataset.slip_length.to_numpy()[::stride, ::stride] / np.maximum(pixel, 1e-3)
-    return int(np.fmax(np.ceil(np.nanmedian(lengths)), LEAST_CORRELATED))
 
 
 def _chosen(
@@ -192,12 +186,9 @@ def _columns(dataset: xr.Dataset, result: Vectors, kept: Array) -> dict[str, Arr
         if names == EARTH_WINDS:  # where the wind comes from, clockwise from north
             table["direction"] = np.zeros(kept.shape)
             table["direction"][places] = direction_of(u[places], v[places])
-        for kind in ("", "calibrated_"):
-            stored = [f"{name}_{kind}standard_error" for name in names]
-            stored.append(f"wind_{kind}error_correlation")
-            for column, name in zip(("u_error", "v_error", "correlation"), stored, strict=True):
-                if name in dataset:
-                    table[kind + column] = dataset[name].to_numpy()
+        for kind, budget in result.budget.by_prefix().items() if result.budget else ():
+            heads = (kind + name for name in ("u_error", "v_error", "correlation"))
+            table |= zip(heads, budget.standard_errors(), strict=True)
         if error is not None:
             table["vector_error"] = error
     for name in AS_THEY_ARE:

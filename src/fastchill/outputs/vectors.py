@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from fastchill.budget import Budget
 from fastchill.sampling.moments import mean_length
 from fastchill.storage.layer_format import DOMINANT, SEEN, is_layered, layers_in
-from fastchill.storage.result_format import geometry_of, wind_covariance_in
+from fastchill.storage.result_format import geometry_of
 from fastchill.support.types import Array
 
 
@@ -23,10 +24,11 @@ class Vectors:
         self.speed, self.units = np.hypot(*self.displacement), "pixels"
         flag = dataset.get("quality_flag", 1 - dataset.tracked)  # version 1 has only the latter
         self.usable = flag.to_numpy() == 0
+        self.budget = Budget.stored(dataset, geometry)
         if names := geometry.wind_names:
             self.speed, self.units = np.hypot(*(dataset[n].to_numpy() for n in names)), "m/s"
-            if (covariance := wind_covariance_in(dataset, names)) is not None:
-                self.error = mean_length(covariance)
+            if self.budget:
+                self.error = mean_length(self.budget.wind_covariance())
 
 
 def by_layer(dataset: xr.Dataset) -> Iterator[tuple[xr.Dataset, Array | int, Array]]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fastchill.errors import InputError
+from fastchill.geo import moisture
 from fastchill.geo.compass import components
 from fastchill.geo.units import GRAVITY
 from fastchill.readers.columns import Points
@@ -111,6 +112,7 @@ def _quality(message: _Message) -> Array:
 
 def _soundings(message: _Message, path: PathLike) -> Iterator[Sounding]:
     keys = ["windSpeed", "windDirection", "pressure", "airTemperature", "timePeriod"]
+    keys += ["dewpointTemperature"]
     keys += ["latitudeDisplacement", "longitudeDisplacement", *HEIGHTS, *SIGNIFICANCES]
     series, times = {key: message.series(key) for key in keys}, message.times()
     east, north = message.column("longitude"), message.column("latitude")
@@ -130,6 +132,7 @@ def _soundings(message: _Message, path: PathLike) -> Iterator[Sounding]:
         own = {k: v[:count] if v.size >= count else np.full(count, np.nan) for k, v in own.items()}
         u, v = components(own["windSpeed"], own["windDirection"])
         levels = {"pressure": own["pressure"] / 100, "t": own["airTemperature"], "u": u, "v": v}
+        levels["humidity"] = moisture.at_dew_point(own["dewpointTemperature"], levels["t"])
         levels["z"] = np.fmax.reduce([own[key] / unit for key, unit in HEIGHTS.items()])
         levels["latitude"] = north[subset] + np.nan_to_num(own["latitudeDisplacement"])
         levels["longitude"] = east[subset] + np.nan_to_num(own["longitudeDisplacement"])

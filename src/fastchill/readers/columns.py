@@ -1,18 +1,20 @@
 """The columns of a table of winds or of a sounding, under the names that people give them."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 
 from fastchill.errors import InputError
-from fastchill.geo import units
+from fastchill.geo import moisture, units
 from fastchill.geo.compass import components
 from fastchill.readers.tables import Table
 from fastchill.support.types import Array, PathLike
 
 Points = dict[str, Array]
 """Columns of one length, as far as they are known: those of `ON_EARTH` or `IN_PIXELS`, ``time``,
-``pressure`` in hPa, ``t`` in kelvin, ``z`` in metres and ``quality`` in per cent."""
+``pressure`` in hPa, ``t`` in kelvin, ``z`` in metres, ``humidity`` as a share of saturation and
+``quality`` in per cent."""
 ON_EARTH, IN_PIXELS = ("latitude", "longitude", "u", "v"), ("row", "column", "dx", "dy")
 NAMES = {
     "latitude": "lat",
@@ -20,6 +22,9 @@ NAMES = {
     "pressure": "p pres press air_pressure level",
     "t": "air_temperature ta temp temperature tmp",
     "z": "geopotential_height hght gph gh",
+    "specific_humidity": "q hus spfh mixing_ratio humidity_mixing_ratio mixr",
+    "dew_point": "dew_point_temperature dewpoint_temperature dwpt td",
+    "relative_humidity": "rh relh hur",
     "u": "eastward_wind ua ugrd u_wind uwnd wind_u",
     "v": "northward_wind va vgrd v_wind vwnd wind_v",
     "speed": "wind_speed wspd sped spd ws ff",
@@ -33,6 +38,9 @@ SYNONYMS = {name: usual for usual, names in NAMES.items() for name in (usual, *n
 SYNONYMS |= {"sknt": "speed knot"}
 SYNONYMS |= {f"{n}_{u}": f"pressure {u}" for n in ("pressure", "p") for u in ("hpa", "pa", "mb")}
 SYNONYMS |= {f"{n}_{u}": f"t {u}" for n in ("temperature", "temp", "t") for u in ("k", "c", "f")}
+SYNONYMS |= {f"{n}_{u}": f"dew_point {u}" for n in ("dew_point", "td") for u in ("k", "c")}
+# The best first: lists round a specific humidity to 0 aloft.
+HUMIDITIES = {"dew_point": "dew", "relative_humidity": "relative", "specific_humidity": "specific"}
 FASTEST_WIND = 200.0  # m/s; more is a code for a missing value, or another unit
 WINDLIKE = r"wind|speed|direction|knot|^[uv](_|$)|^heading$"
 
@@ -69,7 +77,21 @@ def columns_of(table: Table, with_air: bool = False) -> Points:
         found["t"] = table.numbers("t") + table.unit("t", units.kelvin_offset, None)
     if with_air and table.has(("z",)) and (unit := units.metres(table.units["z"].lstrip("gp"))):
         found["z"] = unit * table.numbers("z")
+    if {"t", "pressure"} <= found.keys():
+        found |= _humidity(table, found["pressure"], found["t"])
     return found | _winds(table)
+
+
+def _humidity(table: Table, pressure: Array, kelvin: Array) -> Points:
+    """From the first column that can be read."""
+    for name, kind in HUMIDITIES.items():
+        if table.has((name,)):
+            with suppress(InputError), np.errstate(all="ignore"):  # it is optional
+                values, unit = table.numbers(name), table.units[name]
+                found = moisture.relative(kind, values, unit, pressure, kelvin)
+                if found is not None and np.isfinite(found).any():
+                    return {"humidity": found}
+    return {}
 
 
 def _winds(table: Table) -> Points:
@@ -95,12 +117,16 @@ def _winds(table: Table) -> Points:
     return {"u": u, "v": v}
 
 
-def unread_winds(table: Table, found: Points) -> tuple[str, ...]:
-    """A note, if the table seems to have winds and none were ``found``."""
+def unread(table: Table, found: Points) -> tuple[str, ...]:
+    """Notes, if the table seems to have humidity or winds that were not ``found``."""
+    notes: tuple[str, ...] = ()
+    if "t" in found and "humidity" not in found and HUMIDITIES.keys() & table.header:
+        notes = (f"The humidity in {table.path} was not used; give numbers, and their unit.",)
     names = [name for name in table.header if re.search(WINDLIKE, name)]
     if "u" in found or not names:
-        return ()
+        return notes
     return (
+        *notes,
         f"No winds were read from the columns {', '.join(names)} of {table.path}. Name a pair of "
         "them u and v, or speed and direction, with their units in brackets.",
     )

@@ -18,6 +18,7 @@ from fastchill.support.types import Record
 PLATFORMS = ("platform_name", "platform_ID", "platform", "satellite_identifier", "satellite")
 SOUTHWARDS = {"ahi": True, "ami": True, "agri": True, "fci": False}  # how each scans the disc
 DISC, SHORTEST_DISC = 5.43e6, 480.0  # projected metres from its centre to a pole; seconds
+MEDIA = {"water": r"sea_surface_|(.*_)?sea_water", "ice": r"(sea|land)_ice_"}  # by CF's names
 PLANCK = ("planck_fk1", "planck_fk2", "planck_bc1", "planck_bc2")
 
 
@@ -59,6 +60,9 @@ def with_sensor(item: Field, dataset: xr.Dataset) -> Field:
         record["wavelength"] = round(wavelength, 4)
     if data.name == "Rad" and None not in (planck := [_number(dataset, name) for name in PLANCK]):
         record["planck"] = planck
+    for medium, names in MEDIA.items():
+        if re.match(names, str(data.attrs.get("standard_name"))):
+            record["medium"] = medium
     if NO_ECHO in data.attrs:
         record[NO_ECHO] = np.ravel(data.attrs[NO_ECHO]).tolist()
     if not record or SENSOR in data.coords:

@@ -11,9 +11,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from fastchill.errors import InputError
+from fastchill.geo import moisture
 from fastchill.geo.compass import components
 from fastchill.geo.geolocation import EARTH_RADIUS, unit_vectors
-from fastchill.readers.columns import Points, columns_of, table_in, unread_winds
+from fastchill.readers.columns import Points, columns_of, table_in, unread
 from fastchill.readers.tables import Table
 from fastchill.support.types import Array, PathLike, Record
 
@@ -29,7 +30,7 @@ IGRA = re.compile(
     r"(?m)^#([A-Z0-9]{11}) (\d{4}) (\d\d) (\d\d) (\d\d) (\d{4}) (.{4}).{19}(.{7}) (.{8})"
 )
 IGRA_COLUMNS = {"clock": (3, 8), "pressure": (9, 15), "z": (16, 21), "t": (22, 27)}
-IGRA_COLUMNS |= {"direction": (40, 45), "speed": (46, 51)}
+IGRA_COLUMNS |= {"direction": (40, 45), "speed": (46, 51), "depression": (34, 39)}
 
 
 class Sounding(NamedTuple):
@@ -48,6 +49,7 @@ class Sounding(NamedTuple):
     def of(cls, station: str, levels: Points, **about: object) -> "Sounding":
         """From columns, of which some may be single values or absent."""
         blank = dict.fromkeys(("latitude", "longitude", "pressure", "t", "z", "u", "v"), np.nan)
+        blank["humidity"] = np.nan
         own: Record = blank | {"time": UNDATED} | levels
         own = dict(zip(own, np.broadcast_arrays(*own.values()), strict=True))
         own["pressure"] = _with_pressures(own["pressure"], own["z"])
@@ -80,7 +82,7 @@ def _with_pressures(pressure: Array, height: Array) -> Array:
 
 def in_table(table: Table, columns: Points) -> list[Sounding]:
     """One for each station and launch in its ``columns``."""
-    about = {"notes": unread_winds(table, columns), "is_typed": True}
+    about = {"notes": unread(table, columns), "is_typed": True}
     names = _stations(table)
     return [
         Sounding.of(str(names[rows[0]]), {k: v[rows] for k, v in columns.items()}, **about)
@@ -154,7 +156,7 @@ def in_wyoming(path: PathLike, text: str) -> Iterator[Sounding]:
             columns["time"] = np.array(date.to_datetime64(), "M8[s]")
         if table.rows:
             station = re.search(r"\d{5}", earlier[-1][0]) if earlier else None
-            notes = unread_winds(table, columns)
+            notes = unread(table, columns)
             yield Sounding.of(station[0] if station else "", columns, notes=notes, is_titled=True)
 
 
@@ -198,6 +200,9 @@ def in_igra(path: PathLike, text: str, span: Span) -> Iterator[Sounding]:
         u, v = components(own["speed"] / 10, own["direction"])
         levels = {"pressure": own["pressure"] / 100, "t": own["t"] / 10 + 273.15, "z": own["z"]}
         levels |= {"u": u, "v": v, "time": launch + (60 * minutes + seconds).astype("m8[s]")}
+        levels["humidity"] = moisture.at_dew_point(
+            levels["t"] - own["depression"] / 10, levels["t"]
+        )
         if rows:
             yield Sounding.of(station, levels | place)
 

@@ -9,13 +9,14 @@ from fastchill.errors import InputError, Unmatched
 from fastchill.geo.geolocation import EARTH_RADIUS, unit_vectors
 from fastchill.geo.geometry import Geometry
 from fastchill.readers.soundings import Sounding
-from fastchill.references.forecast import Columns
+from fastchill.references.forecast import Columns, at_levels
 from fastchill.references.regridding import shares_in_time
 from fastchill.references.variables import PRESSURES
 from fastchill.support.types import Array
 
 FAR, TOO_FAR = 500e3, 1000e3  # metres from the scene: worth a warning; no choice among stations
 FINEST = {"t": 0.1, "u": 0.5, "v": 0.5, "z": 20.0}  # what a level must add, in K, m/s and m
+FINEST["humidity"] = 0.05
 MOST_LEVELS, COMMON_LEVELS = 150, np.arange(1100.0, 29, -10)  # beyond so many, stations share these
 SAME_LEVEL = 2.0  # kelvin by which a table's rows at one pressure may differ
 LEAST_DESCENT = 10  # rows
@@ -72,16 +73,6 @@ def _thinned(sounding: Sounding, origin: str) -> dict[str, Columns]:
         if kept.size:
             found[name] = levels[kept][::-1], values[kept][::-1]
     return found
-
-
-def at_levels(columns: Columns, levels: Array) -> Array:
-    """Linearly in the logarithm of pressure; NaN beyond the ends."""
-    own, values = columns
-    if np.array_equal(own, levels):
-        return values
-    place = np.interp(-np.log(levels), -np.log(own), np.arange(len(own)), np.nan, np.nan)
-    low, high = (values[..., f(np.nan_to_num(place)).astype(int)] for f in (np.floor, np.ceil))
-    return np.asarray(low + place % 1 * (high - low))
 
 
 def _stations(soundings: list[Sounding]) -> list[list[Sounding]]:

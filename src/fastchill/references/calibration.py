@@ -12,7 +12,6 @@ from scipy.optimize import minimize
 from fastchill.errors import InputError
 from fastchill.model.parameters import SWITCHES, Model
 from fastchill.observables import divergence
-from fastchill.results import slip
 from fastchill.results.findings import Findings, Found
 from fastchill.sampling.moments import mean_length
 from fastchill.storage.files import read_text, write_text
@@ -21,6 +20,7 @@ from fastchill.support.types import Array, PathLike, Record
 
 FORMAT, VERSION = "fastchill calibration", 1
 LEAST_POINTS, MOST_POINTS = 10, 20_000  # in all, and from each pair
+SLIPPING = (0.25, 0.5)  # pixels of slip over which a scene passes from one gain to the other
 DIVERGENCE_WIDTH = 4.0  # pixels
 SHRINKAGE = 1e-3  # decides between corrections that the references cannot tell apart
 
@@ -143,7 +143,7 @@ def _features(result: Findings) -> tuple[Array, Array, float]:
     return (
         result.covariance,
         ndimage.gaussian_filter(squares, DIVERGENCE_WIDTH),
-        slip.slipping(result),
+        float(np.interp(result.diagnostics.slip, SLIPPING, (0.0, 1.0))),
     )
 
 

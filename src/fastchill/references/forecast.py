@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from fastchill.errors import InputError
-from fastchill.geo import timing, units
+from fastchill.geo import moisture, timing, units
 from fastchill.geo.axes import CHANNEL
 from fastchill.geo.geometry import Geometry
 from fastchill.geo.grids import check_same_grid
@@ -26,6 +26,16 @@ from fastchill.support.types import Array
 
 Columns = tuple[Array, Array]
 """Pressures in hPa, from the ground up, and values ``(..., rows, columns, levels)`` at them."""
+
+
+def at_levels(columns: Columns, levels: Array) -> Array:
+    """Linearly in the logarithm of pressure; NaN beyond the ends."""
+    own, values = columns
+    if np.array_equal(own, levels):
+        return values
+    place = np.interp(-np.log(levels), -np.log(own), np.arange(len(own)), np.nan, np.nan)
+    low, high = (values[..., f(np.nan_to_num(place)).astype(int)] for f in (np.floor, np.ceil))
+    return np.asarray(low + place % 1 * (high - low))
 
 
 def by_time(item: Field, levels: Array) -> list[Field]:
@@ -134,6 +144,16 @@ class Forecast:
         levels, values = self.columns(key)
         return levels, size * values
 
+    def humidity(self, key: str, kind: str, temperature: Columns) -> Columns | None:
+        """The share of saturation on the ``temperature``'s levels, if its unit is known."""
+        levels, kelvin = temperature
+        values = at_levels(self.columns(key), levels)
+        with np.errstate(all="ignore"):  # a wrong temperature is refused later
+            if kind == "relative":  # models state it over ice where it is cold
+                values = values * moisture.saturation(kelvin) / moisture.over_water(kelvin)
+            found = moisture.relative(kind, values, str(self._unit(key) or ""), levels, kelvin)
+        return None if found is None else (levels, found)
+
     def winds(self, winds: Winds) -> Columns:
         """East and north, in m/s."""
         levels, origin, parts = self._levels(*winds.keys), self._series.origin, []
@@ -150,7 +170,7 @@ class Forecast:
 
 
 def air_in(series: Series, geometry: Geometry) -> tuple[dict[str, Columns], tuple[str, ...]]:
-    """Temperature ``t``, and any height ``z`` and winds ``u`` and ``v``; and notes for the user."""
+    """Temperature ``t``, and any ``humidity``, height ``z``, ``u`` and ``v``; and notes."""
     if geometry.positions is None:
         raise InputError(
             "The images have no place on the Earth, so give the profile as a CSV file."
@@ -165,12 +185,24 @@ def air_in(series: Series, geometry: Geometry) -> tuple[dict[str, Columns], tupl
     found = {"t": forecast.kelvin(key)}
     if height and forecast.on_levels(height) and (metres := forecast.metres(height)):
         found["z"] = metres
+    notes: tuple[str, ...] = ()
+    for kind, names in variables.HUMIDITIES.items():
+        if (key := variables.named(series, names)) and forecast.on_levels(key):
+            with suppress(InputError):  # it is optional
+                if humidity := forecast.humidity(key, kind, found["t"]):
+                    found["humidity"], notes = humidity, ()
+                    break
+            notes = (
+                f"The humidity {key} in {series.origin} was not used; state its unit, and give it "
+                "for the temperature's times and places.",
+            )
     if winds and all(map(forecast.on_levels, winds.keys)):
         levels, (u, v) = forecast.winds(winds)
-        return found | {"u": (levels, u), "v": (levels, v)}, ()
+        return found | {"u": (levels, u), "v": (levels, v)}, notes
     if not (lone := variables.lone_wind(series)):
-        return found, ()
+        return found, notes
     return found, (
+        *notes,
         f"The wind {lone} in {series.origin} is not on pressure levels, or lacks its other half, "
-        "so there is no shear_error or best_fit_pressure.",
+        "so errors go by a typical shear, and there is no best_fit_pressure.",
     )

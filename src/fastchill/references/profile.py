@@ -11,8 +11,8 @@ from fastchill.geo.units import GRAVITY
 from fastchill.readers.discovery import is_path, origin_of
 from fastchill.readers.series import Series
 from fastchill.readers.winds import reports_in
-from fastchill.references.ascents import air_from, at_levels
-from fastchill.references.forecast import Columns, air_in
+from fastchill.references.ascents import air_from
+from fastchill.references.forecast import Columns, air_in, at_levels
 from fastchill.references.regridding import span_around
 from fastchill.support.types import Array, Source
 
@@ -24,13 +24,15 @@ STABLE, LOWEST_TROPOPAUSE = 2e-3, 500.0  # K/m, by the WMO's rule; hPa
 class Profile(NamedTuple):
     """Columns ``(rows, columns, levels)`` on the geometry's coarse grid, or ``(1, 1, levels)``.
 
-    ``levels`` are in hPa, from the ground up. ``kelvin`` is NaN above the tropopause.
+    ``levels`` are in hPa, from the ground up. ``kelvin`` is NaN above the tropopause. ``humidity``
+    is a share of saturation, over ice where it freezes.
     """
 
     levels: Array
     kelvin: Array
     height: Array
     winds: tuple[Array, Array] | None
+    humidity: Array | None
     notes: tuple[str, ...] = ()
 
 
@@ -53,7 +55,7 @@ def profile_on(source: Source, geometry: Geometry) -> Profile:
         raise InputError(
             f"The pressure in {origin} reaches {own.max():g} hPa. State its true unit."
         )
-    levels = np.unique(np.concatenate([air[key][0] for key in "tuv" if key in air]))[::-1]
+    levels = np.unique(np.concatenate([air[key][0] for key in air if key != "z"]))[::-1]
     levels = np.ascontiguousarray(levels[(levels <= own.max()) & (levels >= own.min())])
     fields = _without_gaps(air, levels, geometry, origin)
     kelvin = fields["t"]
@@ -76,7 +78,8 @@ def profile_on(source: Source, geometry: Geometry) -> Profile:
         is_stable = ~(cools & ((rise <= 2000) | (rise == rise[..., :1]))).any(axis=-1)
         is_above[..., k + 1 :] |= is_stable[..., None]
     winds = (fields["u"], fields["v"]) if "u" in fields else None
-    return Profile(levels, np.where(is_above, np.nan, kelvin), height, winds, notes)
+    kelvin = np.where(is_above, np.nan, kelvin)
+    return Profile(levels, kelvin, height, winds, fields.get("humidity"), notes)
 
 
 def _without_gaps(

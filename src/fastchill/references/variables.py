@@ -1,4 +1,4 @@
-"""A forecast's temperature, height and winds, under the names that producers give them."""
+"""A forecast's temperature, humidity, height and winds, as producers name them."""
 
 import re
 from collections.abc import Hashable
@@ -18,6 +18,10 @@ from fastchill.support.types import Array
 # CF's, ECMWF's, CMIP's, NCEP's and THREDDS's; the last two add the kind of level.
 TEMPERATURE = "air_temperature|t|ta|temp|temperature|tmp|air"
 HEIGHT = "geopotential_height|geopotential|gh|z|zg|hgt"
+HUMIDITIES = {
+    "specific": "specific_humidity|humidity_mixing_ratio|q|hus|spfh|shum|qv",
+    "relative": "relative_humidity|r|rh|hur|rhum|relhum",
+}
 WINDS = (
     ("eastward_wind|u|ua|ugrd|uwnd", "northward_wind|v|va|vgrd|vwnd"),
     ("x_wind|grid_eastward_wind", "y_wind|grid_northward_wind"),

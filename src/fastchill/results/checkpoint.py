@@ -31,7 +31,7 @@ from fastchill.model.scene import Scene
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.results.samples import Samples
 from fastchill.sampling.health import Digest
-from fastchill.settings import Settings
+from fastchill.settings import GROUND, Settings
 from fastchill.storage.checkpoint_format import CheckpointFile
 from fastchill.support.types import Array, Frames, PathLike, Record
 
@@ -153,7 +153,24 @@ def _stored_canvas(file: CheckpointFile) -> Canvas:
             parameters=_stored_parameters(file, n),
         )
         layers.append(KnotCanvas(knots, own, _stored_maps(file, f"layer{n}_")))
+    if maps.doubts is not None:
+        maps, layers = _named_doubts(maps, layers, file.data.read("mode/dominant"))
     return LayeredCanvas(knots, image, maps, tuple(layers), file.data.read("mode/dominant"))
+
+
+def _named_doubts(
+    maps: Maps, layers: list[KnotCanvas], dominant: Array
+) -> tuple[Maps, list[KnotCanvas]]:
+    """Version 3 has one stack for all layers: the ownership's doubts, and then any rival's."""
+    assert maps.doubts is not None
+    ownership, rivals = np.split(maps.doubts, [len(layers) + 4])
+    rival = rivals.sum(axis=0)
+    layers = [
+        replace(own, maps=own.maps.with_rival(rival * (dominant == n)))
+        for n, own in enumerate(layers)
+    ]
+    maps = maps._replace(doubts=None, ownership=ownership)
+    return maps.with_rival(rival * (dominant == GROUND)), layers
 
 
 def _mode_arrays(file: CheckpointFile, *names: str) -> list[Array]:

@@ -9,7 +9,7 @@ import xarray as xr
 from fastchill import __version__
 from fastchill.errors import InputError
 from fastchill.geo import cf
-from fastchill.geo.geometry import Geometry, carried
+from fastchill.geo.geometry import Geometry
 from fastchill.model.parameters import Model
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.results.findings import Findings, Layer
@@ -18,14 +18,15 @@ from fastchill.storage.result_format import (
     FLAG_BITS,
     FORMAT,
     PLANES,
+    SHEAR_SPREADS,
     SPREADS,
     STANDARD_NAMES,
     UNITS,
+    UNSAMPLED,
     VERSION,
     covariance_in,
     geometry_of,
 )
-from fastchill.support.bands import banded
 from fastchill.support.types import Array, Record
 
 IMAGES = ("image", "image_error", "residual", "background")
@@ -35,6 +36,7 @@ AS_THEY_ARE = (
     *IMAGES,
     "moving_share",
     "height_channel",
+    *UNSAMPLED.values(),
     *UNITS,
     *FLAG_BITS,
 )
@@ -56,6 +58,8 @@ def to_dataset(result: Findings, with_images: bool = True) -> xr.Dataset:
     for prefix in PREFIXES:
         if (covariance := getattr(result, f"{prefix}covariance")) is not None:
             arrays |= {prefix + name: covariance[entry] for name, entry in SPREADS.items()}
+    if (shear := result.shear_covariance) is not None:
+        arrays |= {name: shear[entry] for name, entry in SHEAR_SPREADS.items()}
     axes = ("channel", *geometry.grid.dims)
     variables = _winds(result)
     for name, values in arrays.items():
@@ -65,10 +69,12 @@ def to_dataset(result: Findings, with_images: bool = True) -> xr.Dataset:
                 values = values.astype(np.int8)
                 attrs |= {"flag_values": np.arange(2, dtype=np.int8), "flag_meanings": "no yes"}
             elif bits := FLAG_BITS.get(name):
-                masks = np.array([*bits.values()], np.int8)
+                # Older results have a narrower type, and none of the later bits.
+                bits = {n: bit for n, bit in bits.items() if bit <= np.iinfo(values.dtype).max}
+                masks = np.array([*bits.values()], values.dtype)
                 attrs |= {"flag_masks": masks, "flag_meanings": " ".join(bits)}
             elif values.ndim == 2:
-                attrs["units"] = UNITS.get(name, "1")
+                attrs["units"] = "m2 s-2" if name in SHEAR_SPREADS else UNITS.get(name, "1")
             else:
                 attrs |= _image_units(geometry)
             if name in STANDARD_NAMES:
@@ -112,7 +118,7 @@ def _winds(result: Findings) -> dict[str, xr.Variable]:
     """Both components, their standard errors and their correlation, if they can be told."""
     if (names := result.geometry.wind_names) is None:
         return {}
-    matrix, axes = result._to_wind, result.geometry.grid.dims
+    budget, axes = result._budget(result._to_wind), result.geometry.grid.dims
 
     def variable(values: Array, units: str, **attrs: str) -> xr.Variable:
         return xr.Variable(axes, values, {**attrs, "units": units})
@@ -121,12 +127,8 @@ def _winds(result: Findings) -> dict[str, xr.Variable]:
         name: variable(part, "m s-1", standard_name=name, long_name=name.replace("_", " "))
         for name, part in zip(names, result.wind, strict=True)
     }
-    for prefix in PREFIXES:
-        if (covariance := getattr(result, f"{prefix}covariance")) is None:
-            continue
-        # Version 1 has no slip, and keeps its numbers.
-        slip = () if prefix or result.slip_error is None else (result.slip_error,)
-        *errors, correlation = banded(_wind_errors, matrix, covariance, *slip)
+    for prefix, own in budget.by_prefix().items() if budget else ():
+        *errors, correlation = own.standard_errors()
         kind = prefix.replace("_", " ")
         for name, error in zip(names, errors, strict=True):
             key = f"{name}_{prefix}standard_error"
@@ -140,13 +142,6 @@ def _winds(result: Findings) -> dict[str, xr.Variable]:
             correlation, "1", long_name=f"{kind}correlation of the errors of the two components"
         )
     return out
-
-
-def _wind_errors(matrix: Array, covariance: Array, slip: Array | float = 0.0) -> Array:
-    """Both standard errors, and their correlation."""
-    (xx, xy), (_, yy) = carried(matrix, covariance)
-    errors = np.sqrt([xx + slip**2, yy + slip**2])
-    return np.array([*errors, xy / np.maximum(errors[0] * errors[1], np.finfo(float).tiny)])
 
 
 def checked(dataset: xr.Dataset, origin: str) -> xr.Dataset:
@@ -182,6 +177,7 @@ def _own_fields(dataset: xr.Dataset) -> Record:
         **{name: dataset[name].to_numpy() if name in dataset else None for name in AS_THEY_ARE},
         **{name: dataset[name].to_numpy().astype(bool) for name in FLAGS},
         **{f"{prefix}covariance": covariance_in(dataset, prefix) for prefix in PREFIXES},
+        "shear_covariance": covariance_in(dataset, names=SHEAR_SPREADS),
         "adjacent_displacement": (
             np.stack([dataset[name] for name in ADJACENT]) if ADJACENT[0] in dataset else None
         ),

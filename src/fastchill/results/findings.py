@@ -7,13 +7,15 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from fastchill.geo.geometry import Geometry, applied, carried
+from fastchill.budget import Budget, Part
+from fastchill.geo.geometry import Geometry, applied
 from fastchill.model.parameters import Model
 from fastchill.observables import exceedance_bound
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.results.samples import Samples
 from fastchill.sampling.moments import mean_length
 from fastchill.storage.layer_format import SEEN
+from fastchill.storage.result_format import UNSAMPLED
 from fastchill.support.types import Array, Record
 
 Found = TypeVar("Found", bound="Findings")
@@ -63,6 +65,7 @@ class Findings:
         adjacent_displacement: ``(2, h, w)``: the motion of the pair before, or else after.
         slip_error: ``(h, w)`` m/s: what the slip between pattern and air adds to each component.
         slip_length: ``(h, w)`` metres: the correlation length of that slip; 0 if there is none.
+        shear_covariance: ``(2, 2, h, w)`` m2/s2: what the doubt in its height adds to the wind.
         quality_flag: ``(h, w)``: 0 for a usable wind, or else bits that say why not.
         dominant_layer: ``(h, w)``: the index in `layers` of the one that all the above describe, or
             -1 for the ground. ``None`` if the scene is one layer.
@@ -102,6 +105,10 @@ class Findings:
     tracer_temperature: Array | None = None
     tracer_height: Array | None = None
     shear_error: Array | None = None
+    shear_covariance: Array | None = None
+    misfit_variance: Array | None = None
+    rival_variance: Array | None = None
+    ownership_variance: Array | None = None
     best_fit_pressure: Array | None = None
     corrected_latitude: Array | None = None
     corrected_longitude: Array | None = None
@@ -123,7 +130,7 @@ class Findings:
 
     @cached_property
     def layers(self) -> "list[Layer]":
-        """The moving layers, the highest first wherever temperature or hiding tells."""
+        """The moving layers, the highest first: by pressure, or else by temperature or hiding."""
         return [*self._layers] or [self._as_layer(self.tracked.astype(np.float32))]
 
     def _with(self, **changes: Any) -> Self:
@@ -142,17 +149,31 @@ class Findings:
         """``(2, h, w)`` m/s: east and north, or along x and y where north is unknown."""
         return applied(self._to_wind, self.displacement)
 
-    @property
-    def wind_covariance(self) -> Array | None:
-        """``(2, 2, h, w)`` m2/s2: the pattern's plus the slip's, or else the calibrated one."""
-        if self.calibrated_covariance is not None:
-            return carried(self._to_wind, self.calibrated_covariance)
+    def _budget(self, to_wind: Array | None) -> Budget | None:
         if self.covariance is None:
             return None
-        spread = carried(self._to_wind, self.covariance)
-        if self.slip_error is not None:
-            spread[[0, 1], [0, 1]] += self.slip_error**2
-        return spread
+        return Budget(
+            self.geometry,
+            to_wind,
+            self.covariance,
+            {part: getattr(self, name) for part, name in UNSAMPLED.items()},
+            self.calibrated_covariance,
+            self.slip_error,
+            self.slip_length,
+            self.shear_covariance,
+        )
+
+    @property
+    def error_budget(self) -> dict[str, Part] | None:
+        """The named parts of `wind_covariance`, or of ``covariance`` where there are no winds."""
+        budget = self._budget(self._to_wind if self.geometry.wind_names else None)
+        return None if budget is None else budget.parts()
+
+    @property
+    def wind_covariance(self) -> Array | None:
+        """``(2, 2, h, w)`` m2/s2: the whole error of the wind, at its height if it has one."""
+        budget = None if self.covariance is None else self._budget(self._to_wind)
+        return None if budget is None else budget.wind_covariance()
 
     @property
     def wind_error(self) -> Array | None:

@@ -17,6 +17,10 @@ MOST_MISMATCH = 0.5  # one less a correlation
 MOST_CHANGE = (0.5, 0.25)  # between intervals: pixels, plus a share of the motion
 MOST_ZENITH = 75.0  # degrees, at which a pixel is four times as long as it is wide
 POLAR, THINNEST = 80.0, 0.1  # degrees of latitude; a pixel's width over its length
+MOST_SHEAR = 5.0  # m/s that the doubt in its height may add to a wind's rms error
+MOST_ERROR = 12.0  # m/s: the rms error of a wind that says no more than a climate does
+LOST = (3.0, 0.5)  # the same for a pattern: pixels, and a share of its motion
+BITS = {name: np.int16(bit) for name, bit in FLAG_BITS["quality_flag"].items()}
 FASTEST = 150.0  # m/s; the strongest jets reach about 130
 
 
@@ -43,15 +47,15 @@ def _is_elongated(covariance: Array) -> Array:
     return mean + half > np.maximum(MOST_ELONGATION**2 * (mean - half), SURE**2)
 
 
-def quality_flag(result: Findings, mismatch: Array | None) -> Array:
-    """``(h, w)``: the sum of the `FLAG_BITS` that apply."""
+def tracking_flag(result: Findings, mismatch: Array | None) -> Array:
+    """``(h, w)``: the sum of the `BITS` that apply to the pattern's motion."""
     geometry, found = result.geometry, {"not_tracked": ~result.tracked | result.geometry.off_earth}
     is_still = np.zeros(result.tracked.shape, bool)
     if result.moving_share is not None:
         is_still |= result.moving_share < LEAST_MOVING
     if (zenith := result.satellite_zenith_angle) is not None:
         found["oblique_view"] = zenith > MOST_ZENITH
-        if geometry.wind_names:
+        if geometry.wind_names and geometry.medium == "air":
             is_still |= geometry.refined(coarse_speed(result)) < SLOWEST
     found["no_moving_texture"] = is_still
     found["one_component_only"] = np.zeros_like(is_still) | _at_a_pole(geometry)
@@ -66,9 +70,33 @@ def quality_flag(result: Findings, mismatch: Array | None) -> Array:
         found["inconsistent_between_intervals"] = change > limit
     if isinstance(result, Layer):
         found["layer_not_seen"] = result.presence < SEEN
-    flag = np.zeros(is_still.shape, np.int8)
+    found["not_converged"] = np.array(not result.diagnostics.converged)
+    return _with_bits(np.zeros(is_still.shape, np.int16), found)
+
+
+def error_flag(result: Findings) -> Array:
+    """Its `tracking_flag`, and the bits that need its height and its whole error."""
+    assert result.quality_flag is not None
+    geometry, found = result.geometry, {}
+    if result.shear_error is not None:
+        found["height_unknown"] = ~(result.shear_error <= MOST_SHEAR)
+    if (pixels := result.jensen_bound) is not None:
+        is_lost = pixels > np.maximum(LOST[0], LOST[1] * np.hypot(*result.displacement))
+        if geometry.wind_names and geometry.medium not in ("water", "ice"):
+            # The coarse metric spares a run the positions of all its pixels.
+            coarse, stride = geometry.coarse
+            matrix = coarse.to_wind(np.zeros((2, *coarse.grid.shape))) / stride
+            squares = geometry.refined(np.sum(matrix**2, axis=(0, 1)) / 2) * pixels**2
+            for times, part in ((2, result.slip_error), (1, result.shear_error)):
+                squares += 0 if part is None else times * part**2
+            is_lost |= squares > MOST_ERROR**2
+        found["error_too_large"] = is_lost
+    return _with_bits(result.quality_flag.copy(), found)
+
+
+def _with_bits(flag: Array, found: dict[str, Array]) -> Array:
     for name, applies in found.items():
-        flag |= applies * np.int8(FLAG_BITS["quality_flag"][name])
+        flag |= applies * BITS[name]
     return flag
 
 

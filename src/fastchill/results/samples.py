@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 
 import numpy as np
 import xarray as xr
@@ -43,6 +44,12 @@ class Samples:
         self._canvas, self._factor, self._seed = canvas, settings.spread_factor, settings.seed
         # Independent draws are already about their true mean, the MAP.
         self._mean = mean_deviation if self._factor else np.zeros_like(mean_deviation)
+        self._order = list(range(len(canvas.layers) if isinstance(canvas, LayeredCanvas) else 1))
+
+    def _renumbered(self, order: list[int]) -> "Samples":
+        """For a result that lists the fit's layers in that ``order``."""
+        (new := copy(self))._order = order
+        return new
 
     def __len__(self) -> int:
         return sum(self.counts)
@@ -58,13 +65,13 @@ class Samples:
     ) -> Array:
         """One sample's displacement ``(2, h, w)``, in pixels: the result's or a ``layer``'s."""
         canvas, sample = self._canvas, self._sample(chain, draw, rescaled)
-        count = len(canvas.layers) if isinstance(canvas, LayeredCanvas) else 1
-        if layer is not None and not 0 <= layer < count:
-            raise IndexError(f"No layer {layer}; the scene has {count}.")
+        if layer is not None and not 0 <= layer < len(self._order):
+            raise IndexError(f"No layer {layer}; the scene has {len(self._order)}.")
         with kernel_threads(self._threads):
             if layer is None or not isinstance(canvas, LayeredCanvas):
                 return canvas.motion + canvas.motion_change(*sample)
-            return canvas.layers[layer].motion + canvas.layer_change(layer, *sample)
+            own = self._order[layer]
+            return canvas.layers[own].motion + canvas.layer_change(own, *sample)
 
     def image(self, chain: int, draw: int, *, rescaled: bool = True) -> Array:
         """One sample's second stack ``(k, h, w)``, in the images' units; NaN if dropped."""

@@ -1,7 +1,7 @@
 """The names in a result's Dataset, and what any reader of it needs. See docs/files.md."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 import h5py
@@ -13,7 +13,7 @@ from fastchill.geo.geometry import Geometry
 from fastchill.geo.grids import bare_grid
 from fastchill.support.types import Array, PathLike, Record
 
-FORMAT, BATCH_FORMAT, VERSION = "fastchill result", "fastchill batch", 3
+FORMAT, BATCH_FORMAT, VERSION = "fastchill result", "fastchill batch", 4
 PLANES = {
     "dx": "displacement along columns, in pixels",
     "dy": "displacement along rows, in pixels",
@@ -21,6 +21,9 @@ PLANES = {
     "dx_variance": "variance of dx",
     "dy_variance": "variance of dy",
     "dx_dy_covariance": "covariance of dx and dy",
+    "misfit_variance": "part of dx_variance + dy_variance from where the model does not fit",
+    "rival_variance": "part of dx_variance + dy_variance from rival matches",
+    "ownership_variance": "part of dx_variance + dy_variance from which layer the pixel shows",
     "calibrated_error": "expected error with what no image can show, in pixels",
     "calibrated_dx_variance": "calibrated variance of dx",
     "calibrated_dy_variance": "calibrated variance of dy",
@@ -43,9 +46,12 @@ PLANES = {
     "air_pressure_standard_error": "standard error of air_pressure",
     "height_flag": "reasons to doubt air_pressure; 0 if there are none",
     "height_channel": "index of the channel that gave the height, alone or beside the window",
-    "tracer_temperature": "temperature of the pixels that determine the vector",
+    "tracer_temperature": "temperature of the air at air_pressure",
     "tracer_height": "height of the tracer above sea level",
-    "shear_error": "rms vector error that the doubt in air_pressure adds, by the forecast's shear",
+    "shear_error": "rms vector error that the doubt in air_pressure adds",
+    "shear_u_variance": "variance of the first wind component from the doubt in air_pressure",
+    "shear_v_variance": "variance of the second wind component from that doubt",
+    "shear_uv_covariance": "covariance of both wind components from that doubt",
     "best_fit_pressure": "pressure at which the forecast's wind fits best",
     "corrected_latitude": "latitude beneath the tracer, corrected for parallax",
     "corrected_longitude": "longitude beneath the tracer, corrected for parallax",
@@ -78,6 +84,9 @@ _MEANINGS = {
         "inconsistent_between_intervals",
         "oblique_view",
         "layer_not_seen",
+        "height_unknown",
+        "error_too_large",
+        "not_converged",
     ),
     "height_flag": (
         "several_levels_fit",
@@ -89,6 +98,17 @@ _MEANINGS = {
 }
 FLAG_BITS = {flag: {name: 1 << i for i, name in enumerate(own)} for flag, own in _MEANINGS.items()}
 SPREADS = {"dx_variance": (0, 0), "dy_variance": (1, 1), "dx_dy_covariance": (0, 1)}
+SHEAR_SPREADS = {
+    "shear_u_variance": (0, 0),
+    "shear_v_variance": (1, 1),
+    "shear_uv_covariance": (0, 1),
+}
+# The parts of the pattern's error that no chain samples, and their planes.
+UNSAMPLED = {
+    "misfit": "misfit_variance",
+    "rivals": "rival_variance",
+    "ownership": "ownership_variance",
+}
 
 
 def format_of(path: PathLike) -> str | None:
@@ -105,22 +125,14 @@ def pair_in(batch: xr.Dataset, place: Sequence[int], record: Record) -> xr.Datas
     return pair.assign_attrs(record["attrs"], format=FORMAT)
 
 
-def covariance_in(dataset: xr.Dataset, prefix: str = "") -> Array | None:
-    """The covariance ``(2, 2, h, w)`` whose planes' names start with ``prefix``."""
-    if f"{prefix}dx_variance" not in dataset:
+def covariance_in(
+    dataset: xr.Dataset, prefix: str = "", names: Iterable[str] = SPREADS
+) -> Array | None:
+    """The covariance ``(2, 2, h, w)`` whose planes have those ``names``, after a ``prefix``."""
+    if any(prefix + name not in dataset for name in names):
         return None
-    xx, yy, xy = (dataset[prefix + name].to_numpy() for name in SPREADS)
+    xx, yy, xy = (dataset[prefix + name].to_numpy() for name in names)
     return np.array([[xx, xy], [xy, yy]])
-
-
-def wind_covariance_in(dataset: xr.Dataset, names: tuple[str, str]) -> Array | None:
-    """That of the winds with those ``names``, in m2/s2; the calibrated one if there is one."""
-    kind = "calibrated_" * ("calibrated_error" in dataset)
-    if (correlation := dataset.get(f"wind_{kind}error_correlation")) is None:
-        return None
-    u, v = (dataset[f"{name}_{kind}standard_error"].to_numpy() for name in names)
-    shared = u * v * correlation.to_numpy()
-    return np.array([[u * u, shared], [shared, v * v]])
 
 
 def geometry_of(dataset: xr.Dataset) -> Geometry:

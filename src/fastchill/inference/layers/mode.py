@@ -11,7 +11,7 @@ from fastchill.inference.layers.starts import STILL
 from fastchill.inference.maps import Maps, maps_of
 from fastchill.inference.modes import KnotCanvas, LayeredCanvas, ReducedMode, chosen
 from fastchill.inference.reduction import honest_sums, image_of, search_of
-from fastchill.inference.rivals import rival_doubt
+from fastchill.inference.rivals import rival_doubts
 from fastchill.inference.search import Search
 from fastchill.model.layers.ownership import Ownership
 from fastchill.model.reduced.hessian import Sums
@@ -90,12 +90,18 @@ def _joined(
     """With the ``dominant`` layer's motion and maps at each pixel.
 
     ``presence`` is that of the ``layers``, of the ground and of the lone layer. As far as the
-    dominant one may not be there, the truth is one of the others, and the doubt spans them.
+    dominant one may not be there, the truth is one of the others, and the ownership's doubt spans
+    them. That doubt is the pixel's alone: a layer's own motion is right whichever is shown.
     """
     lone = stage.lone
     scene, motions = lone.problem.scene, [layer.motion for layer in layers]
     motion = chosen(dominant, motions, 0.0)
     motions += [0 * motion, scene.crop(lone.match.motions[0])]
+    *rivals, of_ground = rival_doubts(image_of(stage.raw), stage.scene.own_grain, motions[:-1])
+    layers = [
+        replace(own, maps=own.maps.with_rival(rival))
+        for own, rival in zip(layers, rivals, strict=True)
+    ]
     seen = blurred(presence, EDGE) / blurred(np.ones(dominant.shape), EDGE)
     is_dominant = np.arange(len(seen))[:, None, None] == dominant % (len(layers) + 1)
     others = seen * ~is_dominant
@@ -107,9 +113,8 @@ def _joined(
         n for n in ("moving_share", "mismatch", "adjacent") if getattr(lone_maps, n) is not None
     ]
     planes = {n: chosen(dominant, [getattr(own.maps, n) for own in layers], 0.0) for n in names}
-    maps = Maps(doubts=np.array(doubts, np.float32), background=lone_maps.background, **planes)
-    known = motions[: len(layers) + 1]
-    maps = maps.doubting(rival_doubt(image_of(stage.raw), stage.scene.own_grain, motion, known))
+    maps = Maps(ownership=np.array(doubts, np.float32), background=lone_maps.background, **planes)
+    maps = maps.with_rival(of_ground * (dominant == GROUND))
     weight = chosen(dominant, [own.image.weight * own.maps.alone for own in layers], 0.0)
     numbers = lone.parameters.of_channels(scene.own)
     image = replace(layers[0].image, weight=weight, motion=motion, parameters=numbers)

@@ -1,0 +1,126 @@
+"""A layer's error as a sum of named parts. Every error of a wind is read from here.
+
+    pattern = sampling + misfit + rivals + ownership     pixels, from the engine
+    vector  = pattern + slip                             m/s; or else a calibration's
+    wind    = vector + height                            m/s, at the stated pressure
+
+See docs/errors.md.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from fastchill.geo.geometry import Geometry, carried
+from fastchill.storage.result_format import SHEAR_SPREADS, UNSAMPLED, covariance_in
+from fastchill.support.bands import by_bands
+from fastchill.support.types import Array
+
+PATTERN_LENGTH = 8.0  # pixels: the usual spacing of knots, and the reach of a doubt in a sample
+HEIGHT_LENGTH = 30.0  # pixels: twice the Gaussian over which neighbours share a height
+
+
+class Part(NamedTuple):
+    """One cause of error.
+
+    Attributes:
+        rms: ``(h, w)``: the root of its mean squared length, in m/s where there are winds and
+            otherwise in pixels. The parts' squares add up to the trace of the whole covariance.
+        length: The pixels over which its correlation falls to 1/e.
+    """
+
+    rms: Array
+    length: float
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The planes that the errors come from. Older results lack some, and keep their numbers."""
+
+    geometry: Geometry
+    to_wind: Array | None
+    covariance: Array
+    unsampled: Mapping[str, Array | None]
+    calibrated: Array | None
+    slip_error: Array | None
+    slip_length: Array | None
+    shear_covariance: Array | None
+
+    @classmethod
+    def stored(cls, dataset: xr.Dataset, geometry: Geometry) -> "Budget | None":
+        """From a result's Dataset, if it has errors."""
+        if (covariance := covariance_in(dataset)) is None:
+            return None
+
+        def plane(name: str) -> Array | None:
+            return dataset[name].to_numpy() if name in dataset else None
+
+        return cls(
+            geometry,
+            geometry.to_wind(np.stack([dataset.dx, dataset.dy])) if geometry.wind_names else None,
+            covariance,
+            {part: plane(name) for part, name in UNSAMPLED.items()},
+            covariance_in(dataset, "calibrated_"),
+            plane("slip_error"),
+            plane("slip_length"),
+            covariance_in(dataset, names=SHEAR_SPREADS),
+        )
+
+    def _on(self, rows: slice, with_height: bool) -> Array:
+        assert self.to_wind is not None
+        pixels = self.covariance if self.calibrated is None else self.calibrated
+        total = carried(self.to_wind[:, :, rows], pixels[:, :, rows])
+        if self.calibrated is None and self.slip_error is not None:
+            total[[0, 1], [0, 1]] += self.slip_error[rows] ** 2
+        if with_height and self.shear_covariance is not None:
+            total += np.nan_to_num(self.shear_covariance[:, :, rows])  # NaN where it has no height
+        return total
+
+    def wind_covariance(self) -> Array:
+        """``(2, 2, h, w)`` m2/s2."""
+        return by_bands(lambda rows: self._on(rows, True), self.covariance.shape[2:])
+
+    def standard_errors(self, *, with_height: bool = True) -> Array:
+        """``(3, h, w)``: those of both components in m/s, and their correlation."""
+
+        def on(rows: slice) -> Array:
+            (uu, uv), (_, vv) = self._on(rows, with_height)
+            u, v = np.sqrt([uu, vv])
+            return np.array([u, v, uv / np.maximum(u * v, np.finfo(float).tiny)])
+
+        return by_bands(on, self.covariance.shape[2:])
+
+    def by_prefix(self) -> "dict[str, Budget]":
+        """Without any calibration and with it, by the prefix that names each in a file."""
+        plain = {"": replace(self, calibrated=None)}
+        return plain if self.calibrated is None else plain | {"calibrated_": self}
+
+    def slip_pixels(self) -> float:
+        """The slip's usual correlation length; 0 if it has none."""
+        coarse, stride = self.geometry.coarse
+        if self.slip_length is None or (metric := coarse.metric()) is None:
+            return 0.0
+        pixel = np.sqrt(abs(metric[0, 0] * metric[1, 1] - metric[0, 1] * metric[1, 0])) / stride
+        lengths = self.slip_length[::stride, ::stride] / np.maximum(pixel, 1e-3)
+        return float(np.nan_to_num(np.nanmedian(lengths)))
+
+    def parts(self) -> dict[str, Part]:
+        """Those that the layer has."""
+        pixels = self.covariance if self.calibrated is None else self.calibrated
+        whole = np.trace(pixels if self.to_wind is None else carried(self.to_wind, pixels))
+        if self.calibrated is not None:
+            found = {"calibrated": Part(np.sqrt(whole), max(self.slip_pixels(), PATTERN_LENGTH))}
+        else:
+            total = np.trace(pixels)
+            own = {name: plane for name, plane in self.unsampled.items() if plane is not None}
+            own = {"sampling": np.maximum(total - sum(own.values()), 0), **own}
+            found = {n: Part(np.sqrt(whole * v / total), PATTERN_LENGTH) for n, v in own.items()}
+            if self.slip_error is not None:
+                found["slip"] = Part(np.sqrt(2) * self.slip_error, self.slip_pixels())
+        if self.to_wind is not None and self.shear_covariance is not None:
+            shear = np.nan_to_num(np.trace(self.shear_covariance))
+            found["height"] = Part(np.sqrt(shear), HEIGHT_LENGTH)
+        return found

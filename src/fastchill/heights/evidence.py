@@ -1,0 +1,176 @@
+"""What the bands say of a tracer at each place: the likelihood of cloud on each level, and the
+odds that it is clear-air vapour instead."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fastchill.geo.spectrum import VAPOUR, brightness_temperature, kind_of, radiance
+from fastchill.heights import cells
+from fastchill.heights.air import Air
+from fastchill.heights.tracers import Brightness, Tracer
+from fastchill.heights.transfer import View
+from fastchill.support.types import Array
+
+FREEDOM = 4  # of every Student's law here
+WELL_SEEN = 0.25  # share of a cell's pixels from which a band counts in full
+# Fitted on simulated skies. Likelihoods have powers below 1, since neighbours share their errors.
+SIGNATURE_POWER, BRIGHTNESS_POWER = 0.55, 0.4
+VALUES = 90.0  # independent ones in a cell's covariances
+SIGNATURE_DOUBT, SIGNATURE_FLOOR = 0.04, 0.005  # a share of it, and the least
+OPAQUE, TOP_DOUBT = 0.3, 1.5  # the share of cloud that is; kelvin between its top and the profile
+UNEVEN_TOP = 6.0  # kelvin over which the top of one deck varies
+BROKEN = 0.2  # the spread of a cloud's brightness over its contrast, from which it has gaps
+PATCHY, PATCHY_POWER = 0.15, 1.5  # the least relative spread of thin cloud's depth; the law's power
+FAINT_VEIL, HAZE = 0.2, 10.0  # kelvin: the texture from which a veil counts; the most that it hides
+DIMMING_DOUBT, HAZE_DOUBT = 0.3, 0.5  # shares of each
+VAPOUR_TEXTURE = 0.08  # the relative rms of humidity at the scale of texture
+VAPOUR_DOUBT = 35.0  # hPa, in the level that it steers by
+STEERING = 2.5  # the power of a band's signal over its noise, in its say on the motion
+CHANCE_TEXTURE = 0.15  # share of the main band's power that may correlate by chance
+
+DAZZLE = 0.3  # the greatest reflectance of cloud at 3.9 micrometres
+SUN, SUN_DILUTION = 5772.0, 2.16e-5  # kelvin; the square of its radius over its distance
+
+
+class Evidence(NamedTuple):
+    """Of one layer on the cells. Those by level are ``(levels, rows, columns)``.
+
+    Attributes:
+        cloud: The likelihood of cloud on each level, up to a factor.
+        vapour: The probability of each level for vapour, times the share that is vapour.
+        coherence: The share of the main band's texture that moves with the layer.
+        kelvin: The brightness temperature of its cloud, at face value.
+        vapour_band: The index of the band that shows most of its vapour.
+    """
+
+    cloud: Array
+    vapour: Array
+    coherence: Array
+    kelvin: Array
+    vapour_band: Array
+
+
+class Veil(NamedTuple):
+    """The layers above one: their texture's ``power``, and the share of it that they overlap."""
+
+    power: Array
+    overlap: Array
+
+
+def student(score: Array) -> Array:
+    """Student's density, but for its factor."""
+    return np.asarray((1 + score * score / FREEDOM) ** (-(FREEDOM + 1) / 2))
+
+
+def _signature(main: tuple[Array, Array], band: tuple[Array, Array], least: Array) -> Array:
+    """A band's texture over the main band's, for cloud of any thickness on each level.
+
+    Each is the radiance of opaque cloud, and of clear air. Cloud whose contrast is about the
+    ``least`` is the floor itself, and its texture is that of an uneven top.
+    """
+    x, y = np.maximum(main[1] - main[0], 0), band[1] - band[0]
+    dx, dy = np.gradient(main[0], axis=0), np.gradient(band[0], axis=0)
+    tangent = np.maximum(dy * dx / (dx * dx + 1e-6), 0)
+    return (x * x * x * y + least**4 * tangent) / (x**4 + least**4)
+
+
+def _of_signature(tracer: Tracer, main: View, band: View, index: int) -> Array:
+    """The likelihood of the covariance of the ``band``, which has that ``index``, with the main."""
+    kelvin = brightness_temperature(main.clear, main.wavelength)
+    least = radiance(kelvin + UNEVEN_TOP, main.wavelength) - main.clear
+    signature = _signature((main.opaque, main.clear), (band.opaque, band.clear), least)
+    murkier = _signature(main.murkier, band.murkier, least)
+    power = np.maximum(tracer.moving[0, 0], 1e-4 * tracer.whole[0, 0]) + 1e-15
+    own, shared, other, ratio = (
+        (values / power).astype(np.float32)
+        for values in (*tracer.whole[[0, 0, index], [0, index, index]], tracer.moving[0, index])
+    )
+    variance = np.maximum(other - 2 * signature * shared + signature**2 * own, 0) * own / VALUES
+    variance += (SIGNATURE_DOUBT * signature) ** 2 + SIGNATURE_FLOOR**2
+    spread = np.sqrt(variance + (murkier - signature) ** 2)
+    return student((ratio - signature) / spread) / spread
+
+
+def _face_value(pixels: Brightness, behind: Array) -> Array:
+    """A whole deck is as warm as its mean, and broken cloud as its coldest part."""
+    gaps = pixels.spread**2 / (pixels.spread**2 + (BROKEN * (behind - pixels.mean)) ** 2)
+    return pixels.mean + gaps * (pixels.cold - pixels.mean)
+
+
+def _of_brightness(
+    tracer: Tracer, air: Air, main: View, warmest: Array, sunlit: Array, veil: Veil
+) -> tuple[Array, Array]:
+    """The likelihood of a cloud's brightness temperature, and that temperature.
+
+    An opaque cloud is about as warm as it looks. A thin one lets any share of the ground through,
+    and shows the unevenness of its depth. In the ``sunlit`` share it can look warmer by any amount.
+    """
+    to_kelvin = partial(brightness_temperature, wavelength=main.wavelength)
+    opaque, behind = to_kelvin(main.opaque), to_kelvin(np.fmax(main.opaque[-1], warmest))
+    direct, unveiled = (_face_value(own, behind) for own in (tracer.direct, tracer.unveiled))
+    ripple = to_kelvin(radiance(direct, main.wavelength) + np.sqrt(veil.power)) - direct
+    is_veil = ripple**2 / (ripple**2 + FAINT_VEIL**2)
+    dimming = is_veil * np.maximum(unveiled - direct, 0)
+    # Where even the warmest pixels are colder than the ground, the veil may never clear.
+    haze = is_veil * veil.overlap * HAZE * np.tanh((behind - to_kelvin(warmest)) / HAZE)
+    kelvin = direct + dimming + haze
+    spread = TOP_DOUBT**2 + np.gradient(opaque, axis=0) ** 2 / 12 + air.doubt**2
+    spread = spread + (to_kelvin(main.murkier[0]) - opaque) ** 2
+    spread = np.sqrt(spread + (DIMMING_DOUBT * dimming) ** 2 + (HAZE_DOUBT * haze) ** 2)
+    score = (kelvin - opaque) / spread
+    is_colder = 0.5 + 0.5 * score / np.sqrt(2 + score * score)
+    contrast = np.maximum(behind - opaque, 2)
+    passing = np.clip((kelvin - opaque) / contrast, 1e-3, 1)
+    unevenness = -PATCHY * contrast * passing * np.log(passing) / tracer.direct.unevenness
+    thin = is_colder / contrast / (1 + unevenness**2) ** PATCHY_POWER
+    density = OPAQUE * 0.375 * student(score) / spread + (1 - OPAQUE) * thin
+    return cells.normalised(density) * (1 - sunlit) + cells.normalised(is_colder) * sunlit, kelvin
+
+
+def _vapour(tracer: Tracer, views: Sequence[View], pressure: Array) -> tuple[Array, Array]:
+    """`Evidence.vapour` and its band. Vapour is what a vapour band shows and the main one not."""
+    moving, whole = (np.einsum("aa...->a...", own) for own in (tracer.moving, tracer.whole))
+    moving = np.maximum(moving, 1e-4 * whole) + 1e-15
+    says = (moving / (np.maximum(whole - moving, 1e-4 * whole) + 1e-15)) ** STEERING
+    says = cells.normalised(says * (tracer.seen > 0))
+    is_cloud = moving[0] / (moving[0] + (VAPOUR_TEXTURE * views[0].weighting.sum(axis=0)) ** 2)
+    shared = np.maximum(tracer.moving[0], 0) ** 2 / (
+        moving * (moving[0] + CHANCE_TEXTURE * whole[0])
+    )
+    shared[0] = 1
+    cloud = np.sum(says * np.minimum(shared, 1) * is_cloud, axis=0)
+    shares = says * (1 - np.minimum(shared, 1) * is_cloud)
+    shares[[kind_of(view.wavelength) != VAPOUR for view in views]] = 0
+    shares = (shares / (cloud + shares.sum(axis=0) + cells.TINY)).astype(np.float32)
+    # The motion is the mean wind of a deep layer, and so that of a level in its middle.
+    centre, whole = np.zeros(is_cloud.shape, np.float32), shares.sum(axis=0)
+    for share, view in zip(shares, views, strict=True):
+        if share.any():
+            centre += share * np.sum(pressure * cells.normalised(view.weighting + 1e-12), axis=0)
+    score = (pressure - centre / (whole + 1e-20)) / VAPOUR_DOUBT
+    return whole * cells.normalised(np.exp(-(score**2) / 2)), shares.argmax(axis=0)
+
+
+def sunlit_share(wavelength: float, sun: Array, seen: Array) -> Array:
+    """How much of the radiance that is ``seen`` may be reflected, at that cosine of the ``sun``."""
+    reflected = DAZZLE * SUN_DILUTION * radiance(np.array(SUN), wavelength) * np.maximum(sun, 0)
+    return np.nan_to_num(1 - np.exp(-((reflected / seen) ** 2))).astype(np.float32)
+
+
+def evidence_of(
+    tracer: Tracer, air: Air, views: Sequence[View], warmest: Array, sun: Array, veil: Veil
+) -> Evidence:
+    """``warmest`` is the main band's radiance, and ``sun`` the cosine of the sun's zenith angle."""
+    main, counts = views[0], np.minimum(tracer.seen / WELL_SEEN, 1).astype(np.float32)
+    sunlit = sunlit_share(main.wavelength, sun, radiance(tracer.direct.mean, main.wavelength))
+    cloud, kelvin = _of_brightness(tracer, air, main, warmest, sunlit, veil)
+    cloud = np.nan_to_num(cloud, nan=1) ** BRIGHTNESS_POWER
+    for index, band in enumerate(views[1:], 1):
+        weight = SIGNATURE_POWER * counts[0] * counts[index] * (1 - sunlit)
+        cloud *= cells.normalised(_of_signature(tracer, main, band, index)) ** weight
+    vapour, band_index = _vapour(tracer, views, air.pressure)
+    coherence = np.clip(tracer.moving[0, 0] / (tracer.whole[0, 0] + cells.TINY), 0, 1) * counts[0]
+    return Evidence(cells.normalised(cloud), vapour, coherence.astype("f4"), kelvin, band_index)

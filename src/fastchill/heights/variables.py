@@ -1,0 +1,118 @@
+"""A result's variables of height: the median pressure, and what its doubt does to a wind."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastchill.geo.geometry import EARTH_WINDS
+from fastchill.heights import cells
+from fastchill.heights.air import Air, Levels, air_of
+from fastchill.heights.model import BITS, Layer, Placed, placed
+from fastchill.heights.tracers import Moving
+from fastchill.kernels import heights as kernels
+from fastchill.references.profile import Profile
+from fastchill.results.findings import Findings
+from fastchill.results.quality import coarse_speed
+from fastchill.support.bands import banded
+from fastchill.support.types import Array
+
+# m/s per hPa in each component: where the profile has no winds; and what a forecast's winds miss.
+TYPICAL_SHEAR, HIDDEN_SHEAR = 0.03, 0.01
+DEEP = 100.0  # hPa of error, from which cloud is flagged as thin or layered
+BEST_FIT = 4.0  # m/s within which a forecast's wind fits
+Planes = dict[str, Array]
+
+
+def heights_of(
+    layers: Sequence[Findings], moving: Sequence[Moving], profile: Profile
+) -> list[Planes]:
+    """The attributes that a ``profile`` adds to each of the ``layers``, which have their flags."""
+    geometry = layers[0].geometry
+    shape, stride = geometry.grid.shape, geometry.coarse[1]
+    if (level := geometry.level_pressure) is not None:
+        none = np.where(geometry.off_earth, np.nan, 0).astype(np.float32)
+        planes = {"air_pressure": none + level, "air_pressure_standard_error": none}
+        planes |= {"shear_error": none, "height_flag": np.zeros(shape, np.int8)}
+        planes["tracer_height"] = _at(none + level, profile.levels, profile.height, stride)
+        return [planes | _by_forecast(own, profile, planes["tracer_height"]) for own in layers]
+    levels = Levels(profile, stride, tuple(-(-size // cells.SIDE) for size in shape))
+    air, told = air_of(profile, levels), []
+    for own, pixels in zip(layers, moving, strict=True):
+        speed = geometry.refined(coarse_speed(own)) if geometry.wind_names else None
+        told.append(Layer(pixels, np.asarray(own.quality_flag == 0), speed))
+    found = []
+    for own, height in zip(layers, placed(geometry, air, told), strict=True):
+        planes = _on_pixels(own, height, air, profile, levels)
+        found.append(planes | _by_forecast(own, profile, planes["tracer_height"]))
+    return found
+
+
+def _at(pressure: Array, levels: Array, columns: Array, stride: int) -> Array:
+    kernels.at_pressures(pressure, levels, columns, stride, found := np.empty_like(pressure))
+    return found
+
+
+def _on_pixels(
+    layer: Findings, height: Placed, air: Air, profile: Profile, levels: Levels
+) -> Planes:
+    geometry, shape = layer.geometry, layer.tracked.shape
+    probability = cells.normalised(np.nan_to_num(height.probability, nan=1))
+
+    def expected(columns: Array) -> Array:
+        return cells.on_pixels(np.sum(probability * columns, axis=0), shape)
+
+    def at_median(columns: Array) -> Array:
+        ground_up = np.ascontiguousarray(np.moveaxis(columns[::-1], 0, -1), float)
+        return _at(median, levels.pressure[::-1].copy(), ground_up, cells.SIDE)
+
+    def about_median(*columns: Array) -> Array:
+        """The mean products of their departures from their values at the median."""
+        means, centres = ([*map(f, columns)] for f in (expected, at_median))
+        out = np.empty((len(columns), len(columns), *shape), np.float32)
+        for a, b in zip(*np.triu_indices(len(columns)), strict=True):
+            out[a, b] = expected(columns[a] * columns[b]) - means[a] * means[b]
+            out[a, b] = out[b, a] = out[a, b] + (means[a] - centres[a]) * (means[b] - centres[b])
+        return out
+
+    median, cumulative = np.empty(shape, np.float32), np.cumsum(probability, axis=0)
+    kernels.medians(
+        np.moveaxis(cumulative, 0, -1).astype("f4", "C"), levels.pressure, cells.SIDE, median
+    )
+    median[cells.repeated(np.isnan(height.probability[0]), shape) | geometry.off_earth] = np.nan
+    variance = about_median(air.pressure)[0, 0]
+    shear, unknown = np.zeros((2, 2, *shape), np.float32), np.ones((1, 1), np.float32)
+    if profile.winds and geometry.wind_names == EARTH_WINDS:
+        shear = about_median(*(np.nan_to_num(levels.of(own)) for own in profile.winds))
+        top, base = levels.ends(profile.winds[0])
+        unknown = expected(~((air.pressure > top - DEEP / 2) & (air.pressure < base + DEEP / 2)))
+    shear[[0, 1], [0, 1]] += variance * (
+        HIDDEN_SHEAR**2 + unknown * (TYPICAL_SHEAR**2 - HIDDEN_SHEAR**2)
+    )
+    flag = cells.repeated(height.height_flag, shape) | np.isnan(median) * BITS["no_level_fits"]
+    planes = {
+        "air_pressure": median,
+        "air_pressure_standard_error": np.sqrt(variance),
+        "tracer_temperature": at_median(air.kelvin),
+        "tracer_height": at_median(air.metres),
+        "shear_error": np.sqrt(np.trace(shear)),
+        "height_flag": flag | (variance > DEEP**2) * BITS["thin_or_layered_cloud"],
+    }
+    if geometry.wind_names:
+        planes["shear_covariance"] = shear
+    if len(geometry.bands) > 1:
+        planes["height_channel"] = cells.repeated(height.height_channel, shape)
+    return planes
+
+
+def _by_forecast(layer: Findings, profile: Profile, metres: Array) -> Planes:
+    """The level of best fit, which is only ever reported; and the place beneath the tracer."""
+    geometry, planes = layer.geometry, {}
+    if profile.winds and geometry.wind_names == EARTH_WINDS:
+        planes["best_fit_pressure"] = best = np.empty_like(metres)
+        stride = geometry.coarse[1]
+        kernels.best_fits(layer.wind, profile.levels, *profile.winds, stride, BEST_FIT, best)
+    if (satellite := geometry.satellite) and geometry.positions:
+        seen = np.broadcast_arrays(*geometry.positions, metres)
+        places = banded(lambda *own: np.array(satellite.beneath(*own), np.float32), *seen)
+        planes["corrected_longitude"], planes["corrected_latitude"] = places
+    return planes
