@@ -208,6 +208,8 @@ def summary(result: Result) -> str:
             np.nanmedian, (result.air_pressure, result.air_pressure_standard_error)
         )
         lines.append(f"Median pressure {pressure:.0f} hPa, error {doubt:.0f} hPa")
+        if geometry.level_pressure is None and "wavelength" not in geometry.sensor:
+            lines[-1] += "; the band's attribute wavelength, in micrometres, would narrow that"
     if (flag := result.quality_flag) is not None:
         flag = flag[~geometry.off_earth]
         shares = {name: np.mean(flag & bit > 0) for name, bit in FLAG_BITS["quality_flag"].items()}

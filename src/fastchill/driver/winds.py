@@ -10,7 +10,7 @@ from fastchill.inference.maps import NO_MAPS
 from fastchill.inference.modes import Canvas, LayeredCanvas, chosen
 from fastchill.references.profile import Profile
 from fastchill.results.findings import Findings, Found, Layer
-from fastchill.results.quality import error_flag, speed_notes, tracking_flag
+from fastchill.results.quality import error_flag, height_flagged, speed_notes, tracking_flag
 from fastchill.results.quality_index import quality_index
 from fastchill.results.result import Result
 from fastchill.results.slip import slip_of
@@ -18,19 +18,12 @@ from fastchill.settings import GROUND
 from fastchill.storage.layer_format import SEEN
 from fastchill.support.types import Array
 
-NO_WAVELENGTH = (
-    "The thermal band states no wavelength, so the heights allow for any, and fewer are usable. "
-    "Give its variable the attribute wavelength, in micrometres."
-)
-
 
 def as_wind(result: Result, profile: Profile | None, canvas: Canvas | None) -> Result:
     """``result``, from that ``canvas``."""
     geometry, maps = result.geometry, canvas.maps if canvas else NO_MAPS
     notes = (*result.diagnostics.notes, *geometry.notes(), *speed_notes(result))
-    if profile:
-        is_unknown = geometry.level_pressure is None and not geometry.bands[0].wavelength
-        notes += profile.notes + (NO_WAVELENGTH,) * is_unknown
+    notes += profile.notes if profile else ()
     run = {"model": result.model, "diagnostics": replace(result.diagnostics, notes=notes)}
     views = {"brightness_temperature": geometry.temperature}
     views["satellite_zenith_angle"] = geometry.zenith_angle()
@@ -61,8 +54,10 @@ def _moving(layer: Findings, presence: Array, information: Array | None) -> Movi
 
 def _of_one(found: Found, heights: Planes) -> tuple[Found, Planes]:
     """One layer as a wind at its ``heights``; and all new planes, but for the flag."""
-    added = heights | slip_of(found)
-    found = found._with(**added)
+    found = found._with(**heights)
+    found = found._with(quality_flag=height_flagged(found))
+    slip = slip_of(found)
+    found, added = found._with(**slip), heights | slip
     if (index := quality_index(found)) is not None:
         added["quality_index"] = index
     return found._with(quality_index=index, quality_flag=error_flag(found)), added

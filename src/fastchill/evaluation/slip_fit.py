@@ -178,12 +178,12 @@ def report(runs: Sequence[WindPair]) -> str:
                 shares = (f"{np.mean(share):.0%}" for share in ([p.usable for p in tried], inside))
                 means = np.exp(np.log([ratio, plain]).mean(axis=1))
                 rows.append([name, means[0], within, *shares, half.mean(), means[1]])
-    spread, still, eddies = fitted(pairs, by_law)
+    spread, speed, still = fitted(pairs, by_law)
     whole = [pair for pair in pairs if np.isfinite(pair.reach)]
     reach = np.exp(np.average(np.log([pair.reach for pair in whole]), weights=_weights(whole)))
     header = ["Left out", "Law / true", "Within 1.5", "Usable", "In ellipse", "Best half"]
     return (
         f"{markdown_table([*header, 'Constant factor / true'], rows)}\n\n"
-        f"spread {spread:.2f}, still {still:.2f} m/s, eddies {eddies:.2f} m/s, "
+        f"spread {spread:.2f}, speed {speed:.3f}, still {still:.2f} m/s, "
         f"reach {reach / 1e3:.0f} km; the constant factor is {fitted(pairs, by_factor)[0]:.2f}"
     )

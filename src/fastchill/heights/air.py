@@ -27,7 +27,7 @@ LOW_CLOUD, HIGH_CLOUD = 700.0, 400.0  # hPa, as the WMO divides cloud
 DRYING, DRY_ODDS = 0.125, 0.005  # the fall of humidity that divides cloud's odds by e; their floor
 LOW_ODDS, HIGH_ODDS = 0.6, 2.5  # added to those of middle cloud, where no humidity is given
 CAPPED_ODDS = 5.0  # added under a full inversion
-BELOW_TROPOPAUSE = 30.0  # hPa at which the odds are halved
+BELOW_TROPOPAUSE = 50.0  # hPa at which the odds are halved
 
 
 class Air(NamedTuple):
@@ -108,7 +108,7 @@ def air_of(profile: Profile, levels: Levels) -> Air:
     lapse = -1e3 * np.gradient(kelvin, axis=0) / np.gradient(metres, axis=0)
     capped = np.clip(2 * np.gradient(lapse, axis=0) / FULL_INVERSION, 0, 1)
     odds *= 1 + CAPPED_ODDS * capped * (pressure > HIGHEST_INVERSION)
-    odds *= expit((pressure - tropopause - BELOW_TROPOPAUSE) / 20) * expit(
+    odds *= expit((pressure - tropopause - BELOW_TROPOPAUSE) / 25) * expit(
         (pressure[-1] - CLOUD_BASE - pressure) / 15
     )
     odds *= np.where(pressure > base + CLOUD_BASE, np.float32(UNDERGROUND), 1)

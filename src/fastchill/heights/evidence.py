@@ -22,6 +22,8 @@ VALUES = 90.0  # independent ones in a cell's covariances
 SIGNATURE_DOUBT, SIGNATURE_FLOOR = 0.04, 0.005  # a share of it, and the least
 OPAQUE, TOP_DOUBT = 0.3, 1.5  # the share of cloud that is; kelvin between its top and the profile
 UNEVEN_TOP = 6.0  # kelvin over which the top of one deck varies
+BLIND = 0.25  # the least share of cloud, where no band sees below the vapour
+VISIBLE = 0.03  # the share of its light that must get out, for a cloud to be tracked
 BROKEN = 0.2  # the spread of a cloud's brightness over its contrast, from which it has gaps
 PATCHY, PATCHY_POWER = 0.15, 1.5  # the least relative spread of thin cloud's depth; the law's power
 FAINT_VEIL, HAZE = 0.2, 10.0  # kelvin: the texture from which a veil counts; the most that it hides
@@ -53,11 +55,18 @@ class Evidence(NamedTuple):
     vapour_band: Array
 
 
-class Veil(NamedTuple):
-    """The layers above one: their texture's ``power``, and the share of it that they overlap."""
+class Beside(NamedTuple):
+    """Other layers: the ``power`` of their texture, and the share of this one that they overlap."""
 
     power: Array
     overlap: Array
+
+    def shows(self, kelvin: Array, wavelength: float) -> Array:
+        """From 0 to 1, how far the main band sees them, where it is that bright."""
+        ripple = brightness_temperature(
+            radiance(kelvin, wavelength) + np.sqrt(self.power), wavelength
+        )
+        return np.asarray(1 - 1 / (1 + ((ripple - kelvin) / FAINT_VEIL) ** 2))
 
 
 def student(score: Array) -> Array:
@@ -101,7 +110,7 @@ def _face_value(pixels: Brightness, behind: Array) -> Array:
 
 
 def _of_brightness(
-    tracer: Tracer, air: Air, main: View, warmest: Array, sunlit: Array, veil: Veil
+    tracer: Tracer, air: Air, main: View, warmest: Array, sunlit: Array, veil: Beside, under: Beside
 ) -> tuple[Array, Array]:
     """The likelihood of a cloud's brightness temperature, and that temperature.
 
@@ -111,8 +120,7 @@ def _of_brightness(
     to_kelvin = partial(brightness_temperature, wavelength=main.wavelength)
     opaque, behind = to_kelvin(main.opaque), to_kelvin(np.fmax(main.opaque[-1], warmest))
     direct, unveiled = (_face_value(own, behind) for own in (tracer.direct, tracer.unveiled))
-    ripple = to_kelvin(radiance(direct, main.wavelength) + np.sqrt(veil.power)) - direct
-    is_veil = ripple**2 / (ripple**2 + FAINT_VEIL**2)
+    is_veil = veil.shows(direct, main.wavelength)
     dimming = is_veil * np.maximum(unveiled - direct, 0)
     # Where even the warmest pixels are colder than the ground, the veil may never clear.
     haze = is_veil * veil.overlap * HAZE * np.tanh((behind - to_kelvin(warmest)) / HAZE)
@@ -126,7 +134,8 @@ def _of_brightness(
     passing = np.clip((kelvin - opaque) / contrast, 1e-3, 1)
     unevenness = -PATCHY * contrast * passing * np.log(passing) / tracer.direct.unevenness
     thin = is_colder / contrast / (1 + unevenness**2) ** PATCHY_POWER
-    density = OPAQUE * 0.375 * student(score) / spread + (1 - OPAQUE) * thin
+    share = OPAQUE * (1 - under.overlap * under.shows(direct, main.wavelength))
+    density = share * 0.375 * student(score) / spread + (1 - share) * thin
     return cells.normalised(density) * (1 - sunlit) + cells.normalised(is_colder) * sunlit, kelvin
 
 
@@ -137,6 +146,8 @@ def _vapour(tracer: Tracer, views: Sequence[View], pressure: Array) -> tuple[Arr
     says = (moving / (np.maximum(whole - moving, 1e-4 * whole) + 1e-15)) ** STEERING
     says = cells.normalised(says * (tracer.seen > 0))
     is_cloud = moving[0] / (moving[0] + (VAPOUR_TEXTURE * views[0].weighting.sum(axis=0)) ** 2)
+    if kind_of(views[0].wavelength) == VAPOUR:
+        is_cloud = np.maximum(is_cloud, BLIND)
     shared = np.maximum(tracer.moving[0], 0) ** 2 / (
         moving * (moving[0] + CHANCE_TEXTURE * whole[0])
     )
@@ -161,13 +172,20 @@ def sunlit_share(wavelength: float, sun: Array, seen: Array) -> Array:
 
 
 def evidence_of(
-    tracer: Tracer, air: Air, views: Sequence[View], warmest: Array, sun: Array, veil: Veil
+    tracer: Tracer,
+    air: Air,
+    views: Sequence[View],
+    warmest: Array,
+    sun: Array,
+    veil: Beside,
+    under: Beside,
 ) -> Evidence:
     """``warmest`` is the main band's radiance, and ``sun`` the cosine of the sun's zenith angle."""
     main, counts = views[0], np.minimum(tracer.seen / WELL_SEEN, 1).astype(np.float32)
     sunlit = sunlit_share(main.wavelength, sun, radiance(tracer.direct.mean, main.wavelength))
-    cloud, kelvin = _of_brightness(tracer, air, main, warmest, sunlit, veil)
+    cloud, kelvin = _of_brightness(tracer, air, main, warmest, sunlit, veil, under)
     cloud = np.nan_to_num(cloud, nan=1) ** BRIGHTNESS_POWER
+    cloud *= main.passing / (main.passing + VISIBLE)
     for index, band in enumerate(views[1:], 1):
         weight = SIGNATURE_POWER * counts[0] * counts[index] * (1 - sunlit)
         cloud *= cells.normalised(_of_signature(tracer, main, band, index)) ** weight

@@ -10,7 +10,7 @@ from fastchill.geo.satellite import sun_cosine
 from fastchill.geo.spectrum import CO2, VAPOUR, WINDOW, Band, brightness_temperature, kind_of
 from fastchill.heights import cells
 from fastchill.heights.air import Air
-from fastchill.heights.evidence import TOP_DOUBT, Evidence, Veil, evidence_of
+from fastchill.heights.evidence import TOP_DOUBT, Beside, Evidence, evidence_of
 from fastchill.heights.posterior import Height, Known, heights
 from fastchill.heights.tracers import Moving, Radiances, Tracer
 from fastchill.heights.transfer import View, views
@@ -81,37 +81,41 @@ def _as_band(
     wavelengths = [wavelength, *(band.wavelength or 0.0 for band in bands[1:])]
     radiances = Radiances([band.kelvin for band in bands], wavelengths)
     warmest, count = radiances.warmest, len(layers)
-    beside = [layers[n - 1 if n else 1].moving if count > 1 else None for n in range(count)]
+    nearest = [layers[n - 1 if n else 1].moving if count > 1 else None for n in range(count)]
     tracers = [
-        radiances.tracer(own.moving, other) for own, other in zip(layers, beside, strict=True)
+        radiances.tracer(own.moving, other) for own, other in zip(layers, nearest, strict=True)
     ]
     del radiances
     slant, sun = _sky(geometry, warmest.shape[1:])
     seen_by = views(air, wavelengths, warmest, slant)
     pixels = cells.totals(np.ones(geometry.grid.shape, np.float32))
 
-    def known(n: int, above: Sequence[int]) -> Known:
-        (moving, is_usable, speed), veil = layers[n], Veil(0 * pixels, 0 * pixels)
-        if above:
-            power = np.sum([np.maximum(tracers[m].moving[0, 0], 0) for m in above], axis=0)
-            cover = np.max([layers[m].moving.presence for m in above], axis=0)
-            (overlap,) = cells.means(cover, moving.presence + np.float32(1e-3), VEILING)
-            veil = Veil(cells.around(power, VEILING), overlap)
+    def beside(n: int, others: Sequence[int]) -> Beside:
+        if not others:
+            return Beside(0 * pixels, 0 * pixels)
+        power = np.sum([np.maximum(tracers[m].moving[0, 0], 0) for m in others], axis=0)
+        cover = np.max([layers[m].moving.presence for m in others], axis=0)
+        (overlap,) = cells.means(cover, layers[n].moving.presence + np.float32(1e-3), VEILING)
+        return Beside(cells.around(power, VEILING), overlap)
+
+    def known(n: int, above: Sequence[int], below: Sequence[int]) -> Known:
+        moving, is_usable, speed = layers[n]
+        others = beside(n, above), beside(n, below)
         return Known(
-            evidence_of(tracers[n], air, seen_by, warmest[0], sun, veil),
+            evidence_of(tracers[n], air, seen_by, warmest[0], sun, *others),
             cells.totals(moving.presence * is_usable) / pixels,
             None if speed is None else cells.means(speed, np.isfinite(speed), 1.0)[0],
         )
 
     order = [0]
     if count > 1:
-        alone = [known(n, ()) for n in range(count)]
+        alone = [known(n, (), ()) for n in range(count)]
         depths = [
             np.average(np.sum(height.probability * air.pressure, 0), weights=own.presence + 1e-6)
             for own, height in zip(alone, heights(air, alone, 1), strict=True)
         ]
         order = np.argsort(depths + OWN_ORDER * np.arange(count)).tolist()
-    ordered = [known(n, order[:rank]) for rank, n in enumerate(order)]
+    ordered = [known(n, order[:rank], order[rank + 1 :]) for rank, n in enumerate(order)]
     found = dict(zip(order, zip(heights(air, ordered), ordered, strict=True), strict=True))
     channels = np.array([band.channel for band in bands], np.int8)
     is_seen = np.isfinite(warmest).any(axis=0)

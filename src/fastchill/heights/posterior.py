@@ -96,8 +96,10 @@ def heights(air: Air, layers: Sequence[Known], rounds: int = ROUNDS) -> list[Hei
             if turn < rounds - 1 and len(layers) == 1:
                 continue
             cloud = normalised(around(clouds[n], VECTOR) * _of_speed(pressure, layer.speed))
-            vapour = normalised(around(layer.evidence.vapour, VAPOUR) * order + 1e-20)
+            vapour = normalised(around(layer.evidence.vapour, VAPOUR) + 1e-20) * order
             share = np.clip(around(shares[n], VAPOUR), 0, 1)
-            share, _ = normalised(np.array([CLOUD_ODDS * share**DECISIVE, (1 - share) ** DECISIVE]))
+            room = np.sqrt(vapour.sum(axis=0))  # vapour that is out of order is more likely cloud
+            odds = CLOUD_ODDS * share**DECISIVE, (1 - share) ** DECISIVE * room
+            share, vapour = normalised(np.array(odds))[0], normalised(vapour)
             found.append(Height(share * _through(steering, cloud) + (1 - share) * vapour, share))
     return found

@@ -24,7 +24,7 @@ VAPOUR_LINES = {5.5: 1.0, 5.9: 8.0, 6.2: 10.0, 6.7: 6.0, 6.95: 3.0, 7.35: 1.2, 7
 CO2_DEPTHS = {4.15: 1.0, 4.3: 30.0, 4.55: 1.0, 12.9: 0.4, 13.3: 1.0, 14.2: 10.0, 15.0: 100.0}
 OZONE_DEPTH = 0.7
 LEEWAY, BISECTIONS = 6.0, 8
-MURKIER = 1.22  # the factor on a depth that is one standard error
+MURKIER, GUESSED_MURKIER = 1.2, 1.6  # a standard error of a depth, and of one that nothing fits
 
 
 class View(NamedTuple):
@@ -33,6 +33,7 @@ class View(NamedTuple):
     Attributes:
         wavelength: In micrometres.
         opaque: ``(levels, rows, columns)``: of opaque cloud on each level.
+        passing: ``(levels, rows, columns)``: the share of that cloud's own light that gets out.
         clear: ``(rows, columns)``: of what lies behind the cloud.
         murkier: Both, were the air one standard error more absorbing.
         weighting: ``(levels, rows, columns)``: the fall in ``clear`` per relative rise of vapour.
@@ -40,6 +41,7 @@ class View(NamedTuple):
 
     wavelength: float
     opaque: Array
+    passing: Array
     clear: Array
     murkier: tuple[Array, Array]
     weighting: Array
@@ -105,14 +107,15 @@ def views(air: Air, wavelengths: Sequence[float], warmest: Array, slant: Array) 
         is_vapour = kind_of(wavelength) == VAPOUR
         if index or is_vapour:
             depth = _fitted(depth, emitted, floor, warm)
-        opaque, murkier = (opaque_radiance(size * depth, emitted) for size in (1, MURKIER))
+        is_guessed = not index and kind_of(wavelength) in (CO2, OZONE)
+        sizes = 1, GUESSED_MURKIER if is_guessed else MURKIER
+        opaque, murkier = (opaque_radiance(size * depth, emitted) for size in sizes)
         if not (index or is_vapour):
             floor = level_of(opaque, warm)
         clear, weighting = at_level(opaque, floor), np.zeros((1, 1, 1), np.float32)
         if kind_of(wavelength) in (VAPOUR, WINDOW):  # the other gases are well mixed
             weighting = np.maximum(np.gradient(depth, axis=0) * (clear - opaque), 0)
             weighting *= np.arange(len(depth))[:, None, None] <= floor
-        found.append(
-            View(wavelength, opaque, clear, (murkier, at_level(murkier, floor)), weighting)
-        )
+        other = murkier, at_level(murkier, floor)
+        found.append(View(wavelength, opaque, np.exp(-depth), clear, other, weighting))
     return found

@@ -1,11 +1,11 @@
 """The columns of a table of winds or of a sounding, under the names that people give them."""
 
 import re
-from contextlib import suppress
+import warnings
 
 import numpy as np
 
-from fastchill.errors import InputError
+from fastchill.errors import FastchillWarning, InputError
 from fastchill.geo import moisture, units
 from fastchill.geo.compass import components
 from fastchill.readers.tables import Table
@@ -83,14 +83,19 @@ def columns_of(table: Table, with_air: bool = False) -> Points:
 
 
 def _humidity(table: Table, pressure: Array, kelvin: Array) -> Points:
-    """From the first column that can be read."""
-    for name, kind in HUMIDITIES.items():
-        if table.has((name,)):
-            with suppress(InputError), np.errstate(all="ignore"):  # it is optional
-                values, unit = table.numbers(name), table.units[name]
-                found = moisture.relative(kind, values, unit, pressure, kelvin)
-                if found is not None and np.isfinite(found).any():
-                    return {"humidity": found}
+    """From the first column that has any. It is optional, so a fault in it is only a warning."""
+    for name in (name for name in HUMIDITIES if table.has((name,))):
+        try:
+            values, unit = table.numbers(name), table.units[name]
+            with np.errstate(all="ignore"):  # a wrong temperature is refused later
+                found = moisture.relative(HUMIDITIES[name], values, unit, pressure, kelvin)
+            if found is None:
+                raise InputError(f"{table.path}: state the unit of {name} in brackets.")
+        except InputError as error:
+            warnings.warn(f"That humidity was not used. {error}", FastchillWarning, stacklevel=2)
+        else:
+            if np.isfinite(found).any():
+                return {"humidity": found}
     return {}
 
 
@@ -117,16 +122,12 @@ def _winds(table: Table) -> Points:
     return {"u": u, "v": v}
 
 
-def unread(table: Table, found: Points) -> tuple[str, ...]:
-    """Notes, if the table seems to have humidity or winds that were not ``found``."""
-    notes: tuple[str, ...] = ()
-    if "t" in found and "humidity" not in found and HUMIDITIES.keys() & table.header:
-        notes = (f"The humidity in {table.path} was not used; give numbers, and their unit.",)
+def unread_winds(table: Table, found: Points) -> tuple[str, ...]:
+    """A note, if the table seems to have winds and none were ``found``."""
     names = [name for name in table.header if re.search(WINDLIKE, name)]
     if "u" in found or not names:
-        return notes
+        return ()
     return (
-        *notes,
         f"No winds were read from the columns {', '.join(names)} of {table.path}. Name a pair of "
         "them u and v, or speed and direction, with their units in brackets.",
     )

@@ -14,7 +14,7 @@ from fastchill.errors import InputError
 from fastchill.geo import moisture
 from fastchill.geo.compass import components
 from fastchill.geo.geolocation import EARTH_RADIUS, unit_vectors
-from fastchill.readers.columns import Points, columns_of, table_in, unread
+from fastchill.readers.columns import Points, columns_of, table_in, unread_winds
 from fastchill.readers.tables import Table
 from fastchill.support.types import Array, PathLike, Record
 
@@ -82,7 +82,7 @@ def _with_pressures(pressure: Array, height: Array) -> Array:
 
 def in_table(table: Table, columns: Points) -> list[Sounding]:
     """One for each station and launch in its ``columns``."""
-    about = {"notes": unread(table, columns), "is_typed": True}
+    about = {"notes": unread_winds(table, columns), "is_typed": True}
     names = _stations(table)
     return [
         Sounding.of(str(names[rows[0]]), {k: v[rows] for k, v in columns.items()}, **about)
@@ -156,7 +156,7 @@ def in_wyoming(path: PathLike, text: str) -> Iterator[Sounding]:
             columns["time"] = np.array(date.to_datetime64(), "M8[s]")
         if table.rows:
             station = re.search(r"\d{5}", earlier[-1][0]) if earlier else None
-            notes = unread(table, columns)
+            notes = unread_winds(table, columns)
             yield Sounding.of(station[0] if station else "", columns, notes=notes, is_titled=True)
 
 

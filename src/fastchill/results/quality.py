@@ -18,7 +18,7 @@ MOST_CHANGE = (0.5, 0.25)  # between intervals: pixels, plus a share of the moti
 MOST_ZENITH = 75.0  # degrees, at which a pixel is four times as long as it is wide
 POLAR, THINNEST = 80.0, 0.1  # degrees of latitude; a pixel's width over its length
 MOST_SHEAR = 5.0  # m/s that the doubt in its height may add to a wind's rms error
-MOST_ERROR = 12.0  # m/s: the rms error of a wind that says no more than a climate does
+MOST_ERROR = 20.0  # m/s: the rms error of a wind that says no more than a climate does
 LOST = (3.0, 0.5)  # the same for a pattern: pixels, and a share of its motion
 BITS = {name: np.int16(bit) for name, bit in FLAG_BITS["quality_flag"].items()}
 FASTEST = 150.0  # m/s; the strongest jets reach about 130
@@ -71,17 +71,26 @@ def tracking_flag(result: Findings, mismatch: Array | None) -> Array:
     if isinstance(result, Layer):
         found["layer_not_seen"] = result.presence < SEEN
     found["not_converged"] = np.array(not result.diagnostics.converged)
-    return _with_bits(np.zeros(is_still.shape, np.int16), found)
+    flag = np.zeros(is_still.shape, np.int16)
+    for name, applies in found.items():
+        flag |= applies * BITS[name]
+    return flag
+
+
+def height_flagged(result: Findings) -> Array:
+    """Its flag, and the bit for a height that is too doubtful to use."""
+    assert result.quality_flag is not None
+    if result.shear_error is None:
+        return result.quality_flag
+    return result.quality_flag | ~(result.shear_error <= MOST_SHEAR) * BITS["height_unknown"]
 
 
 def error_flag(result: Findings) -> Array:
-    """Its `tracking_flag`, and the bits that need its height and its whole error."""
-    assert result.quality_flag is not None
-    geometry, found = result.geometry, {}
-    if result.shear_error is not None:
-        found["height_unknown"] = ~(result.shear_error <= MOST_SHEAR)
+    """`height_flagged`, and the bit for an absurd error."""
+    geometry, flag = result.geometry, height_flagged(result)
     if (pixels := result.jensen_bound) is not None:
         is_lost = pixels > np.maximum(LOST[0], LOST[1] * np.hypot(*result.displacement))
+        is_lost &= not (geometry.wind_names and geometry.medium == "air")
         if geometry.wind_names and geometry.medium not in ("water", "ice"):
             # The coarse metric spares a run the positions of all its pixels.
             coarse, stride = geometry.coarse
@@ -90,13 +99,7 @@ def error_flag(result: Findings) -> Array:
             for times, part in ((2, result.slip_error), (1, result.shear_error)):
                 squares += 0 if part is None else times * part**2
             is_lost |= squares > MOST_ERROR**2
-        found["error_too_large"] = is_lost
-    return _with_bits(result.quality_flag.copy(), found)
-
-
-def _with_bits(flag: Array, found: dict[str, Array]) -> Array:
-    for name, applies in found.items():
-        flag |= applies * BITS[name]
+        flag = flag | is_lost * BITS["error_too_large"]
     return flag
 
 

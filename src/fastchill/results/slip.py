@@ -5,8 +5,8 @@
     ice:     0
     unknown: 1 / (1 / air + 1 / (water + (change^2 / AIRY)^2))
 
-The signs are the wind's spread around the pixel, how nearly the pattern stands still, and 1.
-``change`` is the speed of a shift that would alter the images as much as their growth and
+The signs are the wind's spread around the pixel, its speed, and how nearly the pattern stands
+still. ``change`` is the speed of a shift that would alter the images as much as their growth and
 decay do. All are in m/s, so none hangs on the cadence. See docs/errors.md.
 """
 
@@ -15,26 +15,27 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from fastchill.geo.geometry import applied, carried
+from fastchill.geo.geometry import applied
 from fastchill.results.findings import Findings
 from fastchill.support.types import Array
 
 AROUND = 1.5  # correlation lengths: the Gaussian over which the spread is taken
 FLAGGED = 1e-3  # what a vector that is no wind counts for in it
-STILL, COARSE = 1.0, 10e3  # a speed in m/s and a pixel in metres that halve the second's square
+STILL, COARSE = 1.0, 10e3  # a speed in m/s and a pixel in metres that halve the third's square
+PLACED = 16  # channels times pairs that take as much out of the slip as a stated height does
 SLIPPING = 0.5  # the slip over the change, as it usually is in models of the air
 AIRY = 0.3  # m/s of change, between the sea's and the air's
 
 
 class SlipLaw(NamedTuple):
-    """A share of the ``spread``; the m/s of a pattern that stands ``still``, and of any ``eddies``.
+    """Shares of the ``spread`` and the ``speed``, and the m/s of a pattern that stands ``still``.
 
     The correlation length is the root of ``reach`` times the pixel size.
     """
 
     spread: float
+    speed: float
     still: float
-    eddies: float
     reach: float
 
     def variance(self, squared_signs: Array, most: Array | float) -> Array:
@@ -47,12 +48,12 @@ class SlipLaw(NamedTuple):
         return np.sqrt(self.reach * pixel)
 
 
-LAW = SlipLaw(0.52, 3.4, 0.9, 2.5e6)  # from ``fastchill fit-slip``
+LAW = SlipLaw(0.68, 0.112, 3.72, 1.9e6)  # from ``fastchill fit-slip``
 
 
 def signs_of(result: Findings) -> tuple[Array, Array, Array]:
     """On the geometry's coarse grid: the arguments of `SlipLaw.variance`, and metres per pixel."""
-    assert result.quality_flag is not None and result.covariance is not None
+    assert result.quality_flag is not None
     (geometry, stride), told = result.geometry.coarse, result.diagnostics
     some, interval = np.s_[..., ::stride, ::stride], abs(geometry.interval or 0)
     matrix = geometry.to_wind(result.displacement[some] / stride) / stride
@@ -62,14 +63,15 @@ def signs_of(result: Findings) -> tuple[Array, Array, Array]:
     usual = np.median(pixel[known]) if known.any() else 1.0
     width = min(AROUND * float(LAW.length(np.array(usual)) / (stride * usual)), max(known.shape))
     speed, weight = np.sum(wind**2, axis=0), np.where(result.quality_flag[some], FLAGGED, 1.0)
-    # The pattern's own errors widen the spread too, and are counted already.
-    square = speed - np.trace(carried(matrix, result.covariance[some]))
-    planes = np.where(known, weight * np.array([np.ones(known.shape), square, *wind]), 0.0)
+    planes = np.where(known, weight * np.array([np.ones(known.shape), speed, *wind]), 0.0)
     count, *sums = ndimage.gaussian_filter(planes, width, mode="constant", axes=(1, 2))
     square, u, v = np.divide(sums, np.where(known, count, np.nan))
     channels = max(len(result.seen_first) - len(told.dropped_channels), 1)
+    # Other tracers and other frames slip in other ways, but all frames see the same ground.
+    carried = np.array([np.abs(square - u * u - v * v), speed])
+    views = channels * (1 + told.frames_before + told.frames_after)
+    carried /= np.sqrt(views if result.tracer_temperature is None else max(views, PLACED))
     still = 1 / ((1 + speed / STILL**2) * (1 + pixel / COARSE) * channels)
-    signs = np.array([np.maximum(square - u * u - v * v, 0), still, np.ones(pixel.shape)])
     change = told.slip * pixel / interval
     most = {
         "air": np.full(pixel.shape, np.inf),
@@ -77,7 +79,7 @@ def signs_of(result: Findings) -> tuple[Array, Array, Array]:
         "ice": 0 * pixel,
         None: (SLIPPING * change) ** 2 + (change**2 / AIRY) ** 2,
     }
-    return signs, most[result.geometry.medium], pixel
+    return np.array([*carried, still]), most[result.geometry.medium], pixel
 
 
 def slip_of(result: Findings) -> dict[str, Array]:
