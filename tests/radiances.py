@@ -34,6 +34,24 @@ def of_opaque_cloud(pressure, micrometres):
     return np.interp(pressure, LEVELS[::-1], air + passing * emitted)
 
 
+def moist_layer(bands, pressure, count=2, size=96, seed=2):
+    """Clear air, whose vapour near ``pressure`` varies by a tenth and moves by (4, 2)."""
+    generator, frames = np.random.default_rng(seed), []
+    field = ndimage.gaussian_filter(generator.normal(size=(size, size)), 2, mode="wrap")
+    depth = np.exp(-0.5 * ((LEVELS[::-1, None, None] - pressure) / 50) ** 2) / field.std()
+    for time in range(count):
+        moister, images = np.exp(0.1 * depth * np.roll(field, (2 * time, 4 * time), (0, 1))), {}
+        for band in bands:
+            steps = np.diff(DEPTHS[band][::-1], prepend=0)[:, None, None]
+            passing, emitted = np.exp(-np.cumsum(steps * moister, 0)), planck(KELVIN[::-1], band)
+            air = np.tensordot(emitted, -np.diff(passing, axis=0, prepend=1), 1)
+            kelvin = inverse_planck(air + passing[-1] * emitted[-1], band)
+            kelvin += generator.normal(0, 0.03, kelvin.shape)
+            images[f"b{10 * band:.0f}"] = ("y", "x"), kelvin, {"units": "K", "wavelength": band}
+        frames.append(xr.Dataset(images))
+    return frames
+
+
 def cloud_over_deck(bands, pressure=250.0, thickest=0.6, count=2, low=820.0, size=96, seed=0):
     """Thin cloud at ``pressure``, which moves by (4, 2) over an opaque deck near ``low``."""
     generator = np.random.default_rng(seed)

@@ -44,7 +44,7 @@ def cloud_series(frames):
     times = np.datetime64("2024-01-01", "ns") + np.timedelta64(10, "m") * np.arange(len(frames))
     rows, columns = (0.02 * np.arange(size) for size in frames[0].shape)
     grid = {"time": times, "latitude": 20 - rows, "longitude": columns}
-    about = {"units": "K", "standard_name": "toa_brightness_temperature"}
+    about = {"units": "K", "standard_name": "toa_brightness_temperature", "wavelength": 11.2}
     return xr.DataArray(np.array(frames), grid, name="window", attrs=about)
 
 

@@ -14,7 +14,7 @@ def run(shared, cli, tmp_path):
         quick = ("--method", "laplace", "--chains", 8)
         ended, text = cli("run", *paths, "-o", tmp_path / "out.nc", *quick, *flags.split())
         assert ended == status, text
-        return (None if status else xr.load_dataset(tmp_path / "out.nc")), text
+        return (None if status == 1 else xr.load_dataset(tmp_path / "out.nc")), text
 
     return running
 
@@ -94,7 +94,8 @@ def test_ssmis_flags_are_gaps_and_passes_are_not_times(run, shared):
 
 
 def test_hirlam_runs(run):
-    out, _ = run("hirlam12.nc", "--var air_potential_temperature --select pressure=30")
+    out, _ = run("hirlam12.nc", "--var air_potential_temperature --select pressure=30", 3)
+    assert out.quality_flag.all()  # it is too small to converge
     assert out.eastward_wind.dims == ("Yc", "Xc") and np.isfinite(out.eastward_wind).all()
 
 

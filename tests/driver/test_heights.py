@@ -80,29 +80,86 @@ def test_two_decks_get_their_heights_and_true_intervals(seed):
     for deck, pressure in ((truth < 500, 300), (truth > 500, 800)):
         assert abs(np.median(found.air_pressure[deck]) - pressure) < 25
     inside = abs(found.air_pressure - truth) < 1.645 * found.air_pressure_standard_error
-    assert 0.8 < inside.mean() < 0.96
+    # The errors allow for thin cloud, which a window alone cannot rule out.
+    assert inside.mean() > 0.8 and np.median(found.air_pressure_standard_error) < 75
 
 
 def test_the_forecasts_winds_give_the_shear_error_and_the_best_fit(result):
-    sure = result.air_pressure_standard_error < 30
-    expected = result.air_pressure_standard_error[sure] / 25
-    np.testing.assert_allclose(result.shear_error[sure], expected, rtol=0.15)
+    sure, doubt = np.isfinite(result.air_pressure), result.air_pressure_standard_error
+    expected = np.multiply.outer([[0.04**2 + 0.01**2, 0], [0, 0.01**2]], doubt[sure] ** 2)
+    np.testing.assert_allclose(result.shear_covariance[..., sure], expected, 0.05, 1e-3)
+    np.testing.assert_allclose(result.shear_error**2, np.trace(result.shear_covariance), 1e-5)
     high = sure & (result.air_pressure < 500)
     assert np.nanmedian(result.best_fit_pressure[high]) == pytest.approx(
         1000 - 25 * np.median(result.wind[0][high]), abs=10
     )
 
 
-def test_inversions_the_tropopause_and_vapour_get_large_errors():
-    levels, column = np.array([1000, 850, 800, 500.0]), np.array([[[290, 280, 287, 257.0]]])
-    kelvin, out = np.array([[270, 284, 279.5, 250]], np.float32), np.empty((3, 1, 4), np.float32)
-    pixel_pressures(kelvin, levels, column, 9, out)
-    (pressure,), (variance,), (layers,) = out
-    assert pressure[:2] == pytest.approx([800 * (5 / 8) ** (17 / 30), 1000 * 0.85**0.6], abs=0.1)
-    assert pressure[2:] == pytest.approx([850, 500], abs=5) and layers.tolist() == [1, 3, 2, 0]
-    assert np.sqrt(variance[0]) < 10 and (np.sqrt(variance[1:]) > 80).all()
-    vapour = fc.estimate(two_decks(0, 48, 6.2)[0], profile=forecast(), method="map")
-    assert (vapour.air_pressure_standard_error >= 100).all() and vapour.height_flag.all()
+def test_the_forecasts_winds_only_size_the_error():
+    scene, air = two_decks(0, 48)[0], forecast()
+    usual, calm, reversed_, windless, low = (
+        fc.estimate(scene, profile=own, **QUICK)
+        for own in (
+            air,
+            air.assign(u=air.u * 0 + 30),
+            air.assign(u=-air.u),
+            air[["t"]],
+            air.assign(u=air.u.where(air.level > 950)),
+        )
+    )
+    for other in (calm, reversed_, windless, low):
+        np.testing.assert_array_equal(other.air_pressure, usual.air_pressure)
+        np.testing.assert_array_equal(other.wind, usual.wind)
+    np.testing.assert_allclose(reversed_.wind_covariance, usual.wind_covariance, 1e-4, 1e-6)
+    for other, shear in ((calm, 0.01), (windless, 0.03), (low, 0.03)):
+        expected = np.sqrt(2) * shear * usual.air_pressure_standard_error
+        np.testing.assert_allclose(other.shear_error, expected, rtol=0.05)
+
+
+def test_a_height_that_strong_shear_makes_useless_stays_out_of_bufr(tmp_path):
+    air = forecast()
+    result = fc.estimate(two_decks(0, 48)[0], profile=air.assign(u=6 * air.u), **QUICK)
+    assert (result.quality_flag & 128).all() and (result.wind_error > 4).all()
+    with pytest.raises(fc.InputError, match="No vector is usable"):
+        result.export(tmp_path / "w.bufr")
+
+
+HUMIDITY = np.interp(LEVELS, [100, 300, 500, 800, 1000], [0.1, 0.6, 0.2, 0.9, 0.7])  # over water
+VAPOUR = HUMIDITY * 6.112 * np.exp(17.67 * (KELVIN - 273.15) / (KELVIN - 29.65))  # Bolton's, hPa
+DEW_POINT = 243.5 / (17.67 / np.log(VAPOUR / 6.112) - 1)
+
+
+@pytest.mark.parametrize(
+    ("heading", "values"),
+    [
+        ("specific_humidity", 0.622 * VAPOUR / LEVELS),
+        ("Q (g/kg)", 622 * VAPOUR / LEVELS),
+        ("mixing ratio", 622 * VAPOUR / LEVELS),
+        ("RH (%)", 100 * HUMIDITY),
+        ("relative_humidity", HUMIDITY),
+        ("dew point temperature_C", DEW_POINT),
+        ("Td [K]", DEW_POINT + 273.15),
+    ],
+)
+def test_humidity_in_any_form_is_the_same(heading, values, tmp_path):
+    lines = (f"{a},{b:.6g}\n" for a, b in zip(SOUNDING.split()[1:], values, strict=True))
+    (tmp_path / "p.csv").write_text(f"pressure_hPa,temperature_K,{heading}\n" + "".join(lines))
+    air, geometry = forecast(), located_stacks(two_decks(0, 32)[0], None, None, None)[1]
+    air["q"] = (0 * air.u + (0.622 * VAPOUR / LEVELS)[:, None, None]).assign_attrs(
+        units="kg kg**-1"
+    )
+    table, grid = (profile_on(own, geometry).humidity[0, 0] for own in (tmp_path / "p.csv", air))
+    np.testing.assert_allclose(table, grid, rtol=0.03)
+    np.testing.assert_allclose(table[:3], HUMIDITY[:3], rtol=0.01)
+
+
+def test_humidity_that_cannot_be_read_is_named_and_left_out(tmp_path):
+    (tmp_path / "p.csv").write_text(rows("p_hPa,t_K,dewpoint", lambda p, t: f"{p},{t},{t - 5}"))
+    air = forecast()
+    for profile in (tmp_path / "p.csv", air.assign(q=air.u.copy().assign_attrs(units="ppmv"))):
+        with pytest.warns(fc.FastchillWarning, match="was not used"):
+            found = fc.estimate(two_decks(0, 32)[0], profile=profile, method="map")
+        assert np.isfinite(found.air_pressure).all()
 
 
 def test_parallax_and_zenith_angles_agree_with_satpy_and_pyorbital():
@@ -198,6 +255,7 @@ def test_bufr_decodes_elsewhere_to_the_results_values(result, tmp_path):
     def column(code, rank=0):
         return values[:, np.flatnonzero(codes == code)[rank]]
 
+    shares = (0.01 * table["air_pressure_standard_error"]) ** 2  # the forecast has no shear in v
     expected = [
         (5001, 0, table["latitude"], 2e-5),
         (6001, 0, table["longitude"], 2e-5),
@@ -205,7 +263,7 @@ def test_bufr_decodes_elsewhere_to_the_results_values(result, tmp_path):
         (7004, -1, 100 * table["air_pressure_standard_error"], 5.1),
         (11002, 0, table["speed"], 0.051),
         (11003, 0, table["u"], 0.051),
-        (11004, -1, np.maximum(table["v_error"], 0.1), 0.051),
+        (11004, -1, np.sqrt(table["v_error"] ** 2 - shares), 0.051),
         (1007, 0, 270, 0),
         (1033, 0, 98, 0),
         (4004, 0, 12, 0),
@@ -266,7 +324,8 @@ def test_operational_bufr_reads_as_in_eccodes(shared):
 
 def test_the_map_has_barbs_by_height_lines_coasts_and_no_empty_panel(tmp_path, monkeypatch):
     cartopy, shapefile = pytest.importorskip("cartopy"), pytest.importorskip("shapefile")
-    result = fc.estimate(two_decks()[0], profile=forecast(), layers=1, **QUICK)
+    air = forecast()
+    result = fc.estimate(two_decks()[0], profile=air.assign(u=air.u / 3), layers=1, **QUICK)
     east, north = result.geometry.positions
     folder = tmp_path / "shapefiles" / "natural_earth" / "physical"
     folder.mkdir(parents=True)

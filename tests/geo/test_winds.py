@@ -107,7 +107,9 @@ def test_the_layout_of_a_file_does_not_matter(layout, cli, tmp_path):
 
 
 def test_the_covariance_of_the_wind_is_that_of_its_samples():
-    result = fc.estimate(on_projection("geostationary"), method="laplace", chains=40, thin=1)
+    result = fc.estimate(
+        on_projection("geostationary"), method="laplace", chains=40, thin=1, medium="ice"
+    )
     out, matrix = result.to_xarray(), result.geometry.to_wind(result.displacement)[..., 9, 9]
     winds = np.array([matrix @ draw[:, 9, 9] for draw in result.samples])
     draws = np.array([draw[:, 9, 9] for draw in result.samples])
@@ -170,7 +172,8 @@ def test_export_keeps_the_best_vector_of_each_square(cli, tmp_path):
     result = fc.load(tmp_path / "out.nc")
     assert cli("export", tmp_path / "out.nc", "-o", tmp_path / "v.csv", "--spacing", 4)[0] == 0
     rows = list(csv.DictReader((tmp_path / "v.csv").read_text().splitlines()))
-    best = result.wind_error.reshape(7, 4, 8, 4).min(axis=(1, 3))
+    doubt = result.wind_error + 100 * (result.quality_flag > 0)  # a usable one goes first
+    best = doubt.reshape(7, 4, 8, 4).min(axis=(1, 3)) % 100
     assert sorted(float(r["vector_error"]) for r in rows) == pytest.approx(sorted(best.ravel()))
     row = rows[20]
     assert (row["time"], row["pressure_hPa"]) == ("2024-03-01T12:00:00Z", "350")

@@ -13,6 +13,7 @@ from fastchill.evaluation.layer_board import layer_errors, misleading, tracked_s
 from fastchill.evaluation.simulation import advect, fbm, with_gaps
 from fastchill.evaluation.skies import LOW, SKIES, Deck, sky
 from fastchill.geo.geometry import Geometry
+from fastchill.geo.spectrum import Band
 from fastchill.storage.result_format import FLAG_BITS
 from fastchill.support import limits
 
@@ -95,7 +96,8 @@ def test_a_layer_that_only_an_absorbing_bands_radiance_shows_is_the_higher():
     vapour, window = sky([Deck((5.0, 2.0), 235.0)], 64, 1), sky([LOW], 64, 2)
     first = np.stack([vapour.frames[1] / 50, window.frames[1] / 3])
     channels = (("C08", "mW"), ("C14", "mW"))
-    geometry = Geometry(xr.DataArray(first[0]), channels=channels, temperature=window.frames[1])
+    bands = (Band(1, None, {0.0: window.frames[1]}),)
+    geometry = Geometry(xr.DataArray(first[0]), channels=channels, bands=bands)
     absorbing, clear = temperatures(geometry, first)
     assert np.array_equal(clear, window.frames[1]) and np.all(absorbing <= clear)
 

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from files import MAPPINGS, START
-from radiances import SOUNDING, cloud_over_deck
+from radiances import SOUNDING, cloud_over_deck, moist_layer
 from scenes import QUICK
 
 import fastchill as fc
@@ -24,6 +24,9 @@ READ |= {"index": (33007, 1), "error": (33007, 3), "variation": (25148, 0), "cha
 READ |= {"u": (11003, 0), "first_u": (11003, 1), "second_u": (11003, 2), "u_error": (11003, -1)}
 READ |= {"v_error": (11004, -1), "start": (4086, 2), "end": (4086, 3), "minute": (4005, 0)}
 READ |= {"longitude": (6001, 0), "first_longitude": (6001, 1)}
+
+# With no shear, even a doubtful height leaves a wind usable.
+CALM = SOUNDING.replace("\n", ",5,0\n").replace(",5,0", ",u,v", 1)
 
 
 def decoded(path):
@@ -78,7 +81,7 @@ def as_goes(frames, platform="GOES-16"):
 
 @pytest.fixture
 def exported(tmp_path):
-    (tmp_path / "air.csv").write_text(SOUNDING)
+    (tmp_path / "air.csv").write_text(CALM)
 
     def export(frames, first=1, **options):
         around = {"before": frames[:first], "after": frames[first + 2 :]}
@@ -116,7 +119,7 @@ def test_both_layers_have_all_that_noaa_reads(first, exported):
     ("bands", "low", "method"),
     [
         ((6.2,), 190, 3),
-        ((7.3,), 430, 5),
+        ((7.3,), 430, 3),
         ((9.6,), 500, 6),
         ((13.3,), 500, 1),
         ((6.2, 11.2), 820, 1),
@@ -125,6 +128,10 @@ def test_both_layers_have_all_that_noaa_reads(first, exported):
 def test_the_method_tells_the_band_and_cloud_from_clear_air(bands, low, method, exported):
     winds = exported(as_goes(cloud_over_deck(bands, thickest=0, count=3, low=low, size=48)))
     assert winds.method.mode()[0] == method and winds.method.isin([1, 3, 5, 6]).all()
+
+
+def test_clear_air_in_a_lone_vapour_band_is_told_from_cloud(exported):
+    assert exported(as_goes(moist_layer((7.3,), 500, count=3, size=48))).method.mode()[0] == 5
 
 
 def test_clear_air_beside_a_window_carries_its_own_band(exported):
@@ -137,7 +144,9 @@ def test_clear_air_beside_a_window_carries_its_own_band(exported):
 
 def test_fy4a_has_its_number_and_warns_of_its_rows_times(exported):
     with pytest.warns(fc.FastchillWarning, match="when each row was scanned"):
-        winds = exported(as_goes(cloud_over_deck((11.2,), count=3, size=48), "FY4A"), layers=1)
+        winds = exported(
+            as_goes(cloud_over_deck((11.2,), thickest=0, count=3, size=48), "FY4A"), layers=1
+        )
     assert set(winds.satellite) == {530}
 
 

@@ -25,7 +25,8 @@ def scene():
 @pytest.fixture(scope="module")
 def profile(tmp_path_factory):
     path = tmp_path_factory.mktemp("air") / "profile.csv"
-    path.write_text("pressure_hPa,temperature_K\n1000,292\n850,282\n500,256\n250,228\n150,205\n")
+    levels = "1000,292,-4,-3 850,282,-5,-3 500,256,0,0 250,228,16,7 150,205,16,7".split()
+    path.write_text("\n".join(["pressure_hPa,temperature_K,u,v", *levels]))
     return path
 
 

@@ -23,7 +23,7 @@ from fastchill.support.types import Array
 LEAST_POINTS, MOST_POINTS = 30, 1000  # usable ones of each pair
 # Of the errors' lengths, whose means the fit matches. With 1 the ellipses would hold too little, as
 # the errors have heavy tails; with 2 those tails would swell the stated means.
-POWER = 1.3
+POWER = 1.2
 UNBOUNDED = 1e9  # m2/s2, which unlike infinity can be interpolated
 Form = Callable[["WindPair", Array], Array]
 

@@ -24,7 +24,7 @@ OPAQUE, TOP_DOUBT = 0.3, 1.5  # the share of cloud that is; kelvin between its t
 UNEVEN_TOP = 6.0  # kelvin over which the top of one deck varies
 BLIND = 0.25  # the least share of cloud, where no band sees below the vapour
 VISIBLE = 0.03  # the share of its light that must get out, for a cloud to be tracked
-BROKEN = 0.2  # the spread of a cloud's brightness over its contrast, from which it has gaps
+BROKEN = 0.15  # the spread of a cloud's brightness over its contrast, from which it has gaps
 PATCHY, PATCHY_POWER = 0.15, 1.5  # the least relative spread of thin cloud's depth; the law's power
 FAINT_VEIL, HAZE = 0.2, 10.0  # kelvin: the texture from which a veil counts; the most that it hides
 DIMMING_DOUBT, HAZE_DOUBT = 0.3, 0.5  # shares of each
@@ -105,7 +105,7 @@ def _of_signature(tracer: Tracer, main: View, band: View, index: int) -> Array:
 
 def _face_value(pixels: Brightness, behind: Array) -> Array:
     """A whole deck is as warm as its mean, and broken cloud as its coldest part."""
-    gaps = pixels.spread**2 / (pixels.spread**2 + (BROKEN * (behind - pixels.mean)) ** 2)
+    gaps = 1 / (1 + (BROKEN * (behind - pixels.mean) / pixels.spread) ** 4)
     return pixels.mean + gaps * (pixels.cold - pixels.mean)
 
 

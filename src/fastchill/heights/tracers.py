@@ -23,6 +23,8 @@ FAINTEST = 0.2  # of the usual power, below which a pixel's weight no longer gro
 # And in cells: for the covariances, for the cold end, and for the warm end.
 TRACER, COLD_END, WARM_END = 0.47, 1.2, 3.0
 WARMER = 2.0  # kelvin over which a pixel's weight in the warm end grows by e
+FLAT = 0.1  # the weight of a flat pixel in the brightness, against an average one's
+INSIDE, INSIDE_POWER = 1.5, 8  # a Gaussian and a power, by which a layer's mixed edges count less
 MOST_SKEW = 1.5
 WIDEST_DIP = 17  # pixels
 
@@ -144,7 +146,10 @@ class Radiances:
         seen, weight = np.isfinite(clearest), layer.information
         if weight is None:
             weight = np.nan_to_num(np.sum(np.square(np.gradient(clearest)), axis=0))
-        weight = (seen * (weight / (weight.mean() + cells.TINY) + 1e-6)).astype(np.float32)
+        weight = seen * (weight / (weight.mean() + cells.TINY) + FLAT)
+        weight = (weight * (cells.around(layer.presence, INSIDE) ** INSIDE_POWER + 1e-4)).astype(
+            np.float32
+        )
         direct = unveiled = self._brightness(clearest, weight)
         if other:
             dips = ndimage.grey_closing(np.nan_to_num(clearest), size=WIDEST_DIP) - clearest

@@ -18,6 +18,7 @@ from fastchill.support.types import Array
 
 # m/s per hPa in each component: where the profile has no winds; and what a forecast's winds miss.
 TYPICAL_SHEAR, HIDDEN_SHEAR = 0.03, 0.01
+PEAKED = 1.5  # the power of the probability, which keeps its median out of the gap between modes
 DEEP = 100.0  # hPa of error, from which cloud is flagged as thin or layered
 BEST_FIT = 4.0  # m/s within which a forecast's wind fits
 Planes = dict[str, Array]
@@ -74,7 +75,10 @@ def _on_pixels(
             out[a, b] = out[b, a] = out[a, b] + (means[a] - centres[a]) * (means[b] - centres[b])
         return out
 
-    median, cumulative = np.empty(shape, np.float32), np.cumsum(probability, axis=0)
+    median, cumulative = (
+        np.empty(shape, np.float32),
+        np.cumsum(cells.normalised(probability**PEAKED), axis=0),
+    )
     kernels.medians(
         np.moveaxis(cumulative, 0, -1).astype("f4", "C"), levels.pressure, cells.SIDE, median
     )

@@ -9,10 +9,11 @@ from scipy import ndimage
 from fastchill.kernels.formulas import pointwise, summed
 from fastchill.model.scene import Scene
 from fastchill.model.separable import Separable, Table
-from fastchill.model.statistics import counted
+from fastchill.model.statistics import counted, smoothness
 from fastchill.model.transfer import fill_gaps
 from fastchill.support.types import Array
 
+ALIKE_AREA = 20.0  # pixels per independent value under a free motion, at a smoothness of 1
 COARSEST_SIDE = 12
 ROUNDING = 1e-6  # relative, of a mean in single precision
 BLUR = 1.0  # pixels, before each halving
@@ -145,7 +146,8 @@ def starting_state(scene: Scene, departure: Array) -> Array:
 def likeness(scene: Scene, motion: Array) -> float:
     """The best channel's correlation between the images where they overlap under ``motion``.
 
-    Three standard errors are taken off, so that a chance match of a few pixels gives 0.
+    Three standard errors are taken off, so that a chance match of a few pixels gives 0. A smooth
+    image has fewer independent values than pixels.
     """
     planes, best = (
         (scene.first, scene.lands_on(scene.second, motion), scene.seen_in_both(motion)),
@@ -158,8 +160,10 @@ def likeness(scene: Scene, motion: Array) -> float:
         *planes,
         *centres,
     )
-    for size, aa, bb, ab in zip(count, *moments, strict=True):
-        if size > 1 and aa * bb > 0:
+    # White noise has a smoothness whose square is a third.
+    areas = np.maximum(ALIKE_AREA * (smoothness(scene.first) ** 2 - 1 / 3), 1)
+    for size, aa, bb, ab in zip(count / areas, *moments, strict=True):
+        if size > 0 and aa * bb > 0:
             correlation = ab / np.sqrt(aa * bb)
             best = max(best, correlation - 3 * max(1 - correlation**2, 0.1) / np.sqrt(size))
     return float(best)

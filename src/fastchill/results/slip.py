@@ -48,7 +48,7 @@ class SlipLaw(NamedTuple):
         return np.sqrt(self.reach * pixel)
 
 
-LAW = SlipLaw(0.68, 0.112, 3.72, 1.9e6)  # from ``fastchill fit-slip``
+LAW = SlipLaw(0.70, 0.12, 3.71, 1.9e6)  # from ``fastchill fit-slip``
 
 
 def signs_of(result: Findings) -> tuple[Array, Array, Array]:
