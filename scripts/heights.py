@@ -59,8 +59,8 @@ def main(folder: Path) -> None:
     found = {name: np.concatenate([own[name] for own in scenes]) for name in scenes[0]}
     is_clear = found["flag"] & 8 > 0
     groups = {
-        "both by the intercept": (found["by_vapour"] == 2) & ~is_clear,
-        "one by the intercept, one by the window": (found["by_vapour"] == 1) & ~is_clear,
+        "both as thin cloud": (found["by_vapour"] == 2) & ~is_clear,
+        "one as thin cloud, one by the window": (found["by_vapour"] == 1) & ~is_clear,
         "both by the window": found["by_vapour"] == 0,
         "either in clear air": is_clear,
         "all that neither flags": found["flag"] == 0,

@@ -17,6 +17,7 @@ import fastchill as fc
 from fastchill import observables
 from fastchill.cli.arguments import parser
 from fastchill.cli.main import main
+from fastchill.results.checkpoint import _named_doubts, _stored_canvas
 
 DATA = Path(__file__).parent / "data"
 
@@ -131,3 +132,40 @@ def test_version_3_files_still_open(tmp_path):
     resumed = fc.estimate(DATA / "frames-3.nc", layers=2, chains=2, checkpoint=path)
     for layer, stored in zip(resumed.layers, fc.load(DATA / "result-3.nc").layers, strict=True):
         np.testing.assert_allclose(layer.covariance, stored.covariance, rtol=1e-6)
+
+
+@short_chains
+def test_version_4_files_still_open(tmp_path):
+    """These files were written by the release that brought the error budget. Never again."""
+    for name in ("result-4.nc", "batch-4.nc"):
+        result, saved = fc.load(DATA / name), xr.load_dataset(DATA / name).squeeze()
+        assert result.layers[1].error_budget["height"].rms.any()
+        for key, values in result.to_xarray().squeeze().data_vars.items():
+            if values.ndim > 1:
+                np.testing.assert_allclose(values, saved[key], rtol=1e-5, atol=1e-7, err_msg=key)
+    path = shutil.copy(DATA / "checkpoint-4.h5", tmp_path)
+    resumed = fc.estimate(DATA / "frames-3.nc", layers=2, chains=2, checkpoint=path)
+    np.testing.assert_allclose(resumed.covariance, fc.load(DATA / "result-4.nc").covariance, 1e-6)
+
+
+@short_chains
+def test_a_version_3_checkpoint_hands_its_rivals_to_the_layers():
+    canvas = _stored_canvas(fc.Checkpoint(DATA / "checkpoint-3.h5")._file)
+    rival = np.ones((1, *canvas.motion.shape), np.float32)
+    stack = canvas.maps._replace(doubts=np.concatenate([canvas.maps.ownership, rival]))
+    maps, layers = _named_doubts(stack, list(canvas.layers), canvas.dominant)
+    np.testing.assert_array_equal(maps.ownership, canvas.maps.ownership)
+    for number, layer in enumerate(layers):
+        np.testing.assert_array_equal(layer.variances()["rivals"], 2 * (canvas.dominant == number))
+
+
+@pytest.mark.filterwarnings("ignore::fastchill.FastchillWarning")
+def test_a_version_3_batch_takes_in_pairs_with_wider_flags(tmp_path):
+    path, old = shutil.copy(DATA / "batch-3.nc", tmp_path), fc.load(DATA / "batch-3.nc")
+    frames = xr.load_dataarray(DATA / "frames-3.nc")
+    noise = frames.copy(data=np.random.default_rng(0).normal(250, 5, frames.shape))
+    fc.run_batch(noise.assign_coords(time=noise.time + np.timedelta64(1, "D")), path, chains=2)
+    kept, new = fc.load(path, 0), fc.load(path, 1)
+    np.testing.assert_array_equal(kept.quality_flag, old.quality_flag)
+    np.testing.assert_allclose(kept.wind_error, old.wind_error)
+    assert (new.quality_flag & 512).all()

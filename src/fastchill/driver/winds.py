@@ -49,7 +49,9 @@ def as_wind(result: Result, profile: Profile | None, canvas: Canvas | None) -> R
 
 
 def _moving(layer: Findings, presence: Array, information: Array | None) -> Moving:
-    return Moving(np.nan_to_num(layer.displacement), presence, information)
+    return Moving(
+        np.nan_to_num(layer.displacement.astype(np.float32), copy=False), presence, information
+    )
 
 
 def _of_one(found: Found, heights: Planes) -> tuple[Found, Planes]:

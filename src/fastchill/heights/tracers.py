@@ -68,30 +68,23 @@ class Tracer(NamedTuple):
     unveiled: Brightness
 
 
-class _Movable:
-    """Images with gaps, to be read at other places."""
-
-    def __init__(self, images: Array, seen: Array) -> None:
-        window = images.shape[1:]
-        rows, columns = (np.r_[:n, [n - 1] * MARGIN, [0] * MARGIN] for n in window)
-        self._images, self._seen = np.where(seen, images, np.nan), seen
-        filled = images if seen.all() else fill_gaps(np.nan_to_num(images), seen)
-        self._padded = np.ascontiguousarray(filled[:, rows[:, None], columns], float)
-        self._splines = Splines(len(images), window, self._padded.shape[1:])
-
-    def at(self, shift: Array) -> Array:
-        """NaN where the nearest pixel is not seen."""
-        if not shift.any():
-            return self._images
-        (height, width), on_grid = shift.shape[1:], np.zeros((2, *self._padded.shape[1:]))
-        on_grid[:, :height, :width] = shift
-        values = self._splines.warp(self._padded, on_grid)[0]
-        row = np.rint(np.arange(height)[:, None] + shift[1]).astype(np.int32)
-        column = np.rint(np.arange(width) + shift[0]).astype(np.int32)
-        seen = (row >= 0) & (row < height) & (column >= 0) & (column < width)
-        if not self._seen.all():
-            seen = seen & self._seen[:, row * seen, column * seen]
-        return np.where(seen, values.astype(np.float32), np.nan)
+def _moved(images: Array, shift: Array) -> Array:
+    """``images`` read that far from each pixel; NaN where the nearest value is missing."""
+    if not shift.any():
+        return images
+    seen, (height, width) = np.isfinite(images), shift.shape[1:]
+    rows, columns = (np.r_[:n, [n - 1] * MARGIN, [0] * MARGIN] for n in (height, width))
+    filled = images if seen.all() else fill_gaps(np.nan_to_num(images), seen)
+    padded = np.ascontiguousarray(filled.take(rows, 1).take(columns, 2), float)
+    on_grid = np.zeros((2, *padded.shape[1:]))
+    on_grid[:, :height, :width] = shift
+    values = Splines(len(images), (height, width), padded.shape[1:]).warp(padded, on_grid)[0]
+    row = np.rint(shift[1]).astype(np.int32) + np.arange(height, dtype=np.int32)[:, None]
+    column = np.rint(shift[0]).astype(np.int32) + np.arange(width, dtype=np.int32)
+    inside = (row >= 0) & (row < height) & (column >= 0) & (column < width)
+    if not seen.all():
+        inside = inside & seen[:, row * inside, column * inside]
+    return np.where(inside, values.astype(np.float32), np.nan)
 
 
 class Radiances:
@@ -105,8 +98,8 @@ class Radiances:
             each = zip(kelvin, wavelengths, strict=True)
             images = np.array([radiance(own[time], length) for own, length in each], np.float32)
             seen = np.isfinite(images)
-            self._textures[time] = _Movable(detail(np.nan_to_num(images), seen, FINE), seen)
-            self._main[time] = _Movable(images[:1], seen[:1])
+            self._textures[time] = detail(np.nan_to_num(images), seen, FINE) + 0 * images
+            self._main[time] = images[:1].copy()
             if time == 0:
                 self.warmest = self._warm_end(images, seen)
 
@@ -124,14 +117,16 @@ class Radiances:
         """
         textures, times = self._textures, self._times
         if other is None:
-            return [*pairwise(textures[time].at(time * own) for time in times)]
+            return [*pairwise(_moved(textures[time], time * own) for time in times)]
         steps = [*pairwise(times)]
         is_even = [abs((d - c) / (b - a) - 1) < EVEN for (a, b), (c, d) in pairwise(steps)]
         if not any(is_even):
             first, second = textures[0], textures[1]
-            return [(first.at(0 * own) - second.at(other), second.at(own) - first.at(other - own))]
+            rid = first - _moved(second, other)
+            return [(rid, _moved(second, own) - _moved(first, other - own))]
         differences = (
-            textures[start].at(start * own) - textures[end].at(start * own + (end - start) * other)
+            _moved(textures[start], start * own)
+            - _moved(textures[end], start * own + (end - start) * other)
             for start, end in steps
         )
         return [pair for pair, even in zip(pairwise(differences), is_even, strict=True) if even]
@@ -142,7 +137,9 @@ class Radiances:
             self._pairs(layer.motion, other and other.motion), layer.presence
         )
         # Along the layer's path, whatever passes over it only makes it colder.
-        clearest = np.fmax.reduce([own.at(t * layer.motion)[0] for t, own in self._main.items()])
+        clearest = np.fmax.reduce(
+            [_moved(own, t * layer.motion)[0] for t, own in self._main.items()]
+        )
         seen, weight = np.isfinite(clearest), layer.information
         if weight is None:
             weight = np.nan_to_num(np.sum(np.square(np.gradient(clearest)), axis=0))

@@ -49,9 +49,10 @@ def at_pressures(pressure: Array, levels: Array, columns: Array, stride: int, ou
     """The columns at each pixel's ``pressure``, linearly in its logarithm and within their ends."""
     for i in prange(pressure.shape[0]):
         for j in range(pressure.shape[1]):
-            column, k = _column(columns, i, j, stride), 0
-            while k + 2 < len(levels) and levels[k + 1] > pressure[i, j]:
-                k += 1
+            column, k, above = _column(columns, i, j, stride), 0, len(levels) - 1
+            while above - k > 1:
+                middle = (k + above) // 2
+                k, above = (middle, above) if levels[middle] > pressure[i, j] else (k, middle)
             wanted = min(max(pressure[i, j], levels[-1]), levels[0])
             share = np.log(wanted / levels[k]) / np.log(levels[k + 1] / levels[k])
             value = column[k] + share * (column[k + 1] - column[k])

@@ -88,19 +88,22 @@ def height_flagged(result: Findings) -> Array:
 def error_flag(result: Findings) -> Array:
     """`height_flagged`, and the bit for an absurd error."""
     geometry, flag = result.geometry, height_flagged(result)
-    if (pixels := result.jensen_bound) is not None:
-        is_lost = pixels > np.maximum(LOST[0], LOST[1] * np.hypot(*result.displacement))
-        is_lost &= not (geometry.wind_names and geometry.medium == "air")
-        if geometry.wind_names and geometry.medium not in ("water", "ice"):
-            # The coarse metric spares a run the positions of all its pixels.
-            coarse, stride = geometry.coarse
-            matrix = coarse.to_wind(np.zeros((2, *coarse.grid.shape))) / stride
-            squares = geometry.refined(np.sum(matrix**2, axis=(0, 1)) / 2) * pixels**2
-            for times, part in ((2, result.slip_error), (1, result.shear_error)):
-                squares += 0 if part is None else times * part**2
-            is_lost |= squares > MOST_ERROR**2
-        flag = flag | is_lost * BITS["error_too_large"]
-    return flag
+    if result.covariance is None:
+        return flag
+    squares = np.add(result.covariance[0, 0], result.covariance[1, 1], dtype=np.float32)
+    is_lost = np.zeros(squares.shape, bool)
+    if not geometry.wind_names or geometry.medium != "air":
+        moved = banded(lambda own: np.sum(own**2, axis=0, dtype=np.float32), result.displacement)
+        is_lost = squares > np.maximum(LOST[0] ** 2, LOST[1] ** 2 * moved)
+    if geometry.wind_names and geometry.medium in ("air", None):
+        # The coarse metric spares a run the positions of all its pixels.
+        coarse, stride = geometry.coarse
+        matrix = coarse.to_wind(np.zeros((2, *coarse.grid.shape))) / stride
+        squares *= geometry.refined(np.sum(matrix**2, axis=(0, 1)) / 2)
+        for times, part in ((2, result.slip_error), (1, result.shear_error)):
+            squares += 0 if part is None else times * part**2
+        is_lost |= squares > MOST_ERROR**2
+    return flag | is_lost * BITS["error_too_large"]
 
 
 def speed_notes(result: Findings) -> list[str]:
