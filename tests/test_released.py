@@ -167,5 +167,5 @@ def test_a_version_3_batch_takes_in_pairs_with_wider_flags(tmp_path):
     fc.run_batch(noise.assign_coords(time=noise.time + np.timedelta64(1, "D")), path, chains=2)
     kept, new = fc.load(path, 0), fc.load(path, 1)
     np.testing.assert_array_equal(kept.quality_flag, old.quality_flag)
-    np.testing.assert_allclose(kept.wind_error, old.wind_error)
+    np.testing.assert_allclose(kept.wind, old.wind)
     assert (new.quality_flag & 512).all()

@@ -86,11 +86,10 @@ def test_ssmis_flags_are_gaps_and_passes_are_not_times(run, shared):
     assert np.isnan(fc.read(shared / "files/ssmis.nc", var=name)).mean() == pytest.approx(
         0.59, abs=0.01
     )
-    out, text = run("ssmis.nc", f"--var {name} --crop 200:240,800:860")
+    flags = f"--var {name} --crop 200:240,800:860 --chains 32"
+    out, text = run("ssmis.nc", flags)
     assert "eastward_wind" not in out and "give --interval." in text
-    assert (
-        "eastward_wind" in run("ssmis.nc", f"--var {name} --crop 200:240,800:860 --interval 12h")[0]
-    )
+    assert "eastward_wind" in run("ssmis.nc", f"{flags} --interval 12h")[0]
 
 
 def test_hirlam_runs(run):

@@ -12,6 +12,7 @@ from scipy import ndimage
 import fastchill as fc
 from fastchill.driver.inputs import located_stacks
 from fastchill.geo.satellite import Satellite
+from fastchill.outputs.plot import HEIGHTS
 from fastchill.readers.winds import points_in
 from fastchill.references.profile import profile_on
 
@@ -337,7 +338,9 @@ def test_the_map_has_barbs_by_height_lines_coasts_and_no_empty_panel(tmp_path, m
     figure = result.plot(tmp_path / "map.png")
     panel = figure.axes[0]
     assert "Gaps" not in [other.get_title() for other in figure.axes]
-    assert len(np.unique(panel.collections[0].get_edgecolor(), axis=0)) > 5
+    usable = result.air_pressure[2::4, 2::4][result.quality_flag[2::4, 2::4] == 0]
+    expected = {*map(tuple, HEIGHTS((usable - 150) / 800))}
+    assert len(expected) > 2 and expected <= {*map(tuple, panel.collections[0].get_edgecolor())}
     assert panel.get_xticklabels()[0].get_text().endswith("\u00b0W")
     np.testing.assert_allclose(panel.lines[0].get_xydata()[:2], [[20, 10], [50, 70]], atol=0.05)
 

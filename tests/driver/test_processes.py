@@ -52,7 +52,7 @@ def wait_for_draws(path, least, process):
 @pytest.mark.slow
 @short_chains
 def test_a_killed_run_resumes_to_the_same_bits(start, tmp_path):
-    assert start(60, "whole").wait() == 0
+    assert start(60, "whole").wait() in (0, 3)  # three chains need not converge
     expected, generator = fc.load(tmp_path / "whole.nc"), np.random.default_rng(0)
     for kill in range(KILLS):
         process = start(60, f"run{kill}")
@@ -71,7 +71,7 @@ def test_a_killed_run_resumes_to_the_same_bits(start, tmp_path):
 def test_a_killed_reduced_run_with_further_frames_resumes(start, tmp_path):
     series().isel(level=0).to_netcdf(tmp_path / "frames.nc")
     flags = "frames.nc --time 1 2 --before 1 --after 1 --solver reduced"
-    assert start(60, "whole", flags).wait() == 0
+    assert start(60, "whole", flags).wait() in (0, 3)  # three chains need not converge
     frames, generator = series().q[:, 0], np.random.default_rng(1)
     options = {"before": [frames[0]], "after": [frames[3]], "solver": "reduced", "chains": 3}
     for kill in range(KILLS):

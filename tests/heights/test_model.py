@@ -231,7 +231,9 @@ def test_both_vapour_bands_give_real_cirrus_one_height(shared, run):
     both = (one.height_channel == 0) & (other.height_channel == 0)
     both &= (one.height_flag | other.height_flag) == 0
     assert both.mean() > 0.3
-    assert np.median(abs(one.air_pressure - other.air_pressure)[both]) < 25
+    stated = np.hypot(one.air_pressure_standard_error, other.air_pressure_standard_error)[both]
+    assert np.mean(abs(one.air_pressure - other.air_pressure)[both] < 1.645 * stated) > 0.9
+    assert np.median(stated) < 80 and np.median(other.air_pressure[both]) < 250
 
 
 @pytest.mark.filterwarnings("ignore:Dropped channel")

@@ -27,7 +27,7 @@ LOW_CLOUD, HIGH_CLOUD = 700.0, 400.0  # hPa, as the WMO divides cloud
 DRYING, DRY_ODDS = 0.125, 0.005  # the fall of humidity that divides cloud's odds by e; their floor
 LOW_ODDS, HIGH_ODDS = 1.5, 2.5  # added to those of middle cloud, where no humidity is given
 CAPPED_ODDS = 5.0  # added under a full inversion
-BELOW_TROPOPAUSE = 50.0  # hPa at which the odds are halved
+BELOW_TROPOPAUSE = 60.0  # hPa at which the odds are halved
 
 
 class Air(NamedTuple):

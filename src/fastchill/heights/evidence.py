@@ -20,6 +20,7 @@ WELL_SEEN = 0.25  # share of a cell's pixels from which a band counts in full
 SIGNATURE_POWER, BRIGHTNESS_POWER = 0.55, 0.4
 VALUES = 90.0  # independent ones in a cell's covariances
 SIGNATURE_DOUBT, SIGNATURE_FLOOR = 0.04, 0.005  # a share of it, and the least
+ICE_DOUBT = 0.22  # in place of that share in a vapour band, where cloud is far from grey
 OPAQUE, TOP_DOUBT = 0.3, 1.5  # the share of cloud that is; kelvin between its top and the profile
 UNEVEN_TOP = 6.0  # kelvin over which the top of one deck varies
 BLIND = 0.25  # the least share of cloud, where no band sees below the vapour
@@ -97,8 +98,9 @@ def _of_signature(tracer: Tracer, main: View, band: View, index: int) -> Array:
         (values / power).astype(np.float32)
         for values in (*tracer.whole[[0, 0, index], [0, index, index]], tracer.moving[0, index])
     )
+    doubt = ICE_DOUBT if kind_of(band.wavelength) == VAPOUR else SIGNATURE_DOUBT
     variance = np.maximum(other - 2 * signature * shared + signature**2 * own, 0) * own / VALUES
-    variance += (SIGNATURE_DOUBT * signature) ** 2 + SIGNATURE_FLOOR**2
+    variance += (doubt * signature) ** 2 + SIGNATURE_FLOOR**2
     spread = np.sqrt(variance + (murkier - signature) ** 2)
     return student((ratio - signature) / spread) / spread
 
