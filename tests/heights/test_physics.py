@@ -17,7 +17,7 @@ from fastchill.references.profile import Profile
 
 
 def air(top=100, base=1000):
-    kept = (LEVELS >= top - 1) & (LEVELS <= base + 1)
+    kept = (top - 1 <= LEVELS) & (base + 1 >= LEVELS)
     metres = 8000 * np.log(1000 / LEVELS[kept])
     profile = Profile(LEVELS[kept], KELVIN[None, None, kept], metres[None, None], None, None)
     return air_of(profile, Levels(profile, 1, (1, 1)))

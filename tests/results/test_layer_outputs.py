@@ -25,7 +25,7 @@ def scene():
 @pytest.fixture(scope="module")
 def profile(tmp_path_factory):
     path = tmp_path_factory.mktemp("air") / "profile.csv"
-    levels = "1000,292,-4,-3 850,282,-5,-3 500,256,0,0 250,228,16,7 150,205,16,7".split()
+    levels = ["1000,292,-4,-3", "850,282,-5,-3", "500,256,0,0", "250,228,16,7", "150,205,16,7"]
     path.write_text("\n".join(["pressure_hPa,temperature_K,u,v", *levels]))
     return path
 

@@ -93,7 +93,7 @@ def error_flag(result: Findings) -> Array:
     squares = np.add(result.covariance[0, 0], result.covariance[1, 1], dtype=np.float32)
     is_lost = np.zeros(squares.shape, bool)
     if not geometry.wind_names or geometry.medium != "air":
-        moved = banded(lambda own: np.sum(own**2, axis=0, dtype=np.float32), result.displacement)
+        moved = np.einsum("ahw,ahw->hw", result.displacement, result.displacement)
         is_lost = squares > np.maximum(LOST[0] ** 2, LOST[1] ** 2 * moved)
     if geometry.wind_names and geometry.medium in ("air", None):
         # The coarse metric spares a run the positions of all its pixels.
