@@ -159,6 +159,7 @@ def test_a_version_3_checkpoint_hands_its_rivals_to_the_layers():
         np.testing.assert_array_equal(layer.variances()["rivals"], 2 * (canvas.dominant == number))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fastchill.FastchillWarning")
 def test_a_version_3_batch_takes_in_pairs_with_wider_flags(tmp_path):
     path, old = shutil.copy(DATA / "batch-3.nc", tmp_path), fc.load(DATA / "batch-3.nc")

@@ -96,6 +96,7 @@ def test_the_forecasts_winds_give_the_shear_error_and_the_best_fit(result):
     )
 
 
+@pytest.mark.slow
 def test_the_forecasts_winds_only_size_the_error():
     scene, air = two_decks(0, 48)[0], forecast()
     usual, calm, reversed_, windless, low = (

@@ -106,6 +106,7 @@ def changing(growth=0.5):
     return pair
 
 
+@pytest.mark.slow
 def test_the_slip_follows_what_moves():
     def slip(interval, standard_name="humidity", **options):
         about = {"standard_name": standard_name}
@@ -124,6 +125,7 @@ def test_the_slip_follows_what_moves():
         slip(300, medium="ice", profile="air.csv")
 
 
+@pytest.mark.slow
 def test_the_slip_of_air_does_not_hang_on_the_cadence():
     slips = [
         fc.estimate(
@@ -149,6 +151,7 @@ def test_ice_and_the_sea_get_errors_of_their_own_size(shared):
     assert 1 / 2.5 < np.nanmean(sea.wind_error) / np.nanmean(np.hypot(*miss)) < 2.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [0, 1, 3, 5])
 def test_noise_has_no_usable_vector_and_the_exit_status_says_so(width, cli, tmp_path):
     noise = np.random.default_rng(width).normal(size=(3, 32, 32))

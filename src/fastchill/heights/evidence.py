@@ -19,8 +19,8 @@ WELL_SEEN = 0.25  # share of a cell's pixels from which a band counts in full
 # Fitted on simulated skies. Likelihoods have powers below 1, since neighbours share their errors.
 SIGNATURE_POWER, BRIGHTNESS_POWER = 0.55, 0.4
 VALUES = 90.0  # independent ones in a cell's covariances
-SIGNATURE_DOUBT, SIGNATURE_FLOOR = 0.04, 0.005  # a share of it, and the least
-ICE_DOUBT = 0.22  # in place of that share in a vapour band, where cloud is far from grey
+# A share of the signature, by micrometres: near its own band at 6, ice is far from grey.
+SIGNATURE_DOUBTS, SIGNATURE_FLOOR = {6.2: 0.22, 7.3: 0.04}, 0.005
 OPAQUE, TOP_DOUBT = 0.3, 1.5  # the share of cloud that is; kelvin between its top and the profile
 UNEVEN_TOP = 6.0  # kelvin over which the top of one deck varies
 BLIND = 0.25  # the least share of cloud, where no band sees below the vapour
@@ -98,7 +98,7 @@ def _of_signature(tracer: Tracer, main: View, band: View, index: int) -> Array:
         (values / power).astype(np.float32)
         for values in (*tracer.whole[[0, 0, index], [0, index, index]], tracer.moving[0, index])
     )
-    doubt = ICE_DOUBT if kind_of(band.wavelength) == VAPOUR else SIGNATURE_DOUBT
+    doubt = float(np.interp(band.wavelength, [*SIGNATURE_DOUBTS], [*SIGNATURE_DOUBTS.values()]))
     variance = np.maximum(other - 2 * signature * shared + signature**2 * own, 0) * own / VALUES
     variance += (doubt * signature) ** 2 + SIGNATURE_FLOOR**2
     spread = np.sqrt(variance + (murkier - signature) ** 2)
