@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from fastchill.driver.inputs import located_stacks
 from fastchill.driver.job import Job
+from fastchill.driver.scene import estimated
 from fastchill.errors import FastchillWarning
 from fastchill.kernels.policy import kernel_threads
 from fastchill.model.parameters import Model
@@ -90,7 +91,8 @@ def estimate(
             sharpen the motion, and tell it from a background that stands still.
         after: Likewise, after ``second``. Frames without times are taken to be evenly spaced.
         solver: The ``"full"`` posterior of motion and image, or the ``"reduced"`` one of the motion
-            on knots, which is much faster. ``"auto"`` chooses from the scene.
+            on knots, which is much faster. ``"auto"`` is the reduced one, unless the model or a
+            setting needs the full one.
         nodata: A value that stands for missing, though the data do not say so. ``"auto"`` looks
             for one, in the recommended model; ``"none"`` or ``None`` takes every value as data.
         profile: A forecast on pressure levels, or a file of soundings, such as a CSV table with
@@ -126,7 +128,7 @@ def estimate(
     del first, second, before, after
     guess = None if first_guess is None else first_guess_on(first_guess, geometry)
     warn_of_own_guess(first_guess, settings.method)
-    result = job.run(frames[0], frames[1], geometry, guess, others=frames)
+    result = estimated(job, frames, geometry, guess)
     release_memory(result.displacement.size)
     warn_of(result.diagnostics, len(frames[0]))
     return result

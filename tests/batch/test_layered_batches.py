@@ -6,8 +6,6 @@ import xarray as xr
 from series import cloud_series
 
 import fastchill as fc
-from fastchill.batch import tiles
-from fastchill.batch.layers import numbered
 from fastchill.evaluation.skies import LOW, SKIES, sky
 
 
@@ -37,24 +35,6 @@ def test_a_first_pair_has_the_variables_of_a_sequence_in_each_layer(tmp_path):
     for time in (0, 1):
         high, low = fc.load(tmp_path / "out.nc", time).layers
         assert np.isfinite([high.quality_index, low.quality_index]).all() == bool(time)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_a_layer_keeps_its_number_whichever_tiles_show_it(seed):
-    generator, shape = np.random.default_rng(seed), tiles.Extent(120, 160)
-    cores, rows = tiles.cores(shape[:2], 40), np.indices(shape[:2])
-    motions = np.reshape([[9, 0], [2, 4], [-3, -1]], (3, 2, 1, 1)) + 0.01 * rows
-    shown = [sorted(generator.choice(3, generator.integers(1, 4), replace=False)) for _ in cores]
-    shown[-1] = [0, 1, 2]
-
-    def tile(index):
-        own = motions[shown[index]][..., *tiles.widened(cores[index], tiles.BLEND, shape)]
-        planes = {"dx": own[:, 0], "dy": own[:, 1], "presence": np.ones(own[:, 0].shape)}
-        variables = {f"layer_{n}": (("motion_layer", "y", "x"), a) for n, a in planes.items()}
-        variables |= {n: (("y", "x"), planes[n][0]) for n in ("dx", "dy")}
-        return xr.Dataset(variables, attrs={"layer_count": len(own)})
-
-    assert numbered(cores, shape, tile) == shown
 
 
 @pytest.mark.slow

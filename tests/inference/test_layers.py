@@ -15,7 +15,6 @@ from fastchill.evaluation.skies import LOW, SKIES, Deck, sky
 from fastchill.geo.geometry import Geometry
 from fastchill.geo.spectrum import Band
 from fastchill.storage.result_format import FLAG_BITS
-from fastchill.support import limits
 
 NOT_SEEN = FLAG_BITS["quality_flag"]["layer_not_seen"]
 
@@ -147,15 +146,6 @@ def test_tracers_on_a_pressure_level_have_one_wind():
     with warnings.catch_warnings(action="ignore", category=fc.FastchillWarning):
         runs = [fc.estimate(d.isel(time=0), d.isel(time=1), method="map") for d in (tracers, level)]
     assert [len(result.layers) for result in runs] == [2, 1]
-
-
-def test_layers_that_the_memory_cannot_hold_are_reported(decks, monkeypatch):
-    frames = decks[0].frames[1:3]
-    monkeypatch.setattr(limits, "memory_limit", lambda: 200 * 3 * frames[0].size)
-    with pytest.warns(fc.FastchillWarning, match="several layers.*--tile"):
-        assert not fc.estimate(*frames, method="map").diagnostics.converged
-    with pytest.raises(fc.InputError, match="too large"):
-        fc.estimate(*frames, layers=2)
 
 
 def test_one_layer_can_be_asked_for(decks):

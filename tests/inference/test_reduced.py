@@ -68,12 +68,13 @@ def test_both_solvers_agree_where_tracers_slip(boundary, monkeypatch):
     assert np.mean(ours.image_error[gaps]) == pytest.approx(full.image_error[gaps].mean(), rel=0.2)
 
 
-def test_conserved_tracers_get_the_full_solver_and_a_forced_one_warns():
+def test_conserved_tracers_keep_the_reduced_solver_and_one_forced_on_warm_chains_warns():
     case = small(32, model=MODEL)
-    assert fc.estimate(case.first, case.second, method="map").diagnostics.solver == "full"
-    with pytest.warns(fc.FastchillWarning, match="does not suit this run: tracers are conserved"):
-        forced = fc.estimate(case.first, case.second, solver="reduced")
-    assert endpoint_error(forced, case.displacement).mean() < 2 * forced.expected_error.mean()
+    result = fc.estimate(case.first, case.second)
+    assert result.diagnostics.solver == "reduced"
+    assert endpoint_error(result, case.displacement).mean() < 2 * result.expected_error.mean()
+    with pytest.warns(fc.FastchillWarning, match="does not suit this run: warm chains"):
+        fc.estimate(case.first, case.second, solver="reduced", temperature=1.0)
     with pytest.raises(fc.InputError, match="solver='full'"):
         fc.estimate(case.first, case.second, method="local-laplace", solver="reduced")
 

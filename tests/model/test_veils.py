@@ -6,7 +6,7 @@ from scipy import ndimage
 from fastchill.evaluation.simulation import advect, fbm
 from fastchill.model.knots import Knots
 from fastchill.model.layers.explanations import noise_between_edges
-from fastchill.model.layers.regions import Guided, Regions
+from fastchill.model.layers.pooling import Guided, Pooling
 from fastchill.model.layers.terms import LayerMisfit
 from fastchill.model.layers.veil import Veils, reversed_motions
 from fastchill.model.reduced.misfit import Misfit
@@ -73,14 +73,14 @@ def test_pooled_means_are_gaussian_ones():
     values = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(2, 61, 50)), (0, 3, 3))
     ones = np.ones(values.shape)
     total, count = (ndimage.gaussian_filter(a, (0, 8, 8), mode="constant") for a in (values, ones))
-    found = Regions((61, 50)).ratio(values, ones, 8.0)
+    found = Pooling((61, 50)).ratio(values, ones, 8.0)
     assert np.abs(found - total / count)[:, 2:-2, 2:-2].max() < 0.15 * np.abs(total / count).max()
 
 
 def test_a_guided_mean_stops_at_the_guides_edges():
     generator = np.random.default_rng(0)
     guide = np.float32(ndimage.gaussian_filter(generator.normal(size=(1, 64, 64)), 2) > 0)
-    mean = Guided(Regions((64, 64)), guide, guide > -1, 6.0, np.array([0.02]))
+    mean = Guided(Pooling((64, 64)), guide, guide > -1, 6.0, np.array([0.02]))
     assert np.abs(mean(3 * guide + generator.normal(0, 1, guide.shape)) - 3 * guide).mean() < 0.15
 
 

@@ -16,8 +16,7 @@ from fastchill.batch import output
 from fastchill.batch.entries import Entry, Level
 from fastchill.batch.index import Index, digest
 from fastchill.batch.moments import Moment
-from fastchill.batch.parts import Parts
-from fastchill.batch.tiles import Layout
+from fastchill.batch.parts import Parts, Tiling
 from fastchill.errors import InputError
 from fastchill.geo import axes
 from fastchill.storage.files import check_writable, explained, stamp
@@ -88,7 +87,7 @@ class Folder:
         """The pair that is ``stored`` in a place, if it has that ``key``."""
         return stored if stored and stored.key == key else None
 
-    def add(self, entry: Entry, name: str, layout: Layout, stored: Entry | None) -> Entry:
+    def add(self, entry: Entry, name: str, tiling: Tiling, stored: Entry | None) -> Entry:
         """Write a pair under the ``name`` of its time, or over the one that is ``stored``."""
         name = stored.place[0] if stored else f"{name}{self._suffix(entry.level)}.nc"
         path, record = self._path / name, entry.record() | {"name": name}
@@ -97,7 +96,7 @@ class Folder:
                 if path.exists() and _record_in(path) == {}:
                     raise InputError(f"{path} is no result of this batch; move it away.")
                 more = {RECORD: json.dumps(record)}
-                output.write_result(path, entry, layout, self._parts, **more)
+                output.write_result(path, entry, tiling, self._parts, **more)
             if entry.moments[0].date != entry.moments[1].date:  # or others may have this key
                 self._parts.discard(entry.key)
         self._index.put(_key(path), record | {"attrs": {"model": entry.attrs["model"]}})

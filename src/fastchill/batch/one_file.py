@@ -12,16 +12,16 @@ import xarray as xr
 
 from fastchill.batch import output
 from fastchill.batch.entries import Entry, level_values
-from fastchill.batch.layers import blended_layers
 from fastchill.batch.moments import Moment
 from fastchill.batch.outcomes import ROW
-from fastchill.batch.parts import Parts
-from fastchill.batch.tiles import Layout, gridded
+from fastchill.batch.parts import Parts, Tiling, sheet_of, variables_of
 from fastchill.errors import InputError
 from fastchill.geo import axes, cf
 from fastchill.geo.grids import check_same_grid
+from fastchill.regions.cutting import Layout
+from fastchill.regions.joining import joined
 from fastchill.results.dataset import checked
-from fastchill.storage.layer_format import COUNT
+from fastchill.storage.layer_format import COUNT, gridded
 from fastchill.storage.netcdf import is_hdf5, reading
 from fastchill.storage.result_format import BATCH_FORMAT, FORMAT, geometry_of, pair_in
 from fastchill.support.types import Array, PathLike, Record, Window
@@ -35,15 +35,15 @@ def parts_folder(path: PathLike) -> Path:
 
 
 class OneFile(ExitStack):
-    """The file ``path``, for pairs with one ``layout``. It holds some that are `finished`."""
+    """The file ``path``, for pairs with one ``tiling``. It holds some that are `finished`."""
 
     has_one_grid = True
 
     def __init__(
-        self, path: PathLike, parts: Parts, layout: Layout, levels: xr.DataArray | None
+        self, path: PathLike, parts: Parts, tiling: Tiling, levels: xr.DataArray | None
     ) -> None:
         super().__init__()
-        self._path, self._parts, self._layout, self._levels = path, parts, layout, levels
+        self._path, self._parts, self._tiling, self._levels = path, parts, tiling, levels
         self._old, self._old_levels = xr.Dataset(), None
         self.finished: list[Entry] = []
 
@@ -93,7 +93,7 @@ class OneFile(ExitStack):
         """A finished pair with that ``key``."""
         return self._by_key.get(key)
 
-    def add(self, entry: Entry, name: str, layout: Layout, stored: Entry | None) -> Entry:
+    def add(self, entry: Entry, name: str, tiling: Tiling, stored: Entry | None) -> Entry:
         """A finished pair waits for the others."""
         return entry
 
@@ -102,7 +102,7 @@ class OneFile(ExitStack):
         if not kept:
             return
         with reading(self._path):
-            grid, today = geometry_of(self._stored(kept[0])).grid, self._layout.grid
+            grid, today = geometry_of(self._stored(kept[0])).grid, self._tiling.grid
         levels = [
             None if own is None else (own.name, own.attrs.get("units"), own.dtype.kind in "iuf")
             for own in (self._old_levels, self._levels)
@@ -144,7 +144,7 @@ class OneFile(ExitStack):
         records = [own.record() | empty | more.get(n, {}) for n, own in enumerate(cells)]
         leads = [next((own for own in row if own.is_done), row[0]) for row in rows]
         dates = [(own.moments[0].date, own.moments[1].date) for own in leads]
-        statuses, grid = [own.status for own in cells], self._layout.grid
+        statuses, grid = [own.status for own in cells], self._tiling.grid
         attrs = max(done.values(), key=lambda own: own.place is None).attrs
         frame = output.batch_frame(grid, dates, levels, statuses, records, attrs)
         layers, dims = max(own.attrs[COUNT] for own in done.values()), frame.status.dims
@@ -157,7 +157,7 @@ class OneFile(ExitStack):
             stack.callback(self.close)  # first: Windows cannot replace an open file
             for n, entry in done.items():
                 place = np.unravel_index(n, frame.status.shape)
-                for core in self._layout.cores:
+                for core in self._tiling.layout.cores:
                     for name, planes in self._on(entry, core, layers).items():
                         leading = [slice(size) for size in planes.shape[:-2]]
                         target[name][(*place, *leading, *core)] = planes
@@ -192,7 +192,7 @@ class OneFile(ExitStack):
         for n, entry in sorted(done.items(), key=lambda item: item[1].place is not None):
             with self._opened(entry) as result:
                 own = gridded(output.corner(result))
-                variables |= {k: v.variable.load() for k, v in own.items() if k not in variables}
+                variables |= {k: v.load() for k, v in own.items() if k not in variables}
                 has[n] = set(own), result.sizes["channel"]
         most = max(count for _, count in has.values())
         wide = {"channel": np.zeros(most, int)}
@@ -205,13 +205,13 @@ class OneFile(ExitStack):
         return example, records
 
     def _on(self, entry: Entry, core: Window, layers: int) -> dict[str, Array]:
-        _, cores, extent = self._layout
         if entry.place is None:
-            return self._parts.on(entry.key, core, cores, extent, layers)
+            return self._parts.on(entry.key, core, self._tiling.layout, layers)
         with self._opened(entry) as pair:
             part = pair.isel(dict(zip(pair.dx.dims, core, strict=True)))
-            numbers = range(max(entry.attrs[COUNT], 1))
-            return blended_layers(core, [(core, part, numbers)], extent, layers)
+            alone, sheet = Layout.of(part.dx.shape, None), sheet_of(part)
+            numbers = [range(len(sheet.layers))]
+            return variables_of(joined(alone, alone.cores[0], lambda _: sheet, numbers, layers))
 
 
 def _with_one_end(row: list[Entry], earlier: list[Entry]) -> list[Entry]:

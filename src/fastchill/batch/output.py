@@ -10,11 +10,10 @@ import numpy as np
 import xarray as xr
 
 from fastchill.batch.entries import Entry
-from fastchill.batch.parts import Parts
-from fastchill.batch.tiles import Layout, gridded
+from fastchill.batch.parts import Parts, Tiling
 from fastchill.geo import cf
 from fastchill.storage.files import replacing
-from fastchill.storage.layer_format import AXIS, COUNT, layers_in, whole, with_layers
+from fastchill.storage.layer_format import AXIS, COUNT, gridded, layers_in, whole, with_layers
 from fastchill.storage.netcdf import netcdf_bytes
 from fastchill.storage.result_format import BATCH_FORMAT, VERSION
 from fastchill.support.types import Array, PathLike, Record, Time
@@ -79,22 +78,22 @@ def open_for_filling(
             yield target.variables
 
 
-def write_result(path: PathLike, entry: Entry, layout: Layout, parts: Parts, **more: str) -> None:
+def write_result(path: PathLike, entry: Entry, tiling: Tiling, parts: Parts, **more: str) -> None:
     """Write a pair that is in tiles as an ordinary result, with ``more`` attributes."""
     first, second = (moment.date for moment in entry.moments)
     attrs, layers = entry.attrs | more, entry.attrs[COUNT]
     frame = cf.dataset(
         {},
-        layout.grid,
+        tiling.grid,
         None if first is None else (first, second),
         attrs | {COUNT: np.int32(layers)},
     )
     with (
         parts.tile(entry.key, 0) as example,
-        open_for_filling(path, frame, layout.grid, example, (), parts.aside, layers) as target,
+        open_for_filling(path, frame, tiling.grid, example, (), parts.aside, layers) as target,
     ):
-        for core in layout.cores:
-            for name, values in parts.on(entry.key, core, *layout[1:], layers).items():
+        for core in tiling.layout.cores:
+            for name, values in parts.on(entry.key, core, tiling.layout, layers).items():
                 target[name][(..., *core)] = values
 
 

@@ -1,20 +1,54 @@
 """The tiles that a batch has finished, saved until its output holds them."""
 
-from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 
-from fastchill.batch.layers import blended_layers, numbered
-from fastchill.batch.tiles import Extent, reaching
 from fastchill.errors import InputError
+from fastchill.regions.cutting import Layout
+from fastchill.regions.joining import Sheet, joined, numbered
 from fastchill.storage.files import acquired, output_folder, replacing
+from fastchill.storage.layer_format import (
+    DOMINANT,
+    PREFIX,
+    gridded,
+    is_layered,
+    layers_in,
+    own_planes,
+    whole,
+)
 from fastchill.storage.netcdf import reading
 from fastchill.support.types import Array, PathLike, Record, Window
 
 OWN_FILES = ("*.tile.nc", "*.part", ".*.part", "lock")
+
+
+class Tiling(NamedTuple):
+    """A scene's ``grid``, and how it is cut."""
+
+    grid: xr.DataArray
+    layout: Layout
+
+
+def sheet_of(result: xr.Dataset) -> Sheet:
+    """What a ``result`` holds, which is read only when it is used."""
+    layers = [{name: own[name].variable for name in own_planes(own)} for own in layers_in(result)]
+    dominant = result[DOMINANT].to_numpy() if is_layered(result) else None
+    return Sheet(gridded(whole(result)), layers, dominant)
+
+
+def variables_of(sheet: Sheet) -> dict[str, Array]:
+    """Its planes, as a file has them."""
+    if not sheet.layers:
+        return dict(sheet.whole)
+    each = {
+        PREFIX + name: np.array([own[name] for own in sheet.layers]) for name in sheet.layers[0]
+    }
+    return {**sheet.whole, **each, DOMINANT: sheet.dominant}
 
 
 class Parts(ExitStack):
@@ -45,20 +79,26 @@ class Parts(ExitStack):
         with reading(self._path(key, index)):
             return xr.open_dataset(self._path(key, index), engine="h5netcdf", cache=False)
 
-    def number_layers(self, key: str, cores: Sequence[Window], shape: Extent) -> int:
+    def _sheet(self, files: ExitStack, key: str, index: int) -> Sheet:
+        return sheet_of(files.enter_context(self.tile(key, index)))
+
+    def number_layers(self, key: str, layout: Layout) -> int:
         """Match the layers of a finished pair's tiles, and return how many the scene has."""
-        self._numbers[key] = numbered(cores, shape, partial(self.tile, key))
+        with ExitStack() as files:
+
+            def sheet(index: int) -> Sheet:
+                files.close()  # one at a time is enough, and there may be thousands
+                return self._sheet(files, key, index)
+
+            self._numbers[key] = numbered(layout, sheet)
         return 1 + max(map(max, self._numbers[key]))
 
-    def on(
-        self, key: str, core: Window, cores: Sequence[Window], shape: Extent, layers: int
-    ) -> dict[str, Array]:
-        """A finished pair's gridded variables on one of its ``cores``, with so many ``layers``."""
-        with ExitStack() as stack:
-            numbers = self._numbers.get(key, [[0]] * len(cores))
-            near = reaching(core, cores, shape)
-            opened = [(at, stack.enter_context(self.tile(key, i)), numbers[i]) for i, at in near]
-            return blended_layers(core, opened, shape, layers)
+    def on(self, key: str, core: Window, layout: Layout, count: int) -> dict[str, Array]:
+        """A finished pair's gridded variables on one ``core``, with so many layers."""
+        numbers = self._numbers.get(key, [[0]] * len(layout.cores))
+        with ExitStack() as files:
+            sheet = partial(self._sheet, files, key)
+            return variables_of(joined(layout, core, sheet, numbers, count))
 
     def save(self, key: str, index: int, data: bytes) -> None:
         """Keep a tile."""

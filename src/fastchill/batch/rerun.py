@@ -15,7 +15,7 @@ from fastchill.batch.inputs import Inputs, Needs
 from fastchill.batch.moments import Timeline
 from fastchill.batch.one_file import OneFile
 from fastchill.batch.outcomes import FAILS, GONE, LEVEL, POORER, Outcome
-from fastchill.batch.tiles import Layout
+from fastchill.batch.parts import Tiling
 from fastchill.errors import ClusterError, InputError, Unmatched
 from fastchill.model.parameters import Model
 from fastchill.readers.selection import listed
@@ -30,7 +30,7 @@ class Surveyed(NamedTuple):
     key: str
     images: str
     around: list[list[int]]
-    layout: Layout
+    tiling: Tiling
     complete: Callable[[Entry], Entry]
 
 
@@ -198,7 +198,7 @@ class Rerun:
         if is_learner:
             basis = replace(basis, model=entry.attrs["model"], is_learner=True)
         name = self._timeline.name(frame)
-        return self._output.add(replace(entry, basis=basis), name, seen.layout, stored)
+        return self._output.add(replace(entry, basis=basis), name, seen.tiling, stored)
 
     def _is_poorer(self, today: Basis, stored: Entry) -> bool:
         """Whether it would be made as before, but for inputs that have been lost."""

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from fastchill.batch import output, tiles
+from fastchill.batch import output
 from fastchill.batch.cluster import RECOUNT, InProcess, executor
 from fastchill.batch.entries import Entry
 from fastchill.batch.folder import OWN, Folder, index_for, is_folder
@@ -25,7 +25,7 @@ from fastchill.batch.inputs import Choices, Inputs, absolute, flattened
 from fastchill.batch.moments import Timeline
 from fastchill.batch.one_file import OneFile, parts_folder
 from fastchill.batch.outcomes import Outcome, messages, what_was_kept
-from fastchill.batch.parts import Parts
+from fastchill.batch.parts import Parts, Tiling
 from fastchill.batch.rerun import BLANK, Place, Rerun, Surveyed
 from fastchill.batch.scene import SceneRun
 from fastchill.batch.tasks import Pair, Reading
@@ -34,15 +34,16 @@ from fastchill.errors import ClusterError, FastchillWarning, InputError, Unmatch
 from fastchill.geo.geometry import Geometry
 from fastchill.geo.grids import bare_grid
 from fastchill.inference.choice import Request
-from fastchill.model.parameters import Model, Parameters
+from fastchill.model.parameters import Model, Parameters, typical
 from fastchill.readers.pairs import Reader
 from fastchill.references.calibration import Calibration, as_calibration
 from fastchill.references.motion import warn_of_own_guess
+from fastchill.regions.cutting import BLEND, CONTEXT, SIDE, SMALLEST_SIDE, Layout
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.settings import Settings
 from fastchill.storage.layer_format import COUNT
 from fastchill.support.checks import whole_number
-from fastchill.support.limits import check_fits
+from fastchill.support.limits import check_fits, needs_tiles
 from fastchill.support.progress import Progress
 from fastchill.support.types import PathLike, Selection, Source
 
@@ -117,7 +118,7 @@ class Batch:
         medium: str = "auto",
         **settings: Any,
     ) -> None:
-        self._tile = None if tile is None else whole_number("tile", tile, tiles.SMALLEST_TILE)
+        self._tile = None if tile is None else whole_number("tile", tile, SMALLEST_SIDE)
         self._around = whole_number("before", before, 0), whole_number("after", after, 0)
         self._cluster, self._progress = (workers, scheduler), progress
         var, crop, mask, interval, size, guess = (settings.pop(name, None) for name in READING)
@@ -137,28 +138,28 @@ class Batch:
             as_calibration(calibration),
         )
         self._lead, self._wraps = self.readers[0], False
-        self._layout = self._laid_out(self._lead)
+        self._tiling = self._laid_out(self._lead)
         self.use_model(model)
 
     def use_model(self, model: Model | None) -> None:
         """Set the model; by default the recommended one."""
         job = replace(self._job, model=model, calibration=self._calibration)
-        model = job.model or Model.recommended(boundary=Geometry(self._layout.grid).boundary)
+        model = job.model or Model.recommended(boundary=Geometry(self._tiling.grid).boundary)
         Parameters.of(model, self._lead.shape[0])
         Request(model, job.settings, any(self._around)).layers()
         self._job, self._wraps = replace(job, model=model), model.boundary == "periodic-x"
-        self._layout = self._layout._replace(extent=self._extent(self._lead))
+        self._tiling = self._laid_out(self._lead)
 
-    def _extent(self, reader: Reader) -> tiles.Extent:
-        is_cut = len(tiles.cores(reader.shape[1:], self._tile)) > 1
-        return tiles.Extent(*reader.shape[1:], self._wraps and is_cut)
-
-    def _laid_out(self, reader: Reader) -> tiles.Layout:
+    def _layout_of(self, reader: Reader) -> Layout:
         channels, *shape = reader.shape
-        sides = (min(n, (self._tile or n) + 2 * (tiles.BLEND + tiles.CONTEXT)) for n in shape)
-        check_fits(channels * min(sum(self._around) + 1, len(reader.frames)), *sides)
-        grid = bare_grid(reader.template())
-        return tiles.Layout(grid, tiles.cores(shape, self._tile), self._extent(reader))
+        channels *= min(sum(self._around) + 1, len(reader.frames))
+        side = self._tile or (SIDE if needs_tiles(channels, *shape) else None)
+        check_fits(channels, *(min(n, (side or n) + 2 * (BLEND + CONTEXT)) for n in shape))
+        return Layout.of(shape, side, self._wraps)
+
+    def _laid_out(self, reader: Reader) -> Tiling:
+        layout = self._layout_of(reader)
+        return Tiling(bare_grid(reader.template()), layout)
 
     @contextmanager
     def _working(self, path: PathLike, pairs: int) -> Iterator[None]:
@@ -170,7 +171,9 @@ class Batch:
             stack.callback(self._executor.everywhere, close_inputs)
             self._bar = stack.enter_context(closing(Progress(self._progress)))
             self._bar.count(
-                pairs * len(self._layout.cores), "estimating", "tile" if self._tile else "pair"
+                pairs * len(self._tiling.layout.cores),
+                "estimating",
+                "tile" if self._tiling.layout.cores[1:] else "pair",
             )
             yield
             self._parts.clear()
@@ -183,7 +186,7 @@ class Batch:
             moments = Timeline(self._inputs.frames, ()).moments
             entry = seen.complete(Entry((moments[indices[0]], moments[indices[1]]), None))
             self._bar.stage("writing")
-            output.write_result(path, entry, seen.layout, self._parts)
+            output.write_result(path, entry, seen.tiling, self._parts)
         return Diagnostics.from_record(json.loads(entry.attrs["diagnostics"]))
 
     def every(self, path: PathLike, reuse_model: bool, prune: bool) -> tuple[list[Outcome], int]:
@@ -195,7 +198,7 @@ class Batch:
             target: Folder | OneFile = (
                 Folder(path, self._parts, index, inputs.levels)
                 if is_folder(path)
-                else stack.enter_context(OneFile(path, self._parts, self._layout, inputs.levels))
+                else stack.enter_context(OneFile(path, self._parts, self._tiling, inputs.levels))
             )
             rerun = Rerun(inputs, target, index, self._survey, self._options(reuse_model), prune)
             if reuse_model:
@@ -203,7 +206,7 @@ class Batch:
 
             def settle(place: Place) -> None:
                 if not rerun.do(place).computed:
-                    self._bar.advance(len(self._layout.cores))
+                    self._bar.advance(len(self._tiling.layout.cores))
 
             self._side_by_side(settle, rerun.places)
             self._bar.stage("writing")
@@ -227,7 +230,7 @@ class Batch:
         try:
             for place in places:
                 # The cluster may grow or shrink at any time.
-                while len(running) > -(-self._executor.slots // len(self._layout.cores)):
+                while len(running) > -(-self._executor.slots // len(self._tiling.layout.cores)):
                     done, running = wait(running, RECOUNT, FIRST_COMPLETED)
                     for future in done:
                         future.result()  # stop at the first error
@@ -244,22 +247,22 @@ class Batch:
         around = self.readers[level].around(indices, *self._around)
         with self._planning:
             reader, around = self._inputs.reader_for(level, indices, around, not on_lead_grid)
-            layout = self._layout if on_lead_grid else self._laid_out(reader)
+            tiling = self._tiling if on_lead_grid else self._laid_out(reader)
         job = replace(self._job, model=model or self._job.model)
 
         def is_sound(index: int) -> bool:
             with suppress(InputError), self._planning:
-                return all(reader.image(index, core) is not None for core in layout.cores)
+                return all(reader.image(index, core) is not None for core in tiling.layout.cores)
             return False
 
         try:
-            return self._surveyed(level, indices, around, job, reader, layout)
+            return self._surveyed(level, indices, around, job, reader, tiling)
         except (ClusterError, Unmatched):
             raise
         except InputError:
             if (sound := [[*filter(is_sound, side)] for side in around]) == around:
                 raise
-        return self._surveyed(level, indices, sound, job, reader, layout)
+        return self._surveyed(level, indices, sound, job, reader, tiling)
 
     def _surveyed(
         self,
@@ -268,19 +271,18 @@ class Batch:
         around: list[list[int]],
         job: Job,
         reader: Reader,
-        layout: tiles.Layout,
+        tiling: Tiling,
     ) -> Surveyed | None:
         frames = [reader.frames[index] for side in (indices, *around) for index in side]
         (check := partial(self._inputs.watch.check, frames))()
         pair = self._task(level, indices, around, job, reader)
-        scene = SceneRun(pair, reader.shape[0], layout.cores, self._executor)
-        content, job = scene.survey(), pair.job
+        scene, job = SceneRun(pair, self._executor), pair.job
         check()
-        if content is None:
+        if not any(own.survey.shows for own in scene.contents):
             return None
         identity = [
-            content,
-            layout.cores,
+            [own.key for own in scene.contents],
+            tiling.layout.cores,
             job.settings,
             job.model,
             job.calibration,
@@ -288,27 +290,32 @@ class Batch:
             pair.in_sequence,
         ]
         key = hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
-        complete = partial(self._completed, scene, key, layout, check)
-        return Surveyed(key, digest(scene.images), around, layout, complete)
+        complete = partial(self._completed, scene, key, tiling, check)
+        return Surveyed(
+            key, digest([own.images for own in scene.contents]), around, tiling, complete
+        )
 
     def _completed(
         self,
         scene: SceneRun,
         key: str,
-        layout: tiles.Layout,
+        tiling: Tiling,
         check: Callable[[], None],
         entry: Entry,
     ) -> Entry:
         attrs, computed = scene.complete(self._parts, key, self._bar.advance, check)
         each = [Diagnostics.from_record(json.loads(tile["diagnostics"])) for tile in attrs]
-        overall = each[0] if len(each) == 1 else Diagnostics.of_tiles(each)
+        overall = each[0] if len(each) == 1 else Diagnostics.of_regions(each)
         is_split = any(COUNT in tile for tile in attrs)
         # An empty tile knows of no adjacent pair.
         lead = next((own for own in attrs if json.loads(own["geometry"]).get("adjacent")), attrs[0])
         own = {
             "geometry": lead["geometry"],
+            "model": json.dumps(
+                asdict(typical([Model(**json.loads(own["model"])) for own in attrs]))
+            ),
             "diagnostics": json.dumps(asdict(overall)),
-            COUNT: self._parts.number_layers(key, *layout[1:]) if is_split else 0,
+            COUNT: self._parts.number_layers(key, tiling.layout) if is_split else 0,
         }
         message = "; ".join(overall.notes + overall.problems)
         entry = replace(entry, converged=overall.converged)
@@ -334,8 +341,5 @@ class Batch:
         times = [own.frames[index].time for index in indices]
         reading = self._reading._replace(first_guess=around_pair(self._reading.first_guess, times))
         job = replace(job, profile=self._inputs.profiles.around(times))
-        if job.model and len(tiles.cores(own.shape[1:], self._tile)) > 1:
-            # Tiles have edges. On a globe they wrap in the model's place.
-            job = replace(job, model=replace(job.model, boundary="open"))
         pair, others = [*map(images, indices)], [[*map(images, side)] for side in around]
-        return Pair(pair, others, self._extent(own), reading, job, any(self._around))
+        return Pair(pair, others, self._layout_of(own), reading, job, any(self._around))

@@ -71,7 +71,7 @@ def _progress(path: str) -> None:
     print(
         f"{sum(done)} of {len(done) * settings['draws']} draws; "
         f"{done.count(settings['draws'])} of {len(done)} chains complete; "
-        f"{len(stored.samples)} samples stored"
+        f"{sum(n // settings['thin'] for n in done) if settings['thin'] else 0} samples stored"
     )
     print(stored.model)
     print(stored.diagnostics.summary())

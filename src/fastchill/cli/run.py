@@ -22,12 +22,14 @@ from fastchill.model.parameters import Model
 from fastchill.readers.pairs import Reader
 from fastchill.readers.satellites import scans
 from fastchill.readers.series import Series
+from fastchill.regions.cutting import SIDE
 from fastchill.results.findings import Layer
 from fastchill.results.result import Result, load
 from fastchill.settings import GROUND, paper_settings
 from fastchill.storage.files import check_outputs
 from fastchill.storage.layer_format import SEEN
 from fastchill.storage.result_format import FLAG_BITS
+from fastchill.support.limits import needs_tiles
 from fastchill.support.types import Record
 
 NOT_CONVERGED = 3  # the exit status
@@ -100,9 +102,11 @@ def run(options: Namespace) -> int:
     model, indices = chosen_model(options, reader), reader.indices(options.time)
     result = None
     _warn_if_stale(reader, min(indices))
-    if options.tile is None:
-        if options.workers is not None or options.scheduler:
-            raise InputError("Workers share out tiles; add --tile 512, or leave them out.")
+    pairs = min(options.before + options.after + 1, len(reader.frames))
+    is_shared = options.workers is not None or options.scheduler
+    if options.tile is None and not (
+        is_shared or needs_tiles(reader.shape[0] * pairs, *reader.shape[1:])
+    ):
         further = reader.further(indices, options.before, options.after)
         first, second = reader.pair(indices)
         result = estimate(first, second, model, **further, **chosen_settings(options))
@@ -113,11 +117,15 @@ def run(options: Namespace) -> int:
     else:
         if given(options, SAVING):
             raise InputError(
-                "A run in tiles saves each tile and resumes by itself; leave out --checkpoint."
+                "A run in tiles or on workers saves each tile and resumes by itself; leave out "
+                "--checkpoint."
             )
-        report = Batch(options.inputs, model=model, **_batch_arguments(options)).one(
-            indices, options.output
-        )
+        arguments = _batch_arguments(options)
+        if (
+            pairs > 1 and str(options.layers) != "1"
+        ):  # the regions that it would have in one process
+            arguments.setdefault("tile", SIDE)
+        report = Batch(options.inputs, model=model, **arguments).one(indices, options.output)
         warn_of(report, reader.shape[0])
         print(report.summary())
     if options.plot:

@@ -3,14 +3,13 @@
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 
 from fastchill.driver.assembly import Assembly
 from fastchill.driver.chains import sample
-from fastchill.driver.preparation import engine_parameters, prepared
+from fastchill.driver.preparation import engine_parameters, prepared, with_related_frames
 from fastchill.driver.temperatures import temperatures, with_thermal_bands
 from fastchill.driver.winds import as_wind
 from fastchill.errors import InputError
@@ -29,7 +28,11 @@ from fastchill.storage.checkpoint_store import CheckpointStore
 from fastchill.support.checks import one_of, real_number, whole_number
 from fastchill.support.limits import release_memory
 from fastchill.support.progress import Progress
-from fastchill.support.types import Array, Frames, PathLike, Record, Source
+from fastchill.support.types import Array, Frames, PathLike, Source, Window
+
+_reading = (
+    threading.Lock()
+)  # regions run side by side, and the libraries of GRIB and netCDF may not
 
 
 @dataclass(frozen=True)
@@ -65,24 +68,29 @@ class Job:
         guess: Array | None = None,
         hint: Array | None = None,
         others: Frames | None = None,
+        cores: Sequence[Window] = (),
     ) -> Result:
         """Estimate from two stacks. ``guess`` is the prior's mean, and ``hint`` only a start.
 
-        ``others`` are the frames before and after.
+        ``others`` are the frames before and after. For ``cores``, see `solved`.
         """
         frames = {0.0: first, 1.0: second, **(others or {})}
-        model, settings = self.model or Model.recommended(boundary=geometry.boundary), self.settings
+        model, settings = self.model_for(geometry), self.settings
         given = Parameters.of(model, len(first))
-        run = partial(identity, frames, guess, model, settings)
         with (
             kernel_threads(self.threads),
-            self._store(run) as store,
+            self.store(frames, geometry, guess) as store,
             closing(Progress(self.progress)) as bar,
         ):
             began, saved = time.perf_counter(), store and store.saved
             # A version 1 run took every value as data.
             nodata = "none" if saved and "notes" not in saved.run["search"] else settings.nodata
             pair = prepared(frames, model, nodata, geometry._no_echo, guess)
+            if pair.scene and pair.scene.timeline.count > 1 and model.robust:
+                further = saved.run["search"]["frames"] if saved else None
+                pair = with_related_frames(pair, model, hint, further)
+                times = pair.scene.timeline.times if pair.scene else ()
+                frames = {t: own for t, own in frames.items() if min(times) <= t <= max(times)}
             geometry, profile = self.placed(geometry, frames)  # now without its no-data
             if pair.scene and pair.scene.timeline.count > 1:
                 geometry = geometry._with(adjacent=pair.scene.timeline.adjacent_times)
@@ -96,11 +104,10 @@ class Job:
                 problem = Problem(scene, model, engine_parameters(given, pair.units, scene))
                 kelvin = temperatures(geometry, first)
                 kelvin = None if kelvin is None else kelvin[pair.units.usable]
-                # However its tracers drift apart, a level of the air has one wind.
-                is_level = geometry.level_pressure is not None and settings.layers == "auto"
-                asked = replace(settings, layers=1) if is_level else settings
                 with alone_if_few(scene.first.size):
-                    mode = solved(problem, asked, hint, bar.stage, kelvin)
+                    mode = solved(
+                        problem, self.settings_for(geometry), hint, bar.stage, kelvin, cores
+                    )
                 release_memory(6 * scene.first.size)
                 mode = replace(mode, search=mode.search.told(pair.notes))
                 if store:
@@ -118,6 +125,15 @@ class Job:
             )
             return self.finished(result, profile, mode.canvas)
 
+    def model_for(self, geometry: Geometry) -> Model:
+        """The one given, or else the recommended one."""
+        return self.model or Model.recommended(boundary=geometry.boundary)
+
+    def settings_for(self, geometry: Geometry) -> Settings:
+        """However its tracers drift apart, a level of the air has one wind."""
+        is_level = geometry.level_pressure is not None and self.settings.layers == "auto"
+        return replace(self.settings, layers=1) if is_level else self.settings
+
     def placed(self, geometry: Geometry, frames: Frames) -> tuple[Geometry, Profile | None]:
         """The geometry with its medium and temperatures; and the air over it, if that is wanted."""
         has_heights = self.profile is not None
@@ -125,14 +141,19 @@ class Job:
             medium = "air" if has_heights else self.medium
             geometry = geometry._with(sensor=geometry.sensor | {"medium": medium})
         geometry = with_thermal_bands(geometry, frames, has_heights)
-        return geometry, profile_on(self.profile, geometry) if has_heights else None
+        with _reading:
+            return geometry, profile_on(self.profile, geometry) if has_heights else None
 
     @contextmanager
-    def _store(self, run: Callable[[], Record]) -> Iterator[CheckpointStore | None]:
+    def store(
+        self, frames: Frames, geometry: Geometry, guess: Array | None
+    ) -> Iterator[CheckpointStore | None]:
+        """The checkpoint of a run on those inputs, if one was asked for."""
         if self.checkpoint is None:
             yield None
             return
-        checkpoint = CheckpointStore(self.checkpoint, run(), self.checkpoint_every)
+        run = identity(frames, guess, self.model_for(geometry), self.settings)
+        checkpoint = CheckpointStore(self.checkpoint, run, self.checkpoint_every)
         with checkpoint as store, _sigterm_as_exit():
             yield store
 

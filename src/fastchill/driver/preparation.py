@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastchill.inference.fitting import coarse_to_fine
+from fastchill.inference.frames import related
 from fastchill.model.nodata import mark, mark_undeclared
 from fastchill.model.observations import Units, varies, without_spikes
 from fastchill.model.parameters import Model, Parameters
 from fastchill.model.scene import Scene
+from fastchill.model.terms import Problem
 from fastchill.model.timeline import Timeline
 from fastchill.support.types import Array, Frames
 
@@ -60,6 +63,35 @@ def prepared(
         first, second = timeline.stacked([units.standardise(stack) for stack in clean.values()])
         scene = Scene(first, second, model.boundary, guess, timeline)
     return Prepared(units, scene, notes)
+
+
+def with_related_frames(
+    pair: Prepared, model: Model, hint: Array | None, further: Sequence[int] | None
+) -> Prepared:
+    """With so many ``further`` frames before and after; unset, those that show the same scene."""
+    scene = pair.scene
+    assert scene
+    timeline, given = scene.timeline, Parameters.of(Model(), scene.channels)
+    if further is None:
+        start = coarse_to_fine(Problem(scene, model, given, is_reduced=True), hint, lambda _: None)
+        further = related(scene.on(start.state.knots.grid).turned(start.turn), start.state)
+    notes = [
+        f"Only {used} of the {count} frames {side} the pair were used. The next one does not match "
+        "its neighbour, as when it is dark or much older."
+        for used, count, side in zip(further, timeline.further, ("before", "after"), strict=True)
+        if used < count
+    ]
+    if not notes:
+        return pair
+    first, second = (
+        timeline.by_pair(own)[np.argsort(timeline.starts)] for own in scene.with_gaps()
+    )
+    kept = slice(timeline.further[0] - further[0], timeline.further[0] + 2 + further[1])
+    timeline = Timeline(timeline.times[kept].tolist())
+    scene = Scene(
+        *timeline.stacked([*first, second[-1]][kept]), model.boundary, scene.guess, timeline
+    )
+    return Prepared(pair.units, scene, pair.notes + notes)
 
 
 def engine_parameters(given: Parameters, units: Units, scene: Scene) -> Parameters:

@@ -97,6 +97,14 @@ class Geometry:
         vars(new).update({k: v for k, v in vars(self).items() if k in ("positions", "off_earth")})
         return new
 
+    def _part(self, at: tuple[slice, Array]) -> "Geometry":
+        """On some rows and columns."""
+        bands = [b._replace(kelvin={t: own[at] for t, own in b.kelvin.items()}) for b in self.bands]
+        temperature = None if self.temperature is None else self.temperature[at]
+        return replace(
+            self, grid=bare_grid(self.grid[at]), bands=tuple(bands), temperature=temperature
+        )
+
     def notes(self) -> list[str]:
         """What its user should know of the pair's place and time."""
         found = [] if self.pixel_size else geolocation.doubts(self.coarse[0].grid, self.coarse[1])

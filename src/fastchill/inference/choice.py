@@ -1,26 +1,12 @@
-"""Which posterior a run uses."""
+"""Which posterior a run uses: the reduced one, unless its model or a setting needs the full."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 from fastchill.errors import InputError
 from fastchill.model.parameters import Model
 from fastchill.settings import Settings
 
-CLOSEST_KNOTS = 2.5  # pixels; motion that needs closer ones is better left on the pixels
-LEAST_SLIP = 2.0  # times the noise
-MOST_WIDENING = 1.3  # the factor on the errors that the full posterior may leave out
-MOST_UNEVENNESS = 1.5  # of the roughness, which the full posterior takes to be the same everywhere
-WIDE_KNOTS = 8.0  # pixels; a slipping scene that needs no closer ones gains nothing from the pixels
 WARMEST = 0.01  # temperature up to which the linearised energy stands for the true one
-LEFT_OUT = (
-    "the full solver's error bars leave out what matters here: a change of brightness, noise along "
-    "bands, or a sequence's changing flow or background; use the default solver and sampler"
-)
-UNSUITED = (
-    "The reduced solver does not suit this run: {}. The full one would be more accurate; use "
-    "solver='auto', with tiles if memory is short."
-)
 
 
 class Request(NamedTuple):
@@ -46,7 +32,7 @@ class Request(NamedTuple):
 
     @property
     def needs_full(self) -> bool:
-        """Whether it gets the full posterior, whatever the scene."""
+        """Whether it gets the full posterior."""
         if self.settings.solver != "auto":
             return self.settings.solver == "full"
         return bool(self.objection) or not (self.model.slip or self.is_sequence)
@@ -73,48 +59,8 @@ class Request(NamedTuple):
         """Whether it has terms that only the reduced fit finds."""
         return self.model.robust or self.is_sequence
 
-
-class Evidence(NamedTuple):
-    """What the reduced fit has shown."""
-
-    slip: float  # the least among the channels, over the noise
-    spacing: float  # of the knots that would hold what the data show
-    widening: Callable[[], float]  # of the errors by the knot terms; costly, so asked only at need
-    full_fits: bool  # in memory
-    unevenness: float = 1.0  # see `Roughness.spread`
-
     @property
-    def objection(self) -> str:
-        """Why the scene needs the full posterior, if it does."""
-        if self.unevenness > MOST_UNEVENNESS or (self.slip and self.spacing > WIDE_KNOTS):
-            return ""
-        if self.slip < LEAST_SLIP:
-            return "tracers are conserved to within the noise, so both images tell of the pattern"
-        if self.spacing < CLOSEST_KNOTS:
-            return "the images show motion that is finer than its knots"
-        return ""
-
-
-class Choice(NamedTuple):
-    """A solver, and what its user must be told."""
-
-    solver: str
-    notes: tuple[str, ...] = ()
-    problems: tuple[str, ...] = ()
-
-
-def choose(request: Request, evidence: Evidence) -> Choice:
-    """The solver that the user forces, or else the one that suits the scene."""
-    objection = request.objection or evidence.objection
-    if request.settings.solver == "reduced":
-        return Choice("reduced", (UNSUITED.format(objection),) if objection else ())
-    if not (request.needs_full or objection):
-        return Choice("reduced")
-    holds_doubt = request.has_knot_terms and evidence.widening() > MOST_WIDENING
-    if request.needs_full:
-        return Choice("full", problems=(LEFT_OUT,) if holds_doubt else ())
-    if holds_doubt:
-        return Choice("reduced")
-    if evidence.full_fits:
-        return Choice("full")
-    return Choice("reduced", (UNSUITED.format(f"{objection}, and the memory allows no other"),))
+    def notes(self) -> list[str]:
+        """For a reduced solver that was forced on settings that it does not suit."""
+        text = f"The reduced solver does not suit this run: {self.objection}. Use solver='auto'."
+        return [text] if self.objection else []

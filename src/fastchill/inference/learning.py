@@ -135,7 +135,7 @@ class Learning:
 
     def search(self, is_converged: bool, likeness: float, spacing: float | None = None) -> Search:
         """The report of a search that ends here."""
-        scene, times = self.problem.scene, self.problem.scene.timeline.times
+        scene = self.problem.scene
         return Search(
             self.work.applications,
             self.rounds * self.needs_probes,
@@ -144,7 +144,7 @@ class Learning:
             float(np.mean(self.slip / scene.contrast)),
             likeness,
             spacing,
-            (int(np.sum(times < 0)), int(np.sum(times > 1))),
+            scene.timeline.further,
             [UNFINISHED] if self.work.unfinished else [],
         )
 

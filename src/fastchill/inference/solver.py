@@ -1,32 +1,44 @@
 """From a problem to the posterior around its MAP."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from fastchill.inference.choice import Evidence, Request, choose
+from fastchill.inference.choice import Request
 from fastchill.inference.fitting import Report, coarse_to_fine, reduced_map
 from fastchill.inference.joint_fit import full_map
 from fastchill.inference.knot_fit import KnotFit
 from fastchill.inference.laplace import limit_draw
-from fastchill.inference.layers.choice import candidates, fitted
+from fastchill.inference.layers.choice import layers_of
 from fastchill.inference.layers.fitting import Stage
 from fastchill.inference.layers.mode import layered_mode
+from fastchill.inference.layers.starts import dissent, is_widespread
 from fastchill.inference.maps import maps_of
 from fastchill.inference.modes import KnotCanvas, Mode, ReducedMode
+from fastchill.inference.peaks import peaks_of
 from fastchill.inference.reduction import honest_sums, image_of, search_of
 from fastchill.inference.rivals import rival_doubts
+from fastchill.inference.texture import Texture
 from fastchill.model.reduced.doubt import doubts
 from fastchill.model.reduced.hessian import PAIRS, KnotHessian, Sums
-from fastchill.model.terms import Problem
+from fastchill.model.scene import Scene
+from fastchill.model.terms import Background, Problem, Slip, Terms
 from fastchill.model.timeline import Timeline
 from fastchill.settings import Settings
-from fastchill.support.limits import check_fits, fits_in_memory, release_memory
-from fastchill.support.types import Array
+from fastchill.support.limits import check_fits, release_memory
+from fastchill.support.types import Array, Window
 
 DOUBT_DRAWS = 4
-CRAMPED = "the images show several layers, and the memory holds only one; work with --tile 512"
+MOST_WIDENING = 1.3  # the factor on the errors that the full posterior may leave out
+LEFT_OUT = (
+    "the full solver's error bars leave out what matters here: a change of brightness, noise along "
+    "bands, or a sequence's changing flow or background; use the default solver and sampler"
+)
+
+
+class SeveralLayers(Exception):
+    """A scene is to be fitted region by region."""
 
 
 def solved(
@@ -35,18 +47,19 @@ def solved(
     hint: Array | None,
     report: Report,
     kelvin: Array | None = None,
+    cores: Sequence[Window] = (),
 ) -> Mode:
-    """The MAP of the posterior that ``settings.solver`` names, or that suits the scene.
+    """The MAP of the posterior that the `Request` calls for.
 
-    The reduced fit comes first. It is cheap, it tells which posterior suits, and it finds what
-    changes without moving. The base model needs only its coarse levels. ``kelvin`` puts
-    layers in order; see `layered_mode`.
+    The reduced fit comes first, as it is cheap and finds what changes without moving. The base
+    model needs only its coarse levels. ``kelvin`` puts layers in order; see `layered_mode`.
+
+    Raises:
+        SeveralLayers: They show in many of the ``cores`` of a large scene, which gets only one.
     """
     scene, model = problem.scene, problem.model
     request = Request(model, settings, scene.timeline.count > 1)
-    wanted, layered = request.layers(), "veiled" if request.is_sequence else "layers"
-    if wanted not in ("auto", 1):
-        check_fits(scene.channels, *scene.window, solver=layered)
+    wanted = request.layers()
     if request.needs_full:
         check_fits(scene.channels, *scene.window, solver="full")
         if not request.has_knot_terms:
@@ -56,46 +69,45 @@ def solved(
     linear = reduced_map(problem, hint, settings.map_evaluations, report)
     fit, sums, weights = linear.fit, honest_sums(linear), linear.weights
     del linear  # here and below, what follows needs the memory
-    whole, motions = (scene, []) if wanted == 1 else candidates(fit, scene, wanted)
     maps, weight = maps_of(fit, weights), weights.weight
     del weights
-    is_cramped = bool(motions) and not fits_in_memory(scene.channels, *scene.window, layered)
-    if motions and not is_cramped:
+    left_out = request.needs_full and _widening(fit, weight, sums) > MOST_WIDENING
+    used = (weight > 0) & fit.problem.scene.textured
+    del weight
+    image, start, search = image_of(fit), fit.start, search_of(fit)
+    on_pixels, slips = request.needs_full and _for_pixels(fit), fit.terms[Slip].slipping.all()
+    if model.robust:
+        stage = Stage(fit, Texture(_with_ground(fit, scene)))
+        known = [fit.match.motions]
+        known += [] if fit.terms[Background].taken is None else [0 * fit.match.motions]
+        peaks = peaks_of(texture := stage.texture, stage.motion, known)
         report("separating layers")
-        if layers := fitted(Stage(fit, whole), motions, wanted == "auto"):
-            del weight, sums
+        if cores and is_widespread(dissent(peaks, stage.motion), cores):
+            raise SeveralLayers
+        if wanted != 1 and not cores and (layers := layers_of(stage, peaks, wanted)):
             return layered_mode(layers, maps, kelvin, settings.map_evaluations)
-    del whole, motions
-    evidence = _evidence(fit, weight, sums)
-    (solver, notes, problems), is_suited = choose(request, evidence), not evidence.objection
-    problems += (CRAMPED,) * is_cramped
-    used, image = (weight > 0) & fit.problem.scene.textured, image_of(fit)
-    grain, start, search = fit.problem.scene.own_grain, fit.start, search_of(fit)
-    on_pixels = _for_pixels(fit, is_suited) if solver == "full" else None
-    del weight, fit, evidence
-    release_memory(6 * scene.first.size)
-    rival = rival_doubts(image, grain, [image.motion])[0] if model.robust else None
-    if on_pixels is None:
-        canvas = KnotCanvas(start.state.knots, image, maps.with_rival(rival))
-        return ReducedMode(canvas, scene.timeline, sums, search.told(notes, problems))
-    problem, scene = on_pixels, on_pixels.scene
+        motions = [scene.crop(own[0]) for own in known]
+        del fit, stage
+        release_memory(6 * scene.first.size)
+        maps = maps.with_rival(rival_doubts(texture, peaks, image, motions)[0])
+        del texture
+    if not on_pixels:
+        canvas = KnotCanvas(start.state.knots, image, maps)
+        return ReducedMode(canvas, scene.timeline, sums, search.told(request.notes))
     del sums, image
-    mode = full_map(problem, settings, start, report)
-    if model.robust and not is_suited:
+    mode, scene = full_map(on_pixels, settings, start, report), on_pixels.scene
+    if model.robust and not slips:
         warped, motion = scene.splines.warp(mode.state[2:], mode.state)[0], mode.canvas.motion
         maps = maps._replace(doubts=doubts(scene, mode.parameters, motion, warped, used))
-    return replace(mode, maps=maps.with_rival(rival), search=mode.search.told(notes, problems))
+    return replace(mode, maps=maps, search=mode.search.told((), [LEFT_OUT] * left_out))
 
 
-def _evidence(fit: KnotFit, weight: Array, sums: Sums) -> Evidence:
-    scene, roughness = fit.problem.scene, fit.parameters.motion.roughness
-    return Evidence(
-        (fit.slip / fit.parameters.noise)[scene.own].min(),
-        fit.wanted_spacing,
-        partial(_widening, fit, weight, sums),
-        fits_in_memory(scene.channels, *scene.window, "full"),
-        roughness.spread if roughness else 1.0,
-    )
+def _with_ground(fit: KnotFit, observed: Scene) -> Scene:
+    """The scene of ``fit`` with any background put back."""
+    if (still := fit.terms[Background]).taken is None:
+        return fit.problem.scene
+    others = Terms(tuple(still.aligning(observed) if t is still else t for t in fit.terms.each))
+    return others.corrected(observed.on(fit.state.knots.grid).guessing(fit.problem.scene.guess))
 
 
 def _widening(fit: KnotFit, weight: Array, sums: Sums) -> float:
@@ -115,12 +127,12 @@ def _widening(fit: KnotFit, weight: Array, sums: Sums) -> float:
     return error(fit.problem.scene.timeline, sums) / without
 
 
-def _for_pixels(fit: KnotFit, is_suited: bool) -> Problem:
+def _for_pixels(fit: KnotFit) -> Problem:
     """The full posterior's problem: one motion, and nothing that changes without moving."""
     (scene, model, given, *_), (motions, *_, warped, first) = fit.problem, fit.match
     if scene.timeline.count > 1:  # each further pair loses how its motion differs
         first = first + scene.seen_first * (fit.misfit.warped(motions[0]) - warped)
-    # What the reduced fit has found of an even prior stands.
-    if is_suited and not fit.parameters.motion.roughness:
+    # Where tracers slip, what the reduced fit has found of an even prior stands.
+    if fit.terms[Slip].slipping.all() and not fit.parameters.motion.roughness:
         given = given._replace(layers=fit.parameters.layers)
     return Problem(scene.relit(first, scene.second), model, given)

@@ -189,3 +189,11 @@ def _per_channel(model: Model, name: str, channels: int) -> Array:
             "give one value, or one per channel."
         )
     return np.broadcast_to(values, channels).copy()
+
+
+def typical(models: Sequence[Model]) -> Model:
+    """Of the ``models`` of a scene's regions, the one whose motion has the median size."""
+    learned = sorted(
+        (own for own in models if own.motion_scale), key=lambda own: own.motion_scale or 0
+    )
+    return learned[len(learned) // 2] if learned else models[0]

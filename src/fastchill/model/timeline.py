@@ -32,6 +32,11 @@ class Timeline:
         self.basis = basis / basis[0, 0]
 
     @property
+    def further(self) -> tuple[int, int]:
+        """The number of frames before the pair, and after it."""
+        return int(np.sum(self.times < 0)), int(np.sum(self.times > 1))
+
+    @property
     def adjacent(self) -> int:
         """The pair before the estimated one, or else the one after."""
         return int(np.argmin(abs(self.starts[1:] - self.starts[0] + 0.25))) + 1

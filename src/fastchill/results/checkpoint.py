@@ -2,12 +2,15 @@
 
 import hashlib
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
 from fastchill import __version__
+from fastchill.errors import CheckpointError
 from fastchill.inference.image import ImageGivenMotion
 from fastchill.inference.maps import Maps
 from fastchill.inference.modes import (
@@ -23,17 +26,19 @@ from fastchill.inference.search import Search
 from fastchill.model.energy import Energy
 from fastchill.model.knots import Knots
 from fastchill.model.observations import Units
-from fastchill.model.parameters import Model, Parameters
+from fastchill.model.parameters import Model, Parameters, typical
 from fastchill.model.priors.motion import MotionPrior
 from fastchill.model.priors.roughness import Roughness
 from fastchill.model.reduced.hessian import Sums
 from fastchill.model.scene import Scene
-from fastchill.results.diagnostics import Diagnostics
-from fastchill.results.samples import Samples
+from fastchill.regions.cutting import SIDE, Layout
+from fastchill.regions.joining import Sheet, assembled, numbered
+from fastchill.results.diagnostics import UNFINISHED, Diagnostics
+from fastchill.results.samples import RegionalSamples, Samples
 from fastchill.sampling.health import Digest
 from fastchill.settings import GROUND, Settings
 from fastchill.storage.checkpoint_format import CheckpointFile
-from fastchill.support.types import Array, Frames, PathLike, Record
+from fastchill.support.types import Array, Frames, PathLike, Record, Window
 
 IMAGE_ARRAYS = ("sightings", "weight", "motion")
 MAP_PREFIX = "map_"
@@ -196,6 +201,58 @@ def stored_samples(
     )
 
 
+def region_path(index: PathLike, number: int) -> Path:
+    """The checkpoint of one region, beside the scene's ``index``."""
+    return Path(f"{index}.regions", f"{number}.h5")
+
+
+def index_of_regions(
+    layout: Layout, kept: Sequence[Window | None]
+) -> tuple[Record, dict[str, Array]]:
+    """As `findings`, for a scene whose regions keep theirs. An empty one has nothing ``kept``."""
+    windows = [own and [[part.start, part.stop] for part in own] for own in kept]
+    record = {"regions": windows, "wraps": layout.wraps, "draw_shape": [2, 1, 1]}
+    return record | {"fastchill_version": __version__}, {"state": np.zeros((2, 1, 1))}
+
+
+class _Run:
+    """One scene's or region's ``file``."""
+
+    def __init__(self, file: CheckpointFile) -> None:
+        self.file, self.units = file, _stored_units(file)
+        learned = self.units.from_engine(_stored_parameters(file))
+        self.model = learned.written_into(Model(**file.run["model"]))
+        self.draws_done = [file.entry(index)[1] for index in range(file.chains)]
+
+    @cached_property
+    def digest(self) -> Digest:
+        digest = Digest(
+            tuple(self.file.run["draw_shape"]), Settings.checked(**self.file.run["settings"])
+        )
+        for index in range(self.file.chains):
+            if found := self.file.read_chain(index):
+                digest.add(found[0])
+                digest.pilot_count = found[1]["operator_count"]
+        return digest
+
+    def diagnostics(self, finished: bool) -> Diagnostics:
+        search = Search(**self.file.run["search"])
+        return Diagnostics.of(search, self.digest, self.units.dropped, finished=finished)
+
+    def samples(self) -> Samples:
+        return stored_samples(self.file, self.digest.pool.mean)
+
+
+def _sheet(canvas: Canvas, kept: Window) -> Sheet:
+    def planes(own: Canvas) -> Record:
+        presence = np.ones(own.motion.shape[1:]) if own.maps.presence is None else own.maps.presence
+        return {"dx": own.motion[0][kept], "dy": own.motion[1][kept], "presence": presence[kept]}
+
+    if isinstance(canvas, LayeredCanvas):
+        return Sheet(planes(canvas), [*map(planes, canvas.layers)], canvas.dominant[kept])
+    return Sheet(planes(canvas), [planes(canvas)], None)
+
+
 class Checkpoint:
     """A read-only view of a checkpoint. It takes no lock, so the run may still be writing.
 
@@ -207,34 +264,59 @@ class Checkpoint:
 
     def __init__(self, path: PathLike) -> None:
         self._file = file = CheckpointFile.open(path)
-        self._settings = Settings.checked(**file.run["settings"])
-        self._units = _stored_units(file)
-        learned = self._units.from_engine(_stored_parameters(file))
-        self.settings: Record = asdict(self._settings)
-        self.model = learned.written_into(Model(**file.run["model"]))
-        self.draws_done = tuple(file.entry(index)[1] for index in range(file.chains))
+        self.settings: Record = asdict(Settings.checked(**file.run["settings"]))
+        if "regions" in file.run:
+            paths = {n: region_path(path, n) for n, own in enumerate(file.run["regions"]) if own}
+            self._runs = {n: _Run(CheckpointFile.open(p)) for n, p in paths.items() if p.exists()}
+        else:
+            paths, self._runs = {0: Path(path)}, {0: _Run(file)}
+        self._is_begun, runs = len(self._runs) == len(paths), self._runs.values()
+        given = Model(**file.run["model"])
+        self.model = replace(
+            typical([own.model for own in runs] or [given]), boundary=given.boundary
+        )
+        self.draws_done = tuple(
+            min((*own.draws_done, 0)[min(n, len(own.draws_done))] for own in runs)
+            if self._is_begun
+            else 0
+            for n in range(file.chains)
+        )
 
     @property
     def finished(self) -> bool:
         """Whether every chain has all its draws."""
-        return all(done == self._settings.draws for done in self.draws_done)
-
-    @cached_property
-    def _digest(self) -> Digest:
-        digest = Digest(tuple(self._file.run["draw_shape"]), self._settings)
-        for index in range(self._file.chains):
-            if found := self._file.read_chain(index):
-                digest.add(found[0])
-                digest.pilot_count = found[1]["operator_count"]
-        return digest
+        return self._is_begun and all(done == self.settings["draws"] for done in self.draws_done)
 
     @property
     def diagnostics(self) -> Diagnostics:
         """The diagnostics of what is saved so far."""
-        search = Search(**self._file.run["search"])
-        return Diagnostics.of(search, self._digest, self._units.dropped, finished=self.finished)
+        each = [own.diagnostics(self.finished) for own in self._runs.values()]
+        if "regions" not in self._file.run:
+            return each[0]
+        return Diagnostics.of_regions(each) if each else Diagnostics(False, (UNFINISHED,))
 
     @property
     def samples(self) -> Samples:
         """The stored samples, read from the file as they are asked for."""
-        return stored_samples(self._file, self._digest.pool.mean)
+        if "regions" not in (run := self._file.run):
+            return self._runs[0].samples()
+        if not self._is_begun:
+            raise CheckpointError(
+                f"Some regions of {self._file.path} have not begun: {UNFINISHED}."
+            )
+        layout = Layout.of(run["images"]["shape"][1:], SIDE, run["wraps"])
+        regions = [self._runs[n].samples() if own else None for n, own in enumerate(run["regions"])]
+        kept = [own and (slice(*own[0]), slice(*own[1])) for own in run["regions"]]
+        sheets = []
+        for samples, part, core in zip(regions, kept, layout.cores, strict=True):
+            size = [own.stop - own.start for own in layout.speaks_for(core)]
+            empty = PixelCanvas(np.full((2, *size), np.nan), Maps(presence=np.zeros(size)))
+            sheets.append(
+                _sheet(empty, np.s_[:, :]) if samples is None else _sheet(samples._canvas, part)
+            )
+        numbers = numbered(layout, sheets.__getitem__)
+        whole, layers, _ = assembled(
+            layout, sheets.__getitem__, numbers, 1 + max(map(max, numbers))
+        )
+        centres = [np.array([own["dx"], own["dy"]]) for own in (whole, *layers)]
+        return RegionalSamples(layout, regions, kept, numbers, centres)

@@ -10,6 +10,7 @@ from fastchill.sampling.health import Digest
 from fastchill.support.types import Record
 
 LEAST_LIKENESS = 0.3  # a correlation
+UNFINISHED = "the run is unfinished; repeat its command to resume"
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Diagnostics:
         slip: How far tracers are from conserved, as a shift in pixels; 0 if they are.
         dropped_channels: Channels left out because they show nothing.
         seconds: Wall time of each stage of this call.
-        solver: ``"full"`` or ``"reduced"``; ``"both"`` if tiles chose differently.
+        solver: ``"full"`` or ``"reduced"``.
         knot_spacing: Pixels between the reduced solver's knots.
         frames_before: Further frames that were used before the pair.
         frames_after: And after it.
@@ -76,7 +77,7 @@ class Diagnostics:
         if search.likeness < LEAST_LIKENESS:
             problems.insert(0, "no motion makes the images alike; check that they show one scene")
         if not finished:
-            problems.insert(0, "the run is unfinished; repeat its command to resume")
+            problems.insert(0, UNFINISHED)
         return cls(
             not problems,
             tuple(problems),
@@ -100,11 +101,11 @@ class Diagnostics:
         return cls(**record | lists)
 
     @classmethod
-    def of_tiles(cls, tiles: Sequence["Diagnostics"]) -> "Diagnostics":
-        """A scene's, from those of its tiles: costs add up, and the worst tile speaks for all."""
+    def of_regions(cls, regions: Sequence["Diagnostics"]) -> "Diagnostics":
+        """A scene's, from those of its regions: costs add up, and the worst speaks for all."""
 
         def over(name: str, combine: Callable[..., Any]) -> Any:
-            values = [value for tile in tiles if (value := getattr(tile, name)) is not None]
+            values = [value for own in regions if (value := getattr(own, name)) is not None]
             return combine(values) if values else None
 
         rules: dict[Callable[..., Any], tuple[str, ...]] = {
@@ -121,19 +122,17 @@ class Diagnostics:
             min: ("effective_sample_size", "acceptance", "step"),
             fmean: ("slip",),
         }
-        failed = [tile for tile in tiles if tile.problems]
-        problems = failed[0].problems if failed else ()
-        solvers = {tile.solver for tile in tiles if tile.operator_count} or {"full"}
-        noted = [tile.notes for tile in tiles if tile.notes] or [()]
+        failed = [own.problems for own in regions if own.problems]
+        noted, of = [own.notes for own in regions if own.notes], f"of {len(regions)} regions"
         return cls(
-            solver=solvers.pop() if len(solvers) == 1 else "both",
-            notes=tuple(f"In {len(noted)} of {len(tiles)} tiles: {text}" for text in noted[0]),
-            problems=tuple(f"in {len(failed)} of {len(tiles)} tiles, {text}" for text in problems),
+            solver=max(regions, key=lambda own: own.operator_count).solver,
+            notes=tuple(f"In {len(noted)} {of}: {text}" for own in noted[:1] for text in own),
+            problems=tuple(f"in {len(failed)} {of}, {text}" for own in failed[:1] for text in own),
             **{name: over(name, rule) for rule, names in rules.items() for name in names},
             dropped_channels=tuple(
-                sorted(set.intersection(*(set(t.dropped_channels) for t in tiles)))
+                sorted(set.intersection(*(set(own.dropped_channels) for own in regions)))
             ),
-            seconds={k: sum(t.seconds.get(k, 0.0) for t in tiles) for k in ("map", "errors")},
+            seconds={k: sum(own.seconds.get(k, 0.0) for own in regions) for k in ("map", "errors")},
         )
 
     def summary(self) -> str:

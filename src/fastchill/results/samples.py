@@ -14,12 +14,19 @@ from fastchill.inference.modes import Canvas, LayeredCanvas, Seed
 from fastchill.kernels.policy import kernel_threads
 from fastchill.model.observations import Units
 from fastchill.observables import Observable, Uncertainty
+from fastchill.regions.cutting import Layout
 from fastchill.settings import Settings
 from fastchill.storage.netcdf import write_netcdf
 from fastchill.support.checks import one_of
-from fastchill.support.types import Array, PathLike
+from fastchill.support.types import Array, PathLike, Window
 
 ARVIZ_FORMAT_VERSION, ARVIZ_DRAWS = 1, 4
+
+
+def _checked(layer: int, count: int) -> int:
+    if not 0 <= layer < count:
+        raise IndexError(f"No layer {layer}; the scene has {count}.")
+    return layer
 
 
 class Samples:
@@ -65,13 +72,21 @@ class Samples:
     ) -> Array:
         """One sample's displacement ``(2, h, w)``, in pixels: the result's or a ``layer``'s."""
         canvas, sample = self._canvas, self._sample(chain, draw, rescaled)
-        if layer is not None and not 0 <= layer < len(self._order):
-            raise IndexError(f"No layer {layer}; the scene has {len(self._order)}.")
+        centre = self._centre(layer)
         with kernel_threads(self._threads):
             if layer is None or not isinstance(canvas, LayeredCanvas):
-                return canvas.motion + canvas.motion_change(*sample)
-            own = self._order[layer]
-            return canvas.layers[own].motion + canvas.layer_change(own, *sample)
+                return centre + canvas.motion_change(*sample)
+            return centre + canvas.layer_change(self._order[layer], *sample)
+
+    def _centre(self, layer: int | None) -> Array:
+        """The MAP's motion."""
+        canvas, own = self._canvas, 0 if layer is None else _checked(layer, len(self._order))
+        if layer is None or not isinstance(canvas, LayeredCanvas):
+            return canvas.motion
+        return canvas.layers[self._order[own]].motion
+
+    def _statistics(self, chain: int, draw: int) -> Array:
+        return self._read(chain, draw)[1]
 
     def image(self, chain: int, draw: int, *, rescaled: bool = True) -> Array:
         """One sample's second stack ``(k, h, w)``, in the images' units; NaN if dropped."""
@@ -99,7 +114,7 @@ class Samples:
         The netCDF file has the groups ``posterior`` and ``sample_stats``. Chains not yet begun are
         left out, and the others are cut to the shortest.
         """
-        where, (_, height, width) = np.asarray(pixels), self._canvas.motion.shape
+        where, (_, height, width) = np.asarray(pixels), self._centre(None).shape
         if not (
             where.dtype.kind in "iu"
             and where.shape[1:] == (2,)
@@ -123,7 +138,7 @@ class Samples:
         motion = np.empty((2, len(chains), draws, len(where)))
         statistics = np.empty((4, len(chains), draws))
         for row, draw in np.ndindex(len(chains), draws):
-            statistics[:, row, draw] = self._read(chains[row], draw)[1]
+            statistics[:, row, draw] = self._statistics(chains[row], draw)
             motion[:, row, draw] = self.displacement(chains[row], draw)[:, *where.T]
         index, axes = {"chain": chains, "draw": np.arange(draws)}, ("chain", "draw")
         about = {"inference_library": "fastchill", "inference_library_version": __version__}
@@ -144,3 +159,56 @@ class Samples:
             attrs={"format": "fastchill ArviZ", "format_version": ARVIZ_FORMAT_VERSION}
         )
         write_netcdf(path, root, {"posterior": posterior, "sample_stats": stats})
+
+
+class RegionalSamples(Samples):
+    """Those of a scene's regions, which fade into each other. NaN where a region shows nothing.
+
+    ``kept`` is the part of each that counts, and ``numbers`` are the scene's for its layers. The
+    ``centres`` are the scene's motion, and then each layer's if it is split.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        regions: Sequence[Samples | None],
+        kept: Sequence[Window | None],
+        numbers: Sequence[Sequence[int]],
+        centres: Sequence[Array],
+    ) -> None:
+        self._layout, self._centres = layout, centres
+        self._regions = list(zip(regions, kept, numbers, strict=True))
+        self._sampled = [own for own in regions if own is not None]
+        self.counts = tuple(map(min, zip(*(own.counts for own in self._sampled), strict=True)))
+
+    def _centre(self, layer: int | None) -> Array:
+        layers = self._centres[1:] or self._centres
+        return self._centres[0] if layer is None else layers[_checked(layer, len(layers))]
+
+    def _statistics(self, chain: int, draw: int) -> Array:
+        """Energies add up, and one divergence is enough."""
+        each = np.array([own._statistics(chain, draw) for own in self._sampled])
+        return np.array([each[:, 0].sum(), each[:, 1].mean(), each[:, 2].max(), each[:, 3].mean()])
+
+    def displacement(
+        self, chain: int, draw: int, *, rescaled: bool = True, layer: int | None = None
+    ) -> Array:
+        centre, changes = self._centre(layer), list[Array | None]()
+        for own, kept, numbers in self._regions:
+            if own is None or kept is None or layer not in (None, *numbers):
+                changes.append(None)
+                continue
+            n = None if layer is None else numbers.index(layer)
+            change = own.displacement(chain, draw, rescaled=rescaled, layer=n) - own._centre(n)
+            changes.append(change[:, *kept])
+        return np.asarray(centre + self._layout.faded(changes, are_independent=True))
+
+    def image(self, chain: int, draw: int, *, rescaled: bool = True) -> Array:
+        # A blend of two draws would have too little spread.
+        each = [
+            None
+            if own is None or kept is None
+            else own.image(chain, draw, rescaled=rescaled)[:, *kept]
+            for own, kept, _ in self._regions
+        ]
+        return self._layout.faded(each, is_sharp=True)

@@ -25,7 +25,7 @@ from fastchill.settings import MARKOV_DEFAULTS, SAMPLING_METHODS
 from fastchill.storage.fixed_hdf5 import FixedFile, extents
 from fastchill.support.types import Array, PathLike, Record
 
-FORMAT, VERSION = "fastchill checkpoint", 4
+FORMAT, VERSION = "fastchill checkpoint", 5
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 RECORD_BYTES = 1024
 NO_SLOT = -1

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from fastchill.storage.result_format import FLAG_BITS, PLANES
+from fastchill.storage.result_format import PLANES
 
 AXIS, PREFIX, COUNT, DOMINANT = "motion_layer", "layer_", "layer_count", "dominant_layer"
 SEEN = 0.5  # presence
@@ -16,6 +16,11 @@ def own_planes(dataset: xr.Dataset) -> list[str]:
     """The variables of which each layer has its own."""
     names = [str(name) for name, plane in dataset.data_vars.items() if plane.ndim == 2]
     return [name for name in names if name not in SHARED]
+
+
+def gridded(dataset: xr.Dataset) -> dict[str, xr.Variable]:
+    """The variables that have a value at each pixel."""
+    return {str(name): own.variable for name, own in dataset.data_vars.items() if own.ndim > 1}
 
 
 def is_layered(dataset: xr.Dataset) -> bool:
@@ -40,18 +45,6 @@ def layers_in(dataset: xr.Dataset) -> list[xr.Dataset]:
         rest.assign({name: dataset[PREFIX + name].variable[n] for name in names})
         for n in range(dataset.attrs[COUNT])
     ]
-
-
-def absent(layer: xr.Dataset) -> xr.Dataset:
-    """A layer like that one, which is seen nowhere."""
-    marks = {"presence": 0, "quality_flag": FLAG_BITS["quality_flag"]["layer_not_seen"]}
-    planes = {name: layer[name] for name in own_planes(layer)}
-    return layer.assign(
-        {
-            n: xr.full_like(p, marks.get(n, np.nan if p.dtype.kind == "f" else 0))
-            for n, p in planes.items()
-        }
-    )
 
 
 def with_layers(

@@ -9,7 +9,8 @@ from fastchill.errors import InputError
 from fastchill.support import cgroups
 
 # Upper limits on a run's peak use, per pixel of the image; docs/speed.md has a measurement.
-BYTES_PER_PIXEL_AND_FIELD = {"reduced": 160, "full": 320, "layers": 600, "veiled": 1400}
+BYTES_PER_PIXEL_AND_FIELD = {"reduced": 160, "full": 320}
+MOST_PIXELS = 2**29  # a full disc at 500 m
 LARGE_STATE = 4_000_000  # values
 
 
@@ -30,9 +31,10 @@ def _needed(channels: int, height: int, width: int, solver: str) -> int:
     return BYTES_PER_PIXEL_AND_FIELD[solver] * (2 + channels) * height * width
 
 
-def fits_in_memory(channels: int, height: int, width: int, solver: str) -> bool:
-    """Whether that ``solver`` can take images of this size."""
-    return _needed(channels, height, width, solver) <= memory_limit()
+def needs_tiles(channels: int, height: int, width: int) -> bool:
+    """Whether a scene in a file is too large for the memory, yet of a size that imagers give."""
+    is_too_large = _needed(channels, height, width, "reduced") > memory_limit()
+    return is_too_large and height * width <= MOST_PIXELS
 
 
 def check_fits(channels: int, height: int, width: int, *, solver: str = "reduced") -> None:

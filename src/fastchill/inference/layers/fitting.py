@@ -9,14 +9,21 @@ import numpy as np
 from fastchill.inference import pyramid
 from fastchill.inference.fitting import STARTING_SCALE
 from fastchill.inference.knot_fit import KnotFit, State
+from fastchill.inference.layers.evidence import Evidence
 from fastchill.inference.linearisation import Linearisation
+from fastchill.inference.texture import Texture
 from fastchill.model.knots import Knots
-from fastchill.model.layers.explanations import Explanations, Looks, Track, noise_between_edges
+from fastchill.model.layers.explanations import (
+    Explanations,
+    Looks,
+    Track,
+    noise_between_edges,
+    rounding_noise,
+)
 from fastchill.model.layers.ownership import Ownership, ownership
 from fastchill.model.layers.terms import LayerPrior, LayerSlip, Owned, view_of
 from fastchill.model.layers.veil import Veils
 from fastchill.model.priors.power_law import USUAL_HURST
-from fastchill.model.scene import Scene
 from fastchill.model.terms import Background, Persistence, Slip, Terms
 from fastchill.model.terms.sources import Sources
 from fastchill.support.types import Array
@@ -27,18 +34,25 @@ PASSES = 3  # of ownership, where it starts afresh
 
 
 class Stage:
-    """What all layers share: a ``scene`` with its ground, to which a ``lone`` layer was fitted."""
+    """What all layers share: the ``texture`` of a scene with its ground, and a ``lone`` layer."""
 
-    def __init__(self, lone: KnotFit, scene: Scene) -> None:
-        self.lone, self.scene, given = lone, scene, lone.problem.given
+    def __init__(self, lone: KnotFit, texture: Texture) -> None:
+        self.lone, self.texture, self.scene = lone, texture, texture.scene
+        self.motion = self.scene.crop(lone.match.motions[0])
+
+    @cached_property
+    def raw(self) -> KnotFit:
+        """The lone layer's fit, had nothing that stands still been taken out."""
+        lone, given = self.lone, self.lone.problem.given
         # A noise that was fitted to the edges would flatten what lies between them.
-        noise = np.minimum(lone.noise, noise_between_edges(scene))
+        noise = np.minimum(lone.noise, noise_between_edges(self.scene))
+        noise = np.maximum(noise, rounding_noise(self.scene))
         noise = np.where(np.isnan(given.noise), noise, given.noise)
-        problem = lone.problem._replace(scene=scene)
+        problem = lone.problem._replace(scene=self.scene)
         quiet = problem._replace(given=given._replace(noise=noise))
         raw = KnotFit.of(quiet, lone.terms, lone.start)
         numbers = raw.parameters._replace(noise=noise, slip_law=lone.parameters.slip_law)
-        self.raw = replace(raw, problem=problem, parameters=numbers)
+        return replace(raw, problem=problem, parameters=numbers)
 
     @cached_property
     def looks(self) -> Looks:
@@ -52,7 +66,8 @@ class Stage:
     def _track(self, motions: Array, residual: Array) -> Track:
         valid = self.raw.misfit.landings(motions)[0]
         veil = self._veils.of(motions) if self._veils else None
-        return Track(motions, residual.copy(), valid, veil)
+        agreement = self.texture.interior.agreement(motions)
+        return Track(motions, residual.copy(), valid, agreement, veil)
 
     def track_of(self, fit: KnotFit) -> Track:
         """That of a layer's ``fit``."""
@@ -100,11 +115,12 @@ class Stage:
 
 @dataclass(frozen=True)
 class Layers:
-    """The ``fits`` of the moving layers, and the ``shares`` of their last round's ownership."""
+    """The ``fits`` of the moving layers, whether the ground shows, and the last ``owners``."""
 
     stage: Stage
     fits: tuple[KnotFit, ...]
-    shares: Array | None = None
+    has_ground: bool
+    owners: Ownership | None = None
     is_settled: bool = False  # the priors; some values always change hands, and stir the rest
 
     @cached_property
@@ -112,17 +128,24 @@ class Layers:
         """Each layer's."""
         return [*map(self.stage.track_of, self.fits)]
 
+    def evidence(self, owners: Ownership) -> Evidence:
+        """For the layers and the ground, each among the values that show it."""
+        shown = [owners.shown_by(n) for n in range(len(self.fits) + 1)]
+        return Evidence(self.stage.texture, self.fits, self.stage.lone.match.motions, shown)
+
     def explained(self, with_lone: bool = False) -> tuple[Explanations, Ownership]:
         """By these layers and the ground; and by the lone layer, as a rare rival, if asked."""
-        stage, count, shares = self.stage, len(self.fits) + 1, self.shares
+        stage, count, shares = self.stage, len(self.fits) + 1, self.owners and self.owners.shares
         tracks = [*self.tracks, stage.ground]
         if with_lone:
             tracks.append(stage.rival)
         found = Explanations(stage.looks, tracks, count)
         if with_lone and shares is not None:
             shares = np.insert(shares, count, 0, axis=0)
-        for _ in range(PASSES if shares is None else 1):
-            shares = (owners := ownership(found, count, shares)).shares
+        is_fresh = shares is None
+        for _ in range(PASSES if is_fresh else 1):
+            owners = ownership(found, count, shares, self.has_ground, is_fresh)
+            shares = owners.shares
         return found, owners
 
     def viewed(self, found: Explanations, owners: Ownership) -> list[KnotFit]:
@@ -132,10 +155,6 @@ class Layers:
             replace(fit, misfit=misfit, terms=Terms((*fit.terms.each[:-1], owned))).at(fit.state)
             for fit, (misfit, owned) in zip(self.fits, views, strict=True)
         ]
-
-    def without(self, layer: int) -> Self:
-        """The other layers."""
-        return replace(self, fits=self.fits[:layer] + self.fits[layer + 1 :], shares=None)
 
     def on_common_knots(self) -> Self:
         """All on the finest of their knots, so that one chain can move them."""
@@ -151,4 +170,4 @@ class Layers:
         fits = [KnotFit.learned(*Linearisation(fit).probed_step()).respaced() for fit in views]
         new, old = ([fit.parameters.motion.scale for fit in each] for each in (fits, self.fits))
         is_settled = bool(np.abs(np.log(np.divide(new, old))).max() < SETTLED)
-        return replace(self, fits=tuple(fits), shares=owners.shares, is_settled=is_settled)
+        return replace(self, fits=tuple(fits), owners=owners, is_settled=is_settled)

@@ -6,10 +6,11 @@ import numpy as np
 
 from fastchill.inference import pyramid
 from fastchill.inference.fitting import descended
-from fastchill.inference.layers.fitting import Layers, Stage
+from fastchill.inference.layers.fitting import Layers
 from fastchill.inference.layers.starts import STILL
 from fastchill.inference.maps import Maps, maps_of
 from fastchill.inference.modes import KnotCanvas, LayeredCanvas, ReducedMode, chosen
+from fastchill.inference.peaks import peaks_of
 from fastchill.inference.reduction import honest_sums, image_of, search_of
 from fastchill.inference.rivals import rival_doubts
 from fastchill.inference.search import Search
@@ -21,6 +22,7 @@ from fastchill.settings import GROUND
 from fastchill.support.types import Array
 
 HIGHER_FIRST = 0.02  # of the lead: where bands see different layers equally, the higher one wins
+UNPROVEN = 0.25  # what a value counts for its owner's lead, without evidence for it there
 EDGE = 0.7  # pixels by which a layer's edge may be misplaced
 
 
@@ -43,20 +45,30 @@ def layered_mode(
     owners = layers.explained(with_lone=True)[1]
     # The layers, the ground and the lone layer.
     seen = np.array([owners.seen(n)[scene.own] for n in range(count + 2)])
-    leads = _leads(owners, count, scene)
+    leads, evidence = _leads(owners, count, scene), layers.evidence(owners)
+    every, spread = range(count + 1), evidence.pooling.spread
+    for b in every:
+        for a in set(every) - {b}:
+            takes = spread(evidence.is_stronger(a, b) * (1 - evidence.apart(b, a)))
+            for shares in (seen, leads):
+                shares[[a, b]] += np.multiply.outer([1, -1], shares[b] * takes)
+    seen = seen.clip(0, 1)
+    shown = spread(np.array([evidence.belief(n, every, may_lead=True) for n in every]))
+    leads *= shown + UNPROVEN
     order = _highest_first(
         leads[:count] + 0.1 * seen[:count], owners.nearer[:count, :count], kelvin
     )
     presence, canvases = seen.max(axis=1)[[*order, count, count + 1]], []
-    for n, own in zip(order, presence, strict=False):
+    for n in order:
+        own = np.max(seen[n] * shown[n], axis=0)
         told = maps[n]._replace(presence=own, alone=owners.alone(n)[scene.own])
         canvases.append(KnotCanvas(fits[n].state.knots, image_of(fits[n]), told))
     leads = leads.mean(axis=1)[[*order, count]]
     leads[:count] *= 1 - HIGHER_FIRST * np.arange(count)[:, None, None]
     dominant = np.array([*range(count), GROUND], np.int8)[leads.argmax(axis=0)]
-    canvas = _joined(canvases, dominant, presence, layers.stage, lone_maps)
-    pairs, _, spread = zip(*(sums[n] for n in order), strict=True)
-    joint = Sums(np.concatenate(pairs, axis=1), np.zeros(0), np.concatenate(spread))
+    canvas = _joined(canvases, dominant, presence, layers, lone_maps)
+    pairs, _, light = zip(*(sums[n] for n in order), strict=True)
+    joint = Sums(np.concatenate(pairs, axis=1), np.zeros(0), np.concatenate(light))
     search = _search(layers, seen[:count].mean(axis=(1, 2, 3)), canvas.motion)
     return ReducedMode(canvas, scene.timeline, joint, search)
 
@@ -85,7 +97,7 @@ def _highest_first(shares: Array, nearer: Array, kelvin: Array | None) -> list[i
 
 
 def _joined(
-    layers: list[KnotCanvas], dominant: Array, presence: Array, stage: Stage, lone_maps: Maps
+    layers: list[KnotCanvas], dominant: Array, presence: Array, fits: Layers, lone_maps: Maps
 ) -> LayeredCanvas:
     """With the ``dominant`` layer's motion and maps at each pixel.
 
@@ -93,11 +105,12 @@ def _joined(
     dominant one may not be there, the truth is one of the others, and the ownership's doubt spans
     them. That doubt is the pixel's alone: a layer's own motion is right whichever is shown.
     """
-    lone = stage.lone
+    stage, lone = fits.stage, fits.stage.lone
     scene, motions = lone.problem.scene, [layer.motion for layer in layers]
     motion = chosen(dominant, motions, 0.0)
     motions += [0 * motion, scene.crop(lone.match.motions[0])]
-    *rivals, of_ground = rival_doubts(image_of(stage.raw), stage.scene.own_grain, motions[:-1])
+    peaks = peaks_of(stage.texture, stage.motion, [fit.match.motions for fit in fits.fits])
+    *rivals, of_ground = rival_doubts(stage.texture, peaks, image_of(stage.raw), motions[:-1])
     layers = [
         replace(own, maps=own.maps.with_rival(rival))
         for own, rival in zip(layers, rivals, strict=True)

@@ -1,53 +1,72 @@
 """A start for each layer: the smooth fields that run through the most peaks."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
-from fastchill.inference.layers.peaks import Peaks
+from fastchill.inference.peaks import TILE, Peaks, by_tile
 from fastchill.model.statistics import CERTAIN
-from fastchill.support.types import Array
+from fastchill.support.types import Array, Window
 
-STILL, APART, NEAR, FARTHEST = 0.5, 1.2, 1.5, 2.5  # pixels between a peak and zero, or a field
+STILL, APART, NEAR, FARTHEST = 0.3, 1.2, 1.5, 2.5  # pixels between a peak and zero, or a field
+DISSENT = 2.0  # and from a lone layer, whose error bar spans what is closer
 MOST_VOTES = 8.0  # of one peak
 LEAST_VOTES, ENOUGH_VOTES = 0.1, 40.0  # for a layer to be tried: per tile, or in all
+WIDESPREAD = 0.25  # of the regions; below that, cutting a scene costs far more than it finds
 SPARE_TRIES = 2  # as the commonest motion may be the fringe of an earlier field
 WIDTHS = (8.0, 4.0, 2.0, 2.0, 1.2, 1.2)  # tiles, over which a field follows its peaks ever closer
 BIN = 0.5  # pixels
 
 
-class Starts(NamedTuple):
-    """``fields`` ``(2, rows, columns)`` by tile."""
+def starts_from(peaks: Peaks, most: int, known: Sequence[Array] = ()) -> tuple[list[Array], bool]:
+    """At ``most`` so many fields ``(2, rows, columns)``; and whether the ground shows.
 
-    fields: list[Array]
-    votes: list[Array]  # by tile: for each field, and then for the ground if it shows
-
-
-def starts_from(peaks: Peaks, most: int) -> Starts:
-    """At ``most`` so many. Each begins at the commonest motion that the earlier ones leave."""
-    votes = np.minimum(peaks.scores - CERTAIN + 1, MOST_VOTES)
-    least = min(LEAST_VOTES * peaks.broad[0].size, ENOUGH_VOTES)
-    is_moving = np.hypot(*peaks.motions) > STILL
-    fields: list[Array] = []
-    is_left, voters = np.ones(len(votes), bool), list[Array]()
+    Each begins at the commonest motion that the earlier ones, and the ``known`` ones, leave.
+    """
+    votes, least = _votes(peaks), enough(peaks.broad[0].size)
+    is_moving, fields = np.hypot(*peaks.motions) > STILL, list[Array]()
+    is_left = np.hypot(*peaks.motions) > (APART if known else STILL)
     for _ in range(most + SPARE_TRIES):
-        if len(fields) == most or votes @ (is_moving & is_left) < least:
+        # Two layers may be the ends of one spread of motions, but a third must stand apart.
+        for own in (found := [*known, *fields]):
+            is_left &= np.hypot(*_misses(own, peaks)) > (APART if len(found) < 2 else FARTHEST)
+        if len(fields) == most or votes @ is_left < least:
             break
-        trial = [*map(np.copy, fields), _commonest(peaks, votes * (is_moving & is_left))]
+        trial = [*map(np.copy, found), _commonest(peaks, votes * is_left)]
         is_tried = np.hypot(*_misses(trial[-1], peaks)) < APART
         for width in WIDTHS:
             owned = _follow(trial, peaks, votes * is_moving, width)
         if votes @ owned[-1] >= least:
-            fields, voters = trial, [*owned]
-            is_left &= ~owned.any(axis=0) & (np.hypot(*_misses(fields[-1], peaks)) > APART)
-        is_left &= ~(is_tried & is_moving)
-    if votes @ (is_left & ~is_moving) >= least:
-        voters.append(is_left & ~is_moving)
-    by_tile = np.zeros((len(voters), *peaks.broad.shape[1:]))
-    for own, is_own in zip(by_tile, voters, strict=True):
-        np.add.at(own, tuple(peaks.tiles), votes * is_own)
-    return Starts(fields, [*by_tile])
+            fields = trial[len(known) :]
+            is_left &= ~owned.any(axis=0)
+        is_left &= ~is_tried
+    return fields, bool(votes @ ~is_moving >= least)
+
+
+def dissent(peaks: Peaks, motion: Array) -> Array:
+    """By tile, the votes for motions that are far from a lone layer's ``motion``."""
+    is_far = np.hypot(*_misses(by_tile(motion), peaks)) > DISSENT
+    out = np.zeros(peaks.broad.shape[1:])
+    np.add.at(out, tuple(peaks.tiles), _votes(peaks) * peaks.is_own * is_far)
+    return out
+
+
+def is_widespread(votes: Array, cores: Sequence[Window]) -> bool:
+    """Whether many of the ``cores`` have ample ``votes`` of `dissent`."""
+    parts = (
+        votes[*(slice(own.start // TILE, -(-own.stop // TILE)) for own in core)] for core in cores
+    )
+    return bool(np.mean([own.sum() >= ENOUGH_VOTES for own in parts]) >= WIDESPREAD)
+
+
+def enough(tiles: int) -> float:
+    """The votes for a layer to be tried, in so many ``tiles``."""
+    return min(LEAST_VOTES * tiles, ENOUGH_VOTES)
+
+
+def _votes(peaks: Peaks) -> Array:
+    return np.minimum(peaks.scores - CERTAIN + 1, MOST_VOTES)
 
 
 def _misses(field: Array, peaks: Peaks) -> Array:

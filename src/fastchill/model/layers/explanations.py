@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from fastchill.kernels import shades
 from fastchill.kernels.formulas import pointwise, product, single
-from fastchill.model.layers.regions import Guided, Regions
+from fastchill.model.layers.pooling import Guided, Pooling
 from fastchill.model.layers.veil import Veil
 from fastchill.model.scene import Scene
 from fastchill.model.statistics import NEAR, blurred, some_values
@@ -28,11 +28,15 @@ SHADES, RAREST = 32, 0.05  # of brightness, by which a layer is known; the least
 
 
 class Track(NamedTuple):
-    """One layer as it stands: its ``motions``, and the ``residual`` they leave where ``valid``."""
+    """One layer as it stands: its ``motions``, and the ``residual`` they leave where ``valid``.
+
+    The mean of ``agreement`` over some values is about the correlation of their texture.
+    """
 
     motions: Array
     residual: Array
     valid: Array
+    agreement: Array
     veil: Veil | None
 
 
@@ -49,14 +53,20 @@ def noise_between_edges(scene: Scene) -> Array:
     return np.maximum(out, LEAST_NOISE * scene.contrast)
 
 
+def rounding_noise(scene: Scene) -> Array:
+    """That of each channel's steps. Without it a flat patch would match exactly, and so decide."""
+    levels = (np.unique(some_values(image)) for image in scene.with_gaps()[1])
+    return np.array([np.nanmedian([*np.diff(own), 0.0]) for own in levels]) / np.sqrt(6)
+
+
 class Looks:
     """What the ``first`` images of a ``scene`` say of layers, whatever their motions."""
 
     def __init__(self, scene: Scene, noise: Array) -> None:
-        self.scene, self.regions, seen = scene, Regions(scene.window), scene.seen_first
+        self.scene, self.pooling, seen = scene, Pooling(scene.window), scene.seen_first
         self.noise = (noise**2).astype(np.float32)[:, None, None]
         image = scene.first.astype(np.float32)
-        self._guided = Guided(self.regions, image, seen, REGION, scene.contrast)
+        self._guided = Guided(self.pooling, image, seen, REGION, scene.contrast)
         # The variance of a step of three pixels, from a mean root that ignores the edges of clouds.
         beside = (np.roll(image, n, axis) for n in (3, -3) for axis in (1, 2))
         roots = pointwise(
@@ -65,7 +75,7 @@ class Looks:
             ),
             *(image, seen, *beside),
         )
-        self.texture = pointwise(lambda a: 2.7 * a**8, self.regions.ratio(roots, seen, 2 * NEAR))
+        self.texture = pointwise(lambda a: 2.7 * a**8, self.pooling.ratio(roots, seen, 2 * NEAR))
         limits = [
             np.percentile(some_values(a[b]) if b.any() else 0, [0.5, 99.5])
             for a, b in zip(image, seen, strict=True)
@@ -87,7 +97,7 @@ class Looks:
         smooth = gaussian_filter1d(
             shades.totals(self._shade, single(shares), SHADES).sum(axis=0), 1.5
         )
-        whole = smooth.sum(axis=0) + 1e-3
+        whole = (smooth := smooth.clip(0)).sum(axis=0) + 1e-3
         whole /= whole.sum(axis=1, keepdims=True)
         odds = (smooth / whole + 100) / (smooth.sum(axis=2, keepdims=True) + 100)
         costs = -np.log(np.minimum(odds, 1) + RAREST).astype(np.float32)
@@ -112,10 +122,10 @@ class Explanations:
         found = [(track.residual, track.valid) for track in tracks]
         for a, b in combinations(range(mixing if tracks[0].veil else 0), 2):
             one, other = self._unveiled(a, b), self._unveiled(b, a)
-            worse = looks.regions.pooled(
+            worse = looks.pooling.pooled(
                 pointwise(lambda a, b: abs(a) - abs(b), one[0], other[0]), NEAR
             )
-            worse = looks.regions.spread(worse)
+            worse = looks.pooling.spread(worse)
             residual = pointwise(_either, worse, one[0], other[0])
             found.append((residual, pointwise(_either, worse, one[1], other[1], dtype=bool)))
             self.members.append((a, b))
@@ -137,7 +147,7 @@ class Explanations:
 
     def _unveiled(self, a: int, b: int) -> tuple[Array, Array]:
         """Layer ``a``'s residual less its local regression on ``b``'s veil; and where it exists."""
-        track, veil, regions = self.tracks[a], self.tracks[b].veil, self.looks.regions
+        track, veil, pooling = self.tracks[a], self.tracks[b].veil, self.looks.pooling
         assert veil
         left, valid = veil.left_by(track.motions)
         valid &= track.valid
@@ -147,8 +157,8 @@ class Explanations:
             lambda a, b, u, power, floor: ((vote := u * b / (power + floor)) * a, vote * b),
             *(own, left, valid, power, floor),
         )
-        shared, whole = regions.pooled(votes, WIDE)
-        strength = regions.spread(np.clip(shared / (whole + 1e-3), 0, 1))
+        shared, whole = pooling.pooled(votes, WIDE)
+        strength = pooling.spread(np.clip(shared / (whole + 1e-3), 0, 1))
         self.strength[a, b] = strength = product(strength, valid)
         return pointwise(lambda a, s, b: a - s * b, own, strength, left), valid
 

@@ -20,6 +20,8 @@ from fastchill.support.types import Array
 NEAR_VALUES, SHADE_VALUES, COMMON_VALUES, VEIL_VALUES = 22.0, 25.0, 2.0, 40.0
 RAREST = 0.01  # share of a region below which a layer gets no less likely
 LATER_LAYER = 0.01  # a cost per value, so that ties go to the first layer and never to the ground
+NO_GROUND = 1.0  # another, on a ground that shows in no peak
+UNTEXTURED = 0.05  # what a flat value teaches of it, where well matched texture teaches 1
 NEWCOMER = 0.2  # what a value teaches of a layer's brightness, before the layer owns it
 FEW_CONTESTS = 20.0  # values, which cannot tell which layer is nearer
 FEW_OPEN = 0.2  # share of a region, below which the whole scene tells what shows through
@@ -45,14 +47,24 @@ class Ownership(NamedTuple):
         """How far a ``layer`` owns the value, and nothing is seen through it."""
         return np.asarray(self.shares[layer] * (1 - sum(self.shown(layer).values())))
 
+    def shown_by(self, layer: int) -> Array:
+        """How far a value can show the ``layer``'s motion: it is `seen`, and stays in view."""
+        own = self.shares[layer]
+        return np.asarray(self.seen(layer) - own * (1 - self.open[layer])).clip(0)
+
     def seen(self, layer: int) -> Array:
         """How far a ``layer`` owns the value, or is seen through its owner."""
         others = (share * self.shown(a).get(layer, 0) for a, share in enumerate(self.shares))
         return np.minimum(sum(others, self.shares[layer]), 1)
 
 
-def ownership(found: Explanations, layers: int, before: Array | None) -> Ownership:
-    """One pass, from the shares ``before``. Tracks beyond the ``layers`` hide nothing."""
+def ownership(
+    found: Explanations, layers: int, before: Array | None, has_ground: bool, is_fresh: bool
+) -> Ownership:
+    """One pass, from the shares ``before``. The ground is the last of the ``layers``.
+
+    Tracks beyond those hide nothing. While it ``is_fresh``, a rare layer is as likely as any.
+    """
     looks, cost = found.looks, found.cost[: len(found.tracks)].copy()
     is_open, nearer = np.ones((layers, 1, 1, 1), np.float32), np.ones((layers, layers))
     if before is not None:
@@ -65,16 +77,25 @@ def ownership(found: Explanations, layers: int, before: Array | None) -> Ownersh
         )
     for n, own in enumerate(cost):
         pointwise(lambda a, b: a + b, looks.around(own), LATER_LAYER * n * (n < layers), out=own)
+    cost[layers - 1] += NO_GROUND * (not has_ground)
     if before is None:
         return Ownership(
             shares := _normalised(product(-NEAR_VALUES, cost)), shares, is_open, cost, nearer, {}
         )
-    common = looks.regions.pooled(before, 2 * WIDE)
-    odds = looks.regions.spread(COMMON_VALUES * np.log(common / common.sum(axis=0) + RAREST))
+    common = looks.pooling.pooled(before, 2 * WIDE)
+    odds = looks.pooling.spread(
+        COMMON_VALUES * (not is_fresh) * np.log(common / common.sum(axis=0) + RAREST)
+    )
     pointwise(lambda odds, cost: odds - NEAR_VALUES * cost, odds, cost, out=odds)
-    # Brightness that taught itself would sort the values by shade alone.
+    # Brightness that taught itself would sort the values by shade alone, and so would values that a
+    # layer only happens to hold. Its shades are those of the texture that moves with it.
     by_motion = _normalised(odds)
-    surprise = looks.surprise(pointwise(lambda a, b: a * (b + NEWCOMER), by_motion, before))
+    lessons = np.empty_like(odds)
+    for out, *own, track in zip(lessons, by_motion, before, found.tracks, strict=True):
+        pointwise(
+            lambda a, b, c: a * (b + NEWCOMER) * (c + UNTEXTURED), *own, track.agreement, out=out
+        )
+    surprise = looks.surprise(lessons)
     shares = pointwise(lambda odds, a: odds - SHADE_VALUES * a, odds, surprise, out=odds)
     # A further track has no brightness of its own, so only its motion speaks for it.
     shares[layers:] = by_motion[layers:]
@@ -98,22 +119,22 @@ def _in_front(odds: float) -> float:
 
 def _showing_through(found: Explanations, owned: Array) -> dict[tuple[int, int], Array]:
     """`Ownership.through`. Only open values tell, as a mix has more frames to match hidden ones."""
-    regions, out = found.looks.regions, dict[tuple[int, int], Array]()
+    pooling, out = found.looks.pooling, dict[tuple[int, int], Array]()
     for a, weight in enumerate(owned):
         odds = {}
         for n, members in enumerate(found.members):
             if len(members) == 2 and a in members:
                 told = product(weight, found.valid[a] & found.valid[n])
-                gain = regions.pooled(
+                gain = pooling.pooled(
                     pointwise(lambda w, a, b: w * (a - b), told, found.cost[a], found.cost[n]),
                     REGION,
                 )
-                count = regions.pooled(told, REGION)
+                count = pooling.pooled(told, REGION)
                 usual = (gain.sum(axis=(1, 2)) / (count.sum(axis=(1, 2)) + 1))[:, None, None]
                 odds[a, sum(members) - a] = (gain + FEW_OPEN * usual) / (count + FEW_OPEN)
         if odds:
             shares = _normalised(VEIL_VALUES * np.array([*odds.values(), 0 * count]))
-            out |= zip(odds, regions.spread(shares[:-1]), strict=True)
+            out |= zip(odds, pooling.spread(shares[:-1]), strict=True)
     return out
 
 

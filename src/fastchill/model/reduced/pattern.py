@@ -15,11 +15,12 @@ MOST_HOLE = 0.6  # values that land on more of a gap than this get no weight
 class Pattern:
     """An ``image`` ``(k, H, W)`` on the grid of ``scene``, which is filled where not ``seen``.
 
-    ``motions`` are ``(pair, 2, H, W)``, each over its pair's own interval.
+    ``motions`` are ``(pair, 2, H, W)``, each over its pair's own interval. They may be those of the
+    leading pairs alone.
     """
 
     def __init__(self, scene: Scene, image: Array, seen: Array) -> None:
-        self._timeline, self._shape = scene.timeline, scene.first.shape
+        self._timeline, self._window = scene.timeline, scene.window
         self._channels, unseen = scene.timeline.channels(scene.channels), ~scene.embed(seen)
         beside = unseen | np.roll(unseen, 1, 1) | np.roll(unseen, -1, 1)
         beside |= np.roll(beside, 1, 2) | np.roll(beside, -1, 2)
@@ -27,28 +28,29 @@ class Pattern:
         self._haloed = np.empty((scene.channels, scene.grid[0] + 3, scene.grid[1] + 3))
         prefilter.prefilter(image, self._haloed)
 
+    def _planes(self, motions: Array, *lead: int) -> Array:
+        return np.empty((*lead, self._channels[len(motions) - 1].stop, *self._window), np.float32)
+
     def write(self, motions: Array, values: Array, slopes: Array) -> None:
         """The moved ``values`` ``(k, h, w)``, and their ``slopes`` in the motion per interval."""
-        each = zip(single(motions), self._timeline.lengths, self._channels, strict=True)
+        each = zip(single(motions), self._timeline.lengths, self._channels, strict=False)
         for motion, length, c in each:
             warp.warp(self._haloed[c], motion, values[c], slopes, c.start, length)
 
     def moved(self, motions: Array) -> tuple[Array, Array]:
         """What `write` writes."""
-        values, slopes = (np.empty((*n, *self._shape), np.float32) for n in ((), (2,)))
+        values, slopes = self._planes(motions), self._planes(motions, 2)
         self.write(motions, values, slopes)
         return values, slopes
 
     def values(self, motions: Array) -> Array:
         """Those alone."""
-        self.write(
-            motions, values := np.empty(self._shape, np.float32), np.empty((0,) * 4, np.float32)
-        )
+        self.write(motions, values := self._planes(motions), np.empty((0,) * 4, np.float32))
         return values
 
     def hole(self, motions: Array) -> Array:
         """How far each value lands on something not seen, from 0 to 1."""
-        hole = np.empty(self._shape, np.float32)
-        for motion, channels in zip(single(motions), self._channels, strict=True):
+        hole = self._planes(motions)
+        for motion, channels in zip(single(motions), self._channels, strict=False):
             at_landings(self._holes[channels], motion, hole[channels])
         return hole

@@ -18,6 +18,7 @@ from fastchill.sampling.conjugate_gradient import FAIR, solve
 from fastchill.support.types import Array
 
 SLOWEST = 0.15  # pixels per interval; slower texture cannot be told from the ground
+UNEXPLAINED = 0.1  # and nor can a motion that accounts for a small part of the change
 LEAST_STILL = 0.1  # share of the texture below which the background is not worth taking out
 SWEEPS = 12  # of conjugate gradients, which the next round takes further
 
@@ -47,14 +48,17 @@ def moving_share(fit: Fit, still: Array | None) -> tuple[Array, Array]:
             lambda w, seen: (w > 0) & seen, fit.weight[channels], scene.seen_second[channels]
         )
         contrast = scene.contrast[scene.own, None, None]
-        pointwise(_regression, *sums, *detail(changes, used), *slopes, used, contrast, out=sums)
+        noise = 4 * (fit.parameters.noise[channels, None, None] / contrast) ** 2
+        planes = *detail(changes, used), *slopes, used, contrast, noise
+        pointwise(_regression, *sums, *planes, out=sums)
     seen, expected = (blurred(plane, NEAR) for plane in sums.sum(axis=1))
     return pointwise(_share, seen, expected), _share(*summed(lambda a: a, sums))
 
 
 def _regression(*operands: Array) -> tuple[Array, Array]:
-    seen, expected, change, predicted, x, y, used, contrast = operands
+    seen, expected, change, predicted, x, y, used, contrast, noise = operands
     floor = SLOWEST**2 * ((x**2 + y**2) / contrast**2 / 2 + 1e-2) * used
+    floor += UNEXPLAINED * np.maximum(((change - predicted) / contrast) ** 2 - noise, 0)
     return seen + change * predicted / contrast**2, expected + (predicted / contrast) ** 2 + floor
 
 
@@ -84,9 +88,17 @@ class Background(Correction):
             for start, c in zip(timeline.starts, timeline.channels(len(seen)), strict=True):
                 frame, (dx, dy) = pair[later, c], self.shifts[start + later]
                 if dx or dy:
-                    frame = ndimage.shift(fill_gaps(frame, seen[c]), (0, dy, dx), mode="nearest")
+                    filled = fill_gaps(frame, seen[c])
+                    frame = np.array([ndimage.shift(a, (dy, dx), mode="nearest") for a in filled])
                 pair[later, c] = frame - scene.crop(self.taken)
         return scene.showing(*pair)
+
+    def aligning(self, scene: Scene) -> Self:
+        """Only takes out the frames' jitter. A steady drift may be slow cloud, and stays."""
+        assert self.taken is not None
+        times = scene.timeline.times
+        jitter = self.shifts - np.outer(times, np.polyfit(times, self.shifts, 1)[0])
+        return replace(self, shifts=jitter, taken=0 * self.taken)
 
     def learned(self, fit: Fit, terms: Terms) -> tuple[Self, float]:
         """Find the still image that best explains the residuals."""

@@ -40,18 +40,8 @@ def _local_pattern(error: Array, slopes: Array, used: Array, usual: Array, width
     )
 
 
-def _pattern(residual_share: Array | int, slope_share: Array | int) -> Array:
+def _pattern(residual_share: Array, slope_share: Array) -> Array:
     return (residual_share + CALMEST) ** RESIDUAL_POWER * np.sqrt(slope_share + CALMEST)
-
-
-def pooled_law(laws: Array) -> Array:
-    """The slip law of a scene, from those ``(n, 3)`` of equal parts of it."""
-    levels, residuals, slopes = (laws**2).T
-    if 2 * np.count_nonzero(levels) < len(levels):
-        return np.zeros(3)
-    shares = residuals / residuals.mean(), slopes / slopes.mean()
-    level = np.mean(levels * _pattern(1, 1) / _pattern(*shares))
-    return np.sqrt([level, residuals.mean(), slopes.mean()])
 
 
 def _freedom_if_smooth(fit: Fit, c: int, was: bool, smooth: float) -> float:

@@ -11,6 +11,7 @@ from typing import BinaryIO
 import numpy as np
 import xarray as xr
 from PIL import Image, ImageSequence
+from scipy import ndimage
 
 from fastchill.errors import InputError
 from fastchill.readers.formats.base import Format, deferred, starting
@@ -20,15 +21,28 @@ from fastchill.support.checks import require
 from fastchill.support.types import Array
 
 PLAIN = ("GIF", "PPM", "BMP", "JPEG", "WEBP", "PNG")  # Pillow's names
+CONTOUR = 0.5  # the share of an outline that has one colour
 PALETTED_PNG = 3
 FMI_SCALE, FMI_CODES = (0.5, -32.0), {"undetect": 0, "nodata": 255}  # of its reflectivity in PGM
 
 
+def _is_dry(colours: Array, is_clear: Array) -> bool:
+    """Whether a picture is clear where a quantity is below its scale, as on maps of rain.
+
+    The outline is then a contour, and so mostly of one colour. That of a gap cuts through all.
+    """
+    rim = ndimage.binary_dilation(is_clear) & ~is_clear
+    counts = np.unique(colours[rim], axis=0, return_counts=True)[1]
+    return bool(counts.size and counts.max() > CONTOUR * counts.sum())
+
+
 def _visible(pixels: Array) -> Array:
-    """``(..., h, w, samples)`` without alpha; transparent pixels are missing."""
-    if pixels.shape[-1] in (2, 4):
-        return np.where(pixels[..., -1:] == 0, np.nan, pixels[..., :-1])
-    return pixels
+    """``(n, h, w, samples)`` without alpha. Clear pixels are missing, or else 0 for no rain."""
+    if pixels.shape[-1] not in (2, 4):
+        return pixels
+    colours, is_clear = pixels[..., :-1], pixels[..., -1] == 0
+    is_dry = any(map(_is_dry, colours, is_clear))
+    return np.where(is_clear[..., None], 0 if is_dry else np.nan, colours)
 
 
 def open_png(path: Path) -> list[xr.Dataset]:
@@ -41,7 +55,7 @@ def open_png(path: Path) -> list[xr.Dataset]:
     shape = (height, width, 3 if kind & 2 else 1)
 
     def load() -> Array:
-        return _visible(codecs.png_decode(path.read_bytes()).reshape(height, width, -1))
+        return _visible(codecs.png_decode(path.read_bytes()).reshape(1, height, width, -1))[0]
 
     return [xr.Dataset({"image": deferred(shape, np.float32, load, colour=True)})]
 
@@ -95,7 +109,8 @@ def open_plain(path: Path) -> list[xr.Dataset]:
         pixels = np.array(frame.convert("RGBA"))
         # Pillow draws the later frames of an animation in colour.
         own = np.array(frame) if shape[0] == 1 else places_of(pixels[..., :3], palette)
-        return np.where(pixels[..., 3] == 0, np.float32(np.nan), own)
+        is_clear = pixels[..., 3] == 0
+        return own if _is_dry(own, is_clear) else np.where(is_clear, np.float32(np.nan), own)
 
     def load() -> Array:
         with _opened(path) as picture:

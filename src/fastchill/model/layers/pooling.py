@@ -1,4 +1,4 @@
-"""Means over wide regions, taken on cells of a few pixels."""
+"""Wide local means, taken on cells of a few pixels."""
 
 import numpy as np
 
@@ -10,17 +10,21 @@ from fastchill.support.types import Array
 SIDE = 4  # pixels
 
 
-class Regions:
+class Pooling:
     """For stacks ``(..., h, w)`` on a ``window``. All is in single precision."""
 
     def __init__(self, window: tuple[int, int]) -> None:
         nodes = [np.arange(0, size, SIDE) + (SIDE - 1) / 2 for size in window]
         self._between = interpolation(nodes, window, order=2)
-        self._sums = box_sums(window, SIDE)
+        self._sums, self.cells = box_sums(window, SIDE), [*map(len, nodes)]
+
+    def sums(self, values: Array) -> Array:
+        """Of ``values`` in each cell."""
+        return self._sums(values, dtype=np.float32)
 
     def pooled(self, values: Array, width: float) -> Array:
         """On the cells: ``values`` under a Gaussian of that ``width``, with zeros outside."""
-        return blurred(self._sums(values, dtype=np.float32), width / SIDE) / SIDE**2
+        return blurred(self.sums(values), width / SIDE) / SIDE**2
 
     def spread(self, values: Array) -> Array:
         """From the cells to the pixels."""
@@ -38,20 +42,20 @@ class Guided:
     """
 
     def __init__(
-        self, regions: Regions, guide: Array, seen: Array, width: float, least: Array
+        self, pooling: Pooling, guide: Array, seen: Array, width: float, least: Array
     ) -> None:
-        self._regions, self._guide, self._seen, self._width = regions, guide, seen, width
-        self._count = regions.pooled(seen, width) + 1e-3
+        self._pooling, self._guide, self._seen, self._width = pooling, guide, seen, width
+        self._count = pooling.pooled(seen, width) + 1e-3
         self._middle = self._mean(guide)
         variance = np.maximum(self._mean(guide * guide) - self._middle**2, 0)
         self._variance = variance + least[:, None, None] ** 2
 
     def _mean(self, values: Array) -> Array:
-        return self._regions.pooled(product(values, self._seen), self._width) / self._count
+        return self._pooling.pooled(product(values, self._seen), self._width) / self._count
 
     def __call__(self, values: Array) -> Array:
         """The fit to ``values`` ``(k, h, w)``."""
-        mean, spread = self._mean(values), self._regions.spread
+        mean, spread = self._mean(values), self._pooling.spread
         slope = (self._mean(product(values, self._guide)) - mean * self._middle) / self._variance
         return pointwise(
             lambda a, x, b: a * x + b,

@@ -1,0 +1,1 @@
+"""Cutting a large scene into overlapping regions, and joining what they find."""
