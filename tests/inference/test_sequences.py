@@ -10,6 +10,7 @@ from scipy import ndimage
 
 import fastchill as fc
 from fastchill.evaluation.simulation import advect
+from fastchill.model.parameters import Parameters
 from fastchill.model.scene import Scene
 from fastchill.model.spline import Splines
 from fastchill.model.terms.background import moving_share
@@ -109,8 +110,9 @@ def test_the_moving_share_is_the_same_whether_or_not_the_ground_is_taken_out(len
         slopes = np.concatenate([own for _, own in warps], 1) * timeline.lengths[:, None, None]
         match = Match(motions, slopes, warped - scene.first, warped, scene.first)
         ones = np.ones((1, *warped.shape))
+        numbers = Parameters.of(fc.Model(noise=1.0), 2)
         return moving_share(
-            Fit(Problem(scene, None, None), None, match, None, ones, None, None, 0), taken
+            Fit(Problem(scene, None, None), numbers, match, None, ones, None, None, 0), taken
         )
 
     np.testing.assert_allclose(share(0.0, ground.copy())[0], share(ground, None)[0], atol=5e-3)

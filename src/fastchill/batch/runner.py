@@ -305,7 +305,7 @@ class Batch:
     ) -> Entry:
         attrs, computed = scene.complete(self._parts, key, self._bar.advance, check)
         each = [Diagnostics.from_record(json.loads(tile["diagnostics"])) for tile in attrs]
-        overall = each[0] if len(each) == 1 else Diagnostics.of_regions(each)
+        overall = each[0] if len(each) == 1 else Diagnostics.of_tiles(each)
         is_split = any(COUNT in tile for tile in attrs)
         # An empty tile knows of no adjacent pair.
         lead = next((own for own in attrs if json.loads(own["geometry"]).get("adjacent")), attrs[0])

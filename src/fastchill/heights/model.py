@@ -21,6 +21,7 @@ from fastchill.support.types import Array
 UNKNOWN_BAND = {11.0: 0.6, 6.7: 0.15, 13.3: 0.15, 3.9: 0.1}
 STEEPEST = 80.0  # degrees from the zenith, beyond which the path is taken to grow no longer
 OWN_ORDER = 40.0  # hPa by which a layer must seem higher, to pass one that the fit put above it
+LEVEL = 50.0  # hPa within which two layers seem to be at one height
 VEILING = 1.5  # cells: the Gaussian over which a veil is judged
 THIN = 5.0  # kelvin by which a cloud looks warmer than its level, once another band has placed it
 BITS = {name: np.int8(bit) for name, bit in FLAG_BITS["height_flag"].items()}
@@ -107,7 +108,7 @@ def _as_band(
             None if speed is None else cells.means(speed, np.isfinite(speed), 1.0)[0],
         )
 
-    order = [0]
+    order, veiled = [0], np.zeros(1)
     if count > 1:
         alone = [known(n, (), ()) for n in range(count)]
         depths = [
@@ -115,18 +116,28 @@ def _as_band(
             for own, height in zip(alone, heights(air, alone, 1), strict=True)
         ]
         order = np.argsort(depths + OWN_ORDER * np.arange(count)).tolist()
+        # Layers that move apart lie apart. Of two that seem level, either may be a veil higher up.
+        gaps = np.sort(abs(np.subtract.outer(depths, depths)), axis=1)[:, 1]
+        veiled = np.exp(-((gaps / LEVEL) ** 2)) / 2
     ordered = [known(n, order[:rank], order[rank + 1 :]) for rank, n in enumerate(order)]
     found = dict(zip(order, zip(heights(air, ordered), ordered, strict=True), strict=True))
     channels = np.array([band.channel for band in bands], np.int8)
     is_seen = np.isfinite(warmest).any(axis=0)
     return [
         Placed(
-            np.where(is_seen, height.probability, np.nan),
+            np.where(is_seen, _or_higher(air, height.probability, veiled[n]), np.nan),
             _flag(air, seen_by[0], height, own.evidence),
             channels[_deciding_band(seen_by, height, own.evidence, tracers[n])],
         )
         for n, (height, own) in sorted(found.items())
     ]
+
+
+def _or_higher(air: Air, probability: Array, share: float) -> Array:
+    """With that ``share`` of it spread over the levels above."""
+    higher = (air.pressure < np.sum(probability * air.pressure, axis=0)) & air.is_troposphere
+    mixed = (1 - share) * probability + share * higher / np.maximum(higher.sum(axis=0), 1)
+    return np.asarray(mixed / mixed.sum(axis=0), probability.dtype)
 
 
 def _flag(air: Air, main: View, height: Height, evidence: Evidence) -> Array:

@@ -13,10 +13,10 @@ from fastchill.inference.laplace import limit_draw
 from fastchill.inference.layers.choice import layers_of
 from fastchill.inference.layers.fitting import Stage
 from fastchill.inference.layers.mode import layered_mode
-from fastchill.inference.layers.starts import dissent, is_widespread
+from fastchill.inference.layers.starts import dissent, enough, is_widespread
 from fastchill.inference.maps import maps_of
 from fastchill.inference.modes import KnotCanvas, Mode, ReducedMode
-from fastchill.inference.peaks import peaks_of
+from fastchill.inference.peaks import Peaks, peaks_of
 from fastchill.inference.reduction import honest_sums, image_of, search_of
 from fastchill.inference.rivals import rival_doubts
 from fastchill.inference.texture import Texture
@@ -77,19 +77,22 @@ def solved(
     image, start, search = image_of(fit), fit.start, search_of(fit)
     on_pixels, slips = request.needs_full and _for_pixels(fit), fit.terms[Slip].slipping.all()
     if model.robust:
-        stage = Stage(fit, Texture(_with_ground(fit, scene)))
-        known = [fit.match.motions]
-        known += [] if fit.terms[Background].taken is None else [0 * fit.match.motions]
-        peaks = peaks_of(texture := stage.texture, stage.motion, known)
-        report("separating layers")
-        if cores and is_widespread(dissent(peaks, stage.motion), cores):
+        report("looking for other motions")
+        texture, motions = Texture(fit.problem.scene), fit.match.motions
+        peaks = peaks_of(texture, image.motion, [motions])
+        votes = dissent(peaks, scene.crop(motions), scene.timeline.lengths)
+        if cores and is_widespread(votes, cores):
             raise SeveralLayers
-        if wanted != 1 and not cores and (layers := layers_of(stage, peaks, wanted)):
+        is_tried = votes.sum() >= enough(votes.size) if wanted == "auto" else wanted != 1
+        if (
+            is_tried
+            and not cores
+            and (layers := layers_of(*_staged(fit, scene, texture, peaks), wanted))
+        ):
             return layered_mode(layers, maps, kelvin, settings.map_evaluations)
-        motions = [scene.crop(own[0]) for own in known]
-        del fit, stage
+        del fit, motions
         release_memory(6 * scene.first.size)
-        maps = maps.with_rival(rival_doubts(texture, peaks, image, motions)[0])
+        maps = maps.with_rival(rival_doubts(texture, peaks, image, [image.motion])[0])
         del texture
     if not on_pixels:
         canvas = KnotCanvas(start.state.knots, image, maps)
@@ -102,12 +105,14 @@ def solved(
     return replace(mode, maps=maps, search=mode.search.told((), [LEFT_OUT] * left_out))
 
 
-def _with_ground(fit: KnotFit, observed: Scene) -> Scene:
-    """The scene of ``fit`` with any background put back."""
-    if (still := fit.terms[Background]).taken is None:
-        return fit.problem.scene
-    others = Terms(tuple(still.aligning(observed) if t is still else t for t in fit.terms.each))
-    return others.corrected(observed.on(fit.state.knots.grid).guessing(fit.problem.scene.guess))
+def _staged(fit: KnotFit, observed: Scene, texture: Texture, peaks: Peaks) -> tuple[Stage, Peaks]:
+    """For layers, among which the ground is one: with any background put back."""
+    if fit.terms[Background].taken is None:
+        return Stage(fit, texture), peaks
+    others = Terms(tuple(term for term in fit.terms.each if not isinstance(term, Background)))
+    scene = others.corrected(observed.on(fit.state.knots.grid).guessing(fit.problem.scene.guess))
+    stage = Stage(fit, Texture(scene))
+    return stage, peaks_of(stage.texture, stage.motion, [fit.match.motions])
 
 
 def _widening(fit: KnotFit, weight: Array, sums: Sums) -> float:

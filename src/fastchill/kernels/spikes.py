@@ -8,7 +8,7 @@ from fastchill.kernels.policy import OPTIONS, helper, inlined, watched
 from fastchill.kernels.simd import LANES, Vector, load, pointer, splat, store, where_less
 from fastchill.support.types import Array
 
-SPIKE = 4.0  # times the range of its neighbours
+SPIKE = 2.0  # times the range of its neighbours
 
 
 @inlined

@@ -293,7 +293,7 @@ class Checkpoint:
         each = [own.diagnostics(self.finished) for own in self._runs.values()]
         if "regions" not in self._file.run:
             return each[0]
-        return Diagnostics.of_regions(each) if each else Diagnostics(False, (UNFINISHED,))
+        return Diagnostics.of_tiles(each) if each else Diagnostics(False, (UNFINISHED,))
 
     @property
     def samples(self) -> Samples:

@@ -101,11 +101,11 @@ class Diagnostics:
         return cls(**record | lists)
 
     @classmethod
-    def of_regions(cls, regions: Sequence["Diagnostics"]) -> "Diagnostics":
+    def of_tiles(cls, tiles: Sequence["Diagnostics"]) -> "Diagnostics":
         """A scene's, from those of its regions: costs add up, and the worst speaks for all."""
 
         def over(name: str, combine: Callable[..., Any]) -> Any:
-            values = [value for own in regions if (value := getattr(own, name)) is not None]
+            values = [value for own in tiles if (value := getattr(own, name)) is not None]
             return combine(values) if values else None
 
         rules: dict[Callable[..., Any], tuple[str, ...]] = {
@@ -122,17 +122,17 @@ class Diagnostics:
             min: ("effective_sample_size", "acceptance", "step"),
             fmean: ("slip",),
         }
-        failed = [own.problems for own in regions if own.problems]
-        noted, of = [own.notes for own in regions if own.notes], f"of {len(regions)} regions"
+        failed = [own.problems for own in tiles if own.problems]
+        noted, of = [own.notes for own in tiles if own.notes], f"of {len(tiles)} regions"
         return cls(
-            solver=max(regions, key=lambda own: own.operator_count).solver,
+            solver=max(tiles, key=lambda own: own.operator_count).solver,
             notes=tuple(f"In {len(noted)} {of}: {text}" for own in noted[:1] for text in own),
             problems=tuple(f"in {len(failed)} {of}, {text}" for own in failed[:1] for text in own),
             **{name: over(name, rule) for rule, names in rules.items() for name in names},
             dropped_channels=tuple(
-                sorted(set.intersection(*(set(own.dropped_channels) for own in regions)))
+                sorted(set.intersection(*(set(own.dropped_channels) for own in tiles)))
             ),
-            seconds={k: sum(own.seconds.get(k, 0.0) for own in regions) for k in ("map", "errors")},
+            seconds={k: sum(own.seconds.get(k, 0.0) for own in tiles) for k in ("map", "errors")},
         )
 
     def summary(self) -> str:

@@ -79,7 +79,7 @@ def joined_result(
             sensor=lead.sensor, adjacent=lead.adjacent, temperature=temperature
         ),
         "model": replace(typical(each["model"]), boundary=boundary),
-        "diagnostics": Diagnostics.of_regions(each["diagnostics"]),
+        "diagnostics": Diagnostics.of_tiles(each["diagnostics"]),
         "settings": each["settings"][0],
         "_threads": threads,
         **{

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastchill.inference.layers.fitting import Layers, Stage
-from fastchill.inference.layers.starts import dissent, enough, starts_from
+from fastchill.inference.layers.starts import starts_from
 from fastchill.inference.peaks import Peaks, by_tile, on_pixels, peaks_of
 from fastchill.model.layers.pooling import SIDE
 from fastchill.model.statistics import blurred
@@ -16,15 +16,13 @@ TRIALS = (3, 6)  # the rounds after which layers may be dropped
 LEAST_ROUNDS, MOST_ROUNDS = 8, 24
 LEAST_AREA, LEAST_SHARE = 100.0, 0.005  # with evidence for a layer: pixels, plus a share of all
 # Pixels within which layers that meet are one, fitted on real clouds: two in a pair, which further
-# pairs tell apart more finely; and any two of three, as cloud has a whole spread of motions.
-TWO_ALIKE, THREE_ALIKE = 1.5, 2.5
+# pairs tell apart more finely; and the least of three, as cloud has a whole spread of motions.
+TWO_ALIKE, THIRD_ALIKE = 1.5, 2.5
 
 
 def layers_of(stage: Stage, peaks: Peaks, wanted: int | str) -> Layers | None:
     """The ``wanted`` number, from the lone layer's ``peaks``. ``None`` if that layer serves."""
     is_free = wanted == "auto"
-    if is_free and (votes := dissent(peaks, stage.motion)).sum() < enough(votes.size):
-        return None
     fields, has_ground = starts_from(peaks, MOST_LAYERS if is_free else int(wanted))
     if is_free and len(fields) + has_ground < 2:
         return None
@@ -71,7 +69,12 @@ class _Trial:
         kept = list(range(self._ground))
         while kept:
             areas = {n: self._area(n, [*kept, self._ground]).sum() for n in reversed(kept)}
-            needless = [n for n in areas if areas[n] < self._least or self._is_part(n, kept)]
+            limits = dict.fromkeys(kept, TWO_ALIKE / np.sqrt(self._scene.timeline.count))
+            if len(kept) > 2:
+                limits[min(areas, key=areas.__getitem__)] = THIRD_ALIKE
+            needless = [
+                n for n in areas if areas[n] < self._least or self._is_part(n, kept, limits[n])
+            ]
             if not needless:
                 return kept if self._beat_the_lone_one(kept) else []
             kept.remove(min(needless, key=areas.__getitem__))
@@ -81,10 +84,11 @@ class _Trial:
         seen = self._seen[motion if among is None else among]
         return np.asarray(np.max(seen * self._evidence.belief(motion, others, among), axis=0))
 
-    def _is_part(self, layer: int, kept: list[int]) -> bool:
-        """Whether it mostly moves as another one does, where they meet."""
-        limit = THREE_ALIKE if len(kept) > 2 else TWO_ALIKE / np.sqrt(self._scene.timeline.count)
-        near = {n: blurred(self._area(n, [self._ground]), 1.0) for n in kept}
+    def _is_part(self, layer: int, kept: list[int], limit: float) -> bool:
+        """Whether it mostly moves within ``limit`` of another, where they meet in a band."""
+        near = {
+            n: blurred(self._seen[n] * self._evidence.belief(n, [self._ground]), 1.0) for n in kept
+        }
         return any(
             np.sum(near[layer] * near[n] * np.sign(self._evidence.distance[layer, n] - limit)) < 0
             for n in set(kept) - {layer}
@@ -97,7 +101,10 @@ class _Trial:
         missed = [self._area(lone, [n], among=n) for n in every]
         gains = [self._area(n, every) * apart(n, lone) for n in every]
         # Ground that shines through is better found as the lone layer's `Background`.
-        gains[-1] *= (1 - owned[kept].max(axis=0)) * (1 - missed[-1] / SIDE**2)
+        is_bare = (1 - owned[kept].max(axis=0)) * (1 - missed[-1] / SIDE**2)
+        if len(kept) == 1 and np.sum(self._area(self._ground, every) * is_bare) < self._least:
+            return False
+        gains[-1] *= is_bare
         agrees = np.max([owned[n] * (1 - apart(n, lone)) for n in every], axis=0)
         # One rough field can jump between two layers and fit as well. They are still two.
         margin = self._least * (len(kept) == 1)

@@ -28,7 +28,7 @@ FAINT = 0.02  # a floor on each power, as a share of the two, which keeps correl
 # In pixels, fitted on real clouds: over which two motions become distinct, and over which one is no
 # longer on the flank of the other's peak.
 APART, FLANK = (0.75, 1.5), (2.0, 4.0)
-REPEATS = (0.3, 0.6)  # the correlation between two motions' textures, over which they become one
+REPEATS = (0.3, 0.6)  # of the correlation that another motion accounts for
 
 
 class Evidence:
@@ -83,8 +83,10 @@ class Evidence:
             left.append(np.where(leads, own, beside * self.apart(a, b)))
         score = np.max(np.min(left, axis=0) * self._worths[among], axis=0)
         if a < self.ground:
-            distinct = ramp(self.distance[a, others].min(axis=0), *FLANK)
-            distinct = distinct * (1 - ramp(matrix[a, others, 0].max(axis=0), *REPEATS))
+            distinct = np.ones(score.shape, np.float32)
+            for b in others:
+                distinct *= ramp(self.distance[a, b], *(APART if b == self.ground else FLANK))
+                distinct *= 1 - ramp(np.minimum(matrix[-1, b, 0], matrix[a, b, 0]), *REPEATS)
             score = np.maximum(score, self._alone[a] * distinct)
         return belief(score)
 

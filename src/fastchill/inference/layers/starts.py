@@ -10,7 +10,7 @@ from fastchill.model.statistics import CERTAIN
 from fastchill.support.types import Array, Window
 
 STILL, APART, NEAR, FARTHEST = 0.3, 1.2, 1.5, 2.5  # pixels between a peak and zero, or a field
-DISSENT = 2.0  # and from a lone layer, whose error bar spans what is closer
+DISSENT = 2.0  # and from the lone layer of a pair, whose error bar spans what is closer
 MOST_VOTES = 8.0  # of one peak
 LEAST_VOTES, ENOUGH_VOTES = 0.1, 40.0  # for a layer to be tried: per tile, or in all
 WIDESPREAD = 0.25  # of the regions; below that, cutting a scene costs far more than it finds
@@ -28,9 +28,9 @@ def starts_from(peaks: Peaks, most: int, known: Sequence[Array] = ()) -> tuple[l
     is_moving, fields = np.hypot(*peaks.motions) > STILL, list[Array]()
     is_left = np.hypot(*peaks.motions) > (APART if known else STILL)
     for _ in range(most + SPARE_TRIES):
-        # Two layers may be the ends of one spread of motions, but a third must stand apart.
+        # What fitted layers leave close beside them is the spread of their own motions.
         for own in (found := [*known, *fields]):
-            is_left &= np.hypot(*_misses(own, peaks)) > (APART if len(found) < 2 else FARTHEST)
+            is_left &= np.hypot(*_misses(own, peaks)) > (FARTHEST if known else APART)
         if len(fields) == most or votes @ is_left < least:
             break
         trial = [*map(np.copy, found), _commonest(peaks, votes * is_left)]
@@ -44,9 +44,11 @@ def starts_from(peaks: Peaks, most: int, known: Sequence[Array] = ()) -> tuple[l
     return fields, bool(votes @ ~is_moving >= least)
 
 
-def dissent(peaks: Peaks, motion: Array) -> Array:
-    """By tile, the votes for motions that are far from a lone layer's ``motion``."""
-    is_far = np.hypot(*_misses(by_tile(motion), peaks)) > DISSENT
+def dissent(peaks: Peaks, motions: Array, lengths: Array) -> Array:
+    """By tile, the votes for motions that are far from a lone layer's ``motions`` in all pairs."""
+    each = (by_tile(own) / length for own, length in zip(motions, lengths, strict=True))
+    limit = DISSENT if len(motions) == 1 else APART
+    is_far = np.all([np.hypot(*_misses(own, peaks)) > limit for own in each], axis=0)
     out = np.zeros(peaks.broad.shape[1:])
     np.add.at(out, tuple(peaks.tiles), _votes(peaks) * peaks.is_own * is_far)
     return out

@@ -93,13 +93,6 @@ class Background(Correction):
                 pair[later, c] = frame - scene.crop(self.taken)
         return scene.showing(*pair)
 
-    def aligning(self, scene: Scene) -> Self:
-        """Only takes out the frames' jitter. A steady drift may be slow cloud, and stays."""
-        assert self.taken is not None
-        times = scene.timeline.times
-        jitter = self.shifts - np.outer(times, np.polyfit(times, self.shifts, 1)[0])
-        return replace(self, shifts=jitter, taken=0 * self.taken)
-
     def learned(self, fit: Fit, terms: Terms) -> tuple[Self, float]:
         """Find the still image that best explains the residuals."""
         scene, timeline = fit.problem.scene, fit.problem.scene.timeline
