@@ -218,7 +218,7 @@ def test_the_reference_scenes(shared, name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["two decks", "sparse high cloud", "cloud over ground"])
-def test_the_layers_of_a_large_scene_pass_their_trial_on_its_parts(name):
+def test_a_large_pair_keeps_its_layers(name):
     scene = sky(SKIES[name], size=480)
     result = fc.estimate(*scene.frames[1:3])
     assert len(result.layers) == sum(deck.drift is not None for deck in SKIES[name])
@@ -228,7 +228,7 @@ def test_the_layers_of_a_large_scene_pass_their_trial_on_its_parts(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("corner", [(0, 0), (150, 420)])
-def test_so_does_a_layer_that_lies_in_one_small_part(corner):
+def test_so_does_one_with_a_second_layer_in_a_small_part(corner):
     frames, part = sky([LOW], size=520).frames[1:3], sky(SKIES["two decks"], size=100, seed=1)
     window = np.s_[corner[0] : corner[0] + 100, corner[1] : corner[1] + 100]
     is_high = part.frames[1:3] < 240

@@ -14,8 +14,6 @@ from fastchill.inference.fitting import coarse_to_fine
 from fastchill.inference.pyramid import best_rigid_motion
 from fastchill.model.scene import Scene
 
-unconverged = pytest.mark.filterwarnings("ignore:This run has not converged")
-
 
 def moved(motion, seed=0, noise=0.02):
     """A pair with that ``motion`` ``(2, n, n)``, and fine texture."""
@@ -104,14 +102,13 @@ def test_the_full_posterior_resumes_about_the_turn(tmp_path):
 
 
 @pytest.mark.slow
-@unconverged
 @pytest.mark.parametrize(("degrees", "seed"), [(15, 0), (-18, 1)])
 def test_a_large_turn_under_speckle(degrees, seed):
     motion = turned(np.radians(degrees), 128)
     speckle = np.random.default_rng(seed).gamma(6, 1 / 6, (2, 128, 128))
     result = fc.estimate(*np.exp(0.4 * moved(motion, seed)) * speckle, **QUICK)
     error = endpoint_error(result, motion)
-    assert error[radius(128) < 54].mean() < 0.7 and misleading(result, error) < 0.03
+    assert error[radius(128) < 54].mean() < 0.7 and misleading(result, error) < 0.02
 
 
 @pytest.mark.slow
@@ -122,7 +119,7 @@ def test_a_small_fast_feature_is_found_or_else_flagged(width):
     result = fc.estimate(*np.where(cover, moved(fast, 1), moved(slow)), **QUICK)
     error, core = endpoint_error(result, np.where(inside, fast, slow)), radius(128) < width - 3
     is_wrong = (error > np.maximum(1, 3 * result.expected_error)) & (result.quality_flag == 0)
-    assert is_wrong[core].mean() < 0.1 and (width < 10 or np.median(error[core]) < 0.2)
+    assert is_wrong[core].mean() < 0.02 and (width < 10 or np.median(error[core]) < 0.2)
 
 
 @pytest.mark.parametrize(("texture", "least", "most"), [(0.0, 0.0, 0.02), (1.0, 0.8, 1.0)])
@@ -141,12 +138,12 @@ def test_a_repeating_pattern_is_flagged_unless_texture_tells_its_repeats_apart(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("wavelength", [10, 18])
+@pytest.mark.parametrize("wavelength", [7, 10, 18])
 def test_standing_waves_do_not_pass_for_calm(wavelength):
     (y, x), motion = np.indices((128, 128)), even(4, 1, 128)
     waves = 1.5 * np.sin(2 * np.pi * (x + 0.3 * y) / wavelength) * np.exp(-(((y - 64) / 30) ** 2))
     result = fc.estimate(*(moved(motion) + waves), **QUICK)
-    assert misleading(result, endpoint_error(result, motion)) < 0.03
+    assert misleading(result, endpoint_error(result, motion)) < 0.02
     assert np.mean(result.quality_flag == 0) > 0.25
 
 

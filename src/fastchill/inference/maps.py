@@ -6,7 +6,8 @@ import numpy as np
 
 from fastchill.inference.knot_fit import KnotFit
 from fastchill.inference.linearisation import Weights
-from fastchill.kernels.formulas import pointwise
+from fastchill.inference.texture import between_edges
+from fastchill.kernels.formulas import pointwise, ramp
 from fastchill.model.reduced.doubt import doubts, slower_cloud
 from fastchill.model.statistics import NEAR, blurred, chance_power, detail, over_channels
 from fastchill.model.terms.background import Background, moving_share
@@ -14,6 +15,7 @@ from fastchill.model.terms.base import Fit
 from fastchill.support.types import Array
 
 TARGET = 6.0  # pixels: the Gaussian over which a lone vector is judged
+PULLED = (0.1, 0.2)  # pixels, over which such a difference is no longer chance
 
 
 class Maps(NamedTuple):
@@ -53,8 +55,8 @@ NO_MAPS = Maps()
 def maps_of(found: KnotFit, weights: Weights, is_layer: bool = False) -> Maps:
     """Those that apply to a fit at its MAP.
 
-    A layer among others is judged by what all of them leave of the images, and has no `doubts`:
-    those stand for the layers and the edges that a lone one lacks.
+    A layer among others is judged by what all of them leave of the images, and lacks most `doubts`:
+    they stand for the layers and the edges that a lone one lacks.
     """
     fit, still = weights.shown(found), found.terms[Background]
     scene, match, residual = fit.problem.scene, fit.match, weights.rest(fit.match.residual)
@@ -67,7 +69,9 @@ def maps_of(found: KnotFit, weights: Weights, is_layer: bool = False) -> Maps:
         background=None if still.pattern is None else scene.crop(still.pattern).astype(np.float32),
         taken=None if still.taken is None else scene.crop(still.taken).copy(),
     )
-    if is_layer or not fit.problem.model.robust:
+    if is_layer:
+        return maps._replace(doubts=_pull_of_edges(fit, residual))
+    if not fit.problem.model.robust:
         return maps
     lit, used = scene.relit(match.first, scene.second), (fit.weight > 0) & scene.textured
     motion, warped = scene.crop(match.motions[0]), match.first[own] + residual[own]
@@ -94,6 +98,30 @@ def _powers(*operands: Array) -> tuple[Array, Array]:
     return missed + (miss / contrast) ** 2 - used * noise, whole + both + 1e-2
 
 
+def _local_step(slopes: Array, miss: Array, weight: Array, width: float) -> Array:
+    """``(2, h, w)``: by how much the motion overshoots, by least squares under a Gaussian."""
+    x, y = slopes
+    xx, yy, xy, bx, by = (
+        blurred(np.sum(weight * a * b, axis=0), width).astype(float)
+        for a, b in ((x, x), (y, y), (x, y), (x, miss), (y, miss))
+    )
+    # For where contours are straight or faint.
+    stiffness = 0.05 * (xx + yy) + 1 / (2 * np.pi * width**2)
+    xx, yy = xx + stiffness, yy + stiffness
+    return np.asarray(np.array([yy * bx - xy * by, xx * by - xy * bx]) / (xx * yy - xy * xy))
+
+
+def _pull_of_edges(fit: Fit, residual: Array) -> Array:
+    """``(1, 2, h, w)``: how far a layer is from the motion of the texture between its edges.
+
+    Edges that are not smoothed over a pixel match best at whole pixels, and outweigh the rest.
+    """
+    inside = between_edges(fit.match.first) & between_edges(fit.match.warped)
+    weight = fit.weight * (blurred(inside, 1.0) > 0.99)
+    step = _local_step(fit.match.gradient, residual, weight, 3 * TARGET)
+    return np.asarray(step * ramp(np.hypot(*step), *PULLED), np.float32)[None]
+
+
 def _adjacent(fit: Fit, residual: Array) -> Array:
     """The motion ``(2, h, w)`` per interval of the pair before, or else of the one after.
 
@@ -102,13 +130,5 @@ def _adjacent(fit: Fit, residual: Array) -> Array:
     scene, timeline = fit.problem.scene, fit.problem.scene.timeline
     pair = timeline.adjacent
     c = timeline.channels(scene.channels)[pair]
-    x, y, miss = *fit.match.gradient[:, c], residual[c]
-    xx, yy, xy, bx, by = (
-        blurred(np.sum(fit.weight[c] * a * b, axis=0), TARGET).astype(float)
-        for a, b in ((x, x), (y, y), (x, y), (x, miss), (y, miss))
-    )
-    # For where contours are straight or faint.
-    stiffness = 0.05 * (xx + yy) + 1 / (2 * np.pi * TARGET**2)
-    xx, yy = xx + stiffness, yy + stiffness
-    step = np.array([yy * bx - xy * by, xx * by - xy * bx]) / (xx * yy - xy * xy)
+    step = _local_step(fit.match.gradient[:, c], residual[c], fit.weight[c], TARGET)
     return (scene.crop(fit.match.motions[pair]) / timeline.lengths[pair] - step).astype(np.float32)

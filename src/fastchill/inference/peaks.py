@@ -51,50 +51,57 @@ def peaks_of(texture: Texture, motion: Array, known: Sequence[Array]) -> Peaks:
     scene, timeline, grain = texture.scene, texture.scene.timeline, texture.grain
     is_even = np.abs(np.log(timeline.lengths)) < EVEN
     runs = [run for run in pairwise(np.argsort(timeline.starts)) if is_even[[*run]].all()]
+    bands = timeline.by_pair(np.arange(scene.channels)).T
     broad = ndimage.gaussian_filter(by_tile(motion), (0, BROAD, BROAD))
-    shift = on_pixels(broad, scene.window)
-    shifts, interior = (
-        scene.embed(product(shift, timeline.lengths[:, None, None, None])),
-        texture.interior,
-    )
-    moved, within, matched = (
-        texture.moved(shifts),
-        interior.moved(shifts),
-        [*map(interior.moved, known)],
-    )
-    near, wide = np.zeros((2, *broad.shape[1:], 2 * REACH + 1, 2 * REACH + 1), np.float32)
-    # In a small scene most lags have no overlap, and so understate what chance gives.
-    filled = np.prod(np.minimum(np.divide(scene.window, FILLING), 1), dtype=np.float32)
-    for band in timeline.by_pair(np.arange(scene.channels)).T:
-        first, second = texture.first[band[is_even]], moved[band[is_even]]
-        sums = _lag_sums(first, second, grain)
-        power = box_sums(scene.window, TILE)(over_channels(product(first, first)))
-        power = _pooled(power, SHARING * grain)
-        as_repeat = (CERTAIN + BEST_OF_MANY) / (REPEATED * np.sqrt(grain) * _floored(power))
-        _raise(near, sums, np.maximum(filled / _standard_error(sums), as_repeat))
-        # A small or faint feature would drown in what is explained.
+    shifts = product(on_pixels(broad, scene.window), timeline.lengths[:, None, None, None])
+    shifts, scores = scene.embed(shifts), _Scores(broad.shape[1:], scene.window)
+    moved, total = texture.moved(shifts), np.zeros((), np.float32)
+    for band in bands[:, is_even]:
+        scores.add(sums := _lag_sums(texture.first[band], moved[band], grain))
+        total = total + sums
+    # A pattern that repeats in all bands has too many peaks for any one to stand out.
+    first = texture.first[bands[:, is_even].ravel()]
+    power = box_sums(scene.window, TILE)(over_channels(product(first, first)))
+    size = REPEATED * np.sqrt(grain) * _floored(_pooled(power, SHARING * grain))
+    _raise(scores.own, total, (CERTAIN + BEST_OF_MANY) / size)
+    del total, sums, first
+    # A small or faint feature would drown in what is explained, and in the edges around it.
+    interior = texture.interior
+    moved, matched = interior.moved(shifts), [*map(interior.moved, known)]
+    for band in bands:
         left, share = interior.first[band], np.ones(scene.window, np.float32)
         for own in matched:
             explained = texture.correlation(left, own[band])
             pointwise(_less_explained, left, own[band], explained, out=left)
             pointwise(lambda a, r: a * (1 - np.clip(r, 0, 1)), share, explained, out=share)
-        sums = _lag_sums(product(left[is_even], share), within[band[is_even]], grain)
-        _raise(near, sums, filled / _standard_error(sums), FEW_VALUES)
-        sums = _pooled(sums, NEIGHBOURS)
-        _raise(wide, sums, filled / _standard_error(sums), FEW_VALUES)
+        sums = _lag_sums(product(left[is_even], share), moved[band[is_even]], grain)
+        scores.add(sums, FEW_VALUES)
+        scores.add(_pooled(sums, NEIGHBOURS), FEW_VALUES, scores.shared)
         if runs:  # in a sequence, what is explained can be taken out of both sides
             earlier, later = np.transpose(runs)
-            sums = _lag_sums(
-                left[earlier], landed(scene.embed(left[later]), shift, scene.window), grain
-            )
-            _raise(near, sums, filled / _standard_error(sums), FEW_VALUES)
-    local, (*shared, heights) = _maxima(near), _maxima(wide)
+            ahead = landed(scene.embed(left[later]), shifts[0], scene.window)
+            scores.add(_lag_sums(left[earlier], ahead, grain), FEW_VALUES)
+    local, (*shared, heights) = _maxima(scores.own), _maxima(scores.shared)
     # The neighbours' peak may not be this tile's, however high it is.
     both = zip(local, (*shared, np.minimum(heights, CERTAIN + BEST_OF_MANY)), strict=True)
-    tiles, lags, scores = (np.concatenate(parts, axis=-1) for parts in both)
-    return Peaks(
-        tiles, lags + broad[:, *tiles], scores, np.arange(len(scores)) < len(local[2]), broad
-    )
+    tiles, lags, heights = (np.concatenate(parts, axis=-1) for parts in both)
+    is_own = np.arange(len(heights)) < len(local[2])
+    return Peaks(tiles, lags + broad[:, *tiles], heights, is_own, broad)
+
+
+class _Scores:
+    """The best so far at each lag, in standard errors: of each tile's ``own``, and ``shared``."""
+
+    def __init__(self, tiles: tuple[int, ...], window: tuple[int, int]) -> None:
+        self.own, self.shared = np.zeros((2, *tiles, 2 * REACH + 1, 2 * REACH + 1), np.float32)
+        # In a small scene most lags have no overlap, and so understate what chance gives.
+        self._filled = np.prod(np.minimum(np.divide(window, FILLING), 1), dtype=np.float32)
+
+    def add(self, sums: Array, less: float = 0.0, to: Array | None = None) -> None:
+        """Raise them to the scores of some `_lag_sums`, whose typical size is their error."""
+        flat = sums.reshape(-1, 1, sums[0, 0].size)
+        spread = np.sqrt(np.pi / 2) * summed(lambda a: abs(a), flat) / flat.shape[2]
+        _raise(self.own if to is None else to, sums, self._filled / _floored(spread), less)
 
 
 def _less_explained(first: Array, moved: Array, correlation: Array) -> Array:
@@ -121,13 +128,6 @@ def _lag_sums(first: Array, second: Array, grain: float) -> Array:
 
 def _floored(sizes: Array) -> Array:
     return np.asarray(sizes + 0.1 * sizes.mean() + 1e-20)
-
-
-def _standard_error(sums: Array) -> Array:
-    """Each tile's, from the typical size of its `_lag_sums`."""
-    flat = sums.reshape(-1, 1, sums[0, 0].size)
-    spread = np.sqrt(np.pi / 2) * summed(lambda a: abs(a), flat) / flat.shape[2]
-    return _floored(spread).reshape(sums.shape[:2])
 
 
 def _raise(scores: Array, sums: Array, factor: Array, less: float = 0.0) -> None:

@@ -78,20 +78,25 @@ def solved(
     on_pixels, slips = request.needs_full and _for_pixels(fit), fit.terms[Slip].slipping.all()
     if model.robust:
         report("looking for other motions")
-        texture, motions = Texture(fit.problem.scene), fit.match.motions
+        texture, motions, lone = (
+            Texture(fit.problem.scene),
+            fit.match.motions,
+            fit if wanted != 1 and not cores else None,
+        )
+        del fit
+        release_memory(6 * scene.first.size)
         peaks = peaks_of(texture, image.motion, [motions])
         votes = dissent(peaks, scene.crop(motions), scene.timeline.lengths)
         if cores and is_widespread(votes, cores):
             raise SeveralLayers
-        is_tried = votes.sum() >= enough(votes.size) if wanted == "auto" else wanted != 1
+        is_tried = wanted != "auto" or votes.sum() >= enough(votes.size)
         if (
-            is_tried
-            and not cores
-            and (layers := layers_of(*_staged(fit, scene, texture, peaks), wanted))
+            lone
+            and is_tried
+            and (layers := layers_of(*_staged(lone, scene, texture, peaks), wanted))
         ):
             return layered_mode(layers, maps, kelvin, settings.map_evaluations)
-        del fit, motions
-        release_memory(6 * scene.first.size)
+        del lone, motions, texture.interior
         maps = maps.with_rival(rival_doubts(texture, peaks, image, [image.motion])[0])
         del texture
     if not on_pixels:

@@ -48,7 +48,7 @@ class Texture:
             lambda seen, near, y, x: seen & (near > INSIDE) & (y * x > 0.99), *planes, dtype=bool
         )
         filled = fill_gaps(images, seen)
-        whole = curvature(filled, self.grain, None if with_edges else _between_edges(filled))
+        whole = curvature(filled, self.grain, None if with_edges else between_edges(filled))
         return pointwise(lambda a, b: a * b, whole, known, out=whole), known
 
     @cached_property
@@ -81,7 +81,7 @@ class Texture:
         return pointwise(lambda shared, power, least: 2 * shared / (power + least), *sums, least)
 
 
-def _between_edges(images: Array) -> Array:
+def between_edges(images: Array) -> Array:
     """Where the slope is not far above its geometric mean nearby."""
     logs = pointwise(lambda y, x: np.log(y**2 + x**2 + 1e-8) / 2, *gradient(images))
     planes = logs, blurred(logs, 2 * NEAR), *within(images.shape[1:], 2 * NEAR), np.log(EDGE)

@@ -80,7 +80,8 @@ class Evidence:
             # What the other explains besides is no noise.
             beside = (own - np.arctanh(shared)) / np.sqrt(1 - (other - shared) ** 2)
             leads = may_lead and self.is_stronger(a, b) & (self.distance[a, b] < np.mean(FLANK))
-            left.append(np.where(leads, own, beside * self.apart(a, b)))
+            apart = self.apart(a, b)
+            left.append(np.where(leads, own * (apart if b == self.ground else 1), beside * apart))
         score = np.max(np.min(left, axis=0) * self._worths[among], axis=0)
         if a < self.ground:
             distinct = np.ones(score.shape, np.float32)
