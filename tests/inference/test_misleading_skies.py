@@ -83,7 +83,8 @@ def test_rain_that_is_clear_where_dry_keeps_its_outline(has_palette, tmp_path):
         picture.save(tmp_path / f"{n}.png")
     result = fc.estimate(tmp_path / "0.png", tmp_path / "1.png", **QUICK)
     assert result.seen_first.all() and result.dominant_layer is None
-    assert np.median(endpoint_error(result, [[[4.3]], [[-2.4]]])[levels[0] > 0]) < 0.3
+    error = endpoint_error(result, [[[4.3]], [[-2.4]]])
+    assert np.median(error[levels[0] > 0]) < 0.5 and misleading(result, error) < 0.02
 
 
 @slow
@@ -94,7 +95,7 @@ def test_slow_cloud_is_not_the_ground():
 
 
 @slow
-def test_the_error_holds_the_pull_of_hard_edges():
+def test_hard_edges_do_not_pull_a_layer_to_whole_pixels():
     (outline, high, low) = (
         shifted((128, 128), *d, seed=n) for n, d in enumerate([(4.5, 3.6)] * 2 + [(-1.5, 1)])
     )
@@ -102,7 +103,7 @@ def test_the_error_holds_the_pull_of_hard_edges():
     result = fc.estimate(*np.where(is_high, 228 + high, 282 + low), **QUICK)
     layer = result.layers[0]
     error = endpoint_error(layer, [[[4.5]], [[3.6]]])[is_high[0]].mean()
-    assert error < 2 * layer.expected_error[is_high[0]].mean()
+    assert error < min(0.1, 2 * layer.expected_error[is_high[0]].mean())
 
 
 def real(shared, number, rows, columns):

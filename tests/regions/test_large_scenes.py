@@ -5,7 +5,6 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
-from scenes import short_chains
 from series import cloud_series
 
 import fastchill as fc
@@ -13,8 +12,8 @@ from fastchill.driver.job import Job
 from fastchill.evaluation.layer_board import misleading, visible_error
 from fastchill.evaluation.skies import LOW, SKIES, Deck, Sky, sky
 
-pytestmark = [pytest.mark.slow, short_chains]
-OPTIONS = {"chains": 4, "thin": 1}
+pytestmark = pytest.mark.slow
+OPTIONS = {"chains": 12, "thin": 1}
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +51,7 @@ def test_cores_and_workers_change_nothing(scene, result, cli, tmp_path):
     xr.testing.assert_equal(run(scene, threads=1).to_xarray(), expected)
     pytest.importorskip("distributed")
     cloud_series(scene.frames[:3]).to_netcdf(tmp_path / "in.nc")
-    flags = "--time", 1, 2, "--before", 1, "--chains", 4, "--workers", 2
+    flags = "--time", 1, 2, "--before", 1, "--chains", 12, "--workers", 2
     cli("run", tmp_path / "in.nc", *flags, "-o", tmp_path / "out.nc")
     shared = fc.load(tmp_path / "out.nc").to_xarray()
     for name in ("dx", "expected_error", "quality_flag", "layer_dy", "layer_presence"):
@@ -68,12 +67,12 @@ def test_samples_spread_about_the_result(result):
 
 def test_a_run_that_was_stopped_between_regions_resumes_exactly(scene, result, tmp_path, cli):
     path = tmp_path / "run.h5"
-    run(scene, chains=2, checkpoint=path)
+    run(scene, chains=10, checkpoint=path)
     (tmp_path / "run.h5.regions" / "1.h5").unlink()
     assert not fc.Checkpoint(path).finished and "unfinished" in cli("inspect", path)[1]
     resumed, stored = run(scene, checkpoint=path), fc.Checkpoint(path)
     xr.testing.assert_equal(resumed.to_xarray(), result.to_xarray())
-    assert stored.finished and stored.draws_done == (2,) * 4 and stored.model == result.model
+    assert stored.finished and stored.draws_done == (2,) * 12 and stored.model == result.model
     ours, theirs = (own.samples.displacement(3, 1) for own in (stored, result))
     assert np.median(np.abs(ours - theirs)) < 1e-3
     shutil.rmtree(tmp_path / "run.h5.regions")

@@ -15,7 +15,8 @@ from fastchill.model.terms.base import Fit
 from fastchill.support.types import Array
 
 TARGET = 6.0  # pixels: the Gaussian over which a lone vector is judged
-PULLED = (0.1, 0.2)  # pixels, over which such a difference is no longer chance
+BROAD = 18.0  # and over which a pull is
+PULLED = (0.03, 0.15)  # that chance gives: pixels, plus a share of the residual as a shift
 
 
 class Maps(NamedTuple):
@@ -55,8 +56,8 @@ NO_MAPS = Maps()
 def maps_of(found: KnotFit, weights: Weights, is_layer: bool = False) -> Maps:
     """Those that apply to a fit at its MAP.
 
-    A layer among others is judged by what all of them leave of the images, and lacks most `doubts`:
-    they stand for the layers and the edges that a lone one lacks.
+    A layer among others is judged by what all of them leave of the images, and has no `doubts`:
+    those stand for the layers and the edges that a lone one lacks.
     """
     fit, still = weights.shown(found), found.terms[Background]
     scene, match, residual = fit.problem.scene, fit.match, weights.rest(fit.match.residual)
@@ -69,9 +70,7 @@ def maps_of(found: KnotFit, weights: Weights, is_layer: bool = False) -> Maps:
         background=None if still.pattern is None else scene.crop(still.pattern).astype(np.float32),
         taken=None if still.taken is None else scene.crop(still.taken).copy(),
     )
-    if is_layer:
-        return maps._replace(doubts=_pull_of_edges(fit, residual))
-    if not fit.problem.model.robust:
+    if is_layer or not fit.problem.model.robust:
         return maps
     lit, used = scene.relit(match.first, scene.second), (fit.weight > 0) & scene.textured
     motion, warped = scene.crop(match.motions[0]), match.first[own] + residual[own]
@@ -111,15 +110,24 @@ def _local_step(slopes: Array, miss: Array, weight: Array, width: float) -> Arra
     return np.asarray(np.array([yy * bx - xy * by, xx * by - xy * bx]) / (xx * yy - xy * xy))
 
 
-def _pull_of_edges(fit: Fit, residual: Array) -> Array:
-    """``(1, 2, h, w)``: how far a layer is from the motion of the texture between its edges.
+def unpulled(fit: KnotFit) -> Array:
+    """``(k, h, w)``: 1, but 0 on edges that draw a layer from the motion of the texture between.
 
     Edges that are not smoothed over a pixel match best at whole pixels, and outweigh the rest.
     """
-    inside = between_edges(fit.match.first) & between_edges(fit.match.warped)
-    weight = fit.weight * (blurred(inside, 1.0) > 0.99)
-    step = _local_step(fit.match.gradient, residual, weight, 3 * TARGET)
-    return np.asarray(step * ramp(np.hypot(*step), *PULLED), np.float32)[None]
+    match = fit.match
+    inside = blurred(between_edges(match.first) & between_edges(match.warped), 1.0) > 0.99
+    weight = Weights(fit).weight * inside
+    step = _local_step(match.gradient, match.residual, weight, BROAD)
+    squares = pointwise(
+        lambda w, r, x, y: (w * r**2, w * (x**2 + y**2) / 2),
+        weight,
+        match.residual,
+        *match.gradient,
+    )
+    left, slopes = blurred(over_channels(squares), BROAD)
+    chance = PULLED[0] + PULLED[1] * np.sqrt(left / (slopes + 1e-12))
+    return np.asarray(1 - ramp(np.hypot(*step) / chance, 1, 2) * ~inside, np.float32)
 
 
 def _adjacent(fit: Fit, residual: Array) -> Array:

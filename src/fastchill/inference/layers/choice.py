@@ -13,7 +13,7 @@ from fastchill.settings import MOST_LAYERS
 from fastchill.support.types import Array
 
 TRIALS = (3, 6)  # the rounds after which layers may be dropped
-LEAST_ROUNDS, MOST_ROUNDS = 8, 24
+LEAST_ROUNDS, MOST_ROUNDS = {1: 8, 2: 8, 3: 11}, 24  # the lowest of three is slow to spread
 LEAST_AREA, LEAST_SHARE = 100.0, 0.005  # with evidence for a layer: pixels, plus a share of all
 # Pixels within which layers that meet are one, fitted on real clouds: two in a pair, which further
 # pairs tell apart more finely; and the least of three, as cloud has a whole spread of motions.
@@ -29,7 +29,7 @@ def layers_of(stage: Stage, peaks: Peaks, wanted: int | str) -> Layers | None:
     motions = [on_pixels(field, stage.scene.window) for field in fields]
     motions += [] if is_free else [stage.motion] * (int(wanted) - len(motions))
     layers, rounds = Layers(stage, tuple(map(stage.layer, motions)), has_ground), 0
-    while rounds < LEAST_ROUNDS or (rounds < MOST_ROUNDS and not layers.is_settled):
+    while rounds < (LEAST_ROUNDS[len(layers.fits)] if layers.is_settled else MOST_ROUNDS):
         layers, rounds = layers.improved(), rounds + 1
         if is_free and rounds in TRIALS:
             if not (kept := _Trial(layers).needed()):

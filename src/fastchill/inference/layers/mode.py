@@ -8,16 +8,18 @@ from fastchill.inference import pyramid
 from fastchill.inference.fitting import descended
 from fastchill.inference.layers.fitting import Layers
 from fastchill.inference.layers.starts import STILL
-from fastchill.inference.maps import Maps, maps_of
+from fastchill.inference.maps import Maps, maps_of, unpulled
 from fastchill.inference.modes import KnotCanvas, LayeredCanvas, ReducedMode, chosen
 from fastchill.inference.peaks import peaks_of
 from fastchill.inference.reduction import honest_sums, image_of, search_of
 from fastchill.inference.rivals import rival_doubts
 from fastchill.inference.search import Search
 from fastchill.model.layers.ownership import Ownership
+from fastchill.model.layers.terms import Owned
 from fastchill.model.reduced.hessian import Sums
 from fastchill.model.scene import Scene
 from fastchill.model.statistics import NEAR, blurred
+from fastchill.model.terms import Terms
 from fastchill.settings import GROUND
 from fastchill.support.types import Array
 
@@ -36,7 +38,8 @@ def layered_mode(
     layers, scene, count = layers.on_common_knots(), layers.stage.scene, len(layers.fits)
     fits, sums, maps = [], [], []
     for fit in layers.viewed(*layers.explained()):
-        linear = descended(fit, limit)
+        terms = Terms((*fit.terms.each, Owned(unpulled(fit), is_on=True)))
+        linear = descended(replace(fit, terms=terms), limit)
         fits.append(linear.fit)
         sums.append(honest_sums(linear))
         maps.append(maps_of(linear.fit, linear.weights, is_layer=True))
