@@ -88,6 +88,16 @@ def test_rain_that_is_clear_where_dry_keeps_its_outline(has_palette, tmp_path):
 
 
 @slow
+@pytest.mark.parametrize("seed", [0, 3])
+def test_the_rims_of_clouds_do_not_carry_the_ground_along(seed):
+    scene = sky(SKIES["cloud over ground"], seed=seed)
+    result = fc.estimate(
+        *scene.frames[1:3], before=scene.frames[:1], after=scene.frames[3:], **QUICK
+    )
+    assert wrong(result, scene) < 0.02
+
+
+@slow
 def test_slow_cloud_is_not_the_ground():
     scene = sky([Deck((5.0, -2.0), 228.0, 0.45), Deck((0.3, 0.2), 282.0, swirl=0.15)])
     result = fc.estimate(*scene.frames[1:3], **QUICK)

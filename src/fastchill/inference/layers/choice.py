@@ -80,9 +80,8 @@ class _Trial:
             kept.remove(min(needless, key=areas.__getitem__))
         return []
 
-    def _area(self, motion: int, others: list[int], among: int | None = None) -> Array:
-        seen = self._seen[motion if among is None else among]
-        return np.asarray(np.max(seen * self._evidence.belief(motion, others, among), axis=0))
+    def _area(self, layer: int, others: list[int]) -> Array:
+        return np.asarray(np.max(self._seen[layer] * self._evidence.belief(layer, others), axis=0))
 
     def _is_part(self, layer: int, kept: list[int], limit: float) -> bool:
         """Whether it mostly moves within ``limit`` of another, where they meet in a band."""
@@ -98,7 +97,7 @@ class _Trial:
         """Whether they are right where it is not, over more of the scene than the reverse."""
         every, lone, apart = [*kept, self._ground], self._ground + 1, self._evidence.apart
         owned = self._seen.max(axis=1) / SIDE**2
-        missed = [self._area(lone, [n], among=n) for n in every]
+        missed = [np.max(self._seen[n] * self._evidence.of_lone(n), axis=0) for n in every]
         gains = [self._area(n, every) * apart(n, lone) for n in every]
         # Ground that shines through is better found as the lone layer's `Background`.
         is_bare = (1 - owned[kept].max(axis=0)) * (1 - missed[-1] / SIDE**2)

@@ -131,7 +131,7 @@ class Layers:
     def evidence(self, owners: Ownership) -> Evidence:
         """For the layers and the ground, each among the values that show it."""
         shown = [owners.shown_by(n) for n in range(len(self.fits) + 1)]
-        return Evidence(self.stage.texture, self.fits, self.stage.lone.match.motions, shown)
+        return Evidence(self.stage.texture, self.fits, self.stage.lone, shown)
 
     def explained(self, with_lone: bool = False) -> tuple[Explanations, Ownership]:
         """By these layers and the ground; and by the lone layer, as a rare rival, if asked."""

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from fastchill.inference.peaks import TILE, Peaks, by_tile
 from fastchill.model.statistics import CERTAIN
+from fastchill.model.terms.background import SLOWEST
 from fastchill.support.types import Array, Window
 
 STILL, APART, NEAR, FARTHEST = 0.3, 1.2, 1.5, 2.5  # pixels between a peak and zero, or a field
@@ -37,7 +38,7 @@ def starts_from(peaks: Peaks, most: int, known: Sequence[Array] = ()) -> tuple[l
         is_tried = np.hypot(*_misses(trial[-1], peaks)) < APART
         for width in WIDTHS:
             owned = _follow(trial, peaks, votes * is_moving, width)
-        if votes @ owned[-1] >= least:
+        if votes @ owned[-1] >= least and np.median(np.hypot(*trial[-1])) > SLOWEST:
             fields = trial[len(known) :]
             is_left &= ~owned.any(axis=0)
         is_left &= ~is_tried
