@@ -148,6 +148,17 @@ def test_version_4_files_still_open(tmp_path):
     np.testing.assert_allclose(resumed.covariance, fc.load(DATA / "result-4.nc").covariance, 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:This run has not converged")
+def test_a_version_5_checkpoint_of_regions_still_resumes(tmp_path):
+    path = shutil.copy(DATA / "checkpoint-5.h5", tmp_path)
+    shutil.copytree(DATA / "checkpoint-5.h5.regions", f"{path}.regions")
+    assert fc.Checkpoint(path).draws_done == (1, 1)
+    options = {"layers": 2, "chains": 2, "draws": 2, "thin": 0, "checkpoint": path}
+    resumed = fc.estimate(*np.load(DATA / "frames-5.npy"), **options)
+    assert fc.Checkpoint(path).draws_done == (2, 2) and resumed.model == fc.Checkpoint(path).model
+    assert resumed.displacement.mean(axis=(1, 2)) == pytest.approx((1.5, 0.5), abs=0.05)
+
+
 @short_chains
 def test_a_version_3_checkpoint_hands_its_rivals_to_the_layers():
     canvas = _stored_canvas(fc.Checkpoint(DATA / "checkpoint-3.h5")._file)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from fastchill.nowcasting import pysteps_ensemble, pysteps_motion
     from fastchill.readers.pairs import read
     from fastchill.references.calibration import Calibration
-    from fastchill.results.checkpoint import Checkpoint
+    from fastchill.results.checkpoint_view import Checkpoint
     from fastchill.results.result import Result, load
     from fastchill.settings import paper_settings
 
@@ -50,7 +50,7 @@ __all__ = [
 # Loaded on first use, so that `fastchill --help` does not wait for Numba.
 _HOMES = {
     "Calibration": "references.calibration",
-    "Checkpoint": "results.checkpoint",
+    "Checkpoint": "results.checkpoint_view",
     "Model": "model.parameters",
     "Posterior": "model.posterior",
     "Result": "results.result",

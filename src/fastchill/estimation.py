@@ -91,8 +91,8 @@ def estimate(
             sharpen the motion, and tell it from a background that stands still.
         after: Likewise, after ``second``. Frames without times are taken to be evenly spaced.
         solver: The ``"full"`` posterior of motion and image, or the ``"reduced"`` one of the motion
-            on knots, which is much faster. ``"auto"`` is the reduced one, unless the model or a
-            setting needs the full one.
+            on knots, which is much faster. ``"auto"`` takes the full one only for a small scene
+            whose tracers are conserved, or if a setting needs it.
         nodata: A value that stands for missing, though the data do not say so. ``"auto"`` looks
             for one, in the recommended model; ``"none"`` or ``None`` takes every value as data.
         profile: A forecast on pressure levels, or a file of soundings, such as a CSV table with

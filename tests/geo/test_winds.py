@@ -108,12 +108,7 @@ def test_the_layout_of_a_file_does_not_matter(layout, cli, tmp_path):
 
 def test_the_covariance_of_the_wind_is_that_of_its_samples():
     result = fc.estimate(
-        on_projection("geostationary"),
-        method="laplace",
-        chains=40,
-        thin=1,
-        medium="ice",
-        solver="full",
+        on_projection("geostationary"), method="laplace", chains=40, thin=1, medium="ice"
     )
     out, matrix = result.to_xarray(), result.geometry.to_wind(result.displacement)[..., 9, 9]
     winds = np.array([matrix @ draw[:, 9, 9] for draw in result.samples])

@@ -1,4 +1,4 @@
-"""The choice of solver, which the model and the settings decide."""
+"""What the model and the settings ask of the solver."""
 
 import pytest
 

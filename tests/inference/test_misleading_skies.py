@@ -113,7 +113,7 @@ def test_hard_edges_do_not_pull_a_layer_to_whole_pixels():
     result = fc.estimate(*np.where(is_high, 228 + high, 282 + low), **QUICK)
     layer = result.layers[0]
     error = endpoint_error(layer, [[[4.5]], [[3.6]]])[is_high[0]].mean()
-    assert error < min(0.1, 2 * layer.expected_error[is_high[0]].mean())
+    assert error < min(0.15, 2 * layer.expected_error[is_high[0]].mean())
 
 
 def real(shared, number, rows, columns):

@@ -68,8 +68,11 @@ def test_both_solvers_agree_where_tracers_slip(boundary, monkeypatch):
     assert np.mean(ours.image_error[gaps]) == pytest.approx(full.image_error[gaps].mean(), rel=0.2)
 
 
-def test_conserved_tracers_keep_the_reduced_solver_and_one_forced_on_warm_chains_warns():
+@pytest.mark.parametrize("limit", ["MOST_VALUES", "MOST_EVALUATIONS"])
+def test_conserved_tracers_get_the_full_solver_within_its_bounds(limit, monkeypatch):
     case = small(32, model=MODEL)
+    assert fc.estimate(case.first, case.second, method="map").diagnostics.solver == "full"
+    monkeypatch.setattr(f"fastchill.inference.solver.{limit}", 1)
     result = fc.estimate(case.first, case.second)
     assert result.diagnostics.solver == "reduced"
     assert endpoint_error(result, case.displacement).mean() < 2 * result.expected_error.mean()

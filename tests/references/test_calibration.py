@@ -16,7 +16,7 @@ from fastchill.references.motion import motion_on
 
 def test_calibration_recovers_a_known_correction():
     case, generator, pairs = small(32), np.random.default_rng(0), []
-    result = fc.estimate(case.first, case.second, solver="full", **QUICK)
+    result = fc.estimate(case.first, case.second, **QUICK)
     root = np.linalg.cholesky(np.moveaxis(result.covariance, (0, 1), (2, 3)))
     dx, dy = result.displacement
     squeeze = np.sqrt(
@@ -47,7 +47,7 @@ def test_calibrating_on_scattered_winds_adds_calibrated_errors(encode, cli, tmp_
     monkeypatch.chdir(tmp_path)
     on_latitude_longitude().to_netcdf("in.nc")
     (tmp_path / "sondes.csv").write_bytes(encode(POINTS))
-    quick = ("--method", "laplace", "--chains", 8, "--solver", "full")
+    quick = ("--method", "laplace", "--chains", 8)
     assert cli("calibrate", "in.nc", "--reference", "sondes.csv", "-o", "c.json", *quick)[0] == 0
     (tmp_path / "c.json").write_bytes(
         (tmp_path / "c.json").read_text().replace("\n", "\r\n").encode("utf-8-sig")

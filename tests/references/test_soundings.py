@@ -257,19 +257,10 @@ def test_calibrating_on_sondes_takes_the_heights_from_them(cli, tmp_path):
     on_latitude_longitude().to_netcdf(tmp_path / "in.nc")
     path = written(tmp_path, "s.bufr", [WEST, EAST])
     status, text = cli(
-        "calibrate",
-        tmp_path / "in.nc",
-        "--reference",
-        path,
-        "-o",
-        tmp_path / "c.json",
-        "--solver",
-        "full",
+        "calibrate", tmp_path / "in.nc", "--reference", path, "-o", tmp_path / "c.json"
     )
     assert status == 0 and "warning" not in text
-    result = fc.estimate(
-        tmp_path / "in.nc", solver="full", profile=path, calibration=tmp_path / "c.json"
-    )
+    result = fc.estimate(tmp_path / "in.nc", profile=path, calibration=tmp_path / "c.json")
     theirs = [np.interp(-np.log(result.air_pressure), -np.log(HPA), own) for own in (U, V)]
     assert result.wind_error.mean() == pytest.approx(
         np.hypot(*(result.wind - theirs)).mean(), rel=0.2

@@ -89,6 +89,30 @@ def test_a_pair_is_cut_only_if_it_shows_several_layers(scene, monkeypatch):
     assert len(widths) == 5 and len(layered.layers) > 1 and layered.expected_error is None
 
 
+def test_a_pair_with_no_data_resumes(scene, tmp_path):
+    frames, options = scene.frames[1:3].copy(), {"method": "map", "checkpoint": tmp_path / "a.h5"}
+    frames[:, :8] = -999
+    first, again = (fc.estimate(*frames, nodata=-999, **options) for _ in range(2))
+    assert len(first.layers) > 1 and not first.seen_first[:, :8].any()
+    np.testing.assert_array_equal(first.displacement, again.displacement)
+
+
+def test_an_error_in_one_region_ends_the_others(scene, monkeypatch):
+    whole, ended = Job.run, []
+
+    def fails_or_goes_on(job, *arguments):
+        if job.halt and job.settings.seed == 0:
+            raise MemoryError
+        found = whole(job, *arguments)
+        ended.append(job.settings.seed)
+        return found
+
+    monkeypatch.setattr(Job, "run", fails_or_goes_on)
+    with pytest.raises(MemoryError):
+        run(scene, threads=2)
+    assert ended == [0]  # the coarse pass
+
+
 def test_a_region_that_shows_nothing_and_heights(scene, tmp_path):
     frames = scene.frames[:3].copy()
     frames[..., 168:] = np.nan

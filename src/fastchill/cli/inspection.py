@@ -17,7 +17,7 @@ from fastchill.readers.field import Field
 from fastchill.readers.pairs import Reader
 from fastchill.readers.satellites import scans
 from fastchill.readers.series import Series
-from fastchill.results.checkpoint import Checkpoint
+from fastchill.results.checkpoint_view import Checkpoint
 from fastchill.storage.checkpoint_format import FORMAT
 
 LARGEST_LOOK = 4000  # pixels a side; beyond it the gaps are counted in the middle only

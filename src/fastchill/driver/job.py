@@ -48,6 +48,7 @@ class Job:
     progress: bool | None = False
     profile: Source = None
     medium: str = "auto"
+    halt: threading.Event | None = None  # see `Progress`
 
     def __post_init__(self) -> None:
         real_number("checkpoint_every", self.checkpoint_every, 0.0)
@@ -80,7 +81,7 @@ class Job:
         with (
             kernel_threads(self.threads),
             self.store(frames, geometry, guess) as store,
-            closing(Progress(self.progress)) as bar,
+            closing(Progress(self.progress, self.halt)) as bar,
         ):
             began, saved = time.perf_counter(), store and store.saved
             # A version 1 run took every value as data.

@@ -1,6 +1,7 @@
 """A scene in memory: whole, or region by region if it is large and may have layers."""
 
 import os
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -28,29 +29,31 @@ def estimated(
     """As `Job.run`. Layers are chosen region by region, as they differ from place to place."""
     model, settings = job.model_for(geometry), job.settings_for(geometry)
     layout = Layout.of(geometry.grid.shape, SIDE, model.boundary != "open")
-    wanted, whole = (
-        Request(model, settings, len(frames) > 2).layers(),
-        (frames[0], frames[1], geometry, guess),
+    wanted = Request(model, settings, len(frames) > 2).layers()
+    is_stored = job.checkpoint is not None and os.path.exists(job.checkpoint)
+    was_whole = (
+        job.checkpoint and is_stored and "regions" not in CheckpointFile.open(job.checkpoint).run
     )
-    if len(layout.cores) == 1 or wanted == 1:
-        return job.run(*whole, hint, frames)
-    if job.checkpoint is not None and os.path.exists(job.checkpoint):
-        if "regions" not in CheckpointFile.open(job.checkpoint).run:
-            return job.run(*whole, hint, frames)
-    elif wanted == "auto" and len(frames) == 2:
-        # A pair often shows one layer, which is fitted fastest whole.
+    if len(layout.cores) == 1 or wanted == 1 or was_whole:
+        return job.run(frames[0], frames[1], geometry, guess, hint, frames)
+    if wanted == "auto" and len(frames) == 2 and not is_stored:
+        # A pair often shows one layer, which is fitted fastest whole. A run marks no-data in place.
         with suppress(SeveralLayers):
-            return job.run(*whole, hint, frames, layout.cores)
+            return job.run(
+                frames[0].copy(), frames[1].copy(), geometry, guess, hint, None, layout.cores
+            )
     return _in_regions(job, layout, frames, geometry, guess)
 
 
 def _in_regions(
     job: Job, layout: Layout, frames: Frames, geometry: Geometry, guess: Array | None
 ) -> Result:
+    halt = threading.Event()
+
     def fitted(region: Region) -> Piece:
         at = layout.indices(window := region.window)
         path = job.checkpoint and region_path(job.checkpoint, region.number)
-        own = replace(region.job(job), threads=1, progress=False, checkpoint=path)
+        own = replace(region.job(job), threads=1, progress=False, checkpoint=path, halt=halt)
         part, place = {t: stack[:, *at].copy() for t, stack in frames.items()}, geometry._part(at)
         if region.shows:
             prior = None if guess is None else guess[:, *at]
@@ -74,11 +77,12 @@ def _in_regions(
             os.makedirs(region_path(store.path, 0).parent, exist_ok=True)
         if store and not store.saved:
             windows = [within(own.kept, own.window) if own.shows else None for own in regions]
-            store.begin(*index_of_regions(layout, windows))
+            store.begin(*index_of_regions(layout, SIDE, windows))
         bar.count(len(regions), "estimating", "region")
         pool = ThreadPoolExecutor(granted(job.threads), "fastchill-region")
         try:
             pieces = list(pool.map(fitted, regions))
         finally:
+            halt.set()
             pool.shutdown(cancel_futures=True)
     return joined_result(layout, pieces, geometry, job.model_for(geometry).boundary, job.threads)

@@ -118,7 +118,7 @@ def _as_band(
         order = np.argsort(depths + OWN_ORDER * np.arange(count)).tolist()
         # Layers that move apart lie apart. Of two that seem level, either may be a veil higher up.
         gaps = np.sort(abs(np.subtract.outer(depths, depths)), axis=1)[:, 1]
-        veiled = np.exp(-((gaps / LEVEL) ** 2)) / 2
+        veiled = np.exp(-((gaps / LEVEL) ** 2)) / 4
     ordered = [known(n, order[:rank], order[rank + 1 :]) for rank, n in enumerate(order)]
     found = dict(zip(order, zip(heights(air, ordered), ordered, strict=True), strict=True))
     channels = np.array([band.channel for band in bands], np.int8)

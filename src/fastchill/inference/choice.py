@@ -1,4 +1,4 @@
-"""Which posterior a run uses: the reduced one, unless its model or a setting needs the full."""
+"""What a run's model and settings ask of the solver."""
 
 from typing import NamedTuple
 
@@ -32,7 +32,7 @@ class Request(NamedTuple):
 
     @property
     def needs_full(self) -> bool:
-        """Whether it gets the full posterior."""
+        """Whether it gets the full posterior, whatever the scene."""
         if self.settings.solver != "auto":
             return self.settings.solver == "full"
         return bool(self.objection) or not (self.model.slip or self.is_sequence)

@@ -30,7 +30,9 @@ from fastchill.support.limits import check_fits, release_memory
 from fastchill.support.types import Array, Window
 
 DOUBT_DRAWS = 4
-MOST_WIDENING = 1.3  # the factor on the errors that the full posterior may leave out
+# Factors that the full posterior may leave out: on the errors, and on the motion's roughness.
+MOST_WIDENING, MOST_UNEVENNESS = 1.3, 1.5
+MOST_VALUES, MOST_EVALUATIONS = 2**18, 2000  # that it gets, unless it was asked for
 LEFT_OUT = (
     "the full solver's error bars leave out what matters here: a change of brightness, noise along "
     "bands, or a sequence's changing flow or background; use the default solver and sampler"
@@ -49,7 +51,7 @@ def solved(
     kelvin: Array | None = None,
     cores: Sequence[Window] = (),
 ) -> Mode:
-    """The MAP of the posterior that the `Request` calls for.
+    """The MAP of the posterior that the `Request` calls for, or else that suits the scene.
 
     The reduced fit comes first, as it is cheap and finds what changes without moving. The base
     model needs only its coarse levels. ``kelvin`` puts layers in order; see `layered_mode`.
@@ -71,43 +73,51 @@ def solved(
     del linear  # here and below, what follows needs the memory
     maps, weight = maps_of(fit, weights), weights.weight
     del weights
-    left_out = request.needs_full and _widening(fit, weight, sums) > MOST_WIDENING
+    is_full = request.needs_full or (settings.solver == "auto" and _is_plain(fit))
+    left_out = is_full and request.has_knot_terms and _widening(fit, weight, sums) > MOST_WIDENING
+    is_full = request.needs_full or (is_full and not left_out)
     used = (weight > 0) & fit.problem.scene.textured
     del weight
     image, start, search = image_of(fit), fit.start, search_of(fit)
-    on_pixels, slips = request.needs_full and _for_pixels(fit), fit.terms[Slip].slipping.all()
+    on_pixels, slips = is_full and _for_pixels(fit), fit.terms[Slip].slipping.all()
     if model.robust:
         report("looking for other motions")
-        texture, motions, lone = (
-            Texture(fit.problem.scene),
-            fit.match.motions,
-            fit if wanted != 1 and not cores else None,
-        )
+        texture, motions = Texture(fit.problem.scene), fit.match.motions
+        lone = fit if wanted != 1 and not cores else None
         del fit
         release_memory(6 * scene.first.size)
         peaks = peaks_of(texture, image.motion, [motions])
         votes = dissent(peaks, scene.crop(motions), scene.timeline.lengths)
         if cores and is_widespread(votes, cores):
             raise SeveralLayers
-        is_tried = wanted != "auto" or votes.sum() >= enough(votes.size)
-        if (
-            lone
-            and is_tried
-            and (layers := layers_of(*_staged(lone, scene, texture, peaks), wanted))
-        ):
-            return layered_mode(layers, maps, kelvin, settings.map_evaluations)
+        if lone and (wanted != "auto" or votes.sum() >= enough(votes.size)):
+            layers = layers_of(*_staged(lone, scene, texture, peaks), wanted)
+            if layers:
+                return layered_mode(layers, maps, kelvin, settings.map_evaluations)
         del lone, motions, texture.interior
         maps = maps.with_rival(rival_doubts(texture, peaks, image, [image.motion])[0])
         del texture
+    canvas = KnotCanvas(start.state.knots, image, maps)
+    reduced = ReducedMode(canvas, scene.timeline, sums, search.told(request.notes))
     if not on_pixels:
-        canvas = KnotCanvas(start.state.knots, image, maps)
-        return ReducedMode(canvas, scene.timeline, sums, search.told(request.notes))
-    del sums, image
+        return reduced
+    is_bounded = not request.needs_full and settings.map_evaluations is None
+    settings = replace(settings, map_evaluations=MOST_EVALUATIONS) if is_bounded else settings
     mode, scene = full_map(on_pixels, settings, start, report), on_pixels.scene
+    if is_bounded and not mode.search.map_converged:
+        return reduced
     if model.robust and not slips:
         warped, motion = scene.splines.warp(mode.state[2:], mode.state)[0], mode.canvas.motion
         maps = maps._replace(doubts=doubts(scene, mode.parameters, motion, warped, used))
     return replace(mode, maps=maps, search=mode.search.told((), [LEFT_OUT] * left_out))
+
+
+def _is_plain(fit: KnotFit) -> bool:
+    """Whether the scene is small, and as the base energy has it: no slip, and an even motion."""
+    scene, roughness = fit.problem.scene, fit.parameters.motion.roughness
+    is_even = not roughness or roughness.spread <= MOST_UNEVENNESS
+    is_conserved = not fit.terms[Slip].slipping[scene.own].all()
+    return bool(scene.first.size < MOST_VALUES and is_conserved and is_even)
 
 
 def _staged(fit: KnotFit, observed: Scene, texture: Texture, peaks: Peaks) -> tuple[Stage, Peaks]:

@@ -103,14 +103,6 @@ class Scene:
         """The same images on another ``grid``."""
         return copy(self)._lay_out(grid, self.guess)
 
-    def part(self, window: tuple[slice, slice]) -> "Scene":
-        """A ``window`` of it as an open scene, whose texture is measured like the whole's."""
-        guess = None if self.guess is None else self.guess[:, *window]
-        stacks = (self.first, self.seen_first), (self.second, self.seen_second)
-        first, second = (np.where(seen[:, *window], a[:, *window], np.nan) for a, seen in stacks)
-        part = Scene(first, second, "open", guess, self.timeline)
-        return part._set(contrast=self.contrast, grain=self.grain)
-
     def showing(self, first: Array, second: Array) -> Self:
         """The scene with other patterns where it is seen, whose texture is measured anew."""
         return copy(self)._show(*self.relit(first, second).with_gaps())

@@ -1,16 +1,14 @@
-"""What a checkpoint records of a run, and looking inside one."""
+"""What a checkpoint records of a run."""
 
 import hashlib
 import json
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from fastchill import __version__
-from fastchill.errors import CheckpointError
 from fastchill.inference.image import ImageGivenMotion
 from fastchill.inference.maps import Maps
 from fastchill.inference.modes import (
@@ -26,16 +24,13 @@ from fastchill.inference.search import Search
 from fastchill.model.energy import Energy
 from fastchill.model.knots import Knots
 from fastchill.model.observations import Units
-from fastchill.model.parameters import Model, Parameters, typical
+from fastchill.model.parameters import Model, Parameters
 from fastchill.model.priors.motion import MotionPrior
 from fastchill.model.priors.roughness import Roughness
 from fastchill.model.reduced.hessian import Sums
 from fastchill.model.scene import Scene
-from fastchill.regions.cutting import SIDE, Layout
-from fastchill.regions.joining import Sheet, assembled, numbered
-from fastchill.results.diagnostics import UNFINISHED, Diagnostics
-from fastchill.results.samples import RegionalSamples, Samples
-from fastchill.sampling.health import Digest
+from fastchill.regions.cutting import Layout
+from fastchill.results.samples import Samples
 from fastchill.settings import GROUND, Settings
 from fastchill.storage.checkpoint_format import CheckpointFile
 from fastchill.support.types import Array, Frames, PathLike, Record, Window
@@ -113,7 +108,7 @@ def _parameters_record(parameters: Parameters) -> Record:
     }
 
 
-def _stored_parameters(file: CheckpointFile, layer: int | None = None) -> Parameters:
+def stored_parameters(file: CheckpointFile, layer: int | None = None) -> Parameters:
     record = file.run["parameters"] if layer is None else file.run["layers"][layer]
     record = {"ratio": [1.0], "change": [], **record}  # version 1 lacks those
     (scale, *scales), (hurst, *hursts) = record["scale"], record["hurst"]
@@ -133,7 +128,7 @@ def stored_mode(file: CheckpointFile, scene: Scene) -> Mode:
     scene = scene.on((state.shape[1], state.shape[2])).relit(file.data.read("mode/first"), second)
     if "guess" in file.mode:  # with any turn that the search added
         scene = scene.guessing(file.data.read("mode/guess"))
-    energy = Energy(scene, _stored_parameters(file), weights)
+    energy = Energy(scene, stored_parameters(file), weights)
     return FullMode(energy, state, search, canvas.maps)
 
 
@@ -144,7 +139,7 @@ def _stored_canvas(file: CheckpointFile) -> Canvas:
         return PixelCanvas(state[:, :height, :width], maps)
     (sightings, weight, motion), grid = _mode_arrays(file, *IMAGE_ARRAYS), tuple(file.run["grid"])
     knots, layers = Knots(motion.shape[1:], grid, state.shape[1:]), []
-    parameters = _stored_parameters(file)
+    parameters = stored_parameters(file)
     if "roughness" in file.mode:
         roughness = Roughness(knots, file.data.read("mode/roughness"))
         parameters = parameters._replace(layers=(replace(parameters.motion, roughness=roughness),))
@@ -155,7 +150,7 @@ def _stored_canvas(file: CheckpointFile) -> Canvas:
         own = replace(
             image,
             motion=file.data.read(f"mode/layer{n}_motion"),
-            parameters=_stored_parameters(file, n),
+            parameters=stored_parameters(file, n),
         )
         layers.append(KnotCanvas(knots, own, _stored_maps(file, f"layer{n}_")))
     if maps.doubts is not None:
@@ -182,7 +177,7 @@ def _mode_arrays(file: CheckpointFile, *names: str) -> list[Array]:
     return [file.data.read(f"mode/{name}") for name in names]
 
 
-def _stored_units(file: CheckpointFile) -> Units:
+def stored_units(file: CheckpointFile) -> Units:
     return Units(**{name: np.array(values) for name, values in file.run["units"].items()})
 
 
@@ -196,7 +191,7 @@ def stored_samples(
         _stored_canvas(file),
         mean_deviation,
         Settings.checked(**file.run["settings"]),
-        _stored_units(file),
+        stored_units(file),
         threads=threads,
     )
 
@@ -207,116 +202,9 @@ def region_path(index: PathLike, number: int) -> Path:
 
 
 def index_of_regions(
-    layout: Layout, kept: Sequence[Window | None]
+    layout: Layout, side: int, kept: Sequence[Window | None]
 ) -> tuple[Record, dict[str, Array]]:
     """As `findings`, for a scene whose regions keep theirs. An empty one has nothing ``kept``."""
     windows = [own and [[part.start, part.stop] for part in own] for own in kept]
-    record = {"regions": windows, "wraps": layout.wraps, "draw_shape": [2, 1, 1]}
+    record = {"regions": windows, "side": side, "wraps": layout.wraps, "draw_shape": [2, 1, 1]}
     return record | {"fastchill_version": __version__}, {"state": np.zeros((2, 1, 1))}
-
-
-class _Run:
-    """One scene's or region's ``file``."""
-
-    def __init__(self, file: CheckpointFile) -> None:
-        self.file, self.units = file, _stored_units(file)
-        learned = self.units.from_engine(_stored_parameters(file))
-        self.model = learned.written_into(Model(**file.run["model"]))
-        self.draws_done = [file.entry(index)[1] for index in range(file.chains)]
-
-    @cached_property
-    def digest(self) -> Digest:
-        digest = Digest(
-            tuple(self.file.run["draw_shape"]), Settings.checked(**self.file.run["settings"])
-        )
-        for index in range(self.file.chains):
-            if found := self.file.read_chain(index):
-                digest.add(found[0])
-                digest.pilot_count = found[1]["operator_count"]
-        return digest
-
-    def diagnostics(self, finished: bool) -> Diagnostics:
-        search = Search(**self.file.run["search"])
-        return Diagnostics.of(search, self.digest, self.units.dropped, finished=finished)
-
-    def samples(self) -> Samples:
-        return stored_samples(self.file, self.digest.pool.mean)
-
-
-def _sheet(canvas: Canvas, kept: Window) -> Sheet:
-    def planes(own: Canvas) -> Record:
-        presence = np.ones(own.motion.shape[1:]) if own.maps.presence is None else own.maps.presence
-        return {"dx": own.motion[0][kept], "dy": own.motion[1][kept], "presence": presence[kept]}
-
-    if isinstance(canvas, LayeredCanvas):
-        return Sheet(planes(canvas), [*map(planes, canvas.layers)], canvas.dominant[kept])
-    return Sheet(planes(canvas), [planes(canvas)], None)
-
-
-class Checkpoint:
-    """A read-only view of a checkpoint. It takes no lock, so the run may still be writing.
-
-    Attributes:
-        settings: The run's settings, by name.
-        model: The model, with every learned parameter.
-        draws_done: The draws that each chain has saved.
-    """
-
-    def __init__(self, path: PathLike) -> None:
-        self._file = file = CheckpointFile.open(path)
-        self.settings: Record = asdict(Settings.checked(**file.run["settings"]))
-        if "regions" in file.run:
-            paths = {n: region_path(path, n) for n, own in enumerate(file.run["regions"]) if own}
-            self._runs = {n: _Run(CheckpointFile.open(p)) for n, p in paths.items() if p.exists()}
-        else:
-            paths, self._runs = {0: Path(path)}, {0: _Run(file)}
-        self._is_begun, runs = len(self._runs) == len(paths), self._runs.values()
-        given = Model(**file.run["model"])
-        self.model = replace(
-            typical([own.model for own in runs] or [given]), boundary=given.boundary
-        )
-        self.draws_done = tuple(
-            min((*own.draws_done, 0)[min(n, len(own.draws_done))] for own in runs)
-            if self._is_begun
-            else 0
-            for n in range(file.chains)
-        )
-
-    @property
-    def finished(self) -> bool:
-        """Whether every chain has all its draws."""
-        return self._is_begun and all(done == self.settings["draws"] for done in self.draws_done)
-
-    @property
-    def diagnostics(self) -> Diagnostics:
-        """The diagnostics of what is saved so far."""
-        each = [own.diagnostics(self.finished) for own in self._runs.values()]
-        if "regions" not in self._file.run:
-            return each[0]
-        return Diagnostics.of_tiles(each) if each else Diagnostics(False, (UNFINISHED,))
-
-    @property
-    def samples(self) -> Samples:
-        """The stored samples, read from the file as they are asked for."""
-        if "regions" not in (run := self._file.run):
-            return self._runs[0].samples()
-        if not self._is_begun:
-            raise CheckpointError(
-                f"Some regions of {self._file.path} have not begun: {UNFINISHED}."
-            )
-        layout = Layout.of(run["images"]["shape"][1:], SIDE, run["wraps"])
-        regions = [self._runs[n].samples() if own else None for n, own in enumerate(run["regions"])]
-        kept = [own and (slice(*own[0]), slice(*own[1])) for own in run["regions"]]
-        sheets = []
-        for samples, part, core in zip(regions, kept, layout.cores, strict=True):
-            size = [own.stop - own.start for own in layout.speaks_for(core)]
-            empty = PixelCanvas(np.full((2, *size), np.nan), Maps(presence=np.zeros(size)))
-            sheets.append(
-                _sheet(empty, np.s_[:, :]) if samples is None else _sheet(samples._canvas, part)
-            )
-        numbers = numbered(layout, sheets.__getitem__)
-        whole, layers, _ = assembled(
-            layout, sheets.__getitem__, numbers, 1 + max(map(max, numbers))
-        )
-        centres = [np.array([own["dx"], own["dy"]]) for own in (whole, *layers)]
-        return RegionalSamples(layout, regions, kept, numbers, centres)

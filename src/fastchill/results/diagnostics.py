@@ -33,7 +33,7 @@ class Diagnostics:
         slip: How far tracers are from conserved, as a shift in pixels; 0 if they are.
         dropped_channels: Channels left out because they show nothing.
         seconds: Wall time of each stage of this call.
-        solver: ``"full"`` or ``"reduced"``.
+        solver: ``"full"`` or ``"reduced"``; ``"both"`` if regions chose differently.
         knot_spacing: Pixels between the reduced solver's knots.
         frames_before: Further frames that were used before the pair.
         frames_after: And after it.
@@ -122,10 +122,11 @@ class Diagnostics:
             min: ("effective_sample_size", "acceptance", "step"),
             fmean: ("slip",),
         }
+        solvers = {own.solver for own in tiles if own.operator_count} or {"full"}
         failed = [own.problems for own in tiles if own.problems]
         noted, of = [own.notes for own in tiles if own.notes], f"of {len(tiles)} regions"
         return cls(
-            solver=max(tiles, key=lambda own: own.operator_count).solver,
+            solver=solvers.pop() if len(solvers) == 1 else "both",
             notes=tuple(f"In {len(noted)} {of}: {text}" for own in noted[:1] for text in own),
             problems=tuple(f"in {len(failed)} {of}, {text}" for own in failed[:1] for text in own),
             **{name: over(name, rule) for rule, names in rules.items() for name in names},

@@ -63,10 +63,8 @@ def joined_result(
     layout: Layout, pieces: Sequence[Piece], geometry: Geometry, boundary: str, threads: int | None
 ) -> Result:
     """That of a scene with that ``geometry`` and ``boundary``."""
-    sheets, each = (
-        [own.sheet for own in pieces],
-        {n: [p.rest[n] for p in pieces] for n in pieces[0].rest},
-    )
+    sheets = [own.sheet for own in pieces]
+    each = {name: [own.rest[name] for own in pieces] for name in pieces[0].rest}
     numbers = numbered(layout, sheets.__getitem__)
     count = (1 + max(map(max, numbers))) * any(own.dominant is not None for own in sheets)
     whole, layers, dominant = assembled(layout, sheets.__getitem__, numbers, count)
@@ -76,7 +74,7 @@ def joined_result(
     temperature = whole.get("brightness_temperature")
     run: Record = {
         "geometry": geometry._with(
-            sensor=lead.sensor, adjacent=lead.adjacent, temperature=temperature
+            sensor=lead.sensor, adjacent=lead.adjacent, temperature=temperature, bands=()
         ),
         "model": replace(typical(each["model"]), boundary=boundary),
         "diagnostics": Diagnostics.of_tiles(each["diagnostics"]),
