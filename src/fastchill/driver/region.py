@@ -13,7 +13,7 @@ from fastchill.driver.preparation import mark_nodata
 from fastchill.geo.geometry import Geometry
 from fastchill.model.observations import SMALLEST_SIDE, Units
 from fastchill.model.parameters import Model
-from fastchill.regions.cutting import BLEND, CONTEXT, Layout
+from fastchill.regions.cutting import BLEND, CONTEXT, LEARNING_SIDE, LEAST_CONTEXT, Layout
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.results.result import Result
 from fastchill.settings import Settings
@@ -104,7 +104,8 @@ class Region(NamedTuple):
         core = self.coarse.layout.cores[self.number]
         reach = np.abs(self.coarse.on(self.kept, self.coarse.displacement)).max()
         longest = max(part.stop - part.start for part in core)
-        return self.coarse.layout.widened(core, BLEND + CONTEXT + int(min(reach, longest)))
+        context = np.clip((LEARNING_SIDE - longest) // 2 - BLEND, LEAST_CONTEXT, CONTEXT).item()
+        return self.coarse.layout.widened(core, BLEND + context + int(min(reach, longest)))
 
     @property
     def hint(self) -> Array:

@@ -224,6 +224,11 @@ class ReducedMode:
     def parameters(self) -> Parameters:
         return self.canvas.image.parameters
 
+    @property
+    def is_informed(self) -> bool:
+        """Whether every layer has slopes that both images share."""
+        return all(own.any() for own in np.split(self.sums.pairs[0], len(self.canvas.priors)))
+
     @cached_property
     def state(self) -> Array:
         return np.zeros(self._hessian.shape).reshape(-1, *self.canvas.knots.counts)

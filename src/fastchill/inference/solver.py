@@ -92,8 +92,9 @@ def solved(
             raise SeveralLayers
         if lone and (wanted != "auto" or votes.sum() >= enough(votes.size)):
             layers = layers_of(*_staged(lone, scene, texture, peaks), wanted)
-            if layers:
-                return layered_mode(layers, maps, kelvin, settings.map_evaluations)
+            split = layers and layered_mode(layers, maps, kelvin, settings.map_evaluations)
+            if split and (wanted != "auto" or split.is_informed):
+                return split
         del lone, motions, texture.interior
         maps = maps.with_rival(rival_doubts(texture, peaks, image, [image.motion])[0])
         del texture
