@@ -104,9 +104,8 @@ def run(options: Namespace) -> int:
     _warn_if_stale(reader, min(indices))
     pairs = min(options.before + options.after + 1, len(reader.frames))
     is_shared = options.workers is not None or options.scheduler
-    if options.tile is None and not (
-        is_shared or needs_tiles(reader.shape[0] * pairs, *reader.shape[1:])
-    ):
+    is_large = needs_tiles(reader.shape[0] * pairs, *reader.shape[1:])
+    if options.tile is None and not (is_shared or is_large):
         further = reader.further(indices, options.before, options.after)
         first, second = reader.pair(indices)
         result = estimate(first, second, model, **further, **chosen_settings(options))
@@ -121,9 +120,8 @@ def run(options: Namespace) -> int:
                 "--checkpoint."
             )
         arguments = _batch_arguments(options)
-        if (
-            pairs > 1 and str(options.layers) != "1"
-        ):  # the regions that it would have in one process
+        # A sequence gets the regions that it would have in one process.
+        if pairs > 1 and str(options.layers) != "1":
             arguments.setdefault("tile", SIDE)
         report = Batch(options.inputs, model=model, **arguments).one(indices, options.output)
         warn_of(report, reader.shape[0])

@@ -30,9 +30,8 @@ from fastchill.support.limits import release_memory
 from fastchill.support.progress import Progress
 from fastchill.support.types import Array, Frames, PathLike, Source, Window
 
-_reading = (
-    threading.Lock()
-)  # regions run side by side, and the libraries of GRIB and netCDF may not
+# Regions run side by side, and the libraries of GRIB and netCDF may not.
+_reading = threading.Lock()
 
 
 @dataclass(frozen=True)

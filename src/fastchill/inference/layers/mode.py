@@ -50,6 +50,7 @@ def layered_mode(
     seen = np.array([owners.seen(n)[scene.own] for n in range(count + 2)])
     leads, evidence = _leads(owners, count, scene), layers.evidence(owners)
     every, spread = range(count + 1), evidence.pooling.spread
+    # Where two move alike, the one that matches better has the values of both.
     for b in every:
         for a in set(every) - {b}:
             takes = spread(evidence.is_stronger(a, b) * (1 - evidence.apart(b, a)))
