@@ -12,7 +12,7 @@ SIDE = 320  # pixels: at most, of a region that has one set of layers
 BLEND = 16  # pixels on each side of a border, over which one region fades into the next
 # Pixels beyond those and the motion, which a region sees but does not speak for. It gets more than
 # the least if it needs them to learn its model from a window of that side.
-LEAST_CONTEXT, CONTEXT, LEARNING_SIDE = 8, 24, 192
+LEAST_CONTEXT, CONTEXT, LEARNING_SIDE = 8, 24, 208
 SMALLEST_SIDE = 2 * BLEND
 
 
