@@ -14,7 +14,8 @@ STILL, APART, NEAR, FARTHEST = 0.3, 1.2, 1.5, 2.5  # pixels between a peak and z
 DISSENT = 2.0  # and from the lone layer of a pair, whose error bar spans what is closer
 MOST_VOTES = 8.0  # of one peak
 LEAST_VOTES, ENOUGH_VOTES = 0.1, 40.0  # for a layer to be tried: per tile, or in all
-WIDESPREAD = 0.25  # of the regions; below that, cutting a scene costs far more than it finds
+# Cutting a scene costs far more than a trial, so it takes more votes, in a share of the regions.
+AMPLE_VOTES, WIDESPREAD = 2 * ENOUGH_VOTES, 0.25
 SPARE_TRIES = 2  # as the commonest motion may be the fringe of an earlier field
 WIDTHS = (8.0, 4.0, 2.0, 2.0, 1.2, 1.2)  # tiles, over which a field follows its peaks ever closer
 BIN = 0.5  # pixels
@@ -60,7 +61,7 @@ def is_widespread(votes: Array, cores: Sequence[Window]) -> bool:
     parts = (
         votes[*(slice(own.start // TILE, -(-own.stop // TILE)) for own in core)] for core in cores
     )
-    return bool(np.mean([own.sum() >= ENOUGH_VOTES for own in parts]) >= WIDESPREAD)
+    return bool(np.mean([own.sum() >= AMPLE_VOTES for own in parts]) >= WIDESPREAD)
 
 
 def enough(tiles: int) -> float:
