@@ -10,6 +10,7 @@ import numpy as np
 from fastchill.errors import FastchillWarning
 from fastchill.inference.laplace import limit_draw
 from fastchill.kernels.formulas import pointwise
+from fastchill.kernels.policy import alone_if_few
 from fastchill.model.fourier import Multiplier, Plans, fast_size
 from fastchill.model.parameters import Parameters
 from fastchill.model.preconditioner import Multilevel
@@ -122,7 +123,8 @@ class ImageGivenMotion:
         del hessian, preconditioner
         release_memory(6 * image.size)
         self._cropped(motion := np.zeros((2, *self._own_grid)))[...] = self.motion
-        warped = Splines(len(image), variance.shape[1:], self._own_grid).warp(image, motion)[0]
+        with alone_if_few(image.size):
+            warped = Splines(len(image), variance.shape[1:], self._own_grid).warp(image, motion)[0]
         return Images(self._cropped(image).copy(), variance, warped)
 
     def deviation(self, generator: np.random.Generator) -> Array:
