@@ -11,7 +11,7 @@ from scenes import endpoint_error, problem_of, shifted
 
 import fastchill as fc
 from fastchill.evaluation.troubles import troubled
-from fastchill.inference.fitting import coarse_to_fine, descended, reduced_map
+from fastchill.inference.fitting import begun, coarse_to_fine, descended, finished
 from fastchill.inference.knot_fit import KnotFit
 from fastchill.inference.linearisation import Linearisation
 from fastchill.inference.pyramid import best_rigid_motion
@@ -98,7 +98,9 @@ def test_a_step_that_goes_uphill_or_is_not_finite_is_not_taken(factor, monkeypat
     after = Linearisation(fit).stepped()
     np.testing.assert_array_equal(after.state.departure, fit.state.departure)
     np.testing.assert_array_equal(after.match.residual, fit.match.residual)
-    assert np.isfinite(reduced_map(fit.problem, None, None, quiet).fit.state.departure).all()
+    assert np.isfinite(
+        finished(begun(fit.problem, None, None, quiet), None).fit.state.departure
+    ).all()
 
 
 def test_damped_steps_reach_the_map_where_a_few_knots_overshoot(monkeypatch):

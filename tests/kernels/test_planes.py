@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage, signal, special
 
 from fastchill.inference.pyramid import _halve
-from fastchill.kernels import filters, matching, shades
+from fastchill.kernels import filters, landings, shades
 from fastchill.model.divergence import MotionMultiplier, motion_symbol
 from fastchill.model.knots import Knots
 from fastchill.model.observations import without_spikes
@@ -88,9 +88,9 @@ def test_values_at_landings_match_scipy(roughness):
     motion = np.float32(random.normal([[[6.3]], [[-2.5]]], roughness, (2, 18, 43)))
     points = np.indices((18, 43)) + motion[::-1]
     expected = [ndimage.map_coordinates(c, points, order=1, mode="grid-wrap") for c in values]
-    np.testing.assert_allclose(matching.landed(values, motion, (18, 43)), expected, atol=1e-6)
+    np.testing.assert_allclose(landings.landed(values, motion, (18, 43)), expected, atol=1e-6)
     motion[0, ::2], motion[1, :, ::3] = np.nan, -3e38
-    assert np.all(abs(matching.landed(values, motion, (18, 43)) - 0.5) <= 0.5)
+    assert np.all(abs(landings.landed(values, motion, (18, 43)) - 0.5) <= 0.5)
 
 
 @pytest.mark.parametrize("grid", [(8, 8), (9, 13), (20, 50), (64, 61)])

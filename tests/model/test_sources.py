@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import fastchill as fc
 from fastchill.evaluation.simulation import fbm
-from fastchill.inference.fitting import reduced_map
+from fastchill.inference.fitting import begun, finished
 from fastchill.model.terms import sources
 from fastchill.model.terms.sources import WIDTH, Sourceless, Sources
 
@@ -37,7 +37,9 @@ def test_a_share_of_the_weighted_mean_goes_and_the_adjoint_matches():
 @pytest.mark.parametrize(("width", "least", "most"), [(4.0, 0.5, 1.0), (0.7, 0.0, 0.0)])
 def test_only_broad_sources_get_a_share(width, least, most):
     first, second = with_sources(0, width)
-    fit = reduced_map(problem_of(first[None], second[None]), None, None, lambda _: None).fit
+    fit = finished(
+        begun(problem_of(first[None], second[None]), None, None, lambda _: None), None
+    ).fit
     assert least <= fit.terms[Sources].shares[0] <= most
 
 

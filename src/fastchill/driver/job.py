@@ -106,7 +106,13 @@ class Job:
                 kelvin = None if kelvin is None else kelvin[pair.units.usable]
                 with alone_if_few(scene.first.size):
                     mode = solved(
-                        problem, self.settings_for(geometry), hint, bar.stage, kelvin, cores
+                        problem,
+                        self.settings_for(geometry),
+                        hint,
+                        bar.stage,
+                        kelvin,
+                        cores,
+                        pair.start,
                     )
                 release_memory(6 * scene.first.size)
                 mode = replace(mode, search=mode.search.told(pair.notes))

@@ -7,6 +7,7 @@ import numpy as np
 
 from fastchill.inference.fitting import coarse_to_fine
 from fastchill.inference.frames import related
+from fastchill.inference.knot_fit import Start
 from fastchill.model.nodata import mark, mark_undeclared
 from fastchill.model.observations import Units, varies, without_spikes
 from fastchill.model.parameters import Model, Parameters
@@ -22,6 +23,7 @@ class Prepared(NamedTuple):
     units: Units
     scene: Scene | None
     notes: list[str]
+    start: Start | None = None  # of a fit, if one has been found on the way
 
 
 def mark_nodata(
@@ -72,6 +74,7 @@ def with_related_frames(
     scene = pair.scene
     assert scene
     timeline, given = scene.timeline, Parameters.of(Model(), scene.channels)
+    start = None
     if further is None:
         start = coarse_to_fine(Problem(scene, model, given, is_reduced=True), hint, lambda _: None)
         further = related(scene.on(start.state.knots.grid).turned(start.turn), start.state)
@@ -82,7 +85,7 @@ def with_related_frames(
         if used < count
     ]
     if not notes:
-        return pair
+        return pair._replace(start=start)
     first, second = (
         timeline.by_pair(own)[np.argsort(timeline.starts)] for own in scene.with_gaps()
     )

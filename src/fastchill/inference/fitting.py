@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +16,9 @@ from fastchill.model.parameters import Model, Parameters
 from fastchill.model.priors.motion import MotionPrior
 from fastchill.model.priors.power_law import USUAL_HURST
 from fastchill.model.scene import Scene, grid_for
-from fastchill.model.terms import Problem, terms_for
+from fastchill.model.terms import Background, Problem, terms_for
 from fastchill.model.terms.base import Correction
-from fastchill.model.terms.brightness import DEGREES
+from fastchill.model.terms.brightness import no_change
 from fastchill.sampling.conjugate_gradient import Work
 from fastchill.support.types import Array
 
@@ -28,41 +29,70 @@ PATIENCE = 10  # steps without a new low; a shorter pause often leads on to a be
 FEW_ROUNDS = 3  # on a coarse copy, or before a restart; and the most restarts
 
 
-def reduced_map(
-    problem: Problem, hint: Array | None, limit: int | None, report: Report
-) -> Linearisation:
-    """The reduced posterior at its MAP, found in at most ``limit`` steps after learning."""
-    return descended(_learned(problem, hint, report), limit)
+class Begun(NamedTuple):
+    """A ``fit`` after its first rounds, with the ``observed`` scene that its terms correct."""
+
+    fit: KnotFit
+    observed: Scene
+    restarts: int  # that it may yet take
+    is_stale: bool  # whether its terms have found more to take out of the scene
 
 
-def _learned(problem: Problem, hint: Array | None, report: Report) -> KnotFit:
-    # 1. A start, from ever finer copies of the images.
+def begun(problem: Problem, hint: Array | None, start: Start | None, report: Report) -> Begun:
+    """The fit as far as layers need it. A ``start`` is that of `coarse_to_fine` on this scene."""
     terms = terms_for(problem := problem._replace(is_reduced=True))
     scene = terms.corrected(problem.scene)
-    start = coarse_to_fine(problem._replace(scene=scene), hint, report)
+    if start is None or scene is not problem.scene:
+        start = coarse_to_fine(problem._replace(scene=scene), hint, report)
     grid = start.state.knots.grid
     observed, scene = (each.on(grid).turned(start.turn) for each in (problem.scene, scene))
     report("learning at {} x {}".format(*scene.window))
     fit = KnotFit.of(problem._replace(scene=scene), terms, start)
-    # 2. What stands still is told from what moves by the motion, which improves once it is gone.
-    for _ in range(FEW_ROUNDS if terms.on(Correction) else 0):
-        for _ in range(FEW_ROUNDS):
-            fit, shown = Linearisation(fit).probed_step()
-            fit = fit.learned(shown)
-        terms, change = fit.terms.learned(shown, correcting=True)
-        fit = replace(fit, terms=terms, rounds=0, change=np.inf)
-        del shown
-        if not change:
+    found = Begun(fit, observed, FEW_ROUNDS if terms.on(Correction) else 0, is_stale=False)
+    # The ground is one of the layers, so they need not wait for the background.
+    while found.restarts:
+        found, changed = _corrected(found)
+        if changed <= {Background}:
             break
-        problem = problem._replace(scene=terms.corrected(observed))
-        fit = KnotFit.of(problem, terms.restarted(problem), fit.start)
-    # 3. Gauss-Newton steps, each followed by better terms, noise, priors and knots.
+    return found
+
+
+def _restarted(found: Begun) -> KnotFit:
+    fit = found.fit
+    if not found.is_stale:
+        return fit
+    problem = fit.problem._replace(scene=fit.terms.corrected(found.observed))
+    return KnotFit.of(problem, fit.terms.restarted(problem), fit.start)
+
+
+def _corrected(found: Begun) -> tuple[Begun, set[type]]:
+    """What stands still is told from what moves by the motion, which improves once it is gone.
+
+    Also returns the kinds of `Correction` that have changed.
+    """
+    fit = _restarted(found)
+    for _ in range(FEW_ROUNDS):
+        fit, shown = Linearisation(fit).probed_step()
+        fit = fit.learned(shown)
+    terms, changes = fit.terms.learned(shown, correcting=True)
+    changed = {kind for kind, change in changes.items() if change}
+    fit = replace(fit, terms=terms, rounds=0, change=np.inf)
+    return Begun(fit, found.observed, (found.restarts - 1) * bool(changed), bool(changed)), changed
+
+
+def finished(found: Begun, limit: int | None) -> Linearisation:
+    """The reduced posterior at its MAP, found in at most ``limit`` steps after learning."""
+    while found.restarts:
+        found = _corrected(found)[0]
+    fit = _restarted(found)
+    del found
+    # Gauss-Newton steps, each followed by better terms, noise, priors and knots.
     while fit.goes_on:
         fit, shown = Linearisation(fit).probed_step()
         fit = fit.learned(shown)
         del shown
         fit = fit.respaced()
-    return fit
+    return descended(fit, limit)
 
 
 def descended(fit: KnotFit, limit: int | None) -> Linearisation:
@@ -139,7 +169,7 @@ def _first_state(
         departure[0, 0] = shift[:, None, None]
     else:
         departure[0, 0] = knots.near(pyramid.departure_of(hint, scene))
-    return State(knots, departure, np.zeros((scene.channels, 2, DEGREES, DEGREES))), turn
+    return State(knots, departure, no_change(scene.channels)), turn
 
 
 def _follows_turn(fit: KnotFit, turn: float) -> bool:

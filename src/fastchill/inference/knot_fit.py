@@ -17,6 +17,7 @@ from fastchill.model.reduced.image import fitted_prior
 from fastchill.model.reduced.misfit import Misfit
 from fastchill.model.statistics import blurred
 from fastchill.model.terms.base import Fit, Match, Problem, Terms
+from fastchill.model.terms.brightness import Brightness
 from fastchill.sampling.conjugate_gradient import Work
 from fastchill.support.types import Array
 
@@ -77,6 +78,7 @@ class KnotFit(Learning):
             own = np.transpose([given.image_scale, given.image_hurst, given.noise])
             images = np.array([*map(fitted_prior, scene.with_gaps()[1], own, scene.contrast)])
         (state, layers, work, _), (scale, hurst, noise) = start, images.T
+        state = state._replace(light=terms[Brightness].suited(state.light))
         numbers = given.filled_from(Parameters(layers, scale, hurst, noise, given.slip_law))
         image, solve = kriged(scene, numbers)
         misfit, work = Misfit(scene, image), work + Work(0, solve.unfinished)
@@ -109,6 +111,8 @@ class KnotFit(Learning):
         """With the terms, the noise and the priors that suit what a step has ``shown``."""
         scene, (knots, departure, _) = self.problem.scene, self.state
         fit = self.with_terms(shown, shown.both & scene.textured)
+        if (light := fit.terms[Brightness].suited(self.state.light)) is not self.state.light:
+            fit = fit.at(self.state._replace(light=light))
         if self.probes:
             priors = [
                 [p.applied(knots, n) for n in range(len(departure[0]))] for p in self.start.layers

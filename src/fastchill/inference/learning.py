@@ -91,7 +91,7 @@ class Learning:
 
     def with_terms(self, fit: Fit, counted: Array) -> Self:
         """With the terms that suit ``fit``, and the noise that its ``counted`` values show."""
-        terms, change = self.terms.learned(fit)
+        terms, changes = self.terms.learned(fit)
         scene, given, slip = self.problem.scene, self.problem.given.noise, terms[Slip]
         old = noise = self.parameters.noise
         # Where every channel slips, only ``second`` could tell.
@@ -109,7 +109,7 @@ class Learning:
             noise = old * limited(np.sqrt(squares / np.maximum(freedom, 1.0)))
             noise = np.maximum(noise, NOISE_FLOOR * scene.contrast)
         noise = np.where(np.isnan(given), self._own_noise(noise, slip.slipping), given)
-        change = max(change, *np.abs(np.log(noise / old)))
+        change = max(0.0, *changes.values(), *np.abs(np.log(noise / old)))
         numbers = self.parameters._replace(noise=noise, slip_law=slip.law)
         return replace(self, terms=terms, parameters=numbers, rounds=self.rounds + 1, change=change)
 

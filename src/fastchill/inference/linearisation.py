@@ -10,7 +10,7 @@ from fastchill.kernels.formulas import pointwise, product, summed
 from fastchill.model.preconditioner import Multilevel
 from fastchill.model.reduced.hessian import MOTION_PAIRS, PAIRS, KnotHessian, Sums
 from fastchill.model.terms import Brightness, Fit, Persistence
-from fastchill.model.terms.base import DX, DY, GAIN, OFFSET
+from fastchill.model.terms.base import OFFSET
 from fastchill.model.terms.brightness import LEAST
 from fastchill.model.terms.persistence import Shared
 from fastchill.model.terms.sources import Sourceless, Sources
@@ -18,7 +18,6 @@ from fastchill.sampling.conjugate_gradient import FAIR, ROUGH, Work
 from fastchill.support.types import Array
 
 MOST_HALVINGS = 4
-PULLS = [(slope, -1) for slope in (DX, DY, OFFSET, GAIN)]
 
 
 class Weights:
@@ -72,18 +71,24 @@ class Linearisation:
         weights = weights or Weights(fit)
         self.fit, self.weights, knots = fit, weights, fit.state.knots
         self._slopes, held = fit.match.slopes, np.zeros(0)
+        self._is_lit, gradient = len(self._slopes) > OFFSET, fit.match.gradient
         if shared := weights.shared:
-            gradient, held = fit.match.gradient, np.zeros((len(PAIRS), 1, *knots.cells))
             self._slopes = np.array([*map(shared.whitened, gradient), *self._slopes[OFFSET:]])
             means = np.array([*map(shared.mean, weights.sourceless(gradient))])
-            held[:3, 0] = knots.sums(product(shared.share, shared.total), means, MOTION_PAIRS).sum(
-                axis=1
-            )
+            held = knots.sums(product(shared.share, shared.total), means, MOTION_PAIRS, 1)
         self._slopes = weights.sourceless(self._slopes)
-        pairs = knots.sums(weights.weight, self._slopes, PAIRS)
+        pairs = self._sums(weights.weight, self._slopes, PAIRS if self._is_lit else MOTION_PAIRS)
         sums = Sums(pairs, held, fit.terms[Brightness].spread)
         priors, timeline = fit.parameters.layers, fit.problem.scene.timeline
         self.hessian = KnotHessian(knots, priors, timeline, sums, floor=LEAST)
+
+    def _sums(self, weight: Array, planes: Array, pairs: list[tuple[int, int]]) -> Array:
+        """By cell. Only the light needs each channel's."""
+        groups = 0 if self._is_lit else self.fit.problem.scene.timeline.count
+        return self.fit.state.knots.sums(weight, planes, pairs, groups)
+
+    def _pulls(self, pull: Array, slopes: Array) -> Array:
+        return self._sums(pull, slopes, [(slope, -1) for slope in range(len(slopes))])
 
     @cached_property
     def _preconditioner(self) -> Multilevel:
@@ -116,7 +121,7 @@ class Linearisation:
         fit, hessian, (knots, departure, light) = self.fit, self.hessian, self.fit.state
         gradient, step = np.empty(hessian.shape), np.zeros(hessian.shape)
         before = self._energy(fit, gradient)
-        pulls = knots.sums(self.weights.pull(fit.match.residual), fit.match.slopes, PULLS)
+        pulls = self._pulls(self.weights.pull(fit.match.residual), fit.match.slopes)
         pull = hessian.add_pulls(pulls, fit.terms[Brightness].energy(light)[1], gradient)
         work = hessian.solve(self._preconditioner, gradient.copy(), step, ROUGH)
         light_step, prior = hessian.light_for(pull, step), fit.parameters.motion
@@ -146,11 +151,8 @@ class Linearisation:
         shown = replace(weights.shown(fit), light=light)
 
         def pull_of(seed: int, signs: Array) -> Array:
-            sums = knots.sums(
-                pointwise(lambda w, s: np.sqrt(w) * s, weights.weight, signs[0]),
-                self._slopes,
-                PULLS,
-            )
+            noise = pointwise(lambda w, s: np.sqrt(w) * s, weights.weight, signs[0])
+            sums = self._pulls(noise, self._slopes)
             lights.append(hessian.add_pulls(sums, 0.0, pull := np.zeros(hessian.shape)))
             hessian.add_held_noise(np.random.default_rng(seed), pull)
             return pull

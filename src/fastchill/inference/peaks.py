@@ -10,7 +10,7 @@ from scipy import ndimage
 from fastchill.inference.texture import Texture
 from fastchill.kernels import filters
 from fastchill.kernels.formulas import pointwise, product, single, summed
-from fastchill.kernels.matching import landed
+from fastchill.kernels.landings import landed
 from fastchill.model.layers.veil import EVEN
 from fastchill.model.separable import between, box_sums
 from fastchill.model.statistics import BEST_OF_MANY, CERTAIN, over_channels

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from fastchill.inference.choice import Request
-from fastchill.inference.fitting import Report, coarse_to_fine, reduced_map
+from fastchill.inference.fitting import Report, begun, coarse_to_fine, finished
 from fastchill.inference.joint_fit import full_map
-from fastchill.inference.knot_fit import KnotFit
+from fastchill.inference.knot_fit import KnotFit, Start
 from fastchill.inference.laplace import limit_draw
 from fastchill.inference.layers.choice import layers_of
-from fastchill.inference.layers.fitting import Stage
+from fastchill.inference.layers.fitting import Layers, Stage
 from fastchill.inference.layers.mode import layered_mode
 from fastchill.inference.layers.starts import dissent, enough, is_widespread
 from fastchill.inference.maps import maps_of
@@ -21,7 +21,7 @@ from fastchill.inference.reduction import honest_sums, image_of, search_of
 from fastchill.inference.rivals import rival_doubts
 from fastchill.inference.texture import Texture
 from fastchill.model.reduced.doubt import doubts
-from fastchill.model.reduced.hessian import PAIRS, KnotHessian, Sums
+from fastchill.model.reduced.hessian import MOTION_PAIRS, KnotHessian, Sums
 from fastchill.model.scene import Scene
 from fastchill.model.terms import Background, Problem, Slip, Terms
 from fastchill.model.timeline import Timeline
@@ -50,11 +50,13 @@ def solved(
     report: Report,
     kelvin: Array | None = None,
     cores: Sequence[Window] = (),
+    start: Start | None = None,
 ) -> Mode:
     """The MAP of the posterior that the `Request` calls for, or else that suits the scene.
 
     The reduced fit comes first, as it is cheap and finds what changes without moving. The base
-    model needs only its coarse levels. ``kelvin`` puts layers in order; see `layered_mode`.
+    model needs only its coarse levels. ``kelvin`` puts layers in order; see `layered_mode`. For
+    ``start``, see `begun`.
 
     Raises:
         SeveralLayers: They show in many of the ``cores`` of a large scene, which gets only one.
@@ -68,7 +70,18 @@ def solved(
             climbs = settings.coarse_to_fine == "pyramid"
             start = coarse_to_fine(problem, hint, report) if climbs else None
             return full_map(problem, settings, start, report)
-    linear = reduced_map(problem, hint, settings.map_evaluations, report)
+    limit, found = settings.map_evaluations, [begun(problem, hint, start, report)]
+    may_split = wanted != 1 and not cores
+    if may_split and scene.timeline.count > 1:
+        # A sequence's lone layer is slow to finish, and two moving layers make that needless.
+        report("looking for layers")
+        layers = _layers(found[0].fit, found[0].observed, wanted)
+        may_split = bool(layers and len(layers.fits) == 1)
+        if not may_split and (split := _mode_of(layers, wanted, kelvin, limit)):
+            return split
+        del layers
+    observed = found[0].observed
+    linear = finished(found.pop(), limit)
     fit, sums, weights = linear.fit, honest_sums(linear), linear.weights
     del linear  # here and below, what follows needs the memory
     maps, weight = maps_of(fit, weights), weights.weight
@@ -83,19 +96,16 @@ def solved(
     if model.robust:
         report("looking for other motions")
         texture, motions = Texture(fit.problem.scene), fit.match.motions
-        lone = fit if wanted != 1 and not cores else None
+        lone = fit if may_split else None
         del fit
         release_memory(6 * scene.first.size)
         peaks = peaks_of(texture, image.motion, [motions])
-        votes = dissent(peaks, scene.crop(motions), scene.timeline.lengths)
-        if cores and is_widespread(votes, cores):
+        if cores and is_widespread(_dissent(peaks, scene, motions), cores):
             raise SeveralLayers
-        if lone and (wanted != "auto" or votes.sum() >= enough(votes.size)):
-            layers = layers_of(*_staged(lone, scene, texture, peaks), wanted)
-            split = layers and layered_mode(layers, maps, kelvin, settings.map_evaluations)
-            if split and (wanted != "auto" or split.is_informed):
-                return split
-        del lone, motions, texture.interior
+        layers = lone and _layers(lone, observed, wanted, (texture, peaks))
+        if split := _mode_of(layers, wanted, kelvin, limit):
+            return split
+        del lone, layers, motions, texture.interior
         maps = maps.with_rival(rival_doubts(texture, peaks, image, [image.motion])[0])
         del texture
     canvas = KnotCanvas(start.state.knots, image, maps)
@@ -121,14 +131,35 @@ def _is_plain(fit: KnotFit) -> bool:
     return bool(scene.first.size < MOST_VALUES and is_conserved and is_even)
 
 
-def _staged(fit: KnotFit, observed: Scene, texture: Texture, peaks: Peaks) -> tuple[Stage, Peaks]:
-    """For layers, among which the ground is one: with any background put back."""
-    if fit.terms[Background].taken is None:
-        return Stage(fit, texture), peaks
-    others = Terms(tuple(term for term in fit.terms.each if not isinstance(term, Background)))
-    scene = others.corrected(observed.on(fit.state.knots.grid).guessing(fit.problem.scene.guess))
-    stage = Stage(fit, Texture(scene))
-    return stage, peaks_of(stage.texture, stage.motion, [fit.match.motions])
+def _dissent(peaks: Peaks, scene: Scene, motions: Array) -> Array:
+    return dissent(peaks, scene.crop(motions), scene.timeline.lengths)
+
+
+def _layers(
+    lone: KnotFit, observed: Scene, wanted: int | str, known: tuple[Texture, Peaks] | None = None
+) -> Layers | None:
+    """As `layers_of`. The texture and peaks of the ``lone`` layer's scene may be ``known``."""
+    others = Terms(tuple(term for term in lone.terms.each if not isinstance(term, Background)))
+
+    def staged() -> tuple[Stage, Peaks]:
+        """The ground is one of the layers, so any background is put back."""
+        stage = Stage(lone, Texture(others.corrected(observed)))
+        return stage, peaks_of(stage.texture, stage.motion, [lone.match.motions])
+
+    stage, peaks = (Stage(lone, known[0]), known[1]) if known else staged()
+    votes = _dissent(peaks, observed, lone.match.motions)
+    if wanted == "auto" and votes.sum() < enough(votes.size):
+        return None
+    if known and lone.terms[Background].taken is not None:
+        stage, peaks = staged()
+    return layers_of(stage, peaks, wanted)
+
+
+def _mode_of(
+    layers: Layers | None, wanted: int | str, kelvin: Array | None, limit: int | None
+) -> ReducedMode | None:
+    mode = layers and layered_mode(layers, kelvin, limit)
+    return mode if mode and (wanted != "auto" or mode.is_informed) else None
 
 
 def _widening(fit: KnotFit, weight: Array, sums: Sums) -> float:
@@ -143,7 +174,7 @@ def _widening(fit: KnotFit, weight: Array, sums: Sums) -> float:
             limit_draw(hessian, preconditioner, np.random.default_rng(seed), draw)
         return float(np.mean([np.hypot(*knots.on_cells(timeline.motions(d[0])[0])) for d in draws]))
 
-    plain = knots.sums(weight, fit.match.slopes, PAIRS)
+    plain = knots.sums(weight, fit.match.gradient, MOTION_PAIRS, 1)
     without = error(Timeline(), Sums(plain, np.zeros(0), 0 * sums.spread))
     return error(fit.problem.scene.timeline, sums) / without
 

@@ -11,7 +11,7 @@ import numpy as np
 from numba import njit, prange
 
 from fastchill.kernels import simd
-from fastchill.kernels.policy import OPTIONS, helper, inlined, watched
+from fastchill.kernels.policy import OPTIONS, bare, helper, inlined, watched
 from fastchill.kernels.simd import LANES, Pointer, Vector, load, pointer, row_of, splat, store
 from fastchill.support.types import Array
 
@@ -28,24 +28,27 @@ class Light(NamedTuple):
     channels: int  # of a block
 
 
-@helper
+@bare
 def _sum_row(
     weight: Array, planes: Array, pairs: Array, side: int, cell: int, work: Array, out: Array
 ) -> None:
     (channels, height, width), line = weight.shape, pointer(work)
-    rows, cells = min(side, height - cell * side), out.shape[3]
-    for c in range(channels):
-        start = (c * height + cell * side) * width
+    rows, (_, groups, _, cells) = min(side, height - cell * side), out.shape
+    area, size = height * width, channels // groups
+    for group in range(groups):
+        start = group * size * area + cell * side * width
         for n in range(len(pairs)):
             w, a = pointer(weight) + start, pointer(planes) + (pairs[n, 0] * weight.size + start)
             b, is_lone = a + (pairs[n, 1] - pairs[n, 0]) * weight.size, pairs[n, 1] < 0
-            target = pointer(out) + ((n * channels + c) * out.shape[2] + cell) * cells
-            for j in range(0, width, LANES):
-                total, count = splat(0.0), width - j
-                for at in range(j, j + rows * width, width):
-                    product = load(w + at, count) * load(a + at, count)
-                    total += product if is_lone else product * load(b + at, count)
-                store((line if side > 1 else target) + j, total, count)
+            target = pointer(out) + ((n * groups + group) * out.shape[2] + cell) * cells
+            sums = line if side > 1 else target
+            for row in range(size * rows):
+                top = row // rows * area + row % rows * width
+                for j in range(0, width, LANES):
+                    at, count = top + j, width - j
+                    total = load(w + at, count) * load(a + at, count)
+                    total = total if is_lone else total * load(b + at, count)
+                    store(sums + j, total + load(sums + j, count) if row else total, count)
             for j in range(0, cells if side > 1 else 0, LANES):
                 total, starts = splat(0.0), (simd.ramp() + j) * side
                 for offset in range(0, side, 4):
@@ -60,7 +63,8 @@ def _sum_row(
 def cell_sums(weight: Array, planes: Array, pairs: Array, side: int, out: Array) -> None:
     """Sum ``weight`` ``(k, h, w)`` times each of the ``pairs`` of planes over cells of ``side``.
 
-    A second plane of -1 stands for ones. Products and sums are in double precision.
+    If ``out`` has fewer channels, each sums a run of them. A second plane of -1 stands for ones.
+    Products and sums are in double precision.
     """
     for cell in prange(out.shape[2]):
         work = np.zeros((out.shape[3] + LANES) * side + 4)

@@ -2,7 +2,7 @@
 
 NumPy takes a pass through memory for each operation, on one core. A *formula* is a function of
 arrays and numbers that uses only operators, `numpy.where`, `numpy.clip` and the ufuncs listed here.
-It is called once, on symbols, which gives a program for `programs.run`. So it cannot branch on its
+It is called once, on symbols, which gives a program that is compiled. So it cannot branch on its
 arguments, and may not close over variables. Called on arrays it is plain NumPy.
 """
 
@@ -21,7 +21,7 @@ from fastchill.support.types import Array
 
 Formula = Callable[..., Any]
 Shape = tuple[int, ...]
-_KINDS = {np.dtype(kind): n for n, kind in enumerate(programs.KINDS)} | {np.dtype(bool): 2}
+_KINDS = frozenset(map(np.dtype, programs.ELEMENTS))
 
 
 def _power(base: "_Symbol", exponent: Any) -> Any:
@@ -64,59 +64,51 @@ class _Symbol(NDArrayOperatorsMixin):
         return _Symbol(name, *arguments) if name in OPERATIONS else NotImplemented
 
 
-class _Program(NamedTuple):
-    steps: Array
-    results: Array
-    registers: int
-    numbers: Array
-    is_several: bool
-
-
-def _traced(formula: Formula, count: int) -> _Program:
+def _traced(formula: Formula, count: int) -> tuple[programs.Program, bool]:
+    """Its program, and whether the results are several."""
     if formula.__closure__:
         raise TypeError("a formula cannot close over variables; pass them as operands")
     found = formula(*(inputs := [_Symbol() for _ in range(count)]))
-    results = found if isinstance(found, tuple) else (found,)
-    numbers: dict[float, int] = {}
-    order: dict[int, _Symbol] = {}
+    numbers, steps = {id(symbol): n for n, symbol in enumerate(inputs)}, []
 
-    def visit(value: Any) -> None:
-        if not isinstance(value, _Symbol):
-            numbers.setdefault(value, len(numbers))
-        elif value.name and id(value) not in order:
-            for argument in value.arguments:
-                visit(argument)
-            order[id(value)] = value
+    def numbered(value: Any) -> int:
+        if id(value) not in numbers:
+            is_step = isinstance(value, _Symbol)
+            step: Any = (value.name, *map(numbered, value.arguments)) if is_step else float(value)
+            numbers[id(value)] = count + len(steps)
+            steps.append(step)
+        return numbers[id(value)]
 
-    for result in results:
-        visit(result)
-    places = {id(symbol): len(numbers) + n for n, symbol in enumerate(inputs)}
-    last_use = {id(argument): key for key, step in order.items() for argument in step.arguments}
-    kept, registers = {*map(id, inputs), *map(id, results)}, len(numbers) + count
-    steps, free = [], list[int]()
-
-    def offset(value: Any) -> int:
-        return programs.RUN * (places[id(value)] if isinstance(value, _Symbol) else numbers[value])
-
-    for key, step in order.items():
-        ended = {id(a) for a in step.arguments if id(a) in order and last_use[id(a)] == key}
-        free += [places[each] for each in ended - kept]
-        places[key], registers = (free.pop(), registers) if free else (registers, registers + 1)
-        steps.append([[*OPERATIONS].index(step.name), *map(offset, (step, *step.arguments))])
-    table = np.array([[*step, 0, 0][:5] for step in steps], np.int64).reshape(-1, 5)
-    constants = np.array([*numbers], np.float32)
-    return _Program(
-        table, np.array([*map(offset, results)]), registers, constants, found is results
-    )
+    results = tuple(map(numbered, found if isinstance(found, tuple) else (found,)))
+    return programs.Program(count, tuple(steps), results), isinstance(found, tuple)
 
 
-_programs: dict[tuple[CodeType, str, int], _Program] = {}
+class _Compiled:
+    """A formula of so many operands, and its code for each of their kinds."""
+
+    def __init__(self, formula: Formula, count: int) -> None:
+        self.program, is_several = _traced(formula, count)
+        self.lead = (len(self.program.results),) * is_several
+        self._code: dict[programs.Kinds, int] = {}
+
+    def run(self, arrays: Sequence[Array], layout: "_Layout", sums: int) -> Array:
+        """Returns so many ``sums`` for each task."""
+        keep_pace()
+        if (code := self._code.get(layout.kinds)) is None:
+            code = self._code[layout.kinds] = programs.compiled(self.program, layout.kinds)
+        (operands := layout.table.copy())[:, 0] = [array.ctypes.data for array in arrays]
+        out = np.empty((layout.tasks, sums))
+        programs.run(code, operands, layout.joined, layout.bands, out)
+        return out
 
 
-def _program(formula: Formula, count: int) -> _Program:
+_known: dict[tuple[CodeType, str, int], _Compiled] = {}
+
+
+def _compiled(formula: Formula, count: int) -> _Compiled:
     # Code objects of two modules may be equal, and still mean other constants.
     key = formula.__code__, formula.__module__, count
-    return _programs.get(key) or _programs.setdefault(key, _traced(formula, count))
+    return _known.get(key) or _known.setdefault(key, _Compiled(formula, count))
 
 
 def _readable(operand: Any) -> Array:
@@ -125,31 +117,37 @@ def _readable(operand: Any) -> Array:
     return array.astype(np.float32, "C") if is_spaced or array.dtype not in _KINDS else array
 
 
+class _Layout(NamedTuple):
+    """The operands' ``table`` without their addresses, their ``shape``, and that to run over."""
+
+    table: Array
+    kinds: programs.Kinds
+    shape: Shape
+    joined: Array
+    bands: int
+    tasks: int
+
+
 @lru_cache(maxsize=4096)
-def _layout(*arrays: tuple[Shape, Shape, np.dtype]) -> tuple[Array, Shape, Shape]:
-    """The operands' table without their addresses, their common shape, and that to run over."""
+def _layout(*arrays: tuple[Shape, Shape, np.dtype]) -> _Layout:
     common = np.broadcast_shapes(*(shape for shape, _, _ in arrays))
     if len(common) > programs.AXES:
         raise ValueError(f"a formula takes at most {programs.AXES} axes; got {common}")
-    table = np.zeros((len(arrays), 2 + programs.AXES), np.int64)
-    for row, (shape, strides, dtype) in zip(table, arrays, strict=True):
-        row[1], row[len(row) - len(shape) :] = _KINDS[dtype], np.greater(shape, 1) * strides
-    *planes, height, width = (1,) * (programs.AXES - len(common)) + common
+    table = np.zeros((len(arrays), 1 + programs.AXES), np.int64)
+    for row, (shape, strides, _) in zip(table, arrays, strict=True):
+        row[len(row) - len(shape) :] = np.greater(shape, 1) * strides
+    outer, inner, height, width = (1,) * (programs.AXES - len(common)) + common
     if width and np.array_equal(table[:, -2], width * table[:, -1]):  # short rows are joined
-        joined = max(n for n in range(1, programs.TASK // width + 2) if height % n == 0)
-        table[:, -2], height, width = table[:, -2] * joined, height // joined, width * joined
-    return table, common, (*planes, height, width)
+        rows = max(n for n in range(1, programs.TASK // width + 2) if height % n == 0)
+        table[:, -2], height, width = table[:, -2] * rows, height // rows, width * rows
+    kinds = tuple((own[2].char, bool(row[-1])) for own, row in zip(arrays, table, strict=True))
+    bands = max(min(height * width // programs.TASK, height), 1)
+    joined = np.array([outer, inner, height, width])
+    return _Layout(table, kinds, common, joined, bands, outer * inner * bands)
 
 
-def _layout_of(arrays: Sequence[Array]) -> tuple[Array, Shape, Shape]:
+def _layout_of(arrays: Sequence[Array]) -> _Layout:
     return _layout(*[(array.shape, array.strides, array.dtype) for array in arrays])
-
-
-def _run(program: _Program, arrays: Sequence[Array], is_summed: bool) -> tuple[Array, Shape]:
-    keep_pace()
-    table, shape, whole = _layout_of(arrays)
-    (operands := table.copy())[:, 0] = [array.ctypes.data for array in arrays]
-    return programs.run(*program[:4], operands, whole, is_summed), shape
 
 
 def pointwise(formula: Formula, *operands: Any, dtype: type = np.float32, out: Any = None) -> Array:
@@ -157,24 +155,26 @@ def pointwise(formula: Formula, *operands: Any, dtype: type = np.float32, out: A
 
     ``out`` may be one of the operands, and is a sequence if the results are several.
     """
-    program, arrays = _program(formula, len(operands)), [*map(_readable, operands)]
+    code, arrays = _compiled(formula, len(operands)), [*map(_readable, operands)]
     if is_new := out is None:
-        out = np.empty((len(program.results),) * program.is_several + _layout_of(arrays)[1], dtype)
-    targets = [*out] if program.is_several else [out]
+        out = np.empty(code.lead + _layout_of(arrays).shape, dtype)
+    targets = [*out] if code.lead else [out]
+    layout = _layout_of(arrays := arrays + targets)
     if not is_new:
         is_fit = all(_readable(own) is own and own.flags.writeable for own in targets)
-        shapes = {own.shape for own in targets} if len(targets) == len(program.results) else {}
-        if not (is_fit and shapes == {_layout_of(arrays + targets)[1]}):
+        shapes = {own.shape for own in targets} if len(targets) == len(code.program.results) else {}
+        if not (is_fit and shapes == {layout.shape}):
             raise ValueError("out must hold each result whole, with adjacent columns")
-    _run(program, arrays + targets, False)
+    code.run(arrays, layout, 0)
     return out
 
 
 def summed(formula: Formula, *operands: Any) -> Array:
     """`pointwise`, summed over the last two axes in double precision."""
-    program = _program(formula, len(operands))
-    sums, shape = _run(program, [*map(_readable, operands)], True)
-    return sums.reshape((len(sums),) * program.is_several + shape[:-2])
+    code, arrays = _compiled(formula, len(operands)), [*map(_readable, operands)]
+    layout, count = _layout_of(arrays), len(code.program.results)
+    sums = code.run(arrays, layout, count).reshape(-1, layout.bands, count).sum(axis=1)
+    return np.ascontiguousarray(sums.T).reshape(code.lead + layout.shape[:-2])
 
 
 def single(values: Array) -> Array:

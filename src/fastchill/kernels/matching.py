@@ -1,4 +1,4 @@
-"""Passes over the pixels of a match: the light, and values at the landings of a motion.
+"""The first image in the light of the second.
 
 ``light`` is ``(k, 2, DEGREES, DEGREES)``, for the polynomials ``rows`` and ``columns``.
 """
@@ -6,14 +6,12 @@
 import numpy as np
 from numba import njit, prange
 
-from fastchill.kernels import simd
 from fastchill.kernels.cells import DEGREES, along_row, polynomial
-from fastchill.kernels.formulas import single
 from fastchill.kernels.policy import OPTIONS, helper, inlined, watching
-from fastchill.kernels.simd import LANES, Vector, fetch, load, pointer, put, splat, where_less
+from fastchill.kernels.simd import LANES, Vector, fetch, pointer, put, splat, where_less
 from fastchill.support.types import Array
 
-MOST_GAIN, FARTHEST = 1.8, 1e9
+MOST_GAIN = 1.8
 watched = watching("cells")
 
 
@@ -85,85 +83,3 @@ def relight(
     """
     for i in prange(unlit.shape[1]):
         _relight_row(unlit, seen, limits, light, rows, columns, np.int64(i), lit, out)
-
-
-@inlined
-def _around(position: Vector, period: int) -> tuple[Vector, Vector, Vector]:
-    """The points of a periodic axis on either side, and the share of the second."""
-    position = where_less(position * position, splat(FARTHEST**2), position, splat(0.0))
-    whole = simd.floor(position)
-    first = whole - period * simd.floor((whole + 0.5) * (1.0 / period))
-    return first, where_less(first, splat(period - 1.0), first + 1.0, splat(0.0)), position - whole
-
-
-@helper
-def _landings_row(values: Array, motion: Array, i: int, out: Array) -> None:
-    (channels, rows, columns), (_, height, width) = values.shape, out.shape
-    dx = pointer(motion) + i * motion.shape[2]
-    dy = dx + motion.shape[1] * motion.shape[2]
-    for j in range(0, width, LANES):
-        left, right, s = _around(fetch(dx + j, width - j) + (simd.ramp() + j), columns)
-        above, below, t = _around(fetch(dy + j, width - j) + i, rows)
-        above, below = above * columns, below * columns
-        corner, beside = above + left, below + right
-        at, last = np.int64(simd.first(corner)), np.int64(simd.first(beside))
-        # Most neighbours land side by side, and off the seam.
-        is_even = not (
-            simd.nonzero(corner - simd.ramp() - at) | simd.nonzero(beside - corner - columns - 1)
-        )
-        for c in range(channels):
-            plane = pointer(values) + c * rows * columns
-            if is_even:
-                a, b = load(plane + at, LANES), load(plane + (at + columns), LANES)
-                x, y = load(plane + (at + 1), LANES), load(plane + last, LANES)
-            else:
-                a, b = simd.pick(plane, corner), simd.pick(plane, below + left)
-                x, y = simd.pick(plane, above + right), simd.pick(plane, beside)
-            top, low = a + s * (x - a), b + s * (y - b)
-            put(pointer(out) + ((c * height + i) * width + j), top + t * (low - top), width - j)
-
-
-@njit(parallel=True, **OPTIONS)
-@watched
-def at_landings(values: Array, motion: Array, out: Array) -> None:
-    """Interpolate the periodic ``values`` ``(k, H, W)`` linearly at ``p + motion(p)``."""
-    for i in prange(out.shape[1]):
-        _landings_row(values, motion, np.int64(i), out)
-
-
-@helper
-def _change_row(
-    slopes: Array, motions: Array, light: Array, rows: Array, columns: Array, i: int, out: Array
-) -> None:
-    (channels, height, width), size = out.shape, out.size
-    for c in range(channels):
-        offsets = along_row(pointer(light) + 2 * c * DEGREES**2, rows, i)
-        gains = along_row(pointer(light) + (2 * c + 1) * DEGREES**2, rows, i)
-        u = pointer(motions) + (c * len(motions) // channels * 2 * height + i) * width
-        for j in range(0, width, LANES):
-            n, place = width - j, (c * height + i) * width + j
-            at = pointer(slopes) + place
-            total = fetch(at, n) * fetch(u + j, n)
-            total += fetch(at + size, n) * fetch(u + (j + height * width), n)
-            total += fetch(at + 2 * size, n) * polynomial(offsets, columns, j)
-            put(
-                pointer(out) + place,
-                total + fetch(at + 3 * size, n) * polynomial(gains, columns, j),
-                n,
-            )
-
-
-@njit(parallel=True, **OPTIONS)
-@watched
-def residual_change(
-    slopes: Array, motions: Array, light: Array, rows: Array, columns: Array, out: Array
-) -> None:
-    """That for a change of each pair's motion and of the light, given the four ``slopes``."""
-    for i in prange(out.shape[1]):
-        _change_row(slopes, motions, light, rows, columns, np.int64(i), out)
-
-
-def landed(values: Array, motion: Array, window: tuple[int, ...]) -> Array:
-    """`at_landings` of the top-left ``window``, in single precision."""
-    at_landings(single(values), single(motion), out := np.empty((len(values), *window), np.float32))
-    return out

@@ -1,4 +1,4 @@
-"""The arithmetic of formulas: each operation as a loop over `Singles`.
+"""The arithmetic of formulas: each operation as LLVM's code for `Singles`.
 
 The exponential and the logarithm are series, as calls to the C library do not vectorise. Truth
 values are 0 and 1.
@@ -8,13 +8,10 @@ import math
 from collections.abc import Callable, Sequence
 
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from fastchill.kernels.simd import WIDE, Builder, Context, Kind, Value
+from fastchill.kernels.simd import WIDE, Builder, Value
 
-UNROLLED = 4
 _FLOATS, _INTS = ir.VectorType(ir.FloatType(), WIDE), ir.VectorType(ir.IntType(32), WIDE)
 _ROOT_HALF_BITS, _MANTISSA = 0x3F3504F3, 23
 
@@ -77,44 +74,21 @@ def _extreme(relation: str) -> Callable[..., Value]:
     return lambda builder, a, b: _if(builder, a, "==", a, _if(builder, a, relation, b, a, b), a)
 
 
-# By NumPy's name: the number of operands, and the code.
-OPERATIONS: dict[str, tuple[int, Callable[..., Value]]] = {
-    "add": (2, ir.IRBuilder.fadd),
-    "subtract": (2, ir.IRBuilder.fsub),
-    "multiply": (2, ir.IRBuilder.fmul),
-    "divide": (2, ir.IRBuilder.fdiv),
-    "minimum": (2, _extreme("<")),
-    "maximum": (2, _extreme(">")),
-    "less": (2, _comparison("<")),
-    "less_equal": (2, _comparison("<=")),
-    "equal": (2, _comparison("==")),
-    "absolute": (1, _builtin("fabs")),
-    "rint": (1, _builtin("rint")),
-    "sqrt": (1, _builtin("sqrt")),
-    "exp": (1, _exp),
-    "log": (1, _log),
-    "where": (3, lambda builder, test, a, b: _if(builder, test, "==", _all(0), b, a)),
+# By NumPy's name.
+OPERATIONS: dict[str, Callable[..., Value]] = {
+    "add": ir.IRBuilder.fadd,
+    "subtract": ir.IRBuilder.fsub,
+    "multiply": ir.IRBuilder.fmul,
+    "divide": ir.IRBuilder.fdiv,
+    "minimum": _extreme("<"),
+    "maximum": _extreme(">"),
+    "less": _comparison("<"),
+    "less_equal": _comparison("<="),
+    "equal": _comparison("=="),
+    "absolute": _builtin("fabs"),
+    "rint": _builtin("rint"),
+    "sqrt": _builtin("sqrt"),
+    "exp": _exp,
+    "log": _log,
+    "where": lambda builder, test, a, b: _if(builder, test, "==", _all(0), b, a),
 }
-
-
-@intrinsic
-def operate(
-    typing: Context, code: Kind, target: Kind, a: Kind, b: Kind, c: Kind, groups: Kind
-) -> Value:
-    """Apply the operation with that place in `OPERATIONS` to ``groups`` of `UNROLLED` vectors."""
-
-    def generate(context: Context, builder: Builder, signature: Kind, arguments: Value) -> None:
-        out, *operands = (builder.bitcast(p, _FLOATS.as_pointer()) for p in arguments[1:5])
-        switch = builder.switch(arguments[0], done := builder.append_basic_block())
-        for number, (count, emit) in enumerate(OPERATIONS.values()):
-            switch.add_case(number, block := builder.append_basic_block())
-            builder.position_at_end(block)
-            with cgutils.for_range(builder, arguments[5]) as loop:
-                start = builder.mul(loop.index, loop.index.type(UNROLLED))
-                for at in [builder.add(start, start.type(n)) for n in range(UNROLLED)]:
-                    values = (builder.load(builder.gep(p, [at])) for p in operands[:count])
-                    builder.store(emit(builder, *values), builder.gep(out, [at]))
-            builder.branch(done)
-        builder.position_at_end(done)
-
-    return types.void(types.intp, target, a, b, c, types.intp), generate

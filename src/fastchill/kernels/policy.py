@@ -36,6 +36,8 @@ OPTIONS: Record = {**SERIAL, "cache": _cache_is_writable()}
 # Python must not call them. Their vectors are laid out by hand, which reassociation would undo.
 _INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "fastmath": {"contract", "nsz"}}
 helper: Any = numba.njit(**{**SERIAL, **_INNER})
+# For those that make no array: counting references to their arguments costs as much as a short row.
+bare: Any = numba.njit(_nrt=False, **{**SERIAL, **_INNER})
 inlined: Any = numba.njit(forceinline=True, **{**SERIAL, **_INNER})
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])

@@ -68,12 +68,12 @@ def _shuffle(builder: Builder, a: Value, b: Value, lanes: Iterable[int]) -> Valu
     return builder.shuffle_vector(a, b, _constant(_INT, lanes))
 
 
-def _splat(builder: Builder, value: Value, lanes: int = LANES) -> Value:
+def spread(builder: Builder, value: Value, lanes: int = LANES) -> Value:
     empty = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
     return _shuffle(builder, builder.insert_element(empty, value, _INT(0)), empty, [0] * lanes)
 
 
-def _call(builder: Builder, name: str, result: Value, *arguments: Value) -> Value:
+def call(builder: Builder, name: str, result: Value, *arguments: Value) -> Value:
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(get_or_insert_function(builder.module, kind, name), arguments)
 
@@ -87,7 +87,7 @@ def _define_arithmetic(operation: Value, instruction: str) -> None:
         operands = (
             value
             if isinstance(kind, _VectorType)
-            else _splat(builder, context.cast(builder, value, kind, dtype), lanes)
+            else spread(builder, context.cast(builder, value, kind, dtype), lanes)
             for value, kind in zip(arguments, signature.args, strict=True)
         )
         return getattr(builder, instruction)(*operands)
@@ -136,23 +136,12 @@ def aligned(typing: Context, array: Kind) -> Value:
     return types.CPointer(array.dtype)(array), generate
 
 
-@intrinsic
-def at_address(typing: Context, address: Kind, dtype: Kind) -> Value:
-    """A pointer to values of a NumPy scalar type."""
-    kind = types.CPointer(dtype.instance_type)
-
-    def emit(builder: Builder, address: Value, _: Value) -> Value:
-        return builder.inttoptr(address, _element(kind.dtype).as_pointer())
-
-    return kind(types.intp, dtype), _emitting(emit)
-
-
 def _as_vectors(builder: Builder, address: Value, element: Value, lanes: int = LANES) -> Value:
     return builder.bitcast(address, ir.VectorType(element, lanes).as_pointer())
 
 
-def _first_lanes(builder: Builder, count: Value, lanes: int) -> Value:
-    limit = _splat(builder, builder.trunc(count, _INT), lanes)
+def first_lanes(builder: Builder, count: Value, lanes: int) -> Value:
+    limit = spread(builder, builder.trunc(count, _INT), lanes)
     return builder.icmp_signed("<", _constant(_INT, range(lanes)), limit)
 
 
@@ -160,7 +149,7 @@ def _is_full(builder: Builder, count: Value, lanes: int) -> Value:
     return builder.if_else(builder.icmp_signed(">=", count, count.type(lanes)), likely=True)
 
 
-def _converted(builder: Builder, vector: Value, element: Value) -> Value:
+def converted(builder: Builder, vector: Value, element: Value) -> Value:
     kind, own = ir.VectorType(element, vector.type.count), vector.type.element
     if own == element:
         return vector
@@ -171,30 +160,50 @@ def _converted(builder: Builder, vector: Value, element: Value) -> Value:
     return builder.fpext(vector, kind) if element == _DOUBLE else builder.fptrunc(vector, kind)
 
 
+def loaded(builder: Builder, addresses: list[Value], count: Value, lanes: int) -> list[Value]:
+    """Code that reads up to ``count`` values from each of the ``addresses``."""
+    sources = [_as_vectors(builder, own, own.type.pointee, lanes) for own in addresses]
+    with _is_full(builder, count, lanes) as (full, partial):
+        with full:
+            whole, after_whole = [builder.load(own, align=1) for own in sources], builder.block
+        with partial:
+            mask, some = first_lanes(builder, count, lanes), []
+            for source, own in zip(sources, whole, strict=True):
+                name = f"llvm.masked.load.v{lanes}{own.type.element.intrinsic_name}.p0"
+                some.append(call(builder, name, own.type, source, _INT(1), mask, own.type(None)))
+            after_some = builder.block
+    values = [builder.phi(own.type) for own in whole]
+    for value, a, b in zip(values, whole, some, strict=True):
+        value.add_incoming(a, after_whole)
+        value.add_incoming(b, after_some)
+    return values
+
+
+def stored(builder: Builder, addresses: list[Value], vectors: list[Value], count: Value) -> None:
+    """Code that writes up to ``count`` lanes of each of the ``vectors``."""
+    lanes, pairs = vectors[0].type.count, []
+    for address, vector in zip(addresses, vectors, strict=True):
+        element = address.type.pointee
+        pairs.append(
+            (converted(builder, vector, element), _as_vectors(builder, address, element, lanes))
+        )
+    with _is_full(builder, count, lanes) as (full, partial):
+        with full:
+            for pair in pairs:
+                builder.store(*pair, align=1)
+        with partial:
+            mask = first_lanes(builder, count, lanes)
+            for vector, target in pairs:
+                name = f"llvm.masked.store.v{lanes}{vector.type.element.intrinsic_name}.p0"
+                call(builder, name, ir.VoidType(), vector, target, _INT(1), mask)
+
+
 def _loading(result: _VectorType) -> Value:
-    def typer(typing: Context, source: Kind, count: Kind) -> Value:
-        element, lanes = _element(source.dtype), result.lanes
+    def emit(builder: Builder, address: Value, count: Value) -> Value:
+        (value,) = loaded(builder, [address], count, result.lanes)
+        return converted(builder, value, _element(result.dtype))
 
-        def emit(builder: Builder, address: Value, count: Value) -> Value:
-            kind, address = (
-                ir.VectorType(element, lanes),
-                _as_vectors(builder, address, element, lanes),
-            )
-            with _is_full(builder, count, lanes) as (full, partial):
-                with full:
-                    whole = builder.load(address, align=1), builder.block
-                with partial:
-                    rest = _INT(1), _first_lanes(builder, count, lanes), kind(None)
-                    name = f"llvm.masked.load.v{lanes}{element.intrinsic_name}.p0"
-                    some = _call(builder, name, kind, address, *rest), builder.block
-            value = builder.phi(kind)
-            value.add_incoming(*whole)
-            value.add_incoming(*some)
-            return _converted(builder, value, _element(result.dtype))
-
-        return result(source, types.intp), _emitting(emit)
-
-    return intrinsic(typer)
+    return intrinsic(lambda typing, source, count: (result(source, types.intp), _emitting(emit)))
 
 
 # ``f(source, count)``: up to ``count`` floats or signed bytes; the other lanes are zero.
@@ -204,18 +213,9 @@ load, load_singles = _loading(_VECTOR), _loading(_SINGLES)
 @intrinsic
 def store(typing: Context, target: Kind, vector: Kind, count: Kind) -> Value:
     """Write up to ``count`` lanes. A byte gets whether its lane is not zero."""
-    element, lanes = _element(target.dtype), vector.lanes
 
     def emit(builder: Builder, address: Value, vector: Value, count: Value) -> None:
-        address = _as_vectors(builder, address, element, lanes)
-        vector = _converted(builder, vector, element)
-        with _is_full(builder, count, lanes) as (full, partial):
-            with full:
-                builder.store(vector, address, align=1)
-            with partial:
-                name = f"llvm.masked.store.v{lanes}{element.intrinsic_name}.p0"
-                mask = _first_lanes(builder, count, lanes)
-                _call(builder, name, ir.VoidType(), vector, address, _INT(1), mask)
+        stored(builder, [address], [vector], count)
 
     return types.void(target, vector, types.intp), _emitting(emit)
 
@@ -243,18 +243,29 @@ def gather(typing: Context, source: Kind, offsets: Kind) -> Value:
 
 
 @intrinsic
-def pick(typing: Context, source: Kind, offsets: Kind) -> Value:
-    """Lane ``n`` is ``source[offsets[n]]``."""
+def lowest_lane(typing: Context, vector: Kind, bits: Kind) -> Value:
+    """The value in the first lane whose bit is set."""
 
-    def emit(builder: Builder, base: Value, offsets: Value) -> Value:
-        starts = builder.fptosi(offsets, ir.VectorType(ir.IntType(64), LANES))
-        values = ir.VectorType(_element(source.dtype), LANES)(None)
-        for lane in map(_INT, range(LANES)):
-            address = builder.gep(base, [builder.extract_element(starts, lane)])
-            values = builder.insert_element(values, builder.load(address), lane)
-        return _converted(builder, values, _DOUBLE)
+    def emit(builder: Builder, vector: Value, bits: Value) -> Value:
+        return builder.extract_element(vector, builder.cttz(bits, ir.IntType(1)(0)))
 
-    return _VECTOR(source, _VECTOR), _emitting(emit)
+    return vector.dtype(vector, types.int64), _emitting(emit)
+
+
+@intrinsic
+def load_five(typing: Context, source: Kind) -> Value:
+    """`Singles` from ``source`` on, and from each of the next four values: shifts beat loads."""
+
+    def generate(context: Context, builder: Builder, signature: Kind, arguments: Value) -> Value:
+        places = (arguments[0], WIDE), (builder.gep(arguments[0], [_INT(WIDE)]), 4)
+        a, b = (
+            builder.load(_as_vectors(builder, p, p.type.pointee, n), align=4) for p, n in places
+        )
+        b = _shuffle(builder, b, b.type(ir.Undefined), [*range(4), *[4] * (WIDE - 4)])
+        shifted = [_shuffle(builder, a, b, range(n, n + WIDE)) for n in range(5)]
+        return context.make_tuple(builder, signature.return_type, shifted)
+
+    return types.UniTuple(_SINGLES, 5)(types.CPointer(types.float32)), generate
 
 
 @intrinsic
@@ -303,7 +314,7 @@ def prefetch(typing: Context, source: Kind) -> Value:
 
     def emit(builder: Builder, address: Value) -> None:
         address = builder.bitcast(address, ir.IntType(8).as_pointer())
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(2), _INT(1))
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(2), _INT(1))
 
     return types.void(source), _emitting(emit)
 
@@ -347,13 +358,13 @@ def call_address(
 @intrinsic
 def splat(typing: Context, value: Kind) -> Value:
     """``value`` in every lane."""
-    return _VECTOR(types.float64), _emitting(_splat)
+    return _VECTOR(types.float64), _emitting(spread)
 
 
 @intrinsic
 def singles(typing: Context, value: Kind) -> Value:
     """``value`` in every lane of `Singles`."""
-    return _SINGLES(types.float32), _emitting(lambda builder, v: _splat(builder, v, WIDE))
+    return _SINGLES(types.float32), _emitting(lambda builder, v: spread(builder, v, WIDE))
 
 
 @intrinsic
@@ -365,8 +376,8 @@ def ramp(typing: Context) -> Value:
 @intrinsic
 def floor(typing: Context, vector: Kind) -> Value:
     """Round each lane down."""
-    name = f"llvm.floor.v{LANES}f64"
-    return _VECTOR(_VECTOR), _emitting(lambda builder, v: _call(builder, name, v.type, v))
+    name = f"llvm.floor.v{vector.lanes}f{vector.dtype.bitwidth}"
+    return vector(vector), _emitting(lambda builder, v: call(builder, name, v.type, v))
 
 
 @intrinsic
@@ -376,7 +387,7 @@ def where_less(typing: Context, a: Kind, b: Kind, then: Kind, otherwise: Kind) -
     def emit(builder: Builder, a: Value, b: Value, then: Value, otherwise: Value) -> Value:
         return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
 
-    return _VECTOR(*[_VECTOR] * 4), _emitting(emit)
+    return a(*[a] * 4), _emitting(emit)
 
 
 @intrinsic
@@ -385,9 +396,9 @@ def nonzero(typing: Context, vector: Kind) -> Value:
 
     def emit(builder: Builder, vector: Value) -> Value:
         flags = builder.fcmp_unordered("!=", vector, vector.type(None))
-        return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), ir.IntType(64))
+        return builder.zext(builder.bitcast(flags, ir.IntType(vector.type.count)), ir.IntType(64))
 
-    return types.int64(_VECTOR), _emitting(emit)
+    return types.int64(vector), _emitting(emit)
 
 
 def _reduction(combine: Callable[[Value, Value, Value], Value]) -> Value:

@@ -19,7 +19,7 @@ Taps = tuple[Vector, Vector, Vector, Vector]
 
 
 @inlined
-def _weights(t: Vector) -> Taps:
+def weights_of(t: Vector) -> Taps:
     """The cubic B-spline at the four taps around fraction ``t``."""
     u = 1.0 - t
     tt, uu = t * t, u * u
@@ -32,14 +32,14 @@ def _weights(t: Vector) -> Taps:
 
 
 @inlined
-def _slopes(t: Vector) -> Taps:
-    """The derivative of `_weights`."""
+def slopes_of(t: Vector) -> Taps:
+    """The derivative of `weights_of`."""
     u = 1.0 - t
     return -0.5 * (u * u), t * (1.5 * t - 2.0), u * (2.0 - 1.5 * u), 0.5 * (t * t)
 
 
 @inlined
-def _blend(weights: Taps, taps: Taps) -> Vector:
+def blend(weights: Taps, taps: Taps) -> Vector:
     return weights[0] * taps[0] + weights[1] * taps[1] + weights[2] * taps[2] + weights[3] * taps[3]
 
 
@@ -81,7 +81,7 @@ def _along_row(
     else:
         at = row + start
         taps = load(at, LANES), load(at + 1, LANES), load(at + 2, LANES), load(at + 3, LANES)
-    return _blend(weights, taps), _blend(slopes, taps)
+    return blend(weights, taps), blend(slopes, taps)
 
 
 @inlined
@@ -89,7 +89,7 @@ def _interpolate(
     plane: Pointer, stride: int, corner: Vector, tx: Vector, ty: Vector
 ) -> tuple[Vector, Vector, Vector]:
     """The spline's value, and its slopes along columns and rows."""
-    wx, sx, wy, sy = _weights(tx), _slopes(tx), _weights(ty), _slopes(ty)
+    wx, sx, wy, sy = weights_of(tx), slopes_of(tx), weights_of(ty), slopes_of(ty)
     start = np.int64(simd.first(corner))
     simd.prefetch(plane + (start + 5 * stride))
     if simd.nonzero(corner - simd.ramp() - start):  # most neighbours land side by side
@@ -99,13 +99,11 @@ def _interpolate(
     b, db = _along_row(plane + stride, corner, start, wx, sx)
     c, dc = _along_row(plane + 2 * stride, corner, start, wx, sx)
     d, dd = _along_row(plane + 3 * stride, corner, start, wx, sx)
-    return _blend(wy, (a, b, c, d)), _blend(wy, (da, db, dc, dd)), _blend(sy, (a, b, c, d))
+    return blend(wy, (a, b, c, d)), blend(wy, (da, db, dc, dd)), blend(sy, (a, b, c, d))
 
 
 @helper
-def _warp_row(
-    haloed: Array, motion: Array, i: int, values: Array, slopes: Array, skipped: int, factor: float
-) -> None:
+def _warp_row(haloed: Array, motion: Array, i: int, values: Array, slopes: Array) -> None:
     channels, height, width = values.shape
     _, rows, stride = haloed.shape
     for j in range(0, width, LANES):
@@ -118,27 +116,16 @@ def _warp_row(
             )
             put(pointer(values) + at, value, count)
             if len(slopes):
-                along = pointer(slopes) + (at + skipped * height * width)
-                put(along, factor * sx, count)
-                put(along + slopes.size // 2, factor * sy, count)
+                put(pointer(slopes) + at, sx, count)
+                put(pointer(slopes) + (at + values.size), sy, count)
 
 
 @njit(parallel=True, **OPTIONS)
 @watched
-def warp(
-    haloed: Array,
-    motion: Array,
-    values: Array,
-    slopes: Array,
-    skipped: int = 0,
-    factor: float = 1.0,
-) -> None:
-    """Write the warped ``values`` ``(k, h, w)``, and their derivatives times a ``factor``.
-
-    Those follow the ``skipped`` channels of ``slopes`` ``(2, n, h, w)``, unless that is empty.
-    """
+def warp(haloed: Array, motion: Array, values: Array, slopes: Array) -> None:
+    """Write the warped ``values`` ``(k, h, w)``; and their ``slopes``, unless that is empty."""
     for i in prange(values.shape[1]):
-        _warp_row(haloed, motion, np.int64(i), values, slopes, np.int64(skipped), factor)
+        _warp_row(haloed, motion, np.int64(i), values, slopes)
 
 
 @inlined
@@ -353,7 +340,7 @@ def _spread_band(
             while below < haloed.size:
                 simd.prefetch(pointer(haloed) + below)
                 below += rows * stride
-            entry, wy = table + vectors * LANES * 8, _weights(ty)
+            entry, wy = table + vectors * LANES * 8, weights_of(ty)
             # Lanes past the row's end point past the values' end.
             places = simd.where_less(
                 simd.ramp(), splat(count), simd.ramp() + at, splat(values.size)

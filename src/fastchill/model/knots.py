@@ -64,9 +64,14 @@ class Knots:
         """Interpolate ``values`` at the cells' centres to the window: cubic, or of lower order."""
         return between(values, self.centres, self.window, order)
 
-    def sums(self, weight: Array, planes: Array, pairs: Sequence[tuple[int, int]]) -> Array:
-        """``weight`` ``(k, h, w)`` times each of the ``pairs`` of ``planes``, summed by cell."""
-        out = np.empty((len(pairs), len(weight), *self.cells))
+    def sums(
+        self, weight: Array, planes: Array, pairs: Sequence[tuple[int, int]], groups: int = 0
+    ) -> Array:
+        """``weight`` ``(k, h, w)`` times each of the ``pairs`` of ``planes``, summed by cell.
+
+        The channels are kept apart, or else summed in so many ``groups``.
+        """
+        out = np.empty((len(pairs), groups or len(weight), *self.cells))
         cells.cell_sums(single(weight), single(planes), np.array(pairs), self.side, out)
         return out
 

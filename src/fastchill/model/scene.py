@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from fastchill.kernels.formulas import exactly, pointwise
-from fastchill.kernels.matching import landed
+from fastchill.kernels.landings import landed
 from fastchill.model.fourier import fast_size
 from fastchill.model.spline import Splines
 from fastchill.model.statistics import counted, grain_of, mean_where_seen, means, pixel_contrast

@@ -28,9 +28,7 @@ UNPROVEN = 0.25  # what a value counts for its owner's lead, without evidence fo
 EDGE = 0.7  # pixels by which a layer's edge may be misplaced
 
 
-def layered_mode(
-    layers: Layers, lone_maps: Maps, kelvin: Array | None, limit: int | None
-) -> ReducedMode:
+def layered_mode(layers: Layers, kelvin: Array | None, limit: int | None) -> ReducedMode:
     """The posterior around the MAP, which takes at most ``limit`` further steps.
 
     ``kelvin`` ``(bands, h, w)`` are the temperatures of ``first``, NaN where there are none.
@@ -70,7 +68,9 @@ def layered_mode(
     leads = leads.mean(axis=1)[[*order, count]]
     leads[:count] *= 1 - HIGHER_FIRST * np.arange(count)[:, None, None]
     dominant = np.array([*range(count), GROUND], np.int8)[leads.argmax(axis=0)]
-    canvas = _joined(canvases, dominant, presence, layers, lone_maps)
+    canvas = _joined(canvases, dominant, presence, layers)
+    if len({own.pairs.shape for own in sums}) > 1:
+        sums = [own.with_light() for own in sums]
     pairs, _, light = zip(*(sums[n] for n in order), strict=True)
     joint = Sums(np.concatenate(pairs, axis=1), np.zeros(0), np.concatenate(light))
     search = _search(layers, seen[:count].mean(axis=(1, 2, 3)), canvas.motion)
@@ -101,7 +101,7 @@ def _highest_first(shares: Array, nearer: Array, kelvin: Array | None) -> list[i
 
 
 def _joined(
-    layers: list[KnotCanvas], dominant: Array, presence: Array, fits: Layers, lone_maps: Maps
+    layers: list[KnotCanvas], dominant: Array, presence: Array, fits: Layers
 ) -> LayeredCanvas:
     """With the ``dominant`` layer's motion and maps at each pixel.
 
@@ -127,10 +127,14 @@ def _joined(
     # What moves too slowly to be a layer passes for the ground.
     doubts += [*(STILL / 2 * np.eye(2)[..., None, None] * (dominant == GROUND))]
     names = [
-        n for n in ("moving_share", "mismatch", "adjacent") if getattr(lone_maps, n) is not None
+        n
+        for n in ("moving_share", "mismatch", "adjacent")
+        if getattr(layers[0].maps, n) is not None
     ]
     planes = {n: chosen(dominant, [getattr(own.maps, n) for own in layers], 0.0) for n in names}
-    maps = Maps(ownership=np.array(doubts, np.float32), background=lone_maps.background, **planes)
+    maps = Maps(
+        ownership=np.array(doubts, np.float32), background=layers[0].maps.background, **planes
+    )
     maps = maps.with_rival(of_ground * (dominant == GROUND))
     weight = chosen(dominant, [own.image.weight * own.maps.alone for own in layers], 0.0)
     numbers = lone.parameters.of_channels(scene.own)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastchill.kernels.formulas import pointwise, product, summed
-from fastchill.kernels.matching import landed
+from fastchill.kernels.landings import landed
 from fastchill.model.layers.explanations import CLOSE, REGION, WIDE, Explanations
 from fastchill.model.statistics import blurred
 from fastchill.support.types import Array

@@ -86,10 +86,10 @@ class LayerMisfit(Misfit):
         match = super().match(knots, departure, light)
         for strength, veil in self._veils:
             values, slopes = veil.second.moved(match.motions)
-            own = match.first, match.warped, *match.gradient
-            pointwise(
-                _unveiled, *own, veil.first, values, *slopes, strength, out=(*own, match.residual)
-            )
+            own, first = (match.warped, *match.gradient), np.empty_like(match.first)
+            planes = match.first, *own, veil.first, values, *slopes, strength
+            pointwise(_unveiled, *planes, out=(first, *own, match.residual))
+            match = match._replace(first=first)
         return match
 
     def landings(self, motions: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastchill.kernels.formulas import pointwise
-from fastchill.kernels.matching import landed
+from fastchill.kernels.landings import landed
 from fastchill.model.reduced.pattern import MOST_HOLE, Pattern
 from fastchill.model.scene import Scene
 from fastchill.model.transfer import fill_gaps

@@ -30,17 +30,26 @@ class Sums(NamedTuple):
     ``pairs`` ``(10, k, rows, columns)`` are the `PAIRS` over each cell, with the channels of each
     layer's pairs side by side. ``held`` is like that, with a channel for each layer, or empty: what
     `Persistence` takes from the steady mode still bears on the others. ``spread`` is that of the
-    `Brightness`.
+    `Brightness`. Without a light, ``pairs`` may hold only the `MOTION_PAIRS`, summed by pair.
     """
 
     pairs: Array
     held: Array
     spread: Array
 
+    def with_light(self) -> "Sums":
+        """In the whole form."""
+        pairs = np.zeros((len(PAIRS), len(self.spread), *self.pairs.shape[2:]))
+        pairs[: len(self.pairs), :: len(self.spread) // self.pairs.shape[1]] = self.pairs
+        return self._replace(pairs=pairs)
+
 
 def _light_of(knots: Knots, sums: Sums, channels: int) -> tuple[cells.Light, Array]:
     """The brightness given the motion; and its variance over that of its prior."""
     axes = [*map(polynomials, knots.centres, knots.window)]
+    if len(sums.pairs) == len(MOTION_PAIRS):
+        none = np.zeros((0, 2, 2, *knots.cells)), np.zeros((0, 0, 0))
+        return cells.Light(*none, axes[0], axes[1], channels), np.zeros(0)
     rows, columns = ((p[:, None] * p).reshape(DEGREES**2, -1) for p in axes)
     blocks = (rows @ sums.pairs[7:] @ columns.T)[[[0, 2], [2, 1]],].reshape(
         2, 2, -1, *[DEGREES] * 4
@@ -105,7 +114,7 @@ class KnotHessian:
                 [self._tensor, sums.held[:3].swapaxes(0, 1)[changing // count]]
             )
         self._light, self.light_left = _light_of(knots, sums, len(sums.spread) // self._pairs)
-        self._is_lit = bool((sums.spread > floor).any())
+        self._is_lit = bool(self.light_left.size and (sums.spread > floor).any())
 
     def _by_pair(self, planes: Array) -> Array:
         """From ``(n, k, ...)`` to the sums over each pair's channels, ``(pairs, n, ...)``."""
@@ -157,13 +166,17 @@ class KnotHessian:
         Returns the light's, with its ``own``.
         """
         motion, light = self._by_pair(sums[:2]), self._light
-        pull = light.rows @ sums[2:].swapaxes(0, 1) @ light.columns.T + own
-        cells.give_way(light, np.ascontiguousarray(pull), motion)
+        pull = np.zeros((0, 2, DEGREES, DEGREES))
+        if len(sums) > OFFSET:
+            pull = light.rows @ sums[OFFSET:].swapaxes(0, 1) @ light.columns.T + own
+            cells.give_way(light, np.ascontiguousarray(pull), motion)
         self._add_blocks(motion, slice(self._pairs), out)
         return pull
 
     def light_for(self, pull: Array, change: Array) -> Array:
         """How the light answers its ``pull``, if the motion answers with ``change``."""
+        if not pull.size:
+            return pull
         seen = np.tensordot(self._mix[: self._pairs], self._fields(change), 1)
         left = pull - cells.light_pull(self._light, self.knots.on_cells(seen))
         return (self._light.covariance @ left.reshape(len(left), -1, 1)).reshape(pull.shape)

@@ -8,7 +8,7 @@ from fastchill.model.knots import Knots
 from fastchill.model.reduced.pattern import MOST_HOLE, Pattern
 from fastchill.model.scene import Scene
 from fastchill.model.terms.base import Match
-from fastchill.model.terms.brightness import clipping, polynomials
+from fastchill.model.terms.brightness import clipping, no_change, polynomials
 from fastchill.support.types import Array
 
 
@@ -38,13 +38,19 @@ class Misfit:
         return motions
 
     def match(self, knots: Knots, departure: Array, light: Array) -> Match:
-        """How the images match at those `motions`, under that ``light``."""
-        motions, first = self.motions(knots, departure), np.empty_like(self._first)
-        planes = np.empty((6, *first.shape), np.float32)
-        match = Match(motions, planes[:4], residual=planes[4], warped=planes[5], first=first)
+        """How the images match at those `motions`, under that ``light``, which may be empty."""
+        motions, is_lit = self.motions(knots, departure), light.size > 0
+        is_plain = not is_lit and np.isinf(self._limits).all()
+        planes = np.empty((4 if is_plain else 6, *self._first.shape), np.float32)
+        first = self._first if is_plain else np.empty_like(self._first)
+        match = Match(motions, planes[: 4 if is_lit else 2], planes[-2], planes[-1], first)
         self.pattern.write(motions, match.warped, match.gradient)
-        seen = self._first, self._seen, self._limits
-        matching.relight(*seen, np.ascontiguousarray(light), *self._polynomials, first, planes[2:])
+        if is_plain:
+            pointwise(lambda a, b: a - b, match.warped, first, out=match.residual)
+        else:
+            seen = self._first, self._seen, self._limits
+            light = np.ascontiguousarray(light) if is_lit else no_change(len(first))
+            matching.relight(*seen, light, *self._polynomials, first, planes[2:])
         return match
 
     def warped(self, motion: Array) -> Array:
@@ -60,8 +66,15 @@ class Misfit:
         self, knots: Knots, change: Array, light: Array, signs: Array, weight: Array, slopes: Array
     ) -> Array:
         """What a ``change`` of the motion, and that of the ``light``, leave of noise ``signs``."""
-        left = np.empty(weight.shape, np.float32)
         motions = np.empty((self._scene.timeline.count, 2, *knots.window), np.float32)
         knots.on_pixels(self._scene.timeline.motions(change[0]), motions)
-        matching.residual_change(slopes, motions, light, *self._polynomials, left)
-        return pointwise(lambda a, w, b: a - np.sqrt(w) * b, signs, weight, left, out=left)
+        by_pair = self._scene.timeline.by_pair
+        planes = *map(by_pair, (signs, weight, *slopes[:2])), *motions.swapaxes(0, 1)[:, :, None]
+        left = pointwise(lambda a, w, x, y, u, v: a - np.sqrt(w) * (x * u + y * v), *planes)
+        left = left.reshape(weight.shape)
+        if light.size:
+            rows, columns = map(single, self._polynomials)
+            fields = (rows.T @ light.astype(np.float32) @ columns).swapaxes(0, 1)
+            planes = left, weight, *slopes[2:], *fields
+            pointwise(lambda a, w, x, y, o, g: a - np.sqrt(w) * (x * o + y * g), *planes, out=left)
+        return left

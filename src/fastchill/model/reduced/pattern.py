@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fastchill.kernels import prefilter, warp
+from fastchill.kernels import prefilter
 from fastchill.kernels.formulas import pointwise, single
-from fastchill.kernels.matching import at_landings
+from fastchill.kernels.landings import NO_SLOPES, interpolate, landed
 from fastchill.model.scene import Scene
 from fastchill.support.types import Array
 
@@ -25,8 +25,9 @@ class Pattern:
         beside = unseen | np.roll(unseen, 1, 1) | np.roll(unseen, -1, 1)
         beside |= np.roll(beside, 1, 2) | np.roll(beside, -1, 2)
         self._holes = pointwise(lambda a, b: np.maximum(a, BESIDE_GAP * b), unseen, beside)
-        self._haloed = np.empty((scene.channels, scene.grid[0] + 3, scene.grid[1] + 3))
-        prefilter.prefilter(image, self._haloed)
+        haloed = np.empty((scene.channels, scene.grid[0] + 3, scene.grid[1] + 3))
+        prefilter.prefilter(image, haloed)
+        self._coefficients = single(haloed[:, 1:-2, 1:-2])
 
     def _planes(self, motions: Array, *lead: int) -> Array:
         return np.empty((*lead, self._channels[len(motions) - 1].stop, *self._window), np.float32)
@@ -35,7 +36,7 @@ class Pattern:
         """The moved ``values`` ``(k, h, w)``, and their ``slopes`` in the motion per interval."""
         each = zip(single(motions), self._timeline.lengths, self._channels, strict=False)
         for motion, length, c in each:
-            warp.warp(self._haloed[c], motion, values[c], slopes, c.start, length)
+            interpolate(self._coefficients[c], motion, 3, values[c], slopes, c.start, length)
 
     def moved(self, motions: Array) -> tuple[Array, Array]:
         """What `write` writes."""
@@ -45,12 +46,12 @@ class Pattern:
 
     def values(self, motions: Array) -> Array:
         """Those alone."""
-        self.write(motions, values := self._planes(motions), np.empty((0,) * 4, np.float32))
+        self.write(motions, values := self._planes(motions), NO_SLOPES)
         return values
 
     def hole(self, motions: Array) -> Array:
         """How far each value lands on something not seen, from 0 to 1."""
         hole = self._planes(motions)
         for motion, channels in zip(single(motions), self._channels, strict=False):
-            at_landings(self._holes[channels], motion, hole[channels])
+            landed(self._holes[channels], motion, self._window, hole[channels])
         return hole

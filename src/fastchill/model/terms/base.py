@@ -30,7 +30,7 @@ class Match(NamedTuple):
     """``first`` against the warped image, at one state. Planes are ``(k, h, w)``."""
 
     motions: Array  # (pair, 2, H, W); only the window is kept up
-    slopes: Array  # of the residual, in `DX` and `DY`; on knots also in `OFFSET` and `GAIN`
+    slopes: Array  # of the residual, in `DX` and `DY`; under a light also in `OFFSET` and `GAIN`
     residual: Array  # ``warped`` less ``first``
     warped: Array
     first: Array  # in the light of ``second``
@@ -162,11 +162,10 @@ class Terms:
             scene = term.corrected(scene)
         return scene
 
-    def learned(self, fit: Fit, correcting: bool = False) -> tuple["Terms", float]:
-        """Let the corrections learn, or else the others. Also returns the largest change."""
-        each, largest = list(self.each), 0.0
+    def learned(self, fit: Fit, correcting: bool = False) -> tuple["Terms", dict[type, float]]:
+        """Let the corrections learn, or else the others. Also returns each one's change."""
+        each, changes = list(self.each), {}
         for index, term in enumerate(each):
             if term.is_on and isinstance(term, Correction) == correcting:
-                each[index], change = term.learned(fit, Terms(tuple(each)))
-                largest = max(largest, change)
-        return Terms(tuple(each)), largest
+                each[index], changes[type(term)] = term.learned(fit, Terms(tuple(each)))
+        return Terms(tuple(each)), changes

@@ -40,6 +40,11 @@ def _polynomials(positions: bytes, size: int) -> Array:
     return np.ascontiguousarray(values.T * np.sqrt(2 * np.arange(DEGREES) + 1)[:, None])
 
 
+def no_change(channels: int) -> Array:
+    """The light that leaves the images as they are."""
+    return np.zeros((channels, 2, DEGREES, DEGREES))
+
+
 def clipping(scene: Scene) -> Array:
     """``(k, 2)``: the values at which each channel is cut off, as by dry ground or saturation."""
     stacks, limits = scene.with_gaps(), []
@@ -62,8 +67,16 @@ class Brightness(Term):
         spread = np.where(ORDER, STARTING, UNIFORM) * (ORDER < DEGREES) * is_on
         return cls(np.tile(spread, (problem.scene.channels, 2, 1, 1)), is_on=is_on)
 
+    def suited(self, light: Array) -> Array:
+        """That ``light``; but an empty one if no change is allowed, which saves all its work."""
+        if not (self.spread > LEAST).any():
+            return light[:0] if light.size else light
+        return light if light.size else no_change(len(self.spread))
+
     def energy(self, light: Array) -> tuple[float, Array]:
         """The prior's energy and its gradient."""
+        if not light.size:
+            return 0.0, light
         gradient = light / np.maximum(self.spread, LEAST) ** 2
         return float(np.vdot(light, gradient)) / 2, gradient
 
@@ -71,7 +84,7 @@ class Brightness(Term):
         """MacKay's update. Slip has long waves too, so only what stands out from it counts."""
         if fit.problem.is_coarse or not fit.light:
             return self, 0.0
-        light, left = fit.light
+        light, left = fit.light if fit.light[0].size else (0 * self.spread, 1 + 0 * self.spread)
         slip = np.where(terms[Slip].slipping, terms[Slip].law[:, 1], 0.0)
         by_degree = np.arange(DEGREES) == ORDER[..., None]
         sums = np.tensordot([1 - left, light**2, left * self.spread**2], by_degree, 2)
