@@ -7,6 +7,7 @@ from fastchill.evaluation.simulation import advect, fbm
 from fastchill.model.knots import Knots
 from fastchill.model.layers.explanations import noise_between_edges
 from fastchill.model.layers.pooling import Guided, Pooling
+from fastchill.model.layers.explanations import Track
 from fastchill.model.layers.terms import LayerMisfit
 from fastchill.model.layers.veil import Veils, reversed_motions
 from fastchill.model.reduced.misfit import Misfit
@@ -32,14 +33,20 @@ def superposed(times):
     ]
     scene = Scene(*timeline.stacked(frames), "periodic", timeline=timeline)
     misfit = Misfit(scene, scene.second)
-    veil = Veils(scene, misfit.pattern).of(even(HIGH, timeline.count))
     knots = Knots.spaced(SHAPE, SHAPE, 8)
 
-    def match(motion, strength):
+    def state(motion):
         departure = np.zeros((1, timeline.count, *knots.shape))
         departure[0, 0] = np.reshape(motion, (2, 1, 1))
-        layer = LayerMisfit(misfit, [(np.array(strength), veil)], scene.seen_first)
-        return layer.match(knots, departure, np.zeros((scene.channels, 2, DEGREES, DEGREES)))
+        return knots, departure, np.zeros((scene.channels, 2, DEGREES, DEGREES))
+
+    high = misfit.match(*state(HIGH))
+    track = Track(high, *misfit.landings(high.motions), None, None)
+    veil = Veils(scene).of(high, track.hole)
+
+    def match(motion, strength):
+        layer = LayerMisfit(misfit, [(np.array(strength), veil)], scene.seen_first, track)
+        return layer.match(*state(motion))
 
     return veil, match
 

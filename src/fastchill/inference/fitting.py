@@ -95,8 +95,11 @@ def finished(found: Begun, limit: int | None) -> Linearisation:
     return descended(fit, limit)
 
 
-def descended(fit: KnotFit, limit: int | None) -> Linearisation:
-    """At the MAP under the weights of ``fit``, found in at most ``limit`` steps."""
+def descended(fit: KnotFit, limit: int | None, least: float = SLACK) -> Linearisation:
+    """At the MAP under the weights of ``fit``, found in at most ``limit`` steps.
+
+    It ends with a step that gains under ``least`` for each determined mode.
+    """
     linear, gains = Linearisation(fit := replace(fit, excess=np.inf)), []
     for _ in range(MOST_ROUNDS if limit is None else limit):
         fit, weights = linear.stepped(), linear.weights
@@ -105,7 +108,7 @@ def descended(fit: KnotFit, limit: int | None) -> Linearisation:
         gains.append(fit.excess)
         # Cells blur the gradient, which can put a floor under what a step seems to gain.
         is_level = fit.excess < ENOUGH / 4 and len(gains) - np.argmin(gains) > PATIENCE
-        if fit.excess < SLACK or fit.is_stalled or is_level:
+        if fit.excess < least or fit.is_stalled or is_level:
             break
     if limit is not None or fit.is_at_map:
         return linear

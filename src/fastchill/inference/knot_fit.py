@@ -153,6 +153,8 @@ class KnotFit(Learning):
 
     def respaced(self) -> Self:
         """The fit on knots nearer to `wanted_spacing`. If it moves, it has not settled."""
+        if not self.rounds:
+            return self
         old, wanted = self.state.knots, self.wanted_spacing
         if wanted / RESPACING < (spacing := old.spacing.max()) < 1.1 * wanted:
             return self

@@ -24,6 +24,7 @@ from fastchill.model.reduced.doubt import doubts
 from fastchill.model.reduced.hessian import MOTION_PAIRS, KnotHessian, Sums
 from fastchill.model.scene import Scene
 from fastchill.model.terms import Background, Problem, Slip, Terms
+from fastchill.model.terms.background import LARGEST_JITTER
 from fastchill.model.timeline import Timeline
 from fastchill.settings import Settings
 from fastchill.support.limits import check_fits, release_memory
@@ -76,8 +77,9 @@ def solved(
         # A sequence's lone layer is slow to finish, and two moving layers make that needless.
         report("looking for layers")
         layers = _layers(found[0].fit, found[0].observed, wanted)
-        may_split = bool(layers and len(layers.fits) == 1)
-        if not may_split and (split := _mode_of(layers, wanted, kelvin, limit)):
+        may_split = bool(layers and sum(speed > LARGEST_JITTER for speed in layers.speeds) < 2)
+        layers = None if may_split else layers and layers.unviewed()
+        if split := _mode_of(layers, wanted, kelvin, limit):
             return split
         del layers
     observed = found[0].observed
@@ -102,7 +104,7 @@ def solved(
         peaks = peaks_of(texture, image.motion, [motions])
         if cores and is_widespread(_dissent(peaks, scene, motions), cores):
             raise SeveralLayers
-        layers = lone and _layers(lone, observed, wanted, (texture, peaks))
+        layers = _layers(lone, observed, wanted, (texture, peaks)) if lone else None
         if split := _mode_of(layers, wanted, kelvin, limit):
             return split
         del lone, layers, motions, texture.interior
@@ -181,7 +183,7 @@ def _widening(fit: KnotFit, weight: Array, sums: Sums) -> float:
 
 def _for_pixels(fit: KnotFit) -> Problem:
     """The full posterior's problem: one motion, and nothing that changes without moving."""
-    (scene, model, given, *_), (motions, *_, warped, first) = fit.problem, fit.match
+    (scene, model, given, *_), (motions, _, _, warped, first, _) = fit.problem, fit.match
     if scene.timeline.count > 1:  # each further pair loses how its motion differs
         first = first + scene.seen_first * (fit.misfit.warped(motions[0]) - warped)
     # Where tracers slip, what the reduced fit has found of an even prior stands.

@@ -69,7 +69,7 @@ def _traced(formula: Formula, count: int) -> tuple[programs.Program, bool]:
     if formula.__closure__:
         raise TypeError("a formula cannot close over variables; pass them as operands")
     found = formula(*(inputs := [_Symbol() for _ in range(count)]))
-    numbers, steps = {id(symbol): n for n, symbol in enumerate(inputs)}, []
+    numbers, steps = {id(symbol): n for n, symbol in enumerate(inputs)}, list[Any]()
 
     def numbered(value: Any) -> int:
         if id(value) not in numbers:

@@ -76,7 +76,7 @@ class _Loop:
     def _row(self, starts: list[Value], width: Value) -> None:
         builder, program = self._builder, self._program
         varying = [n for n in range(program.inputs) if self._kinds[n][1]]
-        values = [
+        values: list[Value] = [
             None if n in varying else self._single(simd.spread(builder, builder.load(start), WIDE))
             for n, start in enumerate(starts[: program.inputs])
         ]
@@ -131,7 +131,8 @@ class _Compiler:
         self._machine = target.create_target_machine(*host, opt=1, jit=True)
         self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), self._machine)
         # The kernel's name holds a digest of the sources.
-        self._version, self._addresses = (host, llvmlite.__version__, run.__qualname__), {}
+        self._version = host, llvmlite.__version__, run.__qualname__
+        self._addresses: dict[str, int] = {}
 
     def address(self, program: Program, kinds: Kinds) -> int:
         name = (
@@ -141,7 +142,7 @@ class _Compiler:
             code = binding.ObjectFileRef.from_data(self._cached(name, program, kinds))
             self._engine.add_object_file(code)
             self._addresses[name] = self._engine.get_function_address(name)
-        return int(self._addresses[name])
+        return self._addresses[name]
 
     def _cached(self, name: str, program: Program, kinds: Kinds) -> bytes:
         path = Path(run.stats.cache_path, f"{name[:39]}.o") if OPTIONS["cache"] else None

@@ -35,6 +35,14 @@ class Splines(threading.local):
         warp.warp(self.haloed, motion, values, slopes)
         return values, slopes
 
+    def each(self, images: Array, motions: Array) -> Array:
+        """The images alone, warped by each of the ``motions``."""
+        values = np.empty((len(motions), *self._shape))
+        prefilter.prefilter(images, self.haloed)
+        for motion, out in zip(motions, values, strict=True):
+            warp.warp(self.haloed, motion, out, np.empty((0,) * 4))
+        return values
+
     def scatter(self, values: Array, motion: Array) -> Array:
         """Spread ``values`` ``(k, h, w)`` onto the haloed scratch array, and return that."""
         warp.scatter(values, motion, numba.get_num_threads(), self.haloed)

@@ -1,7 +1,5 @@
 """How many layers a scene has: those for which there is evidence."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from fastchill.inference.layers.fitting import Layers, Stage
@@ -12,11 +10,12 @@ from fastchill.model.statistics import blurred
 from fastchill.settings import MOST_LAYERS
 from fastchill.support.types import Array
 
-TRIALS = (3, 6)  # the rounds after which layers may be dropped
-LEAST_ROUNDS, MOST_ROUNDS = {1: 8, 2: 8, 3: 11}, 24  # the lowest of three is slow to spread
+TRIALS = (2, 4)  # the rounds after which layers may be dropped
+LEAST_ROUNDS, MOST_ROUNDS = 5, 24
+STIRRED_ROUNDS = {1: 8, 2: 8, 3: 11}  # while layers still spread; the lowest of three is slow to
 LEAST_AREA, LEAST_SHARE = 100.0, 0.005  # with evidence for a layer: pixels, plus a share of all
 # Pixels within which layers that meet are one, fitted on real clouds: two in a pair, which further
-# pairs tell apart more finely; and the least of three, as cloud has a whole spread of motions.
+# pairs tell apart more finely; and any of three, as cloud has a whole spread of motions.
 TWO_ALIKE, THIRD_ALIKE = 1.5, 2.5
 
 
@@ -29,16 +28,23 @@ def layers_of(stage: Stage, peaks: Peaks, wanted: int | str) -> Layers | None:
     motions = [on_pixels(field, stage.scene.window) for field in fields]
     motions += [] if is_free else [stage.motion] * (int(wanted) - len(motions))
     layers, rounds = Layers(stage, tuple(map(stage.layer, motions)), has_ground), 0
-    while rounds < (LEAST_ROUNDS[len(layers.fits)] if layers.is_settled else MOST_ROUNDS):
+    while rounds < _rounds_for(layers):
+        layers = layers.unviewed()
         layers, rounds = layers.improved(), rounds + 1
         if is_free and rounds in TRIALS:
             if not (kept := _Trial(layers).needed()):
                 return None
             if len(kept) < len(layers.fits):
-                layers = replace(layers, fits=tuple(layers.fits[n] for n in kept), owners=None)
+                layers = layers.keeping(kept)
             elif rounds == TRIALS[0] and len(kept) < MOST_LAYERS:
                 layers = _grown(layers)
     return layers
+
+
+def _rounds_for(layers: Layers) -> int:
+    if not layers.is_settled:
+        return MOST_ROUNDS
+    return LEAST_ROUNDS if layers.calm > 1 else STIRRED_ROUNDS[len(layers.fits)]
 
 
 def _grown(layers: Layers) -> Layers:
@@ -69,12 +75,8 @@ class _Trial:
         kept = list(range(self._ground))
         while kept:
             areas = {n: self._area(n, [*kept, self._ground]).sum() for n in reversed(kept)}
-            limits = dict.fromkeys(kept, TWO_ALIKE / np.sqrt(self._scene.timeline.count))
-            if len(kept) > 2:
-                limits[min(areas, key=areas.__getitem__)] = THIRD_ALIKE
-            needless = [
-                n for n in areas if areas[n] < self._least or self._is_part(n, kept, limits[n])
-            ]
+            limit = THIRD_ALIKE if kept[2:] else TWO_ALIKE / np.sqrt(self._scene.timeline.count)
+            needless = [n for n in areas if areas[n] < self._least or self._is_part(n, kept, limit)]
             if not needless:
                 return kept if self._beat_the_lone_one(kept) else []
             kept.remove(min(needless, key=areas.__getitem__))

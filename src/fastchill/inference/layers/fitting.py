@@ -25,11 +25,13 @@ from fastchill.model.layers.terms import LayerPrior, LayerSlip, Owned, view_of
 from fastchill.model.layers.veil import Veils
 from fastchill.model.priors.power_law import USUAL_HURST
 from fastchill.model.terms import Background, Persistence, Slip, Terms
+from fastchill.model.terms.base import Match
 from fastchill.model.terms.sources import Sources
 from fastchill.support.types import Array
 
 STARTING_SPACING = 8.0
-SETTLED = 0.1  # relative change of a prior's size in a round
+SETTLED = 0.1  # relative change of a prior's size in a round; as in `Learning`, it grows
+CALM = 1.0  # `KnotFit.excess`
 PASSES = 3  # of ownership, where it starts afresh
 
 
@@ -49,7 +51,8 @@ class Stage:
         noise = np.maximum(noise, rounding_noise(self.scene))
         noise = np.where(np.isnan(given.noise), noise, given.noise)
         problem = lone.problem._replace(scene=self.scene)
-        quiet = problem._replace(given=given._replace(noise=noise))
+        law = {name: getattr(lone.parameters, name) for name in ("image_scale", "image_hurst")}
+        quiet = problem._replace(given=given._replace(noise=noise, **law))
         raw = KnotFit.of(quiet, lone.terms, lone.start)
         numbers = raw.parameters._replace(noise=noise, slip_law=lone.parameters.slip_law)
         return replace(raw, problem=problem, parameters=numbers)
@@ -61,29 +64,30 @@ class Stage:
 
     @cached_property
     def _veils(self) -> Veils | None:
-        return Veils(self.scene, self.raw.misfit.pattern) if self.scene.timeline.count > 1 else None
+        return Veils(self.scene) if self.scene.timeline.count > 1 else None
 
-    def _track(self, motions: Array, residual: Array) -> Track:
-        valid = self.raw.misfit.landings(motions)[0]
-        veil = self._veils.of(motions) if self._veils else None
-        agreement = self.texture.interior.agreement(motions)
-        return Track(motions, residual.copy(), valid, agreement, veil)
+    def track_of(self, match: Match, has_veil: bool = True) -> Track:
+        """That of a layer's ``match`` in the `raw` scene."""
+        match = match.veiled or match
+        valid, hole = self.raw.misfit.landings(match.motions)
+        veil = self._veils.of(match, hole) if has_veil and self._veils else None
+        return Track(match, valid, hole, self.texture.interior.agreement(match.motions), veil)
 
-    def track_of(self, fit: KnotFit) -> Track:
-        """That of a layer's ``fit``."""
-        match = self.raw.misfit.match(*fit.state)
-        return self._track(match.motions, match.residual)
+    def placed(self, fit: KnotFit, state: State) -> KnotFit:
+        """A layer's ``fit`` at another ``state``, before anything is known to shine through."""
+        return replace(fit, misfit=self.raw.misfit).at(state)
 
     @cached_property
     def ground(self) -> Track:
         """The layer that stands still."""
-        still = np.zeros_like(self.raw.match.motions)
-        return self._track(still, self.raw.misfit.pattern.values(still) - self.raw.match.first)
+        still, first = np.zeros_like(self.raw.match.motions), self.raw.match.first
+        warped = self.raw.misfit.pattern.values(still)
+        return self.track_of(Match(still, np.zeros(0), warped - first, warped, first))
 
     @cached_property
     def rival(self) -> Track:
         """That of the lone layer, which shines through nothing."""
-        return self.track_of(self.lone)._replace(veil=None)
+        return self.track_of(self.raw.match, has_veil=False)
 
     def layer(self, motion: Array) -> KnotFit:
         """A layer's fit before its first round, at a ``motion`` ``(2, h, w)``."""
@@ -110,7 +114,7 @@ class Stage:
         terms = Terms((slip, sources, *others, Owned(np.ones(()), is_on=True)))
         numbers = raw.parameters._replace(layers=(prior,))
         fit = replace(raw, problem=problem, parameters=numbers, terms=terms, probes=(), rounds=0)
-        return replace(fit, state=State(knots, departure, raw.state.light))
+        return self.placed(fit, State(knots, departure, raw.state.light))
 
 
 @dataclass(frozen=True)
@@ -122,11 +126,17 @@ class Layers:
     has_ground: bool
     owners: Ownership | None = None
     is_settled: bool = False  # the priors; some values always change hands, and stir the rest
+    calm: int = 0  # the last rounds in which no layer moved by more than its error
 
-    @cached_property
-    def tracks(self) -> list[Track]:
-        """Each layer's."""
-        return [*map(self.stage.track_of, self.fits)]
+    @property
+    def speeds(self) -> list[float]:
+        """Each layer's where it is the owner, less what it moves to and fro over the sequence."""
+        assert self.owners
+        scene, shares = self.stage.scene, self.owners.shares[:, self.stage.scene.own].sum(axis=1)
+        motions = (scene.crop(fit.match.motions).swapaxes(0, 1) for fit in self.fits)
+        each = (2 * np.hypot(*own.sum(axis=1)) - np.hypot(*own).sum(axis=0) for own in motions)
+        means = (np.average(own, weights=w + 1e-9) for own, w in zip(each, shares, strict=False))
+        return [float(own / scene.timeline.lengths.sum()) for own in means]
 
     def evidence(self, owners: Ownership) -> Evidence:
         """For the layers and the ground, each among the values that show it."""
@@ -136,10 +146,10 @@ class Layers:
     def explained(self, with_lone: bool = False) -> tuple[Explanations, Ownership]:
         """By these layers and the ground; and by the lone layer, as a rare rival, if asked."""
         stage, count, shares = self.stage, len(self.fits) + 1, self.owners and self.owners.shares
-        tracks = [*self.tracks, stage.ground]
+        tracks = [*(stage.track_of(fit.match) for fit in self.fits), stage.ground]
         if with_lone:
             tracks.append(stage.rival)
-        found = Explanations(stage.looks, tracks, count)
+        found = Explanations(stage.looks, tracks, count, 0 if with_lone else count - 1)
         if with_lone and shares is not None:
             shares = np.insert(shares, count, 0, axis=0)
         is_fresh = shares is None
@@ -148,26 +158,44 @@ class Layers:
             shares = owners.shares
         return found, owners
 
-    def viewed(self, found: Explanations, owners: Ownership) -> list[KnotFit]:
-        """Each fit, against the values that it owns."""
-        views = (view_of(n, self.stage.raw.misfit, found, owners) for n in range(len(self.fits)))
-        return [
-            replace(fit, misfit=misfit, terms=Terms((*fit.terms.each[:-1], owned))).at(fit.state)
-            for fit, (misfit, owned) in zip(self.fits, views, strict=True)
-        ]
+    def viewed(self) -> tuple[list[KnotFit], Ownership]:
+        """Each fit, against the values that it owns; and who owns them."""
+        (found, owners), fits = self.explained(), []
+        del found.cost
+        for n, fit in enumerate(self.fits):
+            misfit, match, owned = view_of(n, self.stage.raw.misfit, found, owners)
+            terms = Terms((*fit.terms.each[:-1], owned))
+            fits.append(replace(fit, misfit=misfit, match=match, terms=terms))
+        return fits, owners.bare(with_views=True)
 
     def on_common_knots(self) -> Self:
         """All on the finest of their knots, so that one chain can move them."""
         knots = max((fit.state.knots for fit in self.fits), key=lambda each: each.counts)
-        fits = (replace(fit, state=fit.state.on(knots), probes=()) for fit in self.fits)
-        return replace(self, fits=tuple(fits))
+        fits = (self.stage.placed(fit, fit.state.on(knots)) for fit in self.fits)
+        return replace(self, fits=tuple(replace(fit, probes=()) for fit in fits))
+
+    def keeping(self, kept: list[int]) -> Self:
+        """With only those layers, which share what the others owned."""
+        assert self.owners
+        shares = self.owners.shares[[*kept, len(self.fits)]] + 1e-6
+        shares /= shares.sum(axis=0)
+        fits = tuple(self.fits[n] for n in kept)
+        return replace(self, fits=fits, owners=self.owners._replace(shares=shares))
+
+    def unviewed(self) -> Self:
+        """With only what the next round needs of the last, as the rest is most of the memory."""
+        whole = self.stage.raw.misfit
+        fits = (replace(f, misfit=whole, match=f.match.veiled or f.match) for f in self.fits)
+        owners = self.owners and self.owners.bare()
+        return replace(self, fits=tuple(fits), owners=owners)
 
     def improved(self) -> Self:
         """After one round."""
-        found, owners = self.explained()
-        views = self.viewed(found, owners)
-        del found, self.__dict__["tracks"]
-        fits = [KnotFit.learned(*Linearisation(fit).probed_step()).respaced() for fit in views]
+        fits = [fit.respaced() for fit in self.fits]
+        views, owners = replace(self, fits=tuple(fits)).viewed()
+        fits = [KnotFit.learned(*Linearisation(views.pop(0)).probed_step()) for _ in fits]
         new, old = ([fit.parameters.motion.scale for fit in each] for each in (fits, self.fits))
-        is_settled = bool(np.abs(np.log(np.divide(new, old))).max() < SETTLED)
-        return replace(self, fits=tuple(fits), owners=owners, is_settled=is_settled)
+        limit = SETTLED * (1 + min(fit.rounds for fit in fits) / 4)
+        is_settled = bool(np.abs(np.log(np.divide(new, old))).max() < limit)
+        calm = (self.calm + 1) * all(fit.excess < CALM for fit in fits)
+        return replace(self, fits=tuple(fits), owners=owners, is_settled=is_settled, calm=calm)

@@ -6,6 +6,7 @@ import numpy as np
 
 from fastchill.inference import pyramid
 from fastchill.inference.fitting import descended
+from fastchill.inference.knot_fit import ENOUGH
 from fastchill.inference.layers.fitting import Layers
 from fastchill.inference.layers.starts import STILL
 from fastchill.inference.maps import Maps, maps_of, unpulled
@@ -33,15 +34,17 @@ def layered_mode(layers: Layers, kelvin: Array | None, limit: int | None) -> Red
 
     ``kelvin`` ``(bands, h, w)`` are the temperatures of ``first``, NaN where there are none.
     """
-    layers, scene, count = layers.on_common_knots(), layers.stage.scene, len(layers.fits)
+    layers = layers.unviewed().on_common_knots()
+    scene, count, views = layers.stage.scene, len(layers.fits), layers.viewed()[0]
     fits, sums, maps = [], [], []
-    for fit in layers.viewed(*layers.explained()):
+    while views:
+        fit = views.pop(0)
         terms = Terms((*fit.terms.each, Owned(unpulled(fit), is_on=True)))
-        linear = descended(replace(fit, terms=terms), limit)
+        linear = descended(replace(fit, terms=terms), limit, ENOUGH)
         fits.append(linear.fit)
         sums.append(honest_sums(linear))
         maps.append(maps_of(linear.fit, linear.weights, is_layer=True))
-    del linear
+    del linear, fit
     layers = replace(layers, fits=tuple(fits))
     owners = layers.explained(with_lone=True)[1]
     # The layers, the ground and the lone layer.

@@ -12,15 +12,18 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from fastchill.kernels import shades
-from fastchill.kernels.formulas import pointwise, product, single
+from fastchill.kernels.formulas import pointwise, single
 from fastchill.model.layers.pooling import Guided, Pooling
 from fastchill.model.layers.veil import Veil
+from fastchill.model.reduced.pattern import MOST_HOLE
 from fastchill.model.scene import Scene
 from fastchill.model.statistics import NEAR, blurred, some_values
+from fastchill.model.terms.base import Match
 from fastchill.support.types import Array
 
 FREEDOM, MOST_COST = 3.0, 2.5  # of Student's law; beyond that cost a value is an outlier
 CLOSE, AROUND, REGION, WIDE = 1.0, 2.0, 6.0, 12.0  # pixels: widths of Gaussians
+CLOSE_CELLS = np.sqrt(CLOSE**2 - 0.25) / 2  # the same on cells of two pixels
 CLOSEST = 0.09  # share of the nearest values in the mean cost around a value
 UNMATCHED = (0.6, 0.5, 2.0)  # cost of a value that has no match: usual, least and most
 LEAST_NOISE = 0.005  # of the rms difference between neighbouring pixels
@@ -28,14 +31,14 @@ SHADES, RAREST = 32, 0.05  # of brightness, by which a layer is known; the least
 
 
 class Track(NamedTuple):
-    """One layer as it stands: its ``motions``, and the ``residual`` they leave where ``valid``.
+    """One layer as it stands: how it would ``match`` alone, where that is ``valid``.
 
     The mean of ``agreement`` over some values is about the correlation of their texture.
     """
 
-    motions: Array
-    residual: Array
+    match: Match
     valid: Array
+    hole: Array  # see `Misfit.landings`
     agreement: Array
     veil: Veil | None
 
@@ -64,6 +67,7 @@ class Looks:
 
     def __init__(self, scene: Scene, noise: Array) -> None:
         self.scene, self.pooling, seen = scene, Pooling(scene.window), scene.seen_first
+        self.halving = Pooling(scene.window, 2)
         self.noise = (noise**2).astype(np.float32)[:, None, None]
         image = scene.first.astype(np.float32)
         self._guided = Guided(self.pooling, image, seen, REGION, scene.contrast)
@@ -75,7 +79,8 @@ class Looks:
             ),
             *(image, seen, *beside),
         )
-        self.texture = pointwise(lambda a: 2.7 * a**8, self.pooling.ratio(roots, seen, 2 * NEAR))
+        roots = self.halving.means(self.pooling.ratio(roots, seen, 2 * NEAR))
+        self.texture = pointwise(lambda a: 2.7 * a**8, roots)
         limits = [
             np.percentile(some_values(a[b]) if b.any() else 0, [0.5, 99.5])
             for a, b in zip(image, seen, strict=True)
@@ -109,49 +114,58 @@ class Explanations:
 
     Attributes:
         members: The layers of each explanation. Those of one layer come first.
-        valid: ``(n, k, h, w)``, like the next two: where the value has a match.
-        power: The mean square of the residual close by.
+        valid: For each, ``(k, h, w)``: where the value has a match.
         cost: Each value's own. Where it has no match, that is `unmatched`.
+        matched: The share that is `valid`, on the cells of `Looks.halving`, like the next.
+        power: The mean square of the residual close by.
+        veiled: For layers ``(a, b)``, the values and slopes of ``b``'s veil under ``a``'s motion,
+            if ``a`` is one of the first that are to be ``fitted``.
         strength: For layers ``(a, b)``, the share of ``b``'s veil that ``a``'s residual holds.
     """
 
-    def __init__(self, looks: Looks, tracks: Sequence[Track], mixing: int) -> None:
-        self.looks, self.tracks = looks, tracks
+    def __init__(self, looks: Looks, tracks: Sequence[Track], mixing: int, fitted: int) -> None:
+        self.looks, self.tracks, self._fitted = looks, tracks, fitted
         self.members: list[tuple[int, ...]] = [(n,) for n in range(len(tracks))]
         self.strength: dict[tuple[int, int], Array] = {}
-        found = [(track.residual, track.valid) for track in tracks]
+        self.veiled: dict[tuple[int, int], tuple[Array, Array]] = {}
+        found = [(track.match.residual, track.valid) for track in tracks]
         for a, b in combinations(range(mixing if tracks[0].veil else 0), 2):
             one, other = self._unveiled(a, b), self._unveiled(b, a)
             worse = looks.pooling.pooled(
                 pointwise(lambda a, b: abs(a) - abs(b), one[0], other[0]), NEAR
             )
             worse = looks.pooling.spread(worse)
-            residual = pointwise(_either, worse, one[0], other[0])
-            found.append((residual, pointwise(_either, worse, one[1], other[1], dtype=bool)))
+            pointwise(_either, worse, *one, *other, out=one)
+            found.append(one)
             self.members.append((a, b))
-        self.valid = np.array([valid for _, valid in found])
-        self.power, least = (
-            np.empty(self.valid.shape, np.float32),
-            np.full(self.valid.shape[1:], np.inf, np.float32),
-        )
-        for (residual, valid), power in zip(found, self.power, strict=True):
-            sums = blurred(pointwise(lambda r, u: (u * r**2, u), residual, valid), CLOSE)
-            pointwise(_powers, *sums, valid, least, looks.noise, out=(power, least))
+        self.valid, halving = [valid for _, valid in found], looks.halving
+        self.matched, self.power = np.empty((2, len(found), len(looks.noise), *halving.cells), "f")
+        least = np.full(self.power.shape[1:], np.inf, np.float32)
+        for own, matched, power in zip(found, self.matched, self.power, strict=True):
+            means = halving.means(pointwise(lambda r, u: (u * r**2, u), *own))
+            matched[...] = means[1]
+            planes = *blurred(means, CLOSE_CELLS), matched, least, looks.noise
+            pointwise(_powers, *planes, out=(power, least))
         roots = pointwise(lambda a: (np.where(a < np.inf, np.sqrt(a), 0), a < np.inf), least)
-        variance, self.unmatched = pointwise(
-            _scales, *blurred(roots, AROUND), looks.noise, looks.texture
-        )
-        self.cost = np.empty(self.valid.shape, np.float32)
+        scales = pointwise(_scales, *blurred(roots, AROUND / 2), looks.noise, looks.texture)
+        inverse, self.unmatched = halving.spread(scales)
+        self.cost = np.empty((len(found), *inverse.shape), np.float32)
         for own, cost in zip(found, self.cost, strict=True):
-            pointwise(_cost, *own, variance, self.unmatched, out=cost)
+            pointwise(_cost, *own, inverse, self.unmatched, out=cost)
 
     def _unveiled(self, a: int, b: int) -> tuple[Array, Array]:
         """Layer ``a``'s residual less its local regression on ``b``'s veil; and where it exists."""
         track, veil, pooling = self.tracks[a], self.tracks[b].veil, self.looks.pooling
         assert veil
-        left, valid = veil.left_by(track.motions)
-        valid &= track.valid
-        own, floor = track.residual, 1e-3 * self.looks.scene.contrast[:, None, None] ** 2
+        motions, own = track.match.motions, track.match.residual
+        if a < self._fitted:
+            values, _ = self.veiled[a, b] = veil.second.moved(motions)
+        else:
+            values = veil.second.values(motions)
+        left, valid = np.empty_like(own), np.empty_like(track.valid)
+        planes = values, veil.first, veil.second.hole(motions), veil.seen, track.valid
+        pointwise(_left, *planes, out=(left, valid))
+        floor = 1e-3 * self.looks.scene.contrast[:, None, None] ** 2
         power = blurred(pointwise(lambda a, b, u: u * (a**2 + b**2), own, left, valid), AROUND)
         votes = pointwise(  # one for each place
             lambda a, b, u, power, floor: ((vote := u * b / (power + floor)) * a, vote * b),
@@ -159,28 +173,41 @@ class Explanations:
         )
         shared, whole = pooling.pooled(votes, WIDE)
         strength = pooling.spread(np.clip(shared / (whole + 1e-3), 0, 1))
-        self.strength[a, b] = strength = product(strength, valid)
-        return pointwise(lambda a, s, b: a - s * b, own, strength, left), valid
+        if a < self._fitted:
+            self.strength[a, b] = strength
+        pointwise(
+            lambda a, s, u, b: (s * u, a - s * u * b),
+            own,
+            strength,
+            valid,
+            left,
+            out=(strength, left),
+        )
+        return left, valid
 
 
-def _either(worse: Array, one: Array, other: Array) -> Array:
-    return np.where(worse < 0, one, other)
+def _left(moved: Array, first: Array, hole: Array, seen: Array, valid: Array) -> tuple[Array, ...]:
+    return moved - first, (hole < MOST_HOLE) & seen & valid
+
+
+def _either(worse: Array, *both: Array) -> tuple[Array, ...]:
+    return tuple(np.where(worse < 0, both[n], both[n + 2]) for n in (0, 1))
 
 
 def _powers(
-    total: Array, count: Array, valid: Array, least: Array, noise: Array
+    total: Array, count: Array, matched: Array, least: Array, noise: Array
 ) -> tuple[Array, Array]:
     """An explanation's `Explanations.power`, and the least of any so far, without the noise."""
     power = total / (count + 1e-6)
-    return power + 2 * noise, np.where(valid, np.minimum(least, power), least)
+    return power + 2 * noise, np.where(matched > 0.4, np.minimum(least, power), least)
 
 
 def _scales(roots: Array, count: Array, noise: Array, texture: Array) -> tuple[Array, Array]:
-    """The variance of what the best explanation leaves, and the cost of having no match."""
+    """The precision of what the best explanation leaves, and the cost of having no match."""
     variance, (usual, lowest, highest) = (roots / (count + 1e-6)) ** 2 + noise, UNMATCHED
-    return variance, np.clip(usual + np.log(texture / variance + 1e-9) / 2, lowest, highest)
+    return 1 / variance, np.clip(usual + np.log(texture / variance + 1e-9) / 2, lowest, highest)
 
 
-def _cost(residual: Array, valid: Array, variance: Array, unmatched: Array) -> Array:
-    cost = (FREEDOM + 1) / 2 * np.log(1 + residual**2 / (FREEDOM * variance))
+def _cost(residual: Array, valid: Array, precision: Array, unmatched: Array) -> Array:
+    cost = (FREEDOM + 1) / 2 * np.log(1 + residual**2 * precision * (1 / FREEDOM))
     return np.where(valid, np.minimum(cost, MOST_COST), unmatched)

@@ -26,7 +26,8 @@ NEWCOMER = 0.2  # what a value teaches of a layer's brightness, before the layer
 FEW_CONTESTS = 20.0  # values, which cannot tell which layer is nearer
 FEW_OPEN = 0.2  # share of a region, below which the whole scene tells what shows through
 # The nearer layer's blurred share from which it veils a value, and from which it moves it.
-RIM, RIM_WIDTH, FRINGE = 0.2, 1.5, 0.25
+RIM, FRINGE = 0.2, 0.25
+RIM_WIDTH = 0.6  # cells of two pixels: with their own width and the way back, 1.5 pixels
 
 
 class Ownership(NamedTuple):
@@ -35,9 +36,15 @@ class Ownership(NamedTuple):
     shares: Array  # the probability that the layer owns the value
     sure: Array  # the least of that and what the motions alone give, plus the layer's own rim
     open: Array  # how far the value is neither hidden later nor veiled by a nearer layer
-    costs: Array  # the mean cost around the value
     nearer: Array  # (layer, layer): the odds that the one hides the other
     through: dict[tuple[int, int], Array]  # the probability that ``b`` shows, if ``a`` owns
+
+    def bare(self, with_views: bool = False) -> "Ownership":
+        """With only the shares, from which the next pass starts; or also what shows each layer."""
+        none = np.zeros(0)
+        return (
+            self._replace(sure=none) if with_views else Ownership(self.shares, none, none, none, {})
+        )
 
     def shown(self, owner: int) -> dict[int, Array]:
         """How far each other layer is seen through an ``owner``. Even odds do not make it so."""
@@ -49,13 +56,19 @@ class Ownership(NamedTuple):
 
     def shown_by(self, layer: int) -> Array:
         """How far a value can show the ``layer``'s motion: it is `seen`, and stays in view."""
-        own = self.shares[layer]
-        return np.asarray(self.seen(layer) - own * (1 - self.open[layer])).clip(0)
+        planes = self.seen(layer), self.shares[layer], self.open[layer]
+        return pointwise(lambda a, own, b: np.maximum(a - own * (1 - b), 0), *planes, out=planes[0])
 
     def seen(self, layer: int) -> Array:
         """How far a ``layer`` owns the value, or is seen through its owner."""
-        others = (share * self.shown(a).get(layer, 0) for a, share in enumerate(self.shares))
-        return np.minimum(sum(others, self.shares[layer]), 1)
+        others = [(self.shares[a], share) for (a, b), share in self.through.items() if b == layer]
+        return pointwise(_seen, self.shares[layer], *(own for pair in others for own in pair))
+
+
+def _seen(own: Array, *others: Array) -> Array:
+    return np.minimum(
+        own + sum(a * b**2 for a, b in zip(others[::2], others[1::2], strict=True)), 1
+    )
 
 
 def ownership(
@@ -75,18 +88,20 @@ def ownership(
             *planes,
             out=(cost[:layers], is_open := veiled),
         )
+        del planes, hidden
     for n, own in enumerate(cost):
         pointwise(lambda a, b: a + b, looks.around(own), LATER_LAYER * n * (n < layers), out=own)
     cost[layers - 1] += NO_GROUND * (not has_ground)
     if before is None:
         return Ownership(
-            shares := _normalised(product(-NEAR_VALUES, cost)), shares, is_open, cost, nearer, {}
+            shares := _normalised(product(-NEAR_VALUES, cost)), shares, is_open, nearer, {}
         )
     common = looks.pooling.pooled(before, 2 * WIDE)
     odds = looks.pooling.spread(
         COMMON_VALUES * (not is_fresh) * np.log(common / common.sum(axis=0) + RAREST)
     )
     pointwise(lambda odds, cost: odds - NEAR_VALUES * cost, odds, cost, out=odds)
+    del cost
     # Brightness that taught itself would sort the values by shade alone, and so would values that a
     # layer only happens to hold. Its shades are those of the texture that moves with it.
     by_motion = _normalised(odds)
@@ -97,6 +112,7 @@ def ownership(
         )
     surprise = looks.surprise(lessons)
     shares = pointwise(lambda odds, a: odds - SHADE_VALUES * a, odds, surprise, out=odds)
+    del lessons, surprise
     # A further track has no brightness of its own, so only its motion speaks for it.
     shares[layers:] = by_motion[layers:]
     shares[:layers] = product(_normalised(shares[:layers]), by_motion[:layers].sum(axis=0))
@@ -109,7 +125,7 @@ def ownership(
             parts = sure[b], shares[a], front, near
             pointwise(lambda s, a, b, c: s + a * b * np.minimum(c / FRINGE, 1), *parts, out=sure[b])
     through = _showing_through(found, product(shares[:layers], is_open))
-    return Ownership(shares, sure, is_open, cost, nearer, through)
+    return Ownership(shares, sure, is_open, nearer, through)
 
 
 def _in_front(odds: float) -> float:
@@ -124,12 +140,9 @@ def _showing_through(found: Explanations, owned: Array) -> dict[tuple[int, int],
         odds = {}
         for n, members in enumerate(found.members):
             if len(members) == 2 and a in members:
-                told = product(weight, found.valid[a] & found.valid[n])
-                gain = pooling.pooled(
-                    pointwise(lambda w, a, b: w * (a - b), told, found.cost[a], found.cost[n]),
-                    REGION,
-                )
-                count = pooling.pooled(told, REGION)
+                planes = weight, found.valid[a], found.valid[n], found.cost[a], found.cost[n]
+                told = pointwise(lambda w, u, v, a, b: ((w := w * u * v) * (a - b), w), *planes)
+                gain, count = pooling.pooled(told, REGION)
                 usual = (gain.sum(axis=(1, 2)) / (count.sum(axis=(1, 2)) + 1))[:, None, None]
                 odds[a, sum(members) - a] = (gain + FEW_OPEN * usual) / (count + FEW_OPEN)
         if odds:
@@ -153,10 +166,13 @@ def _hiding(found: Explanations, shares: Array) -> tuple[Array, Array, Array]:
     """For each layer, where its values are hidden later and where veiled; and `Ownership.nearer`.
 
     Two values that land on one place contest it, and the one that matches it better is in front.
+    Contests are held on the cells of `Looks.halving`.
     """
-    count = len(shares)
+    count, halving, scene = len(shares), found.looks.halving, found.looks.scene
+    shares = halving.means(shares)
+    motions = [halving.means(scene.crop(own.match.motions)) for own in found.tracks[:count]]
     contests = {
-        (a, b): _contest(found, shares, claims, a, b)
+        (a, b): _contest(found, shares, claims, motions[a] - motions[b], a, b)
         for b in range(count)
         for claims in [_claims(found, shares[b], b)]
         for a in range(count)
@@ -164,7 +180,7 @@ def _hiding(found: Explanations, shares: Array) -> tuple[Array, Array, Array]:
     }
     won = np.full((count, count), FEW_CONTESTS)
     for (a, b), (claim, wins, _) in contests.items():
-        won[b, a] += summed(lambda a, b, c: a * b * c, claim, wins, shares[a]).sum()
+        won[b, a] += 4 * summed(lambda a, b, c: a * b * c, claim, wins, shares[a]).sum()
     nearer, (hidden, veiled) = (won / won.T) ** 2, np.zeros((2, *shares.shape), np.float32)
     for (a, b), (claim, wins, beside) in contests.items():
         odds = float(nearer[b, a])
@@ -179,29 +195,31 @@ def _hiding(found: Explanations, shares: Array) -> tuple[Array, Array, Array]:
                 *(veiled[a], blurred(beside, RIM_WIDTH), _in_front(odds)),
                 out=veiled[a],
             )
-    return hidden, veiled, nearer
+    return halving.spread(hidden), halving.spread(veiled), nearer
 
 
 def _claims(found: Explanations, share: Array, layer: int) -> Array:
-    """``(pairs, 2, k, H, W)``: a layer's matched ``share``, and the log of its power."""
-    scene = found.looks.scene
-    out = scene.blank((scene.timeline.count, 2, scene.own.stop), np.float32)
-    planes = map(scene.timeline.by_pair, (share, found.valid[layer], found.power[layer]))
-    pointwise(
-        lambda a, b, power: (a * b, np.log(power)), *planes, out=scene.crop(out).swapaxes(0, 1)
-    )
+    """``(pairs, 2, k, ...)``, with a margin: a layer's matched ``share``, and its power's log."""
+    scene, (rows, columns) = found.looks.scene, share.shape[1:]
+    grid = (-(-size // 2) for size in scene.grid)
+    out = np.zeros((scene.timeline.count, 2, scene.own.stop, *grid), np.float32)
+    planes = map(scene.timeline.by_pair, (share, found.matched[layer], found.power[layer]))
+    inside = out[..., :rows, :columns].swapaxes(0, 1)
+    pointwise(lambda a, b, power: (a * b, np.log(power)), *planes, out=inside)
     return out
 
 
-def _contest(found: Explanations, shares: Array, claims: Array, a: int, b: int) -> Sequence[Array]:
+def _contest(
+    found: Explanations, shares: Array, claims: Array, shifts: Array, a: int, b: int
+) -> Sequence[Array]:
     """At ``a``'s values: ``b``'s claim on their landings, its chance, and its share nearby."""
-    scene, out = found.looks.scene, np.empty((3, *shares.shape[1:]), np.float32)
-    for pair, c in enumerate(scene.timeline.channels(scene.channels)):
-        motions = (scene.crop(found.tracks[n].motions[pair]) for n in (a, b))
-        shift = pointwise(lambda a, b: a - b, *motions)
-        there = np.split(landed(claims[pair].reshape(-1, *scene.grid), shift, scene.window), 2)
-        pointwise(_outcome, *there, *shift, found.power[a][c], shares[b][c], out=out[:, c])
-    return [*out]
+    by_pair, cells = found.looks.scene.timeline.by_pair, shares.shape[2:]
+    there = np.empty((*claims.shape[:3], *cells), np.float32)
+    for own, shift, out in zip(claims, shifts / 2, there, strict=True):
+        landed(own.reshape(-1, *own.shape[2:]), shift, cells, out.reshape(-1, *cells))
+    planes = *there.swapaxes(0, 1), *shifts.swapaxes(0, 1)[:, :, None]
+    outcome = pointwise(_outcome, *planes, by_pair(found.power[a]), by_pair(shares[b]))
+    return [*outcome.reshape(3, *shares.shape[1:])]
 
 
 def _outcome(*operands: Array) -> tuple[Array, Array, Array]:

@@ -1,5 +1,7 @@
 """Wide local means, taken on cells of a few pixels."""
 
+from functools import cached_property
+
 import numpy as np
 
 from fastchill.kernels.formulas import pointwise, product
@@ -13,18 +15,26 @@ SIDE = 4  # pixels
 class Pooling:
     """For stacks ``(..., h, w)`` on a ``window``. All is in single precision."""
 
-    def __init__(self, window: tuple[int, int]) -> None:
-        nodes = [np.arange(0, size, SIDE) + (SIDE - 1) / 2 for size in window]
-        self._between = interpolation(nodes, window, order=2)
-        self._sums, self.cells = box_sums(window, SIDE), [*map(len, nodes)]
+    def __init__(self, window: tuple[int, int], side: int = SIDE) -> None:
+        nodes = [np.arange(0, size, side) + (side - 1) / 2 for size in window]
+        self._between, self._side = interpolation(nodes, window, order=2), side
+        self._sums, self.cells = box_sums(window, side), [*map(len, nodes)]
 
     def sums(self, values: Array) -> Array:
         """Of ``values`` in each cell."""
         return self._sums(values, dtype=np.float32)
 
+    def means(self, values: Array) -> Array:
+        """Of ``values`` in each cell."""
+        return product(self.sums(values), self._inverse_counts)
+
+    @cached_property
+    def _inverse_counts(self) -> Array:
+        return 1 / self.sums(np.ones(self._sums.source, np.float32))
+
     def pooled(self, values: Array, width: float) -> Array:
         """On the cells: ``values`` under a Gaussian of that ``width``, with zeros outside."""
-        return blurred(self.sums(values), width / SIDE) / SIDE**2
+        return blurred(self.sums(values), width / self._side) / self._side**2
 
     def spread(self, values: Array) -> Array:
         """From the cells to the pixels."""

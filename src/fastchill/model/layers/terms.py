@@ -8,11 +8,12 @@ import numpy as np
 
 from fastchill.kernels.formulas import pointwise, summed
 from fastchill.model.knots import Knots
-from fastchill.model.layers.explanations import AROUND, Explanations
+from fastchill.model.layers.explanations import AROUND, Explanations, Track
 from fastchill.model.layers.ownership import Ownership
 from fastchill.model.layers.veil import Veil
 from fastchill.model.priors.motion import MotionPrior
 from fastchill.model.reduced.misfit import Misfit
+from fastchill.model.reduced.pattern import MOST_HOLE
 from fastchill.model.scene import Scene
 from fastchill.model.statistics import SMOOTH_AREA, blurred, within
 from fastchill.model.terms.base import Fit, Match, Trust, Weighing
@@ -78,35 +79,46 @@ class Owned(Weighing):
 class LayerMisfit(Misfit):
     """The ``whole`` misfit at the ``used`` values, less the ``veils`` times their strengths."""
 
-    def __init__(self, whole: Misfit, veils: Sequence[tuple[Array, Veil]], used: Array) -> None:
+    def __init__(
+        self, whole: Misfit, veils: Sequence[tuple[Array, Veil]], used: Array, track: Track
+    ) -> None:
         vars(self).update(vars(whole))
-        self._veils, self._used = veils, used
+        self._veils, self._used, self._known = veils, used, (track.match.motions, track.hole)
 
     def match(self, knots: Knots, departure: Array, light: Array) -> Match:
         match = super().match(knots, departure, light)
-        for strength, veil in self._veils:
-            values, slopes = veil.second.moved(match.motions)
-            own, first = (match.warped, *match.gradient), np.empty_like(match.first)
-            planes = match.first, *own, veil.first, values, *slopes, strength
-            pointwise(_unveiled, *planes, out=(first, *own, match.residual))
-            match = match._replace(first=first)
-        return match
+        return self.unveiled(match, [veil.second.moved(match.motions) for _, veil in self._veils])
+
+    def unveiled(self, match: Match, moved: Sequence[tuple[Array, Array]]) -> Match:
+        """From the whole misfit's ``match``, and each veil's values and slopes there."""
+        if not self._veils:
+            return match
+        planes = [match.first, match.warped, *match.gradient]
+        for (strength, veil), (values, slopes) in zip(self._veils, moved, strict=True):
+            planes += veil.first, values, *slopes, strength
+        out = np.empty((3 + len(match.slopes), *match.first.shape), np.float32)
+        out[5:] = match.slopes[2:]
+        pointwise(_unveiled, *planes, out=out[:5])
+        return Match(match.motions, out[3:], out[0], out[1], out[2], match)
 
     def landings(self, motions: Array) -> tuple[Array, Array]:
-        both, hole = super().landings(motions)
-        return both & self._used, hole
+        hole = self._known[1] if motions is self._known[0] else self.pattern.hole(motions)
+        return pointwise(lambda a, b: a & (b < MOST_HOLE), self._used, hole, dtype=bool), hole
 
 
 def _unveiled(*operands: Array) -> tuple[Array, ...]:
-    """Both images and the slopes, less the veil's times its strength; and the residual."""
-    first, warped, x, y = (operands[n] - operands[-1] * operands[n + 4] for n in range(4))
-    return first, warped, x, y, warped - first
+    """The residual; and both images and the slopes, less each veil's times its strength."""
+    own = operands[:4]
+    for at in range(4, len(operands), 5):
+        own = tuple(own[n] - operands[at + 4] * operands[at + n] for n in range(4))
+    first, warped, x, y = own
+    return warped - first, warped, first, x, y
 
 
 def view_of(
     layer: int, whole: Misfit, found: Explanations, owners: Ownership
-) -> tuple[LayerMisfit, Owned]:
-    """What one ``layer`` is fitted to, and with what weights."""
+) -> tuple[LayerMisfit, Match, Owned]:
+    """What one ``layer`` is fitted to, how it matches now, and with what weights."""
     sure, through = owners.sure, {b: p for (a, b), p in owners.through.items() if a == layer}
     mixed = {
         b: pointwise(
@@ -125,7 +137,10 @@ def view_of(
     share[summed(lambda a: a > 0.5, share) <= 4 * SMOOTH_AREA] = 0.0
     inside = blurred(total, AROUND), *within(total.shape[1:], AROUND)
     weight = pointwise(lambda share, near, y, x: share * near / (y * x), share, *inside)
-    return LayerMisfit(whole, veils, share > LEAST_SHARE), Owned(weight, is_on=True)
+    track, used = found.tracks[layer], (share > LEAST_SHARE) & found.looks.scene.seen_first
+    misfit = LayerMisfit(whole, veils, used, track)
+    match = misfit.unveiled(track.match, [found.veiled.pop((layer, b)) for b in mixed])
+    return misfit, match, Owned(weight, is_on=True)
 
 
 def _bearing(

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastchill.kernels.formulas import pointwise
 from fastchill.kernels.landings import landed
 from fastchill.model.reduced.pattern import MOST_HOLE, Pattern
 from fastchill.model.scene import Scene
+from fastchill.model.terms.base import Match
 from fastchill.model.transfer import fill_gaps
 from fastchill.support.types import Array
 
@@ -25,25 +25,23 @@ class Veil(NamedTuple):
     seen: Array
     second: Pattern
 
-    def left_by(self, motions: Array) -> tuple[Array, Array]:
-        """Its residual under another layer's ``motions``, and where it has one."""
-        values = self.second.values(motions)
-        pointwise(lambda a, b: a - b, values, self.first, out=values)
-        return values, self.seen & (self.second.hole(motions) < MOST_HOLE)
-
 
 class Veils:
-    """Makes the `Veil` of any layer of a sequence, whose ``later`` frames are given."""
+    """Makes the `Veil` of any layer of a sequence."""
 
-    def __init__(self, scene: Scene, later: Pattern) -> None:
+    def __init__(self, scene: Scene) -> None:
         earlier = fill_gaps(scene.embed(scene.first), scene.embed(scene.seen_first), float)
-        self._scene, self._patterns = scene, (later, Pattern(scene, earlier, scene.seen_first))
+        self._scene, self._earlier = scene, Pattern(scene, earlier, scene.seen_first)
 
-    def of(self, motions: Array) -> Veil:
-        """For the layer with those ``motions``."""
-        scene, timeline = self._scene, self._scene.timeline
-        ways = zip(self._patterns, (motions, reversed_motions(motions)), strict=True)
-        moved = [(p.values(m), p.hole(m) < MOST_HOLE) for p, m in ways]
+    def of(self, match: Match, hole: Array) -> Veil:
+        """For the layer with that ``match`` of its own, which lands on so much of a ``hole``."""
+        scene, timeline, reverse = (
+            self._scene,
+            self._scene.timeline,
+            reversed_motions(match.motions),
+        )
+        ways = (match.warped, hole), (self._earlier.values(reverse), self._earlier.hole(reverse))
+        moved = [(values, own < MOST_HOLE) for values, own in ways]
         ahead, back = ([*map(timeline.by_pair, way)] for way in moved)
         frames, seen = (
             np.zeros((2, *ahead[0].shape), np.float32),
@@ -56,9 +54,7 @@ class Veils:
                 if len(both) == 2 and np.ptp(np.log(timeline.lengths[both])) < EVEN:
                     frames[:, pair], seen[:, pair] = way[0][both], way[1][both]
         (first, second), seen = (a.reshape(2, *scene.first.shape) for a in (frames, seen))
-        return Veil(
-            first, seen[0], Pattern(scene, _continued(second, scene.grid).astype(float), seen[1])
-        )
+        return Veil(first, seen[0], Pattern(scene, _continued(second, scene.grid), seen[1]))
 
 
 def reversed_motions(motions: Array) -> Array:
@@ -68,7 +64,9 @@ def reversed_motions(motions: Array) -> Array:
 
 def _continued(images: Array, grid: tuple[int, int]) -> Array:
     """On the ``grid``, with each edge's values carried into its half of the margin."""
-    for axis, whole in enumerate(grid, 1):
-        size, at = images.shape[axis], np.arange(whole)
-        images = images.take(np.where(2 * at < whole + size, np.minimum(at, size - 1), 0), axis)
-    return images
+    (rows, columns), out = images.shape[1:], np.empty((len(images), *grid))
+    below, beyond = (grid[0] + rows + 1) // 2, (grid[1] + columns + 1) // 2
+    out[:, :rows, :columns] = images
+    out[:, :rows, columns:beyond], out[:, :rows, beyond:] = images[..., -1:], images[..., :1]
+    out[:, rows:below], out[:, below:] = out[:, rows - 1 : rows], out[:, :1]
+    return out

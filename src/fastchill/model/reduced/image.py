@@ -55,6 +55,8 @@ def fitted_prior(image: Array, given: Array, contrast: float) -> Array:
     periodogram, differences do not leak at gaps and edges. A few sharp clouds can drown the noise,
     which is therefore also looked for in the calmest places.
     """
+    if not np.isnan(given).any():
+        return given
     sums, beside = _segment_sums(image)
     found = _fitted(sums, given, contrast)
     calm = np.argsort(beside)[: int(CALM * np.isfinite(beside).sum())]

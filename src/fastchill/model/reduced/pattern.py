@@ -21,10 +21,13 @@ class Pattern:
 
     def __init__(self, scene: Scene, image: Array, seen: Array) -> None:
         self._timeline, self._window = scene.timeline, scene.window
-        self._channels, unseen = scene.timeline.channels(scene.channels), ~scene.embed(seen)
+        self._channels, by_pair = scene.timeline.channels(scene.channels), scene.timeline.by_pair
+        # Bands mostly have the same gaps, which then need to be moved only once.
+        is_shared = (by_pair(seen)[:, 1:] == by_pair(seen)[:, :1]).all()
+        unseen = ~scene.embed(by_pair(seen)[:, 0] if is_shared else seen)
         beside = unseen | np.roll(unseen, 1, 1) | np.roll(unseen, -1, 1)
         beside |= np.roll(beside, 1, 2) | np.roll(beside, -1, 2)
-        self._holes = pointwise(lambda a, b: np.maximum(a, BESIDE_GAP * b), unseen, beside)
+        self._holes = by_pair(pointwise(lambda a, b: np.maximum(a, BESIDE_GAP * b), unseen, beside))
         haloed = np.empty((scene.channels, scene.grid[0] + 3, scene.grid[1] + 3))
         prefilter.prefilter(image, haloed)
         self._coefficients = single(haloed[:, 1:-2, 1:-2])
@@ -52,6 +55,7 @@ class Pattern:
     def hole(self, motions: Array) -> Array:
         """How far each value lands on something not seen, from 0 to 1."""
         hole = self._planes(motions)
-        for motion, channels in zip(single(motions), self._channels, strict=False):
-            landed(self._holes[channels], motion, self._window, hole[channels])
+        for motion, holes, c in zip(single(motions), self._holes, self._channels, strict=False):
+            landed(holes, motion, self._window, (own := hole[c])[: len(holes)])
+            own[len(holes) :] = own[0]
         return hole

@@ -127,8 +127,9 @@ class _Ground:
         self._splines = Splines(scene.own.stop, scene.window, scene.grid)
 
     def left_by(self, pattern: Array) -> Array:
-        moved = np.array([self._splines.warp(pattern, motion)[0] for motion in self._motions])
-        return moved - self._scene.crop(pattern)
+        moved = self._splines.each(pattern, self._motions)
+        moved -= self._scene.crop(pattern)
+        return moved
 
     def _add_transpose(self, residuals: Array, out: Array) -> Array:
         for motion, pull in zip(

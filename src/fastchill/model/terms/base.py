@@ -34,6 +34,7 @@ class Match(NamedTuple):
     residual: Array  # ``warped`` less ``first``
     warped: Array
     first: Array  # in the light of ``second``
+    veiled: "Match | None" = None  # the same, before what shines through was taken out
 
     @property
     def gradient(self) -> Array:
