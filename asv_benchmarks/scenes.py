@@ -26,12 +26,16 @@ def scene(size, channels=3, model=PERIODIC):
     return simulate(model, (channels, size, size), missing=0.25, seed=0)
 
 
-def goes_files():
-    """The GOES pair of the reference data. Without it, asv skips the benchmark."""
+def reference_files(pattern):
+    """Those of the reference data. Without any, asv skips the benchmark."""
     folder = Path(os.environ.get("FASTCHILL_DATA", Path(__file__).parents[2] / "shared"))
-    if not (paths := sorted(folder.glob("files/goes16/*.nc"))):
-        raise NotImplementedError(f"no GOES pair in {folder}; set FASTCHILL_DATA")
+    if not (paths := sorted(folder.glob(pattern))):
+        raise NotImplementedError(f"no {pattern} in {folder}; set FASTCHILL_DATA")
     return paths
+
+
+def goes_files():
+    return reference_files("files/goes16/*.nc")
 
 
 def goes_crop(size, top=300, left=600):

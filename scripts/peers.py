@@ -16,6 +16,7 @@ from unittest.mock import patch
 import jax
 import numpy as np
 import real_scenes
+import recommended
 from jax_energy import jax_energy
 from scipy import ndimage
 from turns import in_turns
@@ -226,8 +227,9 @@ def optical_flow():
         print(f"{name}: {seconds:.3f} s, {seconds / times[0]:.2f} of ours; error {error:.3f} px")
 
 
+ON_REAL_DATA = (*recommended.SECTIONS, *real_scenes.SECTIONS)
 SECTIONS = (
-    *real_scenes.SECTIONS,
+    *ON_REAL_DATA,
     gradient,
     whole_run,
     checkpoint,
@@ -241,7 +243,7 @@ if __name__ == "__main__":
     print(f"Scene: {PATH.name if PATH.is_file() else 'simulated'}")
     for section in SECTIONS:
         if section.__name__ in sys.argv[2:] or not sys.argv[2:]:
-            if section not in real_scenes.SECTIONS:
+            if section not in ON_REAL_DATA:
                 section()
             elif (PATH.parent.parent / "files").is_dir():
                 section(PATH.parent.parent)

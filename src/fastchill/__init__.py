@@ -1,6 +1,5 @@
 """Dense motion between two images with gaps, with an error bar per pixel."""
 
-import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -19,13 +18,6 @@ if TYPE_CHECKING:
     from fastchill.results.checkpoint_view import Checkpoint
     from fastchill.results.result import Result, load
     from fastchill.settings import paper_settings
-
-# Waking an OpenMP thread costs more than a short kernel, and endless spinning starves other runs.
-# So they spin for about a millisecond, and then sleep. The library reads this when it is loaded.
-if "OMP_WAIT_POLICY" not in os.environ:
-    os.environ["OMP_WAIT_POLICY"] = "PASSIVE"
-    os.environ.setdefault("GOMP_SPINCOUNT", "100000")
-    os.environ.setdefault("KMP_BLOCKTIME", "1")
 
 __version__ = "0.1.0"
 __all__ = [

@@ -9,6 +9,7 @@ from fastchill.errors import FastchillWarning, InputError
 from fastchill.estimation import estimate
 from fastchill.model.observations import varies
 from fastchill.results.result import Result
+from fastchill.settings import MOST_CHAINS
 from fastchill.support.checks import whole_number
 from fastchill.support.types import Array, Record, Source
 
@@ -57,7 +58,7 @@ def pysteps_ensemble(images: Source, members: int = 24, **options: Any) -> Array
 
     They carry the error of the pattern's motion, which is what extrapolation needs, not the wind's.
     """
-    count = whole_number("members", members, 2)
+    count = whole_number("members", members, 2, MOST_CHAINS)
     result, steps = _latest(
         images, {"method": "laplace", **options, "chains": count, "draws": 1, "thin": 1}
     )

@@ -18,7 +18,8 @@ STARTS = ("limit", "map")
 COARSE_TO_FINE = ("pyramid", "coiflet")
 SOLVERS = ("auto", "reduced", "full")
 MEDIA = ("auto", "air", "water", "ice")
-DEFAULT_CHAINS = 32
+DEFAULT_CHAINS, MOST_CHAINS = 32, 100_000
+MOST_GRADIENTS = 10**8  # of all chains, which take hours on even a small scene
 MOST_LAYERS, GROUND = 3, -1  # and the index that stands for the layer that does not move
 
 
@@ -41,7 +42,8 @@ def _layers(name: str, value: object) -> int | str:
 
 
 _CHECKS: dict[str, Callable[[str, object], object]] = {
-    **dict.fromkeys(("chains", "draws", "leapfrog_steps"), partial(whole_number, least=1)),
+    **dict.fromkeys(("draws", "leapfrog_steps"), partial(whole_number, least=1)),
+    "chains": partial(whole_number, least=1, most=MOST_CHAINS),
     **dict.fromkeys(("seed", "warmup", "map_evaluations", "thin"), partial(whole_number, least=0)),
     "temperature": partial(real_number, low=0.0, high=1.0, above=True),
     "step": partial(real_number, low=0.0, above=True),
@@ -101,6 +103,12 @@ class Settings:
         settings = cls(method=method, **given)
         if method in SAMPLING_METHODS and settings.chains * settings.draws < 2:
             raise InputError("One draw has no spread; raise chains or draws.")
+        steps = settings.chains * (settings.draws + settings.warmup) * settings.leapfrog_steps
+        if method in SAMPLING_METHODS and steps > MOST_GRADIENTS:
+            raise InputError(
+                f"chains x (draws + warmup) x leapfrog_steps can be at most {MOST_GRADIENTS:,}; "
+                f"got {steps:,}. Ask for fewer: 32 chains of 2 draws give errors to 5 %."
+            )
         if method in ("mala", "random-walk") and settings.leapfrog_steps != 1:
             raise InputError(f"{method} takes one step per draw; use hmc with leapfrog_steps.")
         if method == "local-laplace" and settings.solver == "reduced":

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from files import on_projection
-from scenes import MODEL, endpoint_error, shifted
+from scenes import MODEL, endpoint_error, shifted, stored
 from series import FLAGS, OPTIONS, fields, one_file_per_time, series
 
 import fastchill as fc
@@ -30,7 +30,7 @@ def test_every_pair_on_every_level_equals_its_own_run(tmp_path, cli):
     assert batch.eastward_wind.dims == ("time", "level", "latitude", "longitude")
     np.testing.assert_allclose(batch.dx.median(["latitude", "longitude"]), [[1, 2]] * 4, atol=0.03)
     alone = fc.estimate(*fc.read(source, select={"level": 500}, time=(2, 3)), **OPTIONS)
-    xr.testing.assert_equal(fc.load(out, time=2, level=1).to_xarray(), alone.to_xarray())
+    xr.testing.assert_equal(fc.load(out, time=2, level=1).to_xarray(), stored(alone).to_xarray())
     assert fc.load(out, time=2, level=1).model == alone.model
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.nc", "out.nc"]
     assert "--time" in cli("plot", out)[1]

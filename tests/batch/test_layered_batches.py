@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scenes import stored
 from series import cloud_series
 
 import fastchill as fc
@@ -20,7 +21,7 @@ def test_pairs_with_and_without_layers_share_a_file(tmp_path):
         for time, count in ((0, 1), (3, 2)):
             alone = fc.estimate(frames[time], frames[time + 1], method="map")
             xr.testing.assert_equal(
-                fc.load(tmp_path / "out.nc", time).to_xarray(), alone.to_xarray()
+                fc.load(tmp_path / "out.nc", time).to_xarray(), stored(alone).to_xarray()
             )
             assert len(alone.layers) == count
         one = xr.load_dataset(tmp_path / "out.nc").isel(time=0)

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from files import START
+from scenes import stored
 from series import FLAGS, finished, forecast, one_file_per_time, series, thermal
 
 import fastchill as fc
@@ -185,7 +186,7 @@ def test_undated_frames_are_known_by_their_files(tmp_path, out):
     assert computed(outcomes) == [2, 3]
     first = fc.load(out, time=0) if out.endswith(".nc") else fc.load(f"{out}scan0.nc")
     alone = fc.estimate(*fc.read(*paths[:2]), **FAST)
-    np.testing.assert_array_equal(first.displacement, alone.displacement)
+    np.testing.assert_array_equal(first.displacement, stored(alone).displacement)
 
 
 @pytest.mark.slow
@@ -401,7 +402,9 @@ def test_a_folder_has_an_ordinary_result_for_each_pair(tmp_path):
     names = [f"20240301T1{n}0000Z_{level}hPa.nc" for n in (2, 3) for level in (300, 500)]
     assert sorted(path.name for path in tmp_path.glob("a/b/*.nc")) == names
     alone = fc.estimate(*fc.read(series(3), select={"level": 500}, time=(1, 2)), **FAST)
-    xr.testing.assert_equal(fc.load(tmp_path / "a/b" / names[3]).to_xarray(), alone.to_xarray())
+    xr.testing.assert_equal(
+        fc.load(tmp_path / "a/b" / names[3]).to_xarray(), stored(alone).to_xarray()
+    )
     assert [path.name for path in tmp_path.glob("a/b/.fastchill/*")] == ["index.json"]
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scenes import PERIODIC, assert_identical, short_chains, small
+from scenes import PERIODIC, assert_identical, short_chains, small, stored
 from series import series
 
 import fastchill as fc
@@ -62,7 +62,7 @@ def test_a_killed_run_resumes_to_the_same_bits(start, tmp_path):
         assert process.wait() == -signal.SIGKILL
         path = tmp_path / f"run{kill}.h5"
         resumed = fc.estimate(small().first, small().second, chains=3, draws=60, checkpoint=path)
-        assert_identical(resumed, expected)
+        assert_identical(stored(resumed), expected)
 
 
 @pytest.mark.slow
@@ -80,7 +80,7 @@ def test_a_killed_reduced_run_with_further_frames_resumes(start, tmp_path):
         process.kill()
         process.wait()
         resumed = fc.estimate(frames[1], frames[2], draws=60, checkpoint=path, **options)
-        assert_identical(resumed, fc.load(tmp_path / "whole.nc"))
+        assert_identical(stored(resumed), fc.load(tmp_path / "whole.nc"))
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from files import SHAPE, WIND, dataset, on_latitude_longitude, on_projection
-from scenes import QUICK, assert_identical, shifted
+from scenes import QUICK, ROUNDING, assert_identical, shifted, stored
 
 import fastchill as fc
 from fastchill.evaluation.simulation import fbm
@@ -48,7 +48,7 @@ def test_a_known_wind_comes_back(grid, cli, tmp_path):
         assert out[name].ancillary_variables == f"{name}_standard_error"
     for name in set(source.coords) - {"time"}:
         np.testing.assert_array_equal(out[name], source[name])
-    xr.testing.assert_equal(fc.load(tmp_path / "out.nc").to_xarray(), out)
+    xr.testing.assert_allclose(fc.load(tmp_path / "out.nc").to_xarray(), out, ROUNDING, 1e-5)
 
 
 @pytest.mark.parametrize("grid", ["latitude-longitude", "lambert", "2-D coordinates"])
@@ -162,7 +162,7 @@ def test_xarray_objects_work_like_files(tmp_path):
         assert result.geometry.channels == (("q", "K"),)
     result.save(tmp_path / "out.nc")
     loaded = fc.load(tmp_path / "out.nc")
-    assert_identical(loaded, result)
+    assert_identical(loaded, stored(result))
     assert loaded.settings == result.settings and loaded.geometry.times == result.geometry.times
 
 

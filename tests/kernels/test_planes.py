@@ -79,6 +79,8 @@ def test_sums_over_cells_of_any_side_match_numpy(counts):
     for axis, size in enumerate(knots.window, 2):
         expected = np.add.reduceat(expected, np.arange(0, size, knots.side), axis)
     np.testing.assert_allclose(knots.sums(weight, np.array(planes), [(0, 1), (1, -1)]), expected)
+    together = knots.sums(weight, np.array(planes), [(0, 1), (1, -1)], groups=1)
+    np.testing.assert_allclose(together[:, 0], expected.sum(axis=1))
 
 
 @pytest.mark.parametrize("roughness", [0.0, 0.1, 30.0])
@@ -91,6 +93,26 @@ def test_values_at_landings_match_scipy(roughness):
     np.testing.assert_allclose(landings.landed(values, motion, (18, 43)), expected, atol=1e-6)
     motion[0, ::2], motion[1, :, ::3] = np.nan, -3e38
     assert np.all(abs(landings.landed(values, motion, (18, 43)) - 0.5) <= 0.5)
+
+
+@pytest.mark.parametrize("roughness", [0.0, 0.3, 30.0])
+@pytest.mark.parametrize(("window", "grid"), [((18, 43), (20, 45)), ((5, 7), (8, 8))])
+def test_single_splines_and_their_slopes_match_scipy(roughness, window, grid):
+    random = np.random.default_rng(0)
+    planes = random.random((2, *grid), np.float32)
+    motion = np.float32(random.normal([[[-6.9]], [[2.1]]], roughness, (2, *window)))
+
+    def spline(shift=(0, 0)):
+        points = np.indices(window) + motion[::-1] + np.reshape(shift, (2, 1, 1))
+        options = {"mode": "grid-wrap", "prefilter": False}
+        return np.array([ndimage.map_coordinates(c, points, float, **options) for c in planes])
+
+    values, slopes = np.empty((2, *window), np.float32), np.zeros((2, 3, *window), np.float32)
+    landings.interpolate(planes, motion, 3, values, slopes, 1, 2.0)
+    np.testing.assert_allclose(values, spline(), atol=1e-6)
+    for own, step in zip(slopes, 1e-4 * np.eye(2)[::-1], strict=True):
+        np.testing.assert_allclose(own[1:], (spline(step) - spline(-step)) / 1e-4, atol=1e-5)
+    assert not slopes[:, 0].any()
 
 
 @pytest.mark.parametrize("grid", [(8, 8), (9, 13), (20, 50), (64, 61)])

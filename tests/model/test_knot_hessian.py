@@ -85,6 +85,11 @@ class System:
         priors = [MotionPrior(0.3, 1.0, 4.0, change), MotionPrior(0.1, 1.5, 1.0, change)]
         sums = Sums(knots.sums(self.weight, self.slopes, PAIRS), held, spread)
         self.hessian = KnotHessian(knots, priors[: layout.layers], timeline, sums)
+        short = knots.sums(self.weight, self.slopes, MOTION_PAIRS, layout.layers * pairs)
+        self.unlit = [
+            KnotHessian(knots, priors[: layout.layers], timeline, own)
+            for own in (sums := sums._replace(pairs=short), sums.with_light())
+        ]
 
         # One row for each value, and a column for each knot and each coefficient of the light.
         splines, light = (at(knots, *cell_centres(knots)) for at in (splines_at, light_at))
@@ -114,8 +119,9 @@ class System:
 def test_the_hessian_is_the_schur_complement(name, is_lit):
     system = System(LAYOUTS[name], is_lit)
     assert (system.knots.side == 1) == (name == "one-pixel cells")
-    found = dense(system.hessian, system.hessian.shape)
-    np.testing.assert_allclose(found, system.expected, atol=1e-8 * np.abs(found).max())
+    for hessian in (system.hessian, *(() if is_lit else system.unlit)):
+        found = dense(hessian, hessian.shape)
+        np.testing.assert_allclose(found, system.expected, atol=1e-8 * np.abs(found).max())
 
 
 @pytest.mark.parametrize("name", LAYOUTS)

@@ -5,9 +5,8 @@ from scipy import ndimage
 
 from fastchill.evaluation.simulation import advect, fbm
 from fastchill.model.knots import Knots
-from fastchill.model.layers.explanations import noise_between_edges
+from fastchill.model.layers.explanations import Track, noise_between_edges
 from fastchill.model.layers.pooling import Guided, Pooling
-from fastchill.model.layers.explanations import Track
 from fastchill.model.layers.terms import LayerMisfit
 from fastchill.model.layers.veil import Veils, reversed_motions
 from fastchill.model.reduced.misfit import Misfit

@@ -5,12 +5,15 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
+from scenes import ROUNDING, stored
 from series import cloud_series
 
 import fastchill as fc
+from fastchill.driver import region
 from fastchill.driver.job import Job
 from fastchill.evaluation.layer_board import misleading, visible_error
 from fastchill.evaluation.skies import LOW, SKIES, Deck, Sky, sky
+from fastchill.support import pool
 
 pytestmark = pytest.mark.slow
 OPTIONS = {"chains": 12, "thin": 1}
@@ -46,16 +49,31 @@ def test_each_region_has_its_own_layers(scene, result):
     assert np.abs(result.image[0] - scene.frames[2]).mean() < 0.3
 
 
-def test_cores_and_workers_change_nothing(scene, result, cli, tmp_path):
-    expected = result.to_xarray()
+def test_cores_and_processes_change_nothing(scene, result, monkeypatch):
+    expected, used = result.to_xarray(), []
     xr.testing.assert_equal(run(scene, threads=1).to_xarray(), expected)
-    pytest.importorskip("distributed")
+    monkeypatch.setattr(pool, "LEAST_VALUES", 0)
+    monkeypatch.setattr(region, "granted", lambda threads: threads)
+    send = pool.Worker.__call__
+    monkeypatch.setattr(pool.Worker, "__call__", lambda *a: used.append(1) or send(*a))
+    shared = run(scene, threads=2)
+    xr.testing.assert_equal(shared.to_xarray(), expected)
+    draws = (own.samples.displacement(3, 1) for own in (shared, result))
+    assert used and np.array_equal(*draws, equal_nan=True)
+
+
+@pytest.mark.parametrize("more", [(), ("--workers", 2)])
+def test_the_command_writes_what_is_found_in_memory(scene, result, cli, tmp_path, more):
+    if more:
+        pytest.importorskip("distributed")
     cloud_series(scene.frames[:3]).to_netcdf(tmp_path / "in.nc")
-    flags = "--time", 1, 2, "--before", 1, "--chains", 12, "--workers", 2
-    cli("run", tmp_path / "in.nc", *flags, "-o", tmp_path / "out.nc")
-    shared = fc.load(tmp_path / "out.nc").to_xarray()
-    for name in ("dx", "expected_error", "quality_flag", "layer_dy", "layer_presence"):
-        np.testing.assert_allclose(shared[name], expected[name], atol=1e-5, err_msg=name)
+    flags = "--time", 1, 2, "--before", 1, "--chains", 12, *more
+    status, printed = cli("run", tmp_path / "in.nc", *flags, "-o", tmp_path / "out.nc")
+    assert status == 0 and "Layer 1: seen at" in printed and len([*tmp_path.iterdir()]) == 2
+    shared, expected = fc.load(tmp_path / "out.nc").to_xarray(), result.to_xarray()
+    for name in ("dx", "expected_error", "layer_dy", "layer_presence"):
+        np.testing.assert_allclose(shared[name], expected[name], ROUNDING, 1e-3, err_msg=name)
+    np.testing.assert_array_equal(shared.quality_flag, expected.quality_flag)
 
 
 def test_samples_spread_about_the_result(result):
@@ -70,10 +88,10 @@ def test_a_run_that_was_stopped_between_regions_resumes_exactly(scene, result, t
     run(scene, chains=10, checkpoint=path)
     (tmp_path / "run.h5.regions" / "1.h5").unlink()
     assert not fc.Checkpoint(path).finished and "unfinished" in cli("inspect", path)[1]
-    resumed, stored = run(scene, checkpoint=path), fc.Checkpoint(path)
+    resumed, saved = run(scene, checkpoint=path), fc.Checkpoint(path)
     xr.testing.assert_equal(resumed.to_xarray(), result.to_xarray())
-    assert stored.finished and stored.draws_done == (2,) * 12 and stored.model == result.model
-    ours, theirs = (own.samples.displacement(3, 1) for own in (stored, result))
+    assert saved.finished and saved.draws_done == (2,) * 12 and saved.model == result.model
+    ours, theirs = (own.samples.displacement(3, 1) for own in (saved, result))
     assert np.median(np.abs(ours - theirs)) < 1e-3
     shutil.rmtree(tmp_path / "run.h5.regions")
     with pytest.raises(fc.InputError, match="different run: seed"):
@@ -101,7 +119,7 @@ def test_an_error_in_one_region_ends_the_others(scene, monkeypatch):
     whole, ended = Job.run, []
 
     def fails_or_goes_on(job, *arguments):
-        if job.halt and job.settings.seed == 0:
+        if job.threads == 1 and job.settings.seed == 0:
             raise MemoryError
         found = whole(job, *arguments)
         ended.append(job.settings.seed)
@@ -121,7 +139,7 @@ def test_a_region_that_shows_nothing_and_heights(scene, tmp_path):
     assert not np.any(result.quality_flag[:, 168:] == 0) and np.isfinite(result.covariance).all()
     assert np.nanmedian(result.layers[0].air_pressure[:, :168]) < 350
     result.save(tmp_path / "out.nc")
-    xr.testing.assert_allclose(fc.load(tmp_path / "out.nc").to_xarray(), result.to_xarray())
+    xr.testing.assert_allclose(fc.load(tmp_path / "out.nc").to_xarray(), stored(result).to_xarray())
 
 
 def test_a_file_that_the_memory_cannot_hold_is_done_in_tiles(cli, tmp_path, monkeypatch):

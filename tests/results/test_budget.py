@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from radiances import SOUNDING, cloud_over_deck
-from scenes import QUICK, shifted
+from scenes import QUICK, ROUNDING, shifted
 from scipy import ndimage
 from series import cloud_series
 
@@ -64,8 +64,9 @@ def test_files_tables_and_pictures_agree_with_the_result(split, cli, tmp_path):
     split.save(out := tmp_path / "out.nc")
     split.export(tmp_path / "direct.csv")
     assert cli("export", out, "-o", tmp_path / "stored.csv")[0] == 0
-    assert (tmp_path / "direct.csv").read_text() == (tmp_path / "stored.csv").read_text()
-    table, stored, again = pd.read_csv(tmp_path / "direct.csv"), xr.load_dataset(out), fc.load(out)
+    direct, later = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("direct", "stored"))
+    pd.testing.assert_frame_equal(later, direct, rtol=ROUNDING, atol=0)
+    table, stored, again = direct, xr.load_dataset(out), fc.load(out)
     kind = "" if split.calibrated_error is None else "calibrated_"
     for number, layer in enumerate(split.layers):
         rows = table[table.layer == number]
@@ -76,7 +77,7 @@ def test_files_tables_and_pictures_agree_with_the_result(split, cli, tmp_path):
         np.testing.assert_allclose(rows.vector_error, layer.wind_error[at], rtol=1e-5)
         np.testing.assert_allclose(rows[f"{kind}u_error"] ** 2, variance[at], rtol=1e-5)
         error = stored[f"layer_eastward_wind_{kind}standard_error"][number]
-        np.testing.assert_allclose(error**2, variance, rtol=1e-5)
+        np.testing.assert_allclose(error**2, variance, rtol=ROUNDING)
         for name, part in again.layers[number].error_budget.items():
             np.testing.assert_allclose(part.rms, layer.error_budget[name].rms, rtol=1e-5)
     drawn = split.plot().axes[1].images[0].get_array()

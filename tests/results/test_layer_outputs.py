@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import xarray as xr
 from matplotlib import colors
-from scenes import short_chains
+from scenes import short_chains, stored
 from series import cloud_series
 
 import fastchill as fc
-from fastchill.cli.run import summary
+from fastchill.cli.summary import summary
 from fastchill.evaluation.skies import SKIES, sky
 from fastchill.outputs.plot import LAYERS
 
@@ -52,11 +52,11 @@ def test_a_saved_result_has_its_layers(result, tmp_path):
     result.save(tmp_path / "out.nc")
     again = fc.load(tmp_path / "out.nc")
     assert np.array_equal(again.dominant_layer, result.dominant_layer)
-    for one, other in zip(again.layers, result.layers, strict=True):
+    for one, other in zip(again.layers, stored(result).layers, strict=True):
         for name in (*PLANES, "air_pressure", "calibrated_covariance"):
             np.testing.assert_allclose(getattr(one, name), getattr(other, name), 1e-6, err_msg=name)
-    stored = xr.load_dataset(tmp_path / "out.nc").layer_eastward_wind
-    assert stored.dims == ("motion_layer", "latitude", "longitude")
+    wind = xr.load_dataset(tmp_path / "out.nc").layer_eastward_wind
+    assert wind.dims == ("motion_layer", "latitude", "longitude")
 
 
 def test_an_export_has_each_layer_where_it_is_seen_and_every_pixel(result, tmp_path):
@@ -93,7 +93,10 @@ def test_the_picture_and_the_summary_tell_the_layers(result):
     assert drawn >= {colors.to_rgba(colour) for colour in LAYERS[:2]}
     assert [text.get_text()[:7] for text in figure.legends[0].texts] == ["layer 0", "layer 1"]
     assert (
-        sum(line.startswith("Layer") and "hPa" in line for line in summary(result).splitlines())
+        sum(
+            line.startswith("Layer") and "hPa" in line
+            for line in summary(result.to_xarray()).splitlines()
+        )
         == 2
     )
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from files import on_latitude_longitude, on_projection
-from scenes import QUICK, shifted
+from scenes import QUICK, ROUNDING, shifted
 from scipy import ndimage
 
 import fastchill as fc
@@ -43,8 +43,9 @@ def test_on_real_winds_the_error_holds_the_slip(real, tmp_path):
     assert pattern < 0.6 * true and 1 / 1.5 < stated / true < 1.5
     result.save(tmp_path / "out.nc")
     out = xr.load_dataset(tmp_path / "out.nc")
-    np.testing.assert_allclose(out.eastward_wind_standard_error**2, result.wind_covariance[0, 0])
-    np.testing.assert_allclose(fc.load(tmp_path / "out.nc").wind_error, result.wind_error)
+    variance = out.eastward_wind_standard_error**2
+    np.testing.assert_allclose(variance, result.wind_covariance[0, 0], ROUNDING)
+    np.testing.assert_allclose(fc.load(tmp_path / "out.nc").wind_error, result.wind_error, ROUNDING)
     assert 1e5 < out.slip_length.mean() < 5e5
     result.export(tmp_path / "out.csv")
     table = np.genfromtxt(tmp_path / "out.csv", delimiter=",", names=True)

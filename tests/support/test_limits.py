@@ -1,7 +1,12 @@
 """The cores and memory that a run may take."""
 
-import pytest
+import itertools
 
+import numpy as np
+import pytest
+import xarray as xr
+
+import fastchill as fc
 from fastchill.kernels import policy
 from fastchill.support import cgroups, limits
 
@@ -53,3 +58,32 @@ def test_an_enclosing_control_group_limits_cores_and_memory(layout, machine):
 def test_the_environment_limits_the_default_threads(name, value, threads, machine, monkeypatch):
     monkeypatch.setenv(name, value)
     assert policy.default_threads() == threads
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"chains": 10**9},
+        {"draws": 10**9},
+        {"warmup": 10**9},
+        {"leapfrog_steps": 10**9},
+        {"after": [np.eye(8)] * 10**6},
+        {"before": itertools.repeat(np.eye(8))},
+    ],
+)
+def test_absurd_requests_are_refused(options):
+    with pytest.raises(fc.InputError, match=r"at most .* fewer"):
+        fc.estimate(np.eye(8), np.eye(8)[::-1], **options)
+
+
+def test_a_million_times_are_refused(tmp_path):
+    images = xr.DataArray(np.broadcast_to(np.eye(8), (10**6, 8, 8)), dims=("time", "y", "x"))
+    for call in (fc.estimate, lambda own: fc.run_batch(own, tmp_path / "out.nc")):
+        with pytest.raises(fc.InputError, match="1,000,000 times"):
+            call(images)
+
+
+def test_regions_take_only_the_cores_that_the_memory_can_feed(monkeypatch):
+    for memory, most in ((1e9, 1), (8e9, 3)):
+        monkeypatch.setattr(limits, "memory_limit", lambda memory=memory: memory)
+        assert limits.affordable_regions(9, 336, 336) == most

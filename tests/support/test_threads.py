@@ -11,6 +11,7 @@ from fastchill.geo import geolocation
 from fastchill.geo.geometry import carried
 from fastchill.kernels import policy
 from fastchill.support import bands, holding
+from fastchill.support.progress import Progress
 
 
 @pytest.mark.parametrize("threads", [1, 3])
@@ -79,3 +80,29 @@ result.to_xarray(), result.wind_error
 print(numba.np.ufunc.parallel._is_initialized)
 """
     assert python(script, Path(__file__).parents[1] / "data/result-3.nc").strip() == "False"
+
+
+def test_a_run_leaves_the_environment_and_the_allocator_as_they_were(python):
+    script = """
+import ctypes, gc, os
+for name in [name for name in os.environ if "OMP_WAIT" in name]:
+    del os.environ[name]
+import numpy as np, pyfftw, xarray
+before, calls = dict(os.environ), []
+find = ctypes.CDLL.__getattr__
+ctypes.CDLL.__getattr__ = lambda library, name: calls.append(name) or find(library, name)
+import fastchill as fc
+image = np.random.default_rng(0).normal(size=(12, 13)).cumsum(0).cumsum(1)
+fc.estimate(image[:, 1:], image[:, :-1], method="map").to_xarray()
+print({name for name in os.environ.keys() - before.keys() if name[:3] != "KMP"}, "mallopt" in calls)
+print(gc.isenabled())
+"""
+    assert python(script).split() == ["set()", "False", "True"]
+
+
+def test_the_bar_tells_of_compiling(capsys):
+    bar = Progress(True)
+    with policy.telling_of_compiling(bar.compiling):
+        numba.njit(lambda: 1)()
+    bar.close()
+    assert "compiling kernel 1" in capsys.readouterr().err

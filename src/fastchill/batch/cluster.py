@@ -21,6 +21,7 @@ from fastchill.support.checks import require, whole_number
 PATIENCE = 5  # seconds for a scheduler to answer
 WORKER_PATIENCE = 60  # and for its first worker to appear
 RECOUNT = 0.5  # seconds between counts of the workers
+MOST_WORKERS = 1024  # on one machine
 LOOPBACK = "127.0.0.1"
 
 
@@ -159,7 +160,7 @@ def executor(workers: int | None, scheduler: str | None) -> Iterator[InProcess]:
     with ExitStack() as stack:
         if scheduler is None:
             cluster = distributed.LocalCluster(
-                n_workers=whole_number("workers", workers, 1),
+                n_workers=whole_number("workers", workers, 1, MOST_WORKERS),
                 threads_per_worker=1,
                 host=LOOPBACK,
                 # Dask serves HTTP even with no dashboard, and by default on every interface.

@@ -21,6 +21,7 @@ from fastchill.geo.grids import check_same_grid
 from fastchill.regions.cutting import Layout
 from fastchill.regions.joining import joined
 from fastchill.results.dataset import checked
+from fastchill.storage.chunks import write_planes
 from fastchill.storage.layer_format import COUNT, gridded
 from fastchill.storage.netcdf import is_hdf5, reading
 from fastchill.storage.result_format import BATCH_FORMAT, FORMAT, geometry_of, pair_in
@@ -151,16 +152,17 @@ class OneFile(ExitStack):
         with ExitStack() as stack:
             target = stack.enter_context(
                 output.open_for_filling(
-                    self._path, frame, grid, example, dims, self._parts.aside, layers
+                    self._path, frame, self._tiling, example, dims, self._parts.aside, layers
                 )
             )
             stack.callback(self.close)  # first: Windows cannot replace an open file
             for n, entry in done.items():
-                place = np.unravel_index(n, frame.status.shape)
+                place = [*map(int, np.unravel_index(n, frame.status.shape))]
                 for core in self._tiling.layout.cores:
-                    for name, planes in self._on(entry, core, layers).items():
-                        leading = [slice(size) for size in planes.shape[:-2]]
-                        target[name][(*place, *leading, *core)] = planes
+                    planes, corner = self._on(entry, core, layers), [own.start for own in core]
+                    write_planes(
+                        target, planes, self._parts.threads, place, corner, entry.place is None
+                    )
         return rows
 
     def _all_levels(self, entries: Sequence[Entry]) -> xr.DataArray | None:
@@ -188,11 +190,14 @@ class OneFile(ExitStack):
         """A pixel with the variables and channels of all; and for each, what its record adds."""
         variables: dict[str, xr.Variable] = {}
         has: dict[int, tuple[set[str], int]] = {}
-        # Today's pairs go first, since those of older versions have narrower flags.
+        # Today's pairs go first, since those of older versions have fewer flags.
         for n, entry in sorted(done.items(), key=lambda item: item[1].place is not None):
             with self._opened(entry) as result:
                 own = gridded(output.corner(result))
                 variables |= {k: v.load() for k, v in own.items() if k not in variables}
+                for name, plane in own.items():  # older versions also have wider floats
+                    wider = np.result_type(plane.dtype, variables[name].dtype)
+                    variables[name] = variables[name].astype(wider)
                 has[n] = set(own), result.sizes["channel"]
         most = max(count for _, count in has.values())
         wide = {"channel": np.zeros(most, int)}

@@ -1,20 +1,20 @@
 """Writing results piece by piece, so that no process holds more than a tile of them."""
 
 import json
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Hashable, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 
-import h5netcdf
+import h5py
 import numpy as np
 import xarray as xr
 
 from fastchill.batch.entries import Entry
 from fastchill.batch.parts import Parts, Tiling
 from fastchill.geo import cf
-from fastchill.storage.files import replacing
-from fastchill.storage.layer_format import AXIS, COUNT, gridded, layers_in, whole, with_layers
-from fastchill.storage.netcdf import netcdf_bytes
+from fastchill.storage.chunks import CHUNK, write_planes
+from fastchill.storage.layer_format import COUNT, gridded, layers_in, whole, with_layers
+from fastchill.storage.netcdf import filled_netcdf
 from fastchill.storage.result_format import BATCH_FORMAT, VERSION
 from fastchill.support.types import Array, PathLike, Record, Time
 
@@ -26,7 +26,6 @@ OWN_ATTRIBUTES = (
     "geometry",
     COUNT,
 )  # that differ between pairs
-CHUNK = 256
 
 
 def corner(result: xr.Dataset) -> xr.Dataset:
@@ -34,48 +33,26 @@ def corner(result: xr.Dataset) -> xr.Dataset:
     return whole(result).isel(dict.fromkeys(result.dx.dims, slice(1))).assign_attrs({COUNT: 0})
 
 
-@contextmanager
 def open_for_filling(
     path: PathLike,
     frame: xr.Dataset,
-    grid: xr.DataArray,
+    tiling: Tiling,
     example: xr.Dataset,
     axes: Sequence[Hashable],
     aside: Path,
     layers: int,
-) -> Iterator[Mapping[str, h5netcdf.Variable]]:
+) -> AbstractContextManager[h5py.File]:
     """Write ``frame``, and yield room for the gridded variables of ``example`` along ``axes``.
 
-    If there are ``layers``, so many get room too.
+    If there are ``layers``, so many get room too. Each tile is one chunk.
     """
-    example = corner(example)
+    example, (first, *others) = corner(example), tiling.layout.cores
     if layers:
         example = with_layers(example, layers_in(example) * layers, np.zeros((1, 1)))
-    auxiliary = " ".join(str(name) for name in frame.coords if name not in frame.dims)
-    frame = frame.reset_coords()  # the variables that name them are not there yet
-    with replacing(path, aside) as file:
-        file.write(netcdf_bytes(frame))
-        file.flush()
-        with h5netcdf.File(file, "r+") as target:
-            for axis, size in {**example.sizes, **grid.sizes}.items():
-                if axis not in target.dimensions:
-                    target.dimensions[axis] = size
-            for name, variable in gridded(example).items():
-                sizes = [
-                    1 if axis == AXIS else min(CHUNK, target.dimensions[axis].size)
-                    for axis in variable.dims
-                ]
-                made = target.create_variable(
-                    name,
-                    (*axes, *variable.dims),
-                    variable.dtype,
-                    fillvalue=np.nan if variable.dtype.kind == "f" else None,
-                    chunks=(*[1] * len(axes), *sizes),
-                )
-                made.attrs.update(
-                    variable.attrs | ({"coordinates": auxiliary} if auxiliary else {})
-                )
-            yield target.variables
+    variables = {name: own.set_dims((*axes, *own.dims)) for name, own in gridded(example).items()}
+    sizes = {**example.sizes, **frame.sizes, **tiling.grid.sizes}
+    sides = [part.stop if others else CHUNK for part in first]
+    return filled_netcdf(path, frame, variables, sizes, sides, aside)
 
 
 def write_result(path: PathLike, entry: Entry, tiling: Tiling, parts: Parts, **more: str) -> None:
@@ -90,11 +67,11 @@ def write_result(path: PathLike, entry: Entry, tiling: Tiling, parts: Parts, **m
     )
     with (
         parts.tile(entry.key, 0) as example,
-        open_for_filling(path, frame, tiling.grid, example, (), parts.aside, layers) as target,
+        open_for_filling(path, frame, tiling, example, (), parts.aside, layers) as target,
     ):
         for core in tiling.layout.cores:
-            for name, values in parts.on(entry.key, core, tiling.layout, layers).items():
-                target[name][(..., *core)] = values
+            planes = parts.on(entry.key, core, tiling.layout, layers)
+            write_planes(target, planes, parts.threads, (), [part.start for part in core])
 
 
 def batch_frame(

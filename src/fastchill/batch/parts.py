@@ -5,6 +5,8 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import h5netcdf
+import h5py
 import numpy as np
 import xarray as xr
 
@@ -51,12 +53,24 @@ def variables_of(sheet: Sheet) -> dict[str, Array]:
     return {**sheet.whole, **each, DOMINANT: sheet.dominant}
 
 
+class _Plane:
+    """One ``layer`` of a file's ``stack``, unread."""
+
+    def __init__(self, stack: h5py.Dataset, layer: int) -> None:
+        self._stack, self._layer, self.shape, self.dtype = stack, layer, (0, 0), stack.dtype
+
+    def __getitem__(self, window: tuple[slice, ...]) -> Array:
+        return self._stack[self._layer, *window[-2:]]
+
+
 class Parts(ExitStack):
     """An ``output``'s own ``folder``, locked. Tiles are named by a hash of all they depend on."""
 
-    def __init__(self, output: PathLike, folder: Path) -> None:
+    def __init__(self, output: PathLike, folder: Path, threads: int) -> None:
         super().__init__()
+        self.threads = threads  # that pack the output
         self._output, self._folder, self.aside = output, folder, folder / "output.part"
+        self._names: dict[str, tuple[list[str], list[str]]] = {}  # of all planes, and of a layer
         self._numbers: dict[str, list[list[int]]] = {}
 
     def __enter__(self) -> "Parts":
@@ -70,7 +84,7 @@ class Parts(ExitStack):
 
     def attributes(self, key: str, index: int) -> Record | None:
         """A tile's attributes, if it is saved and whole."""
-        with suppress(InputError), self.tile(key, index) as tile:
+        with suppress(OSError), h5netcdf.File(self._path(key, index), "r") as tile:
             return dict(tile.attrs)
         return None
 
@@ -80,7 +94,21 @@ class Parts(ExitStack):
             return xr.open_dataset(self._path(key, index), engine="h5netcdf", cache=False)
 
     def _sheet(self, files: ExitStack, key: str, index: int) -> Sheet:
-        return sheet_of(files.enter_context(self.tile(key, index)))
+        """As `sheet_of`, without xarray, which would take longer to open it than the rest does."""
+        with reading(self._path(key, index)):
+            tile = files.enter_context(h5py.File(self._path(key, index)))
+        if key not in self._names:
+            with self.tile(key, index) as example:
+                self._names[key] = [*gridded(whole(example))], own_planes(whole(example))
+        every, own = self._names[key]
+        planes = {name: tile[name] for name in every if name in tile}
+        if DOMINANT not in tile:
+            layer = {name: planes[name] for name in own if name in planes}
+            return Sheet(planes, [layer | {"presence": tile["tracked"][()].astype("f")}], None)
+        stacks = {name: tile[PREFIX + name] for name in (*own, "presence") if PREFIX + name in tile}
+        count = len(stacks["dx"])
+        layers = [{name: _Plane(own, n) for name, own in stacks.items()} for n in range(count)]
+        return Sheet(planes, layers, tile[DOMINANT])
 
     def number_layers(self, key: str, layout: Layout) -> int:
         """Match the layers of a finished pair's tiles, and return how many the scene has."""

@@ -30,10 +30,12 @@ from fastchill.batch.rerun import BLANK, Place, Rerun, Surveyed
 from fastchill.batch.scene import SceneRun
 from fastchill.batch.tasks import Pair, Reading
 from fastchill.driver.job import Job
+from fastchill.driver.scene import may_have_layers
 from fastchill.errors import ClusterError, FastchillWarning, InputError, Unmatched
 from fastchill.geo.geometry import Geometry
 from fastchill.geo.grids import bare_grid
 from fastchill.inference.choice import Request
+from fastchill.kernels.policy import granted, telling_of_compiling
 from fastchill.model.parameters import Model, Parameters, typical
 from fastchill.readers.pairs import Reader
 from fastchill.references.calibration import Calibration, as_calibration
@@ -43,7 +45,7 @@ from fastchill.results.diagnostics import Diagnostics
 from fastchill.settings import Settings
 from fastchill.storage.layer_format import COUNT
 from fastchill.support.checks import whole_number
-from fastchill.support.limits import check_fits, needs_tiles
+from fastchill.support.limits import check_fits, check_frames, needs_tiles
 from fastchill.support.progress import Progress
 from fastchill.support.types import PathLike, Selection, Source
 
@@ -152,24 +154,28 @@ class Batch:
 
     def _layout_of(self, reader: Reader) -> Layout:
         channels, *shape = reader.shape
+        check_frames(min(sum(self._around) + 2, len(reader.frames)))
         channels *= min(sum(self._around) + 1, len(reader.frames))
-        side = self._tile or (SIDE if needs_tiles(channels, *shape) else None)
+        # A sequence gets the regions that it would have in memory, but only they are held there.
+        is_cut = any(self._around) and max(shape) > SIDE
+        is_cut = is_cut and may_have_layers(self._job, Geometry(bare_grid(reader.template())))
+        side = self._tile or (SIDE if is_cut or needs_tiles(channels, *shape) else None)
         check_fits(channels, *(min(n, (side or n) + 2 * (BLEND + CONTEXT)) for n in shape))
         return Layout.of(shape, side, self._wraps)
 
     def _laid_out(self, reader: Reader) -> Tiling:
-        layout = self._layout_of(reader)
-        return Tiling(bare_grid(reader.template()), layout)
+        return Tiling(bare_grid(reader.template()), self._layout_of(reader))
 
     @contextmanager
     def _working(self, path: PathLike, pairs: int) -> Iterator[None]:
         with ExitStack() as stack:
             folder = Path(path) / OWN if is_folder(path) else parts_folder(path)
-            self._parts = stack.enter_context(Parts(path, folder))
+            self._parts = stack.enter_context(Parts(path, folder, granted(self._job.threads)))
             stack.callback(self._parts.clear, everything=False)
             self._executor: InProcess = stack.enter_context(executor(*self._cluster))
             stack.callback(self._executor.everywhere, close_inputs)
             self._bar = stack.enter_context(closing(Progress(self._progress)))
+            stack.enter_context(telling_of_compiling(self._bar.compiling))
             self._bar.count(
                 pairs * len(self._tiling.layout.cores),
                 "estimating",

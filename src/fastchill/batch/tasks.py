@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -23,6 +23,7 @@ from fastchill.results.checkpoint import fingerprint
 from fastchill.results.findings import Found
 from fastchill.results.quality_index import quality_index
 from fastchill.storage.netcdf import netcdf_bytes
+from fastchill.storage.precision import as_stored
 from fastchill.support.types import (
     Array,
     Frames,
@@ -120,20 +121,36 @@ class Pair:
 
     def tile(self, region: Region | None) -> bytes:
         """The netCDF file of what a ``region`` speaks for, or of a scene that is not cut."""
-        job, core = self._job(), self.layout.cores[region.number if region else 0]
-        frames, geometry, guess = self._read_all(window := region.window if region else core)
-        job, hint = (region.job(job), region.hint) if region else (job, None)
-        if region and not region.shows:
-            result = region.filled(job, frames, geometry)
-        elif max(part.stop - part.start for part in core) > SIDE:
-            result = estimated(job, frames, geometry, guess, hint)
-        else:
-            result = job.run(frames[0], frames[1], geometry, guess, hint, frames)
-        if self.in_sequence and result.background is None:  # all pairs need the same variables
-            result = _as_of_a_sequence(result)
-        kept = within(self.layout.speaks_for(core), window)
-        part = dict(zip(geometry.grid.dims, kept, strict=True))
-        return bytes(netcdf_bytes(result.to_xarray().isel(part)))
+        return tile_file(*self.read_for(region, self._job()))
+
+    def read_for(self, region: Region | None, job: Job) -> tuple[Any, ...]:
+        """The arguments of `tile_file`."""
+        window = region.window if region else self.layout.cores[0]
+        return job, region, self.in_sequence, *self._read_all(window)
+
+
+def tile_file(
+    job: Job,
+    region: Region | None,
+    in_sequence: bool,
+    frames: Frames,
+    geometry: Geometry,
+    guess: Array | None,
+) -> bytes:
+    """See `Pair.tile`."""
+    if region is None:
+        result = estimated(job, frames, geometry, guess)
+    elif region.shows and region.longest > SIDE:
+        result = estimated(region.job(job), frames, geometry, guess, region.hint)
+    else:
+        result = region.fitted(job, frames, geometry, guess)
+    if in_sequence and result.background is None:  # all pairs need the same variables
+        result = _as_of_a_sequence(result)
+    dataset = result.to_xarray()
+    if region:
+        kept = within(region.kept, region.window)
+        dataset = dataset.isel(dict(zip(geometry.grid.dims, kept, strict=True)))
+    return bytes(netcdf_bytes(as_stored(dataset)))
 
 
 def _as_of_a_sequence(found: Found) -> Found:

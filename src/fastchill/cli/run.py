@@ -1,6 +1,7 @@
 """``fastchill run``."""
 
 import sys
+import time
 import warnings
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
@@ -13,22 +14,22 @@ from fastchill.batch.inputs import flattened
 from fastchill.batch.outcomes import messages, tally, what_was_kept
 from fastchill.batch.runner import Batch
 from fastchill.cli.arguments import KNOWLEDGE, MODEL, PAPER, SAMPLING, SAVING
+from fastchill.cli.summary import summary
 from fastchill.errors import FastchillWarning, InputError
 from fastchill.estimation import estimate, warn_of
 from fastchill.geo.geometry import Geometry
 from fastchill.geo.grids import bare_grid
+from fastchill.kernels.policy import granted
 from fastchill.model.observations import varies
 from fastchill.model.parameters import Model
 from fastchill.readers.pairs import Reader
 from fastchill.readers.satellites import scans
 from fastchill.readers.series import Series
 from fastchill.regions.cutting import SIDE
-from fastchill.results.findings import Layer
-from fastchill.results.result import Result, load
-from fastchill.settings import GROUND, paper_settings
+from fastchill.results.dataset import write_dataset
+from fastchill.results.result import load, stored_pairs
+from fastchill.settings import paper_settings
 from fastchill.storage.files import check_outputs
-from fastchill.storage.layer_format import SEEN
-from fastchill.storage.result_format import FLAG_BITS
 from fastchill.support.limits import needs_tiles
 from fastchill.support.types import Record
 
@@ -100,18 +101,21 @@ def run(options: Namespace) -> int:
         picture_format(options.plot)
     reader = reader_for(options.inputs, options)
     model, indices = chosen_model(options, reader), reader.indices(options.time)
-    result = None
+    result, began = None, time.perf_counter()
     _warn_if_stale(reader, min(indices))
     pairs = min(options.before + options.after + 1, len(reader.frames))
     is_shared = options.workers is not None or options.scheduler
     is_large = needs_tiles(reader.shape[0] * pairs, *reader.shape[1:])
-    if options.tile is None and not (is_shared or is_large):
+    # A sequence's regions go straight to the file, so its size does not set the memory.
+    is_streamed = pairs > 1 and max(reader.shape[1:]) > SIDE and not given(options, SAVING)
+    if options.tile is None and not (is_shared or is_large or is_streamed):
         further = reader.further(indices, options.before, options.after)
         first, second = reader.pair(indices)
         result = estimate(first, second, model, **further, **chosen_settings(options))
         del first, second, further  # saving needs the memory
-        result.save(options.output)
-        print(summary(result))
+        write_dataset(options.output, dataset := result.to_xarray(), granted(options.threads))
+        print(summary(dataset))
+        del dataset
         report = result.diagnostics
     else:
         if given(options, SAVING):
@@ -120,12 +124,11 @@ def run(options: Namespace) -> int:
                 "--checkpoint."
             )
         arguments = _batch_arguments(options)
-        # A sequence gets the regions that it would have in one process.
-        if pairs > 1 and str(options.layers) != "1":
-            arguments.setdefault("tile", SIDE)
         report = Batch(options.inputs, model=model, **arguments).one(indices, options.output)
         warn_of(report, reader.shape[0])
-        print(report.summary())
+        for dataset in stored_pairs(options.output, None, None):
+            print(summary(dataset))
+    print(f"Took {time.perf_counter() - began:.1f} s")
     if options.plot:
         (result or load(options.output)).plot(options.plot)
     if options.time is None and len(reader.frames) > 2:
@@ -171,59 +174,3 @@ def batch(options: Namespace) -> int:
     if any(outcome.status == "failed" for outcome in outcomes):
         return 1
     return NOT_CONVERGED * any(outcome.converged is False for outcome in outcomes)
-
-
-def _layer_line(number: int, layer: Layer) -> str:
-    is_seen = layer.presence >= SEEN
-    line = f"Layer {number}: seen at {is_seen.mean():.0%} of the pixels"
-    if not is_seen.any():
-        return line
-    line += ", mean motion ({:.3g}, {:.3g}) px".format(*layer.displacement[:, is_seen].mean(axis=1))
-    if layer.expected_error is not None:
-        line += f", expected error {layer.expected_error[is_seen].mean():.3g} px"
-    if layer.geometry.wind_names:
-        line += f", {np.nanmean(np.hypot(*layer.wind[:, is_seen])):.3g} m/s"
-    if layer.air_pressure is not None and np.isfinite(layer.air_pressure).any():
-        line += f", at {np.nanmedian(layer.air_pressure):.0f} hPa"
-    return line
-
-
-def summary(result: Result) -> str:
-    """A few lines on the scene, the motion and its errors."""
-    geometry, (channels, height, width) = result.geometry, result.seen_first.shape
-    missing = 1 - (result.seen_first.mean() + result.seen_second.mean()) / 2
-    scene = f"{height} x {width} pixels, {channels} channel(s), {missing:.0%} missing"
-    if geometry.interval:
-        scene += f", {geometry.interval:g} s apart"
-    if any(further := (result.diagnostics.frames_before, result.diagnostics.frames_after)):
-        scene += ", with {} frame(s) before and {} after".format(*further)
-    lines = [scene, f"Mean motion {np.nanmean(np.hypot(*result.displacement)):.3g} px"]
-    for name in ("expected_error", "calibrated_error"):
-        if (error := getattr(result, name)) is not None:
-            lines[-1] += f", {name.replace('_', ' ')} {np.nanmean(error):.3g} px"
-    if geometry.wind_names:
-        lines.append(f"Mean wind speed {np.nanmean(np.hypot(*result.wind)):.3g} m/s")
-        if (error := result.wind_error) is not None:
-            lines[-1] += f", error {np.nanmean(error):.3g} m/s"
-    else:
-        unknown = {"--interval": geometry.interval, "--pixel-size": geometry.metric()}
-        needed = " and ".join(flag for flag, value in unknown.items() if value is None)
-        lines.append(f"Motion is in pixels only; for winds in m/s give {needed}.")
-    if result.air_pressure is not None and result.air_pressure_standard_error is not None:
-        pressure, doubt = map(
-            np.nanmedian, (result.air_pressure, result.air_pressure_standard_error)
-        )
-        lines.append(f"Median pressure {pressure:.0f} hPa, error {doubt:.0f} hPa")
-        if geometry.level_pressure is None and "wavelength" not in geometry.sensor:
-            lines[-1] += "; the band's attribute wavelength, in micrometres, would narrow that"
-    if (flag := result.quality_flag) is not None:
-        flag = flag[~geometry.off_earth]
-        shares = {name: np.mean(flag & bit > 0) for name, bit in FLAG_BITS["quality_flag"].items()}
-        why = [f"; {s:.0%} {name.replace('_', ' ')}" for name, s in shares.items() if s >= 0.005]
-        lines.append(f"{np.mean(flag == 0):.0%} of the vectors are usable{''.join(why)}")
-    if result.dominant_layer is not None:
-        lines += [_layer_line(number, layer) for number, layer in enumerate(result.layers)]
-        if (ground := np.mean(result.dominant_layer == GROUND)) >= 0.005:
-            lines.append(f"The ground, which stands still, leads at {ground:.0%} of the pixels")
-    seconds = sum(result.diagnostics.seconds.values())
-    return "\n".join([*lines, result.diagnostics.summary(), f"Took {seconds:.1f} s"])

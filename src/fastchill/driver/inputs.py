@@ -1,7 +1,8 @@
 """Whatever `estimate` is given, as two stacks and their geometry."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
+from itertools import islice
 
 import numpy as np
 import xarray as xr
@@ -14,7 +15,7 @@ from fastchill.model.observations import as_stack, as_stacks, varies
 from fastchill.readers.discovery import is_path
 from fastchill.readers.pairs import Reader, labelled_image, read
 from fastchill.readers.series import Series
-from fastchill.support.limits import check_fits
+from fastchill.support.limits import MOST_FRAMES, check_fits, check_frames
 from fastchill.support.types import Array, Frames, Interval, PixelSize, Source
 
 
@@ -58,7 +59,9 @@ def _labels(images: Source, like: Array) -> xr.DataArray:
 def _listed(name: str, frames: Sequence[Source] | None) -> list[Source]:
     if is_path(frames) or isinstance(frames, xr.Dataset) or not isinstance(frames, Iterable | None):
         raise InputError(f"{name} must be a list of frames, in order of time; got {frames!r:.60}.")
-    return [] if frames is None else list(frames)
+    if isinstance(frames, Sized):
+        check_frames(len(frames))
+    return [] if frames is None else [*islice(frames, MOST_FRAMES)]
 
 
 def add_further(
@@ -73,6 +76,7 @@ def add_further(
     A small window of two frames ``may_repeat`` by chance. Returns all frames' labels, by time.
     """
     first, images = frames[0], {0.0: labels[0], 1.0: labels[1]}
+    check_frames(len(before) + len(after) + 2)
     check_fits(len(first) * (len(before) + len(after) + 1), *first.shape[1:])
     names, interval = {0.0: "first", 1.0: "second"}, timing.elapsed(labels[0], labels[1])
     places = [(f"before[{i}]", i - len(before), before[i]) for i in reversed(range(len(before)))]

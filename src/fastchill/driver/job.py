@@ -16,7 +16,7 @@ from fastchill.errors import InputError
 from fastchill.geo.geometry import Geometry
 from fastchill.inference.modes import Canvas
 from fastchill.inference.solver import solved
-from fastchill.kernels.policy import alone_if_few, kernel_threads
+from fastchill.kernels.policy import alone_if_few, kernel_threads, telling_of_compiling
 from fastchill.model.parameters import Model, Parameters
 from fastchill.model.terms import Problem
 from fastchill.references.calibration import Calibration
@@ -47,7 +47,6 @@ class Job:
     progress: bool | None = False
     profile: Source = None
     medium: str = "auto"
-    halt: threading.Event | None = None  # see `Progress`
 
     def __post_init__(self) -> None:
         real_number("checkpoint_every", self.checkpoint_every, 0.0)
@@ -80,7 +79,8 @@ class Job:
         with (
             kernel_threads(self.threads),
             self.store(frames, geometry, guess) as store,
-            closing(Progress(self.progress, self.halt)) as bar,
+            closing(Progress(self.progress)) as bar,
+            telling_of_compiling(bar.compiling),
         ):
             began, saved = time.perf_counter(), store and store.saved
             # A version 1 run took every value as data.

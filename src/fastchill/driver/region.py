@@ -11,12 +11,15 @@ from fastchill.driver.assembly import Assembly
 from fastchill.driver.job import Job
 from fastchill.driver.preparation import mark_nodata
 from fastchill.geo.geometry import Geometry
+from fastchill.kernels.policy import granted
 from fastchill.model.observations import SMALLEST_SIDE, Units
 from fastchill.model.parameters import Model
 from fastchill.regions.cutting import BLEND, CONTEXT, LEARNING_SIDE, LEAST_CONTEXT, Layout
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.results.result import Result
 from fastchill.settings import Settings
+from fastchill.support.limits import affordable_regions
+from fastchill.support.pool import Pool
 from fastchill.support.types import Array, Frames, Window
 
 COARSE_SIDE, COARSE_CHAINS = 256, 16
@@ -27,6 +30,13 @@ def block_side(layout: Layout) -> int:
     """The pixels along each of the coarse scene's."""
     wanted = max(-(-max(layout.shape) // COARSE_SIDE), 2)
     return max(min(wanted, min(layout.shape) // SMALLEST_SIDE), 1)
+
+
+def pool_for(job: Job, layout: Layout, channels: int, module: str) -> Pool:
+    """With as many of the ``job``'s cores as the regions can use, and the memory can feed."""
+    sides = (part.stop - part.start + 2 * (BLEND + CONTEXT) for part in layout.cores[0])
+    cores = min(granted(job.threads), len(layout.cores), affordable_regions(channels, *sides))
+    return Pool(cores, channels * layout.shape[0] * layout.shape[1], module)
 
 
 class Survey(NamedTuple):
@@ -97,13 +107,17 @@ class Region(NamedTuple):
         return self.coarse.layout.speaks_for(self.coarse.layout.cores[self.number])
 
     @property
+    def longest(self) -> int:
+        """Its core's side."""
+        return max(part.stop - part.start for part in self.coarse.layout.cores[self.number])
+
+    @property
     def window(self) -> Window:
         """What it sees: also where that moves to."""
         if not self.shows:
             return self.kept
-        core = self.coarse.layout.cores[self.number]
+        core, longest = self.coarse.layout.cores[self.number], self.longest
         reach = np.abs(self.coarse.on(self.kept, self.coarse.displacement)).max()
-        longest = max(part.stop - part.start for part in core)
         context = np.clip((LEARNING_SIDE - longest) // 2 - BLEND, LEAST_CONTEXT, CONTEXT).item()
         return self.coarse.layout.widened(core, BLEND + context + int(min(reach, longest)))
 
@@ -118,7 +132,13 @@ class Region(NamedTuple):
         settings = replace(whole.settings, seed=whole.settings.seed + self.number)
         return replace(whole, model=model, settings=settings)
 
-    def filled(self, job: Job, frames: Frames, geometry: Geometry) -> Result:
+    def fitted(self, whole: Job, frames: Frames, geometry: Geometry, guess: Array | None) -> Result:
+        """Its result, from the scene's job and from what lies on its `window`."""
+        if not self.shows:
+            return self._filled(self.job(whole), frames, geometry)
+        return self.job(whole).run(frames[0], frames[1], geometry, guess, self.hint, frames)
+
+    def _filled(self, job: Job, frames: Frames, geometry: Geometry) -> Result:
         """One that shows nothing takes the coarse motion, and its errors."""
         first, second, covariance = frames[0], frames[1], self.coarse.covariance
         assert job.model

@@ -1,19 +1,18 @@
 """A scene in memory: whole, or region by region if it is large and may have layers."""
 
 import os
-import threading
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from fastchill.driver.job import Job
-from fastchill.driver.region import Coarse, Region, Survey, block_side
+from fastchill.driver.region import Coarse, Region, Survey, block_side, pool_for
 from fastchill.geo.geometry import Geometry
 from fastchill.inference.choice import Request
 from fastchill.inference.solver import SeveralLayers
-from fastchill.kernels.policy import granted
+from fastchill.kernels.policy import telling_of_compiling
 from fastchill.regions.cutting import SIDE, Layout, within
 from fastchill.results.checkpoint import index_of_regions, region_path
 from fastchill.results.regional import Piece, joined_result
@@ -23,20 +22,23 @@ from fastchill.support.progress import Progress
 from fastchill.support.types import Array, Frames
 
 
+def may_have_layers(job: Job, geometry: Geometry) -> bool:
+    """Whether they are looked for, in a pair or in a sequence alike."""
+    return Request(job.model_for(geometry), job.settings_for(geometry), False).layers() != 1
+
+
 def estimated(
     job: Job, frames: Frames, geometry: Geometry, guess: Array | None, hint: Array | None = None
 ) -> Result:
     """As `Job.run`. Layers are chosen region by region, as they differ from place to place."""
-    model, settings = job.model_for(geometry), job.settings_for(geometry)
-    layout = Layout.of(geometry.grid.shape, SIDE, model.boundary != "open")
-    wanted = Request(model, settings, len(frames) > 2).layers()
+    layout = Layout.of(geometry.grid.shape, SIDE, job.model_for(geometry).boundary != "open")
     is_stored = job.checkpoint is not None and os.path.exists(job.checkpoint)
     was_whole = (
         job.checkpoint and is_stored and "regions" not in CheckpointFile.open(job.checkpoint).run
     )
-    if len(layout.cores) == 1 or wanted == 1 or was_whole:
+    if len(layout.cores) == 1 or not may_have_layers(job, geometry) or was_whole:
         return job.run(frames[0], frames[1], geometry, guess, hint, frames)
-    if wanted == "auto" and len(frames) == 2 and not is_stored:
+    if job.settings.layers == "auto" and len(frames) == 2 and not is_stored:
         # A pair often shows one layer, which is fitted fastest whole. A run marks no-data in place.
         with suppress(SeveralLayers):
             return job.run(
@@ -48,22 +50,19 @@ def estimated(
 def _in_regions(
     job: Job, layout: Layout, frames: Frames, geometry: Geometry, guess: Array | None
 ) -> Result:
-    halt = threading.Event()
-
-    def fitted(region: Region) -> Piece:
-        at = layout.indices(window := region.window)
+    def arguments(region: Region) -> tuple[Any, ...]:
+        at = layout.indices(region.window)
         path = job.checkpoint and region_path(job.checkpoint, region.number)
-        own = replace(region.job(job), threads=1, progress=False, checkpoint=path, halt=halt)
-        part, place = {t: stack[:, *at].copy() for t, stack in frames.items()}, geometry._part(at)
-        if region.shows:
-            prior = None if guess is None else guess[:, *at]
-            found = own.run(part[0], part[1], place, prior, region.hint, part)
-        else:
-            found = region.filled(own, part, place)
-        bar.advance(1)
-        return Piece.of(found, within(region.kept, window))
+        own = replace(job, threads=1, progress=False, checkpoint=path)
+        part = {time: stack[:, *at].copy() for time, stack in frames.items()}
+        return own, region, part, geometry._part(at), None if guess is None else guess[:, *at]
 
-    with job.store(frames, geometry, guess) as store, closing(Progress(job.progress)) as bar:
+    with (
+        job.store(frames, geometry, guess) as store,
+        closing(Progress(job.progress)) as bar,
+        telling_of_compiling(bar.compiling),
+        pool_for(job, layout, len(frames[0]) * (len(frames) - 1), __name__) as pool,
+    ):
         bar.stage("the coarse motion")
         pairs = (np.array([frames[t][:, *core] for t in (0, 1)]) for core in layout.cores)
         surveys = [
@@ -79,10 +78,15 @@ def _in_regions(
             windows = [within(own.kept, own.window) if own.shows else None for own in regions]
             store.begin(*index_of_regions(layout, SIDE, windows))
         bar.count(len(regions), "estimating", "region")
-        pool = ThreadPoolExecutor(granted(job.threads), "fastchill-region")
-        try:
-            pieces = list(pool.map(fitted, regions))
-        finally:
-            halt.set()
-            pool.shutdown(cancel_futures=True)
+        found: dict[int, Piece] = {}
+        for number, piece in pool.each(_piece, map(arguments, regions)):
+            found[number] = piece
+            bar.advance(1)
+    pieces = [found[number] for number in range(len(regions))]
     return joined_result(layout, pieces, geometry, job.model_for(geometry).boundary, job.threads)
+
+
+def _piece(
+    job: Job, region: Region, frames: Frames, geometry: Geometry, guess: Array | None
+) -> Piece:
+    return Piece.of(region.fitted(job, frames, geometry, guess), within(region.kept, region.window))

@@ -10,7 +10,7 @@ from fastchill.inference.fitting import Report, begun, coarse_to_fine, finished
 from fastchill.inference.joint_fit import full_map
 from fastchill.inference.knot_fit import KnotFit, Start
 from fastchill.inference.laplace import limit_draw
-from fastchill.inference.layers.choice import layers_of
+from fastchill.inference.layers.choice import layers_of, stand
 from fastchill.inference.layers.fitting import Layers, Stage
 from fastchill.inference.layers.mode import layered_mode
 from fastchill.inference.layers.starts import dissent, enough, is_widespread
@@ -72,17 +72,17 @@ def solved(
             start = coarse_to_fine(problem, hint, report) if climbs else None
             return full_map(problem, settings, start, report)
     limit, found = settings.map_evaluations, [begun(problem, hint, start, report)]
-    may_split = wanted != 1 and not cores
-    if may_split and scene.timeline.count > 1:
+    is_tried, layers = wanted != 1 and scene.timeline.count > 1, None
+    if is_tried:
         # A sequence's lone layer is slow to finish, and two moving layers make that needless.
+        # But ground that shakes could pass for one of them.
         report("looking for layers")
         layers = _layers(found[0].fit, found[0].observed, wanted)
-        may_split = bool(layers and sum(speed > LARGEST_JITTER for speed in layers.speeds) < 2)
-        layers = None if may_split else layers and layers.unviewed()
-        if split := _mode_of(layers, wanted, kelvin, limit):
-            return split
-        del layers
-    observed = found[0].observed
+        if layers and sum(speed > LARGEST_JITTER for speed in layers.speeds) > 1:
+            layers = layers.unviewed()
+            if split := _mode_of(layers, wanted, kelvin, limit):
+                return split
+            layers = None
     linear = finished(found.pop(), limit)
     fit, sums, weights = linear.fit, honest_sums(linear), linear.weights
     del linear  # here and below, what follows needs the memory
@@ -98,15 +98,21 @@ def solved(
     if model.robust:
         report("looking for other motions")
         texture, motions = Texture(fit.problem.scene), fit.match.motions
-        lone = fit if may_split else None
+        lone = fit if (layers if is_tried else wanted != 1 and not cores) else None
         del fit
         release_memory(6 * scene.first.size)
         peaks = peaks_of(texture, image.motion, [motions])
-        if cores and is_widespread(_dissent(peaks, scene, motions), cores):
+        votes = _dissent(peaks, scene, motions)
+        if cores and is_widespread(votes, cores):
             raise SeveralLayers
-        layers = _layers(lone, observed, wanted, (texture, peaks)) if lone else None
-        if split := _mode_of(layers, wanted, kelvin, limit):
-            return split
+        if lone and _is_worth_trying(votes, wanted):
+            if layers:
+                layers = replace(layers, stage=layers.stage.against(lone))
+                layers = layers if wanted != "auto" or stand(layers) else None
+            else:
+                layers = layers_of(Stage(lone, texture), peaks, wanted)
+            if split := _mode_of(layers, wanted, kelvin, limit):
+                return split
         del lone, layers, motions, texture.interior
         maps = maps.with_rival(rival_doubts(texture, peaks, image, [image.motion])[0])
         del texture
@@ -137,24 +143,17 @@ def _dissent(peaks: Peaks, scene: Scene, motions: Array) -> Array:
     return dissent(peaks, scene.crop(motions), scene.timeline.lengths)
 
 
-def _layers(
-    lone: KnotFit, observed: Scene, wanted: int | str, known: tuple[Texture, Peaks] | None = None
-) -> Layers | None:
-    """As `layers_of`. The texture and peaks of the ``lone`` layer's scene may be ``known``."""
+def _is_worth_trying(votes: Array, wanted: int | str) -> bool:
+    return bool(wanted != "auto" or votes.sum() >= enough(votes.size))
+
+
+def _layers(lone: KnotFit, observed: Scene, wanted: int | str) -> Layers | None:
+    """As `layers_of`. The ground is one of the layers, so its background stays in the scene."""
     others = Terms(tuple(term for term in lone.terms.each if not isinstance(term, Background)))
-
-    def staged() -> tuple[Stage, Peaks]:
-        """The ground is one of the layers, so any background is put back."""
-        stage = Stage(lone, Texture(others.corrected(observed)))
-        return stage, peaks_of(stage.texture, stage.motion, [lone.match.motions])
-
-    stage, peaks = (Stage(lone, known[0]), known[1]) if known else staged()
+    stage = Stage(lone, Texture(others.corrected(observed)))
+    peaks = peaks_of(stage.texture, stage.motion, [lone.match.motions])
     votes = _dissent(peaks, observed, lone.match.motions)
-    if wanted == "auto" and votes.sum() < enough(votes.size):
-        return None
-    if known and lone.terms[Background].taken is not None:
-        stage, peaks = staged()
-    return layers_of(stage, peaks, wanted)
+    return layers_of(stage, peaks, wanted) if _is_worth_trying(votes, wanted) else None
 
 
 def _mode_of(
@@ -170,7 +169,9 @@ def _widening(fit: KnotFit, weight: Array, sums: Sums) -> float:
 
     def error(timeline: Timeline, sums: Sums) -> float:
         # Under no floor, both draw the same noise, which then cancels in the ratio.
-        hessian = KnotHessian(knots, fit.parameters.layers, timeline, sums, floor=-np.inf)
+        hessian = KnotHessian(
+            knots, fit.parameters.layers, timeline, sums.with_light(), floor=-np.inf
+        )
         preconditioner, draws = hessian.preconditioner(), np.empty((DOUBT_DRAWS, *hessian.shape))
         for seed, draw in enumerate(draws):
             limit_draw(hessian, preconditioner, np.random.default_rng(seed), draw)

@@ -13,7 +13,7 @@ from fastchill.kernels import cells
 from fastchill.kernels.conjugate import solver
 from fastchill.kernels.motion_spectral import Symbols, multiply
 from fastchill.kernels.multilevel import Levels, cycle
-from fastchill.kernels.policy import OPTIONS, helper, watching
+from fastchill.kernels.policy import OPTIONS, helper, pasted, watching
 from fastchill.kernels.resampling import Taps, resample
 from fastchill.kernels.simd import LANES, load, pointer, store
 from fastchill.kernels.vectors import dot
@@ -82,7 +82,7 @@ def product(change: Array, system: System, out: Array) -> float:
     return 0.5 * dot(change.ravel(), out.ravel())
 
 
-_solve = helper(solver(product, cycle))
+_solve = pasted(solver(product, cycle))
 
 
 @njit(**OPTIONS)

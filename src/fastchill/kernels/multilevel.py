@@ -14,7 +14,7 @@ from numba import njit, prange
 
 from fastchill.kernels import simd
 from fastchill.kernels.normals import fill
-from fastchill.kernels.policy import OPTIONS, helper, inlined, watched, watching
+from fastchill.kernels.policy import OPTIONS, helper, inlined, pasted, watched, watching
 from fastchill.kernels.simd import LANES, Pointer, Vector, fetch, load, pointer, put, row_of, store
 from fastchill.support.types import Array
 
@@ -263,7 +263,7 @@ def _step(source: Array, levels: Levels, level: int, way: int, work: Array, out:
         )
 
 
-@helper
+@pasted
 def _ascend(down: Array, levels: Levels, group: int, fields: int, work: Array) -> Array:
     """The sum over the halvings of their gains times ``down``, on the first of them."""
     up, last = np.empty(len(down)), len(levels.shapes) - 1

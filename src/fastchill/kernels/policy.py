@@ -1,5 +1,6 @@
 """How kernels are compiled, and how many threads run them."""
 
+import gc
 import os
 import threading
 import time
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
 
 from fastchill.support import bands, cgroups
 from fastchill.support.holding import run_settings
@@ -38,6 +40,8 @@ _INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "fastmath": {"co
 helper: Any = numba.njit(**{**SERIAL, **_INNER})
 # For those that make no array: counting references to their arguments costs as much as a short row.
 bare: Any = numba.njit(_nrt=False, **{**SERIAL, **_INNER})
+# For those that call large kernels, which LLVM would otherwise optimise once more.
+pasted: Any = numba.njit(inline="always", **{**SERIAL, **_INNER})
 inlined: Any = numba.njit(forceinline=True, **{**SERIAL, **_INNER})
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -60,6 +64,29 @@ watched = watching()
 LOAD, PACE_SECONDS = Path("/proc/loadavg"), 0.01  # its fourth field counts the running threads
 FEWEST_SHARED = 30_000  # values
 _workqueue_lock = threading.RLock()
+
+
+class _Compiling(event.Listener):
+    """Also pauses the garbage collector, which would take a tenth of the time."""
+
+    def __init__(self, tell: Callable[[int], None]) -> None:
+        self._tell, self._count, self._collected = tell, 0, list[bool]()
+
+    def on_start(self, _: event.Event) -> None:
+        self._count += 1
+        self._collected.append(gc.isenabled())
+        gc.disable()
+        self._tell(self._count)
+
+    def on_end(self, _: event.Event) -> None:
+        if self._collected and self._collected.pop():
+            gc.enable()
+        self._tell(0)
+
+
+def telling_of_compiling(tell: Callable[[int], None]) -> AbstractContextManager[object]:
+    """``tell`` gets a rising count as each function starts to be compiled, and 0 as it ends."""
+    return event.install_listener("numba:compile", _Compiling(tell))
 
 
 def allowed_threads() -> int:

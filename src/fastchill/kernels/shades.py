@@ -13,9 +13,12 @@ BAND = 32  # rows in a task
 def totals(shade: Array, weights: Array, count: int) -> Array:
     """``(bands, n, k, count)``: the sums of ``weights`` ``(n, k, h, w)`` over the seen values."""
     channels, height, width = shade.shape
-    out = np.zeros((-(-height // BAND), len(weights), channels, count))
+    out = np.empty((-(-height // BAND), len(weights), channels, count))
     for band in prange(len(out)):
         for c in range(channels):
+            for n in range(len(weights)):
+                for place in range(count):
+                    out[band, n, c, place] = 0.0
             for i in range(band * BAND, min(np.int64(band) * BAND + BAND, height)):
                 for j in range(width):
                     for n in range(len(weights) if shade[c, i, j] >= 0 else 0):

@@ -18,7 +18,7 @@ from fastchill.readers.formats.palettes import common_scale
 from fastchill.readers.satellites import scans
 from fastchill.readers.series import Series
 from fastchill.support.checks import whole_number
-from fastchill.support.limits import check_fits
+from fastchill.support.limits import check_fits, check_frames
 from fastchill.support.types import Array, Crop, Record, Selection, Source, Window
 
 
@@ -97,6 +97,7 @@ class Reader:
     def further(self, indices: tuple[int, int], before: int, after: int) -> Record:
         """The frames `around` a pair, as the arguments ``before`` and ``after`` of `estimate`."""
         sides = self.around(indices, before, after)
+        check_frames(2 + sum(map(len, sides)))
         check_fits(self.shape[0] * (1 + sum(map(len, sides))), *self.shape[1:])
         return {"before": [*map(self.image, sides[0])], "after": [*map(self.image, sides[1])]}
 

@@ -13,6 +13,7 @@ from fastchill.errors import InputError
 from fastchill.geo import axes
 from fastchill.readers.field import Field, Step
 from fastchill.readers.validity import bit_masks
+from fastchill.support.limits import MOST_TIMES
 from fastchill.support.types import Array, Record, Selection
 
 NOT_IMAGES: tuple[str, ...] = (
@@ -208,6 +209,11 @@ def split_in_time(item: Field, is_alone: bool) -> list[Field]:
     if missing := choices_left(item, {}):
         raise InputError(missing.strip())
     along = _time_axis(item, is_alone)
+    if along and (count := item.data.sizes[along]) > MOST_TIMES:
+        raise InputError(
+            f"{item.data.name} in {item.origin} has {count:,} times, and at most {MOST_TIMES:,} "
+            "can be listed. Take a part of it first, as with xarray's isel."
+        )
     return [item.at({along: i}) for i in range(item.data.sizes[along])] if along else [item]
 
 

@@ -28,11 +28,14 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, shape: Sequence[int], side: int | None, wraps: bool = False) -> Self:
-        """Equal parts of at most so many pixels a ``side``, row by row."""
+        """Parts of at most so many pixels a ``side``, row by row.
+
+        They are equal, as a file's chunks are, but for the last along each axis.
+        """
         axes = []
         for size in shape:
             count = 1 if side is None else -(-size // side)
-            ends = pairwise(size * i // count for i in range(count + 1))
+            ends = pairwise([*range(0, size, -(-size // count)), size])
             axes.append([slice(*own) for own in ends])
         cores = list(product(axes[0], axes[1]))
         return cls((shape[0], shape[1]), cores, wraps and len(cores) > 1)

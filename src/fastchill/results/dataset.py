@@ -13,7 +13,10 @@ from fastchill.geo.geometry import Geometry
 from fastchill.model.parameters import Model
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.results.findings import Findings, Layer
-from fastchill.storage.layer_format import DOMINANT, is_layered, layers_in, with_layers
+from fastchill.storage.chunks import write_planes
+from fastchill.storage.layer_format import DOMINANT, gridded, is_layered, layers_in, with_layers
+from fastchill.storage.netcdf import filled_netcdf
+from fastchill.storage.precision import as_stored
 from fastchill.storage.result_format import (
     FLAG_BITS,
     FORMAT,
@@ -27,12 +30,12 @@ from fastchill.storage.result_format import (
     covariance_in,
     geometry_of,
 )
-from fastchill.support.types import Array, Record
+from fastchill.support.types import Array, PathLike, Record
 
 IMAGES = ("image", "image_error", "residual", "background")
+ERRORS = ("expected_error", "calibrated_error")
 AS_THEY_ARE = (
-    "expected_error",
-    "calibrated_error",
+    *ERRORS,
     *IMAGES,
     "moving_share",
     "height_channel",
@@ -106,6 +109,14 @@ def to_dataset(result: Findings, with_images: bool = True) -> xr.Dataset:
     return with_layers(dataset, layers, result.dominant_layer)
 
 
+def write_dataset(path: PathLike, dataset: xr.Dataset, threads: int) -> None:
+    """Write what `to_dataset` gives."""
+    planes = gridded(dataset)
+    like = gridded(as_stored(dataset.isel(dict.fromkeys(dataset.dx.dims, slice(1)))))
+    with filled_netcdf(path, dataset.drop_vars(planes), like, dataset.sizes) as file:
+        write_planes(file, {name: own.to_numpy() for name, own in planes.items()}, threads)
+
+
 def _image_units(geometry: Geometry) -> Record:
     """One attribute cannot serve channels whose units differ; ``geometry`` then has them."""
     units = {unit or "1" for _, unit in geometry.channels} or {"1"}
@@ -173,8 +184,9 @@ def _own_fields(dataset: xr.Dataset) -> Record:
         json.loads(dataset.attrs[key]) for key in ("model", "settings", "diagnostics")
     )
     return {
-        "displacement": np.stack([dataset.dx, dataset.dy]),
+        "displacement": np.array([dataset.dx, dataset.dy], float),
         **{name: dataset[name].to_numpy() if name in dataset else None for name in AS_THEY_ARE},
+        **{name: dataset[name].to_numpy().astype(float) for name in ERRORS if name in dataset},
         **{name: dataset[name].to_numpy().astype(bool) for name in FLAGS},
         **{f"{prefix}covariance": covariance_in(dataset, prefix) for prefix in PREFIXES},
         "shear_covariance": covariance_in(dataset, names=SHEAR_SPREADS),

@@ -11,10 +11,10 @@ import xarray as xr
 from fastchill.errors import InputError
 from fastchill.kernels.policy import granted
 from fastchill.outputs.export import export_vectors
-from fastchill.results.dataset import checked, fields_from, to_dataset
+from fastchill.results.dataset import checked, fields_from, to_dataset, write_dataset
 from fastchill.results.findings import Findings
 from fastchill.settings import USUAL_SPACING
-from fastchill.storage.netcdf import is_hdf5, reading, write_netcdf
+from fastchill.storage.netcdf import is_hdf5, reading
 from fastchill.storage.result_format import BATCH_FORMAT, pair_in
 from fastchill.support import bands
 from fastchill.support.holding import run_settings
@@ -28,14 +28,14 @@ class Result(Findings):
     __doc__ = Findings.__doc__
 
     def to_xarray(self) -> xr.Dataset:
-        """Everything but the samples, as the dataset that `save` writes."""
+        """Everything but the samples, as the dataset that `save` rounds and writes."""
         # Not `kernel_threads`: a process that only loads results must stay free to fork.
         with run_settings(), bands.shared_by(granted(self._threads)):
             return to_dataset(self)
 
     def save(self, path: PathLike) -> None:
         """Write a netCDF file. An earlier file is replaced only once the new one is whole."""
-        write_netcdf(path, self.to_xarray())
+        write_dataset(path, self.to_xarray(), granted(self._threads))
 
     def plot(self, path: PathLike | None = None, *, barbs: bool = False) -> "Figure":
         """Draw the vectors over the image, the error map and the gaps; save them if ``path``."""

@@ -7,7 +7,6 @@ worst value, never NaN.
 
 import numpy as np
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from fastchill.support.types import Array
 
@@ -22,7 +21,9 @@ def _split(draws: Array) -> Array:
 
 
 def _normal_scores(draws: Array) -> Array:
-    return ndtri((rankdata(draws).reshape(draws.shape) - 3 / 8) / (draws.size + 1 / 4))
+    ordered = np.sort(draws, axis=None)  # ties share their mean rank
+    ranks = sum(np.searchsorted(ordered, draws, side) for side in ("left", "right")) / 2 + 0.5
+    return ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))
 
 
 def _scale_reduction(groups: Array) -> float:

@@ -2,14 +2,18 @@
 
 import io
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import h5netcdf
+import h5py
+import numpy as np
 import xarray as xr
 
 from fastchill.errors import InputError, StorageError
+from fastchill.storage.chunks import CHUNK, FILTERS, chunks_of
 from fastchill.storage.files import replacing
 from fastchill.support.types import PathLike
 
@@ -68,8 +72,46 @@ class _Unfailing(io.RawIOBase):
 
 def write_netcdf(path: PathLike, root: xr.Dataset, groups: Mapping[str, xr.Dataset] = {}) -> None:
     """Write ``root`` and any ``groups``."""
-    with replacing(path) as file, open(file.fileno(), "r+b", buffering=0, closefd=False) as raw:
-        _dump(guarded := _Unfailing(raw), root, groups)
+    with _guarded(path) as file:
+        _dump(file, root, groups)
+
+
+@contextmanager
+def filled_netcdf(
+    path: PathLike,
+    frame: xr.Dataset,
+    variables: Mapping[str, xr.Variable],
+    sizes: Mapping[Hashable, int],
+    sides: Sequence[int] = (CHUNK, CHUNK),
+    aside: Path | None = None,
+) -> Iterator[h5py.File]:
+    """Write ``frame``, and yield its file with room for `write_planes`.
+
+    That is for gridded ``variables`` like those, on axes of those ``sizes``.
+    """
+    auxiliary = " ".join(str(name) for name in frame.coords if name not in frame.dims)
+    with _guarded(path, aside) as file:
+        with h5netcdf.File(file, "w") as target:
+            # The variables that name its coordinates are not there yet.
+            frame.reset_coords().dump_to_store(xr.backends.H5NetCDFStore(target, mode="w"))
+            for axis in sizes:
+                if axis not in target.dimensions:
+                    target.dimensions[axis] = sizes[axis]
+            for name, own in variables.items():
+                chunks = chunks_of([sizes[axis] for axis in own.dims], sides)
+                fill = np.nan if own.dtype.kind == "f" else None
+                made = target.create_variable(
+                    name, own.dims, own.dtype, fillvalue=fill, chunks=chunks, **FILTERS
+                )
+                made.attrs.update(own.attrs | ({"coordinates": auxiliary} if auxiliary else {}))
+        with h5py.File(file, "r+") as target:
+            yield target
+
+
+@contextmanager
+def _guarded(path: PathLike, aside: Path | None = None) -> Iterator[io.IOBase]:
+    with replacing(path, aside) as file, open(file.fileno(), "r+b", 0, closefd=False) as raw:
+        yield (guarded := _Unfailing(raw))
         if guarded.error:
             raise guarded.error
 

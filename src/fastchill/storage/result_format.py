@@ -13,7 +13,7 @@ from fastchill.geo.geometry import Geometry
 from fastchill.geo.grids import bare_grid
 from fastchill.support.types import Array, PathLike, Record
 
-FORMAT, BATCH_FORMAT, VERSION = "fastchill result", "fastchill batch", 4
+FORMAT, BATCH_FORMAT, VERSION = "fastchill result", "fastchill batch", 5
 PLANES = {
     "dx": "displacement along columns, in pixels",
     "dy": "displacement along rows, in pixels",
@@ -132,7 +132,7 @@ def covariance_in(
     if any(prefix + name not in dataset for name in names):
         return None
     xx, yy, xy = (dataset[prefix + name].to_numpy() for name in names)
-    return np.array([[xx, xy], [xy, yy]])
+    return np.array([[xx, xy], [xy, yy]], float)
 
 
 def geometry_of(dataset: xr.Dataset) -> Geometry:

@@ -9,10 +9,12 @@ from types import ModuleType
 from fastchill.errors import InputError
 
 
-def whole_number(name: str, value: object, least: int) -> int:
-    """``value`` as an int no lower than ``least``."""
+def whole_number(name: str, value: object, least: int, most: float = math.inf) -> int:
+    """``value`` as an int from ``least`` to ``most``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, {least} or more; got {value!r}.")
+    if int(value) > most:
+        raise InputError(f"{name} can be at most {most:,}; got {int(value):,}. Ask for fewer.")
     return int(value)
 
 

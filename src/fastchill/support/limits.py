@@ -10,8 +10,10 @@ from fastchill.support import cgroups
 
 # Upper limits on a run's peak use, per pixel of the image; docs/speed.md has a measurement.
 BYTES_PER_PIXEL_AND_FIELD = {"reduced": 160, "full": 320}
+REGION_BYTES_PER_VALUE, PROCESS_BYTES = 800, 4e8  # with three layers; and its libraries
+MOST_FRAMES, MOST_TIMES = 100, 200_000  # of one estimate, and along one array's axis
 MOST_PIXELS = 2**29  # a full disc at 500 m
-LARGE_STATE = 4_000_000  # values
+LARGE_STATE = 16_000_000  # values
 
 
 def memory_limit() -> float:
@@ -37,6 +39,12 @@ def needs_tiles(channels: int, height: int, width: int) -> bool:
     return is_too_large and height * width <= MOST_PIXELS
 
 
+def affordable_regions(channels: int, height: int, width: int) -> int:
+    """How many of that size may be fitted at once, in half of the memory."""
+    each = PROCESS_BYTES + REGION_BYTES_PER_VALUE * channels * height * width
+    return int(max(min(memory_limit() / 2 / each, 2**16), 1))
+
+
 def check_fits(channels: int, height: int, width: int, *, solver: str = "reduced") -> None:
     """Raise if a run on images of this size would run out of memory."""
     if (needed := _needed(channels, height, width, solver)) > (limit := memory_limit()):
@@ -44,6 +52,15 @@ def check_fits(channels: int, height: int, width: int, *, solver: str = "reduced
             f"A scene of {channels} x {height} x {width} values is too large: it needs about "
             f"{needed / 1e9:,.0f} GB of memory, and {limit / 1e9:,.1f} GB are available. Take a "
             "part with --crop, fewer variables with --var, or work in pieces with --tile 512."
+        )
+
+
+def check_frames(count: int) -> None:
+    """Raise if one estimate is to use too many frames, as its cost grows with their square."""
+    if count > MOST_FRAMES:
+        raise InputError(
+            f"One estimate can use at most {MOST_FRAMES} frames; got {count:,}. Give fewer before "
+            "and after the pair: two or three bring most of the gain."
         )
 
 

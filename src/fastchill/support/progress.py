@@ -1,6 +1,9 @@
 """The progress bar."""
 
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from tqdm import tqdm
 
@@ -9,21 +12,36 @@ class Halted(Exception):
     """Ends a run in a thread that signals do not reach."""
 
 
+_halt: ContextVar[threading.Event | None] = ContextVar("halt", default=None)
+
+
+@contextmanager
+def halted_by(event: threading.Event) -> Iterator[None]:
+    """Once the ``event`` is set, the calling thread's `Progress` raises `Halted`."""
+    token = _halt.set(event)
+    try:
+        yield
+    finally:
+        _halt.reset(token)
+
+
 class Progress:
-    """Names the current stage, then counts draws. Threads may share it.
+    """Names the current stage, then counts draws. Threads may share it."""
 
-    Once ``halt`` is set, the next of those raises `Halted`.
-    """
-
-    def __init__(self, shown: bool | None, halt: threading.Event | None = None) -> None:
+    def __init__(self, shown: bool | None) -> None:
         hidden = None if shown is None else not shown  # None asks tqdm for "on a terminal only"
-        self._bar = tqdm(disable=hidden, leave=False, bar_format="{desc} [{elapsed}]")
-        self._lock, self._halt = threading.Lock(), halt or threading.Event()
+        self._bar = tqdm(disable=hidden, leave=False, bar_format="{desc} [{elapsed}{postfix}]")
+        self._lock, self._halt = threading.Lock(), _halt.get() or threading.Event()
 
     def stage(self, name: str) -> None:
         """Show what the run is busy with."""
         self.advance(0)
         self._bar.set_description_str(name)
+
+    def compiling(self, count: int) -> None:
+        """Show that the ``count``-th kernel is being compiled; or with 0, that none is."""
+        with self._lock:
+            self._bar.set_postfix_str(f"compiling kernel {count}, this once" if count else "")
 
     def count(self, total: int, name: str = "sampling", unit: str = "draw") -> None:
         """Start counting up to ``total``."""

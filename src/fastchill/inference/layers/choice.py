@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastchill.inference.layers.fitting import Layers, Stage
-from fastchill.inference.layers.starts import starts_from
+from fastchill.inference.layers.starts import distinct, starts_from
 from fastchill.inference.peaks import Peaks, by_tile, on_pixels, peaks_of
 from fastchill.model.layers.pooling import SIDE
 from fastchill.model.statistics import blurred
@@ -25,6 +25,8 @@ def layers_of(stage: Stage, peaks: Peaks, wanted: int | str) -> Layers | None:
     fields, has_ground = starts_from(peaks, MOST_LAYERS if is_free else int(wanted))
     if is_free and len(fields) + has_ground < 2:
         return None
+    if is_free and len(fields) == MOST_LAYERS:
+        fields = distinct(fields, peaks, THIRD_ALIKE)
     motions = [on_pixels(field, stage.scene.window) for field in fields]
     motions += [] if is_free else [stage.motion] * (int(wanted) - len(motions))
     layers, rounds = Layers(stage, tuple(map(stage.layer, motions)), has_ground), 0
@@ -39,6 +41,11 @@ def layers_of(stage: Stage, peaks: Peaks, wanted: int | str) -> Layers | None:
             elif rounds == TRIALS[0] and len(kept) < MOST_LAYERS:
                 layers = _grown(layers)
     return layers
+
+
+def stand(layers: Layers) -> bool:
+    """Whether they all pass a trial."""
+    return len(_Trial(layers).needed()) == len(layers.fits)
 
 
 def _rounds_for(layers: Layers) -> int:

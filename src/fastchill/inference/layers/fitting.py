@@ -1,5 +1,6 @@
 """The search for several layers' MAP: steps of each layer take turns with who owns what."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -20,7 +21,7 @@ from fastchill.model.layers.explanations import (
     noise_between_edges,
     rounding_noise,
 )
-from fastchill.model.layers.ownership import Ownership, ownership
+from fastchill.model.layers.ownership import Ownership, owners_shares, ownership
 from fastchill.model.layers.terms import LayerPrior, LayerSlip, Owned, view_of
 from fastchill.model.layers.veil import Veils
 from fastchill.model.priors.power_law import USUAL_HURST
@@ -87,7 +88,13 @@ class Stage:
     @cached_property
     def rival(self) -> Track:
         """That of the lone layer, which shines through nothing."""
-        return self.track_of(self.raw.match, has_veil=False)
+        return self.track_of(self.raw.misfit.match(*self.lone.state), has_veil=False)
+
+    def against(self, lone: KnotFit) -> Self:
+        """With a later fit of the ``lone`` layer, before its `rival` is asked for."""
+        stage = copy(self)
+        stage.lone = lone
+        return stage
 
     def layer(self, motion: Array) -> KnotFit:
         """A layer's fit before its first round, at a ``motion`` ``(2, h, w)``."""
@@ -153,9 +160,10 @@ class Layers:
         if with_lone and shares is not None:
             shares = np.insert(shares, count, 0, axis=0)
         is_fresh = shares is None
-        for _ in range(PASSES if is_fresh else 1):
-            owners = ownership(found, count, shares, self.has_ground, is_fresh)
-            shares = owners.shares
+        for _ in range(PASSES - 1 if is_fresh else 0):
+            shares = owners_shares(found, count, shares, self.has_ground, is_fresh)[0]
+        assert shares is not None
+        owners = ownership(found, count, shares, self.has_ground, is_fresh)
         return found, owners
 
     def viewed(self) -> tuple[list[KnotFit], Ownership]:

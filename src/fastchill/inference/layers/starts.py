@@ -46,6 +46,20 @@ def starts_from(peaks: Peaks, most: int, known: Sequence[Array] = ()) -> tuple[l
     return fields, bool(votes @ ~is_moving >= least)
 
 
+def distinct(fields: list[Array], peaks: Peaks, limit: float) -> list[Array]:
+    """Less the weakest that is mostly within ``limit`` of another, as a trial would drop it."""
+    votes = _votes(peaks)
+    owned = _follow([*map(np.copy, fields)], peaks, votes, WIDTHS[-1]) * votes
+    for n in np.argsort(owned.sum(axis=1)):
+        rest = [*fields[:n], *fields[n + 1 :]]
+        apart = (np.hypot(*(own - fields[n]))[*peaks.tiles] for own in rest)
+        if any(owned[n] @ np.sign(own - limit) < 0 for own in apart):
+            for width in WIDTHS:
+                _follow(rest, peaks, votes * (np.hypot(*peaks.motions) > STILL), width)
+            return rest
+    return fields
+
+
 def dissent(peaks: Peaks, motions: Array, lengths: Array) -> Array:
     """By tile, the votes for motions that are far from a lone layer's ``motions`` in all pairs."""
     each = (by_tile(own) / length for own, length in zip(motions, lengths, strict=True))

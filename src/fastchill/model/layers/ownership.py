@@ -71,10 +71,11 @@ def _seen(own: Array, *others: Array) -> Array:
     )
 
 
-def ownership(
+def owners_shares(
     found: Explanations, layers: int, before: Array | None, has_ground: bool, is_fresh: bool
-) -> Ownership:
-    """One pass, from the shares ``before``. The ground is the last of the ``layers``.
+) -> tuple[Array, Array, Array, Array]:
+    """One pass, from the shares ``before``: the new ones, those by motion alone, `Ownership.open`
+    and `Ownership.nearer`. The ground is the last of the ``layers``.
 
     Tracks beyond those hide nothing. While it ``is_fresh``, a rare layer is as likely as any.
     """
@@ -93,9 +94,7 @@ def ownership(
         pointwise(lambda a, b: a + b, looks.around(own), LATER_LAYER * n * (n < layers), out=own)
     cost[layers - 1] += NO_GROUND * (not has_ground)
     if before is None:
-        return Ownership(
-            shares := _normalised(product(-NEAR_VALUES, cost)), shares, is_open, nearer, {}
-        )
+        return (shares := _normalised(product(-NEAR_VALUES, cost))), shares, is_open, nearer
     common = looks.pooling.pooled(before, 2 * WIDE)
     odds = looks.pooling.spread(
         COMMON_VALUES * (not is_fresh) * np.log(common / common.sum(axis=0) + RAREST)
@@ -116,7 +115,15 @@ def ownership(
     # A further track has no brightness of its own, so only its motion speaks for it.
     shares[layers:] = by_motion[layers:]
     shares[:layers] = product(_normalised(shares[:layers]), by_motion[:layers].sum(axis=0))
-    sure = np.minimum(shares, by_motion)[:layers]
+    return shares, by_motion, is_open, nearer
+
+
+def ownership(
+    found: Explanations, layers: int, before: Array, has_ground: bool, is_fresh: bool
+) -> Ownership:
+    """All that follows from a pass of `owners_shares`."""
+    shares, sure, is_open, nearer = owners_shares(found, layers, before, has_ground, is_fresh)
+    sure = np.minimum(shares[:layers], sure[:layers], out=sure[:layers])
     for b in range(layers):
         # An edge moves with the nearer layer. Its inner side alone would pull the motion inwards.
         fronts = {a: front for a in range(layers) if (front := _in_front(nearer[b, a]))}

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.integrate import trapezoid
 
 from fastchill.kernels.formulas import pointwise
 from fastchill.kernels.normals import standard_normal
@@ -85,7 +84,7 @@ class KnotPrior(FbmFields):
     def short_variance(self) -> Array | float:
         """What the waves that are too short for the knots add to each component's variance."""
         spectrum = self._short_spectrum((SUMMED_WAVES, SUMMED_WAVES))
-        even = float(trapezoid(trapezoid(spectrum))) / (SUMMED_WAVES // 2) ** 2
+        even = float(np.trapezoid(np.trapezoid(spectrum))) / (SUMMED_WAVES // 2) ** 2
         if not self._roughness:
             return even
         logs = self._roughness.logs_at([*map(np.arange, self.knots.window)], np.float32)
