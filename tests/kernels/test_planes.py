@@ -91,7 +91,7 @@ def test_values_at_landings_match_scipy(roughness):
     points = np.indices((18, 43)) + motion[::-1]
     expected = [ndimage.map_coordinates(c, points, order=1, mode="grid-wrap") for c in values]
     np.testing.assert_allclose(landings.landed(values, motion, (18, 43)), expected, atol=1e-6)
-    motion[0, ::2], motion[1, :, ::3] = np.nan, -3e38
+    motion[0, ::2], motion[1, :, ::3], motion[0, 1, :8] = np.nan, -3e38, 2**24 + 2
     assert np.all(abs(landings.landed(values, motion, (18, 43)) - 0.5) <= 0.5)
 
 

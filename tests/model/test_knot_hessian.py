@@ -86,9 +86,10 @@ class System:
         sums = Sums(knots.sums(self.weight, self.slopes, PAIRS), held, spread)
         self.hessian = KnotHessian(knots, priors[: layout.layers], timeline, sums)
         short = knots.sums(self.weight, self.slopes, MOTION_PAIRS, layout.layers * pairs)
+        sums = sums._replace(pairs=short)
         self.unlit = [
             KnotHessian(knots, priors[: layout.layers], timeline, own)
-            for own in (sums := sums._replace(pairs=short), sums.with_light())
+            for own in (sums, sums.with_light())
         ]
 
         # One row for each value, and a column for each knot and each coefficient of the light.

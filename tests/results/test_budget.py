@@ -79,7 +79,12 @@ def test_files_tables_and_pictures_agree_with_the_result(split, cli, tmp_path):
         error = stored[f"layer_eastward_wind_{kind}standard_error"][number]
         np.testing.assert_allclose(error**2, variance, rtol=ROUNDING)
         for name, part in again.layers[number].error_budget.items():
-            np.testing.assert_allclose(part.rms, layer.error_budget[name].rms, rtol=1e-5)
+            # The sampling's part is what the others leave of the whole.
+            slack = 1e-4 * np.trace(layer.wind_covariance)
+            assert np.all(
+                abs(part.rms**2 - (own := layer.error_budget[name].rms ** 2))
+                <= ROUNDING * own + slack
+            )
     drawn = split.plot().axes[1].images[0].get_array()
     np.testing.assert_allclose(np.sort(drawn, axis=None), np.sort(split.wind_error, axis=None))
 

@@ -19,7 +19,8 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="workers are threads 
 def test_only_a_large_scene_gets_processes_and_none_outlives_the_pool(values, processes):
     with Pool(2, values, "math") as pool:
         assert dict(pool.each(operator.neg, zip(range(7)))) == {n: -n for n in range(7)}
-        found = {own for _, own in pool.each(os.getpid, [()] * 2)}
+        shell = [(["sh", "-c", "sleep 0.2; echo $PPID"],)] * 4
+        found = {int(own) for _, own in pool.each(subprocess.check_output, shell)}
     assert len(found) == processes
     for process in found - {os.getpid()}:
         with pytest.raises(ProcessLookupError):

@@ -57,7 +57,8 @@ class _Plane:
     """One ``layer`` of a file's ``stack``, unread."""
 
     def __init__(self, stack: h5py.Dataset, layer: int) -> None:
-        self._stack, self._layer, self.shape, self.dtype = stack, layer, (0, 0), stack.dtype
+        self._stack, self._layer = stack, layer
+        self.shape, self.dtype = stack.shape[1:], stack.dtype
 
     def __getitem__(self, window: tuple[slice, ...]) -> Array:
         return self._stack[self._layer, *window[-2:]]
@@ -84,7 +85,8 @@ class Parts(ExitStack):
 
     def attributes(self, key: str, index: int) -> Record | None:
         """A tile's attributes, if it is saved and whole."""
-        with suppress(OSError), h5netcdf.File(self._path(key, index), "r") as tile:
+        path = self._path(key, index)
+        with suppress(InputError), reading(path), h5netcdf.File(path, "r") as tile:
             return dict(tile.attrs)
         return None
 

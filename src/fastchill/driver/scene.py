@@ -18,6 +18,7 @@ from fastchill.results.checkpoint import index_of_regions, region_path
 from fastchill.results.regional import Piece, joined_result
 from fastchill.results.result import Result
 from fastchill.storage.checkpoint_format import CheckpointFile
+from fastchill.support.limits import check_fits
 from fastchill.support.progress import Progress
 from fastchill.support.types import Array, Frames
 
@@ -50,6 +51,8 @@ def estimated(
 def _in_regions(
     job: Job, layout: Layout, frames: Frames, geometry: Geometry, guess: Array | None
 ) -> Result:
+    check_fits(channels := len(frames[0]) * (len(frames) - 1), *layout.shape, solver="regions")
+
     def arguments(region: Region) -> tuple[Any, ...]:
         at = layout.indices(region.window)
         path = job.checkpoint and region_path(job.checkpoint, region.number)
@@ -61,7 +64,7 @@ def _in_regions(
         job.store(frames, geometry, guess) as store,
         closing(Progress(job.progress)) as bar,
         telling_of_compiling(bar.compiling),
-        pool_for(job, layout, len(frames[0]) * (len(frames) - 1), __name__) as pool,
+        pool_for(job, layout, channels, __name__) as pool,
     ):
         bar.stage("the coarse motion")
         pairs = (np.array([frames[t][:, *core] for t in (0, 1)]) for core in layout.cores)

@@ -10,21 +10,17 @@ from fastchill.inference.fitting import Report, begun, coarse_to_fine, finished
 from fastchill.inference.joint_fit import full_map
 from fastchill.inference.knot_fit import KnotFit, Start
 from fastchill.inference.laplace import limit_draw
-from fastchill.inference.layers.choice import layers_of, stand
-from fastchill.inference.layers.fitting import Layers, Stage
-from fastchill.inference.layers.mode import layered_mode
-from fastchill.inference.layers.starts import dissent, enough, is_widespread
+from fastchill.inference.layers.search import LayerSearch
+from fastchill.inference.layers.starts import dissent, is_widespread
 from fastchill.inference.maps import maps_of
 from fastchill.inference.modes import KnotCanvas, Mode, ReducedMode
-from fastchill.inference.peaks import Peaks, peaks_of
+from fastchill.inference.peaks import peaks_of
 from fastchill.inference.reduction import honest_sums, image_of, search_of
 from fastchill.inference.rivals import rival_doubts
 from fastchill.inference.texture import Texture
 from fastchill.model.reduced.doubt import doubts
 from fastchill.model.reduced.hessian import MOTION_PAIRS, KnotHessian, Sums
-from fastchill.model.scene import Scene
-from fastchill.model.terms import Background, Problem, Slip, Terms
-from fastchill.model.terms.background import LARGEST_JITTER
+from fastchill.model.terms import Problem, Slip
 from fastchill.model.timeline import Timeline
 from fastchill.settings import Settings
 from fastchill.support.limits import check_fits, release_memory
@@ -71,19 +67,11 @@ def solved(
             climbs = settings.coarse_to_fine == "pyramid"
             start = coarse_to_fine(problem, hint, report) if climbs else None
             return full_map(problem, settings, start, report)
-    limit, found = settings.map_evaluations, [begun(problem, hint, start, report)]
-    is_tried, layers = wanted != 1 and scene.timeline.count > 1, None
-    if is_tried:
-        # A sequence's lone layer is slow to finish, and two moving layers make that needless.
-        # But ground that shakes could pass for one of them.
-        report("looking for layers")
-        layers = _layers(found[0].fit, found[0].observed, wanted)
-        if layers and sum(speed > LARGEST_JITTER for speed in layers.speeds) > 1:
-            layers = layers.unviewed()
-            if split := _mode_of(layers, wanted, kelvin, limit):
-                return split
-            layers = None
-    linear = finished(found.pop(), limit)
+    layers = LayerSearch(1 if cores else wanted, kelvin, settings.map_evaluations)
+    found = [begun(problem, hint, start, report)]  # handed on below, so that it can be freed
+    if split := layers.early(found[0], report):
+        return split
+    linear = finished(found.pop(), settings.map_evaluations)
     fit, sums, weights = linear.fit, honest_sums(linear), linear.weights
     del linear  # here and below, what follows needs the memory
     maps, weight = maps_of(fit, weights), weights.weight
@@ -98,21 +86,14 @@ def solved(
     if model.robust:
         report("looking for other motions")
         texture, motions = Texture(fit.problem.scene), fit.match.motions
-        lone = fit if (layers if is_tried else wanted != 1 and not cores) else None
+        lone = fit if layers.goes_on else None
         del fit
         release_memory(6 * scene.first.size)
         peaks = peaks_of(texture, image.motion, [motions])
-        votes = _dissent(peaks, scene, motions)
-        if cores and is_widespread(votes, cores):
+        if cores and is_widespread(dissent(peaks, scene, motions), cores):
             raise SeveralLayers
-        if lone and _is_worth_trying(votes, wanted):
-            if layers:
-                layers = replace(layers, stage=layers.stage.against(lone))
-                layers = layers if wanted != "auto" or stand(layers) else None
-            else:
-                layers = layers_of(Stage(lone, texture), peaks, wanted)
-            if split := _mode_of(layers, wanted, kelvin, limit):
-                return split
+        if lone and (split := layers.late(lone, texture, peaks)):
+            return split
         del lone, layers, motions, texture.interior
         maps = maps.with_rival(rival_doubts(texture, peaks, image, [image.motion])[0])
         del texture
@@ -137,30 +118,6 @@ def _is_plain(fit: KnotFit) -> bool:
     is_even = not roughness or roughness.spread <= MOST_UNEVENNESS
     is_conserved = not fit.terms[Slip].slipping[scene.own].all()
     return bool(scene.first.size < MOST_VALUES and is_conserved and is_even)
-
-
-def _dissent(peaks: Peaks, scene: Scene, motions: Array) -> Array:
-    return dissent(peaks, scene.crop(motions), scene.timeline.lengths)
-
-
-def _is_worth_trying(votes: Array, wanted: int | str) -> bool:
-    return bool(wanted != "auto" or votes.sum() >= enough(votes.size))
-
-
-def _layers(lone: KnotFit, observed: Scene, wanted: int | str) -> Layers | None:
-    """As `layers_of`. The ground is one of the layers, so its background stays in the scene."""
-    others = Terms(tuple(term for term in lone.terms.each if not isinstance(term, Background)))
-    stage = Stage(lone, Texture(others.corrected(observed)))
-    peaks = peaks_of(stage.texture, stage.motion, [lone.match.motions])
-    votes = _dissent(peaks, observed, lone.match.motions)
-    return layers_of(stage, peaks, wanted) if _is_worth_trying(votes, wanted) else None
-
-
-def _mode_of(
-    layers: Layers | None, wanted: int | str, kelvin: Array | None, limit: int | None
-) -> ReducedMode | None:
-    mode = layers and layered_mode(layers, kelvin, limit)
-    return mode if mode and (wanted != "auto" or mode.is_informed) else None
 
 
 def _widening(fit: KnotFit, weight: Array, sums: Sums) -> float:

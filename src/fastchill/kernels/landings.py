@@ -11,9 +11,10 @@ from fastchill.kernels import simd
 from fastchill.kernels.formulas import single
 from fastchill.kernels.policy import OPTIONS, bare, inlined, watching
 from fastchill.kernels.simd import WIDE, Pointer, Singles, load_singles, pointer, singles, store
-from fastchill.kernels.warp import FARTHEST, Taps, slopes_of, weights_of
+from fastchill.kernels.warp import Taps, slopes_of, weights_of
 from fastchill.support.types import Array
 
+FARTHEST = 1e6  # pixels; single precision must tell each whole shift from the next
 SEAM = WIDE + 4  # the values of a row that a vector's taps span
 NO_SLOPES = np.empty((0,) * 4, np.float32)
 watched = watching("warp")

@@ -70,23 +70,29 @@ class _Compiling(event.Listener):
     """Also pauses the garbage collector, which would take a tenth of the time."""
 
     def __init__(self, tell: Callable[[int], None]) -> None:
-        self._tell, self._count, self._collected = tell, 0, list[bool]()
+        self._tell, self._count, self.collected = tell, 0, list[bool]()
 
     def on_start(self, _: event.Event) -> None:
         self._count += 1
-        self._collected.append(gc.isenabled())
+        self.collected.append(gc.isenabled())
         gc.disable()
         self._tell(self._count)
 
     def on_end(self, _: event.Event) -> None:
-        if self._collected and self._collected.pop():
+        if self.collected and self.collected.pop():
             gc.enable()
         self._tell(0)
 
 
-def telling_of_compiling(tell: Callable[[int], None]) -> AbstractContextManager[object]:
+@contextmanager
+def telling_of_compiling(tell: Callable[[int], None]) -> Iterator[None]:
     """``tell`` gets a rising count as each function starts to be compiled, and 0 as it ends."""
-    return event.install_listener("numba:compile", _Compiling(tell))
+    with event.install_listener("numba:compile", listener := _Compiling(tell)):
+        try:
+            yield
+        finally:
+            if any(listener.collected):  # another thread is still compiling
+                gc.enable()
 
 
 def allowed_threads() -> int:

@@ -7,13 +7,13 @@ from fastchill.storage.layer_format import gridded
 from fastchill.storage.result_format import UNSAMPLED
 from fastchill.support.types import Array
 
-# Bits of the mantissa. A motion may be known to a thousandth of a pixel, and so keeps all. Winds and
-# temperatures are kept to 3 parts in 100,000; and errors, which chains give to 4 %, to 0.03 %.
+# Bits of the mantissa. A motion may be known to 0.001 pixels, and so keeps all. Winds, variances
+# and temperatures are kept to 3 parts in 100,000; errors, which chains give to 4 %, to 0.03 %.
 ALL, MEASURE, ERROR = 23, 15, 12
 IN_IMAGE_UNITS = {"image": ALL, "background": ALL, "image_error": ERROR, "residual": MEASURE}
 _BY_ENDING = {
     ALL: ("dx", "dy", "itude", "_correlation"),
-    ERROR: ("_error", "_length", "_share", "presence", "quality_index", *UNSAMPLED.values()),
+    ERROR: ("_error", "_length", "_share", "presence", "quality_index"),
 }
 
 
@@ -35,7 +35,7 @@ def rounded(name: str, values: Array) -> Array:
     kept = IN_IMAGE_UNITS.get(name, kept)
     bits = out.view(f"u{out.itemsize}")
     dropped = bits.dtype.type(2 ** (np.finfo(out.dtype).nmant - kept) - 1)
-    if kept == MEASURE and name.endswith("_variance"):
+    if kept == MEASURE and name.endswith("_variance") and not name.endswith((*UNSAMPLED.values(),)):
         np.add(bits, dropped, out=bits, where=np.isfinite(out))
     bits &= ~dropped
     return out

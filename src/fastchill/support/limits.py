@@ -8,8 +8,9 @@ from contextlib import suppress
 from fastchill.errors import InputError
 from fastchill.support import cgroups
 
-# Upper limits on a run's peak use, per pixel of the image; docs/speed.md has a measurement.
-BYTES_PER_PIXEL_AND_FIELD = {"reduced": 160, "full": 320}
+# Upper limits on a run's peak use: bytes for each pixel, and more for each of its channels. In
+# regions, that is the result of three layers and its pieces. docs/speed.md has the measurements.
+BYTES_PER_PIXEL = {"reduced": (210, 270), "full": (640, 320), "regions": (1600, 50)}
 REGION_BYTES_PER_VALUE, PROCESS_BYTES = 800, 4e8  # with three layers; and its libraries
 MOST_FRAMES, MOST_TIMES = 100, 200_000  # of one estimate, and along one array's axis
 MOST_PIXELS = 2**29  # a full disc at 500 m
@@ -30,7 +31,8 @@ def memory_limit() -> float:
 
 
 def _needed(channels: int, height: int, width: int, solver: str) -> int:
-    return BYTES_PER_PIXEL_AND_FIELD[solver] * (2 + channels) * height * width
+    own, each = BYTES_PER_PIXEL[solver]
+    return (own + each * channels) * height * width
 
 
 def needs_tiles(channels: int, height: int, width: int) -> bool:
@@ -64,7 +66,7 @@ def check_frames(count: int) -> None:
         )
 
 
-def release_memory(state_size: int) -> None:
+def release_memory(state_size: float = math.inf) -> None:
     """After a stage on a large scene, have glibc hand freed planes back."""
     if state_size > LARGE_STATE:
         with suppress(AttributeError, OSError, TypeError):

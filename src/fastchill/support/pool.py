@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from operator import call
-from queue import SimpleQueue
 from typing import Any
 
+from fastchill.support.limits import release_memory
 from fastchill.support.progress import halted_by
 from fastchill.support.workers import Worker
 
@@ -25,23 +25,21 @@ class Pool(ExitStack):
     def __init__(self, cores: int, values: int, module: str) -> None:
         super().__init__()
         self._cores, self._halt = cores, threading.Event()
-        self._threads = self.enter_context(ThreadPoolExecutor(cores, "fastchill-region"))
+        # Each thread keeps its way to a core, as the C library keeps freed memory by thread.
+        self._own, ways = threading.local(), list[Callable[..., Any]]()
+        threads = ThreadPoolExecutor(
+            cores, "fastchill-region", lambda: setattr(self._own, "way", ways.pop())
+        )
+        self._threads = self.enter_context(threads)
         self.callback(self._halt.set)
-        self._idle: SimpleQueue[Callable[..., Any]] = SimpleQueue()  # the way to each free core
-        for core in range(cores):
-            if core and values >= LEAST_VALUES and os.name == "posix":
-                self._idle.put(worker := Worker(module))
-                self.callback(worker.end)
-            else:
-                self._idle.put(call)
+        for _ in range(cores - 1 if values >= LEAST_VALUES and os.name == "posix" else 0):
+            ways.append(worker := Worker(module))
+            self.callback(worker.end)
+        ways += [call] * (cores - len(ways))
 
     def _run(self, task: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-        core = self._idle.get()
-        try:
-            with halted_by(self._halt):
-                return core(task, *arguments)
-        finally:
-            self._idle.put(core)
+        with halted_by(self._halt):
+            return self._own.way(task, *arguments)
 
     def each(
         self, task: Callable[..., Any], arguments: Iterable[tuple[Any, ...]]
@@ -53,6 +51,7 @@ class Pool(ExitStack):
         if self._cores == 1:
             yield from enumerate(task(*own) for own in arguments)
             return
+        release_memory()  # the threads cannot reuse what this one has freed
         running: dict[Future[Any], int] = {}
 
         def leaving(most: int) -> Iterator[tuple[int, Any]]:

@@ -12,7 +12,7 @@ from fastchill.support.types import Array
 
 TRIALS = (2, 4)  # the rounds after which layers may be dropped
 LEAST_ROUNDS, MOST_ROUNDS = 5, 24
-STIRRED_ROUNDS = {1: 8, 2: 8, 3: 11}  # while layers still spread; the lowest of three is slow to
+STIRRED_ROUNDS = {1: 8, 2: 8, 3: 11}  # while layers still spread; the lowest of three is slow
 LEAST_AREA, LEAST_SHARE = 100.0, 0.005  # with evidence for a layer: pixels, plus a share of all
 # Pixels within which layers that meet are one, fitted on real clouds: two in a pair, which further
 # pairs tell apart more finely; and any of three, as cloud has a whole spread of motions.

@@ -1,5 +1,6 @@
 """The search for several layers' MAP: steps of each layer take turns with who owns what."""
 
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -32,7 +33,7 @@ from fastchill.support.types import Array
 
 STARTING_SPACING = 8.0
 SETTLED = 0.1  # relative change of a prior's size in a round; as in `Learning`, it grows
-CALM = 1.0  # `KnotFit.excess`
+CALM = 1.0  # the `KnotFit.excess` of a step that is about as long as the error bar
 PASSES = 3  # of ownership, where it starts afresh
 
 
@@ -74,9 +75,9 @@ class Stage:
         veil = self._veils.of(match, hole) if has_veil and self._veils else None
         return Track(match, valid, hole, self.texture.interior.agreement(match.motions), veil)
 
-    def placed(self, fit: KnotFit, state: State) -> KnotFit:
-        """A layer's ``fit`` at another ``state``, before anything is known to shine through."""
-        return replace(fit, misfit=self.raw.misfit).at(state)
+    def at_rest(self, fit: KnotFit) -> KnotFit:
+        """A layer's ``fit`` with the `raw` misfit, as its own holds many planes."""
+        return replace(fit, misfit=self.raw.misfit)
 
     @cached_property
     def ground(self) -> Track:
@@ -121,7 +122,7 @@ class Stage:
         terms = Terms((slip, sources, *others, Owned(np.ones(()), is_on=True)))
         numbers = raw.parameters._replace(layers=(prior,))
         fit = replace(raw, problem=problem, parameters=numbers, terms=terms, probes=(), rounds=0)
-        return self.placed(fit, State(knots, departure, raw.state.light))
+        return fit.at(State(knots, departure, raw.state.light))
 
 
 @dataclass(frozen=True)
@@ -156,7 +157,10 @@ class Layers:
         tracks = [*(stage.track_of(fit.match) for fit in self.fits), stage.ground]
         if with_lone:
             tracks.append(stage.rival)
-        found = Explanations(stage.looks, tracks, count, 0 if with_lone else count - 1)
+        found = Explanations(stage.looks, tracks, count)
+        if with_lone:  # no fit follows, which is all that these are for
+            found.strength, found.tracks = {}, [t._replace(veil=None) for t in tracks]
+            del tracks
         if with_lone and shares is not None:
             shares = np.insert(shares, count, 0, axis=0)
         is_fresh = shares is None
@@ -166,20 +170,23 @@ class Layers:
         owners = ownership(found, count, shares, self.has_ground, is_fresh)
         return found, owners
 
-    def viewed(self) -> tuple[list[KnotFit], Ownership]:
-        """Each fit, against the values that it owns; and who owns them."""
-        (found, owners), fits = self.explained(), []
-        del found.cost
-        for n, fit in enumerate(self.fits):
-            misfit, match, owned = view_of(n, self.stage.raw.misfit, found, owners)
+    def viewed(self) -> tuple[Iterator[KnotFit], Ownership]:
+        """Each fit against the values that it owns, made when it is needed; and the owners."""
+        found, owners = self.explained()
+        del found.cost, found.power, found.matched, found.unmatched
+        views = [view_of(n, self.stage.raw.misfit, found, owners) for n in range(len(self.fits))]
+
+        def seeing(fit: KnotFit) -> KnotFit:
+            misfit, owned = views.pop(0)
             terms = Terms((*fit.terms.each[:-1], owned))
-            fits.append(replace(fit, misfit=misfit, match=match, terms=terms))
-        return fits, owners.bare(with_views=True)
+            return replace(fit, misfit=misfit, match=misfit.unveiled(fit.match), terms=terms)
+
+        return map(seeing, self.fits), owners.bare(with_views=True)
 
     def on_common_knots(self) -> Self:
         """All on the finest of their knots, so that one chain can move them."""
         knots = max((fit.state.knots for fit in self.fits), key=lambda each: each.counts)
-        fits = (self.stage.placed(fit, fit.state.on(knots)) for fit in self.fits)
+        fits = (fit.at(fit.state.on(knots)) for fit in self.fits)
         return replace(self, fits=tuple(replace(fit, probes=()) for fit in fits))
 
     def keeping(self, kept: list[int]) -> Self:
@@ -191,17 +198,15 @@ class Layers:
         return replace(self, fits=fits, owners=self.owners._replace(shares=shares))
 
     def unviewed(self) -> Self:
-        """With only what the next round needs of the last, as the rest is most of the memory."""
-        whole = self.stage.raw.misfit
-        fits = (replace(f, misfit=whole, match=f.match.veiled or f.match) for f in self.fits)
+        """On suitable knots, and with only what the next round needs of the last."""
+        fits = (replace(fit, match=fit.match.veiled or fit.match).respaced() for fit in self.fits)
         owners = self.owners and self.owners.bare()
         return replace(self, fits=tuple(fits), owners=owners)
 
     def improved(self) -> Self:
-        """After one round."""
-        fits = [fit.respaced() for fit in self.fits]
-        views, owners = replace(self, fits=tuple(fits)).viewed()
-        fits = [KnotFit.learned(*Linearisation(views.pop(0)).probed_step()) for _ in fits]
+        """After one round. They must be `unviewed`."""
+        views, owners = self.viewed()
+        fits = [self.stage.at_rest(KnotFit.learned(*Linearisation(v).probed_step())) for v in views]
         new, old = ([fit.parameters.motion.scale for fit in each] for each in (fits, self.fits))
         limit = SETTLED * (1 + min(fit.rounds for fit in fits) / 4)
         is_settled = bool(np.abs(np.log(np.divide(new, old))).max() < limit)

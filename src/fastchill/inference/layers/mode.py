@@ -29,26 +29,27 @@ UNPROVEN = 0.25  # what a value counts for its owner's lead, without evidence fo
 EDGE = 0.7  # pixels by which a layer's edge may be misplaced
 
 
-def layered_mode(layers: Layers, kelvin: Array | None, limit: int | None) -> ReducedMode:
+def layered_mode(found: list[Layers], kelvin: Array | None, limit: int | None) -> ReducedMode:
     """The posterior around the MAP, which takes at most ``limit`` further steps.
 
+    The layers are taken out of the list that has ``found`` them, which frees their planes.
     ``kelvin`` ``(bands, h, w)`` are the temperatures of ``first``, NaN where there are none.
     """
-    layers = layers.unviewed().on_common_knots()
+    layers = found.pop().unviewed().on_common_knots()
     scene, count, views = layers.stage.scene, len(layers.fits), layers.viewed()[0]
-    fits, sums, maps = [], [], []
-    while views:
-        fit = views.pop(0)
+    fits, sums, maps, layers = [], [], [], replace(layers, fits=())
+    for fit in views:
         terms = Terms((*fit.terms.each, Owned(unpulled(fit), is_on=True)))
         linear = descended(replace(fit, terms=terms), limit, ENOUGH)
-        fits.append(linear.fit)
+        fits.append(layers.stage.at_rest(linear.fit))
         sums.append(honest_sums(linear))
         maps.append(maps_of(linear.fit, linear.weights, is_layer=True))
-    del linear, fit
+    del linear, fit, views
     layers = replace(layers, fits=tuple(fits))
     owners = layers.explained(with_lone=True)[1]
     # The layers, the ground and the lone layer.
     seen = np.array([owners.seen(n)[scene.own] for n in range(count + 2)])
+    owners = owners.bare(with_views=True)
     leads, evidence = _leads(owners, count, scene), layers.evidence(owners)
     every, spread = range(count + 1), evidence.pooling.spread
     # Where two move alike, the one that matches better has the values of both.

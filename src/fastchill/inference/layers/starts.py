@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from fastchill.inference.peaks import TILE, Peaks, by_tile
+from fastchill.model.scene import Scene
 from fastchill.model.statistics import CERTAIN
 from fastchill.model.terms.background import SLOWEST
 from fastchill.support.types import Array, Window
@@ -60,9 +61,10 @@ def distinct(fields: list[Array], peaks: Peaks, limit: float) -> list[Array]:
     return fields
 
 
-def dissent(peaks: Peaks, motions: Array, lengths: Array) -> Array:
+def dissent(peaks: Peaks, scene: Scene, motions: Array) -> Array:
     """By tile, the votes for motions that are far from a lone layer's ``motions`` in all pairs."""
-    each = (by_tile(own) / length for own, length in zip(motions, lengths, strict=True))
+    pairs = zip(scene.crop(motions), scene.timeline.lengths, strict=True)
+    each = (by_tile(own) / length for own, length in pairs)
     limit = DISSENT if len(motions) == 1 else APART
     is_far = np.all([np.hypot(*_misses(own, peaks)) > limit for own in each], axis=0)
     out = np.zeros(peaks.broad.shape[1:])

@@ -118,16 +118,13 @@ class Explanations:
         cost: Each value's own. Where it has no match, that is `unmatched`.
         matched: The share that is `valid`, on the cells of `Looks.halving`, like the next.
         power: The mean square of the residual close by.
-        veiled: For layers ``(a, b)``, the values and slopes of ``b``'s veil under ``a``'s motion,
-            if ``a`` is one of the first that are to be ``fitted``.
         strength: For layers ``(a, b)``, the share of ``b``'s veil that ``a``'s residual holds.
     """
 
-    def __init__(self, looks: Looks, tracks: Sequence[Track], mixing: int, fitted: int) -> None:
-        self.looks, self.tracks, self._fitted = looks, tracks, fitted
+    def __init__(self, looks: Looks, tracks: Sequence[Track], mixing: int) -> None:
+        self.looks, self.tracks = looks, tracks
         self.members: list[tuple[int, ...]] = [(n,) for n in range(len(tracks))]
         self.strength: dict[tuple[int, int], Array] = {}
-        self.veiled: dict[tuple[int, int], tuple[Array, Array]] = {}
         found = [(track.match.residual, track.valid) for track in tracks]
         for a, b in combinations(range(mixing if tracks[0].veil else 0), 2):
             one, other = self._unveiled(a, b), self._unveiled(b, a)
@@ -158,12 +155,8 @@ class Explanations:
         track, veil, pooling = self.tracks[a], self.tracks[b].veil, self.looks.pooling
         assert veil
         motions, own = track.match.motions, track.match.residual
-        if a < self._fitted:
-            values, _ = self.veiled[a, b] = veil.second.moved(motions)
-        else:
-            values = veil.second.values(motions)
-        left, valid = np.empty_like(own), np.empty_like(track.valid)
-        planes = values, veil.first, veil.second.hole(motions), veil.seen, track.valid
+        left, valid = veil.second.values(motions), np.empty_like(track.valid)
+        planes = left, veil.first, veil.second.hole(motions), veil.seen, track.valid
         pointwise(_left, *planes, out=(left, valid))
         floor = 1e-3 * self.looks.scene.contrast[:, None, None] ** 2
         power = blurred(pointwise(lambda a, b, u: u * (a**2 + b**2), own, left, valid), AROUND)
@@ -172,22 +165,17 @@ class Explanations:
             *(own, left, valid, power, floor),
         )
         shared, whole = pooling.pooled(votes, WIDE)
-        strength = pooling.spread(np.clip(shared / (whole + 1e-3), 0, 1))
-        if a < self._fitted:
-            self.strength[a, b] = strength
-        pointwise(
-            lambda a, s, u, b: (s * u, a - s * u * b),
-            own,
-            strength,
-            valid,
-            left,
-            out=(strength, left),
-        )
+        strength = self.strength[a, b] = pooling.spread(np.clip(shared / (whole + 1e-3), 0, 1))
+        pointwise(_less_veil, own, strength, valid, left, out=(strength, left))
         return left, valid
 
 
 def _left(moved: Array, first: Array, hole: Array, seen: Array, valid: Array) -> tuple[Array, ...]:
     return moved - first, (hole < MOST_HOLE) & seen & valid
+
+
+def _less_veil(own: Array, strength: Array, valid: Array, left: Array) -> tuple[Array, Array]:
+    return (strength := strength * valid), own - strength * left
 
 
 def _either(worse: Array, *both: Array) -> tuple[Array, ...]:
@@ -199,7 +187,7 @@ def _powers(
 ) -> tuple[Array, Array]:
     """An explanation's `Explanations.power`, and the least of any so far, without the noise."""
     power = total / (count + 1e-6)
-    return power + 2 * noise, np.where(matched > 0.4, np.minimum(least, power), least)
+    return power + 2 * noise, np.where(matched >= 0.5, np.minimum(least, power), least)
 
 
 def _scales(roots: Array, count: Array, noise: Array, texture: Array) -> tuple[Array, Array]:

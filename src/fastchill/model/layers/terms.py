@@ -86,15 +86,15 @@ class LayerMisfit(Misfit):
         self._veils, self._used, self._known = veils, used, (track.match.motions, track.hole)
 
     def match(self, knots: Knots, departure: Array, light: Array) -> Match:
-        match = super().match(knots, departure, light)
-        return self.unveiled(match, [veil.second.moved(match.motions) for _, veil in self._veils])
+        return self.unveiled(super().match(knots, departure, light))
 
-    def unveiled(self, match: Match, moved: Sequence[tuple[Array, Array]]) -> Match:
-        """From the whole misfit's ``match``, and each veil's values and slopes there."""
+    def unveiled(self, match: Match) -> Match:
+        """From the whole misfit's ``match``."""
         if not self._veils:
             return match
         planes = [match.first, match.warped, *match.gradient]
-        for (strength, veil), (values, slopes) in zip(self._veils, moved, strict=True):
+        for strength, veil in self._veils:
+            values, slopes = veil.second.moved(match.motions)
             planes += veil.first, values, *slopes, strength
         out = np.empty((3 + len(match.slopes), *match.first.shape), np.float32)
         out[5:] = match.slopes[2:]
@@ -117,8 +117,11 @@ def _unveiled(*operands: Array) -> tuple[Array, ...]:
 
 def view_of(
     layer: int, whole: Misfit, found: Explanations, owners: Ownership
-) -> tuple[LayerMisfit, Match, Owned]:
-    """What one ``layer`` is fitted to, how it matches now, and with what weights."""
+) -> tuple[LayerMisfit, Owned]:
+    """What one ``layer`` is fitted to, and with what weights.
+
+    Its strengths are taken out of what was ``found``.
+    """
     sure, through = owners.sure, {b: p for (a, b), p in owners.through.items() if a == layer}
     mixed = {
         b: pointwise(
@@ -138,9 +141,9 @@ def view_of(
     inside = blurred(total, AROUND), *within(total.shape[1:], AROUND)
     weight = pointwise(lambda share, near, y, x: share * near / (y * x), share, *inside)
     track, used = found.tracks[layer], (share > LEAST_SHARE) & found.looks.scene.seen_first
-    misfit = LayerMisfit(whole, veils, used, track)
-    match = misfit.unveiled(track.match, [found.veiled.pop((layer, b)) for b in mixed])
-    return misfit, match, Owned(weight, is_on=True)
+    for b in mixed:
+        del found.strength[layer, b]
+    return LayerMisfit(whole, veils, used, track), Owned(weight, is_on=True)
 
 
 def _bearing(

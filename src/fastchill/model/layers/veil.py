@@ -35,25 +35,20 @@ class Veils:
 
     def of(self, match: Match, hole: Array) -> Veil:
         """For the layer with that ``match`` of its own, which lands on so much of a ``hole``."""
-        scene, timeline, reverse = (
-            self._scene,
-            self._scene.timeline,
-            reversed_motions(match.motions),
-        )
+        scene, timeline = self._scene, self._scene.timeline
+        reverse = reversed_motions(match.motions)
         ways = (match.warped, hole), (self._earlier.values(reverse), self._earlier.hole(reverse))
         moved = [(values, own < MOST_HOLE) for values, own in ways]
         ahead, back = ([*map(timeline.by_pair, way)] for way in moved)
-        frames, seen = (
-            np.zeros((2, *ahead[0].shape), np.float32),
-            np.zeros((2, *ahead[0].shape), bool),
-        )
+        first, second, *seen = (np.zeros(ahead[0].shape, kind) for kind in "ff??")
         order = np.argsort(timeline.starts)
         for pair, start in enumerate(timeline.starts):
             for way, begins in ((back, start - 1), (ahead, start)):  # the later one, if it can be
                 both = order[max(begins, 0) : begins + 2]
                 if len(both) == 2 and np.ptp(np.log(timeline.lengths[both])) < EVEN:
-                    frames[:, pair], seen[:, pair] = way[0][both], way[1][both]
-        (first, second), seen = (a.reshape(2, *scene.first.shape) for a in (frames, seen))
+                    first[pair], second[pair] = way[0][both]
+                    seen[0][pair], seen[1][pair] = way[1][both]
+        first, second, *seen = (own.reshape(scene.first.shape) for own in (first, second, *seen))
         return Veil(first, seen[0], Pattern(scene, _continued(second, scene.grid), seen[1]))
 
 
