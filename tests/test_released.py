@@ -148,6 +148,17 @@ def test_version_4_files_still_open(tmp_path):
     np.testing.assert_allclose(resumed.covariance, fc.load(DATA / "result-4.nc").covariance, 1e-6)
 
 
+def test_version_5_files_still_open_and_older_ones_migrate_to_them(tmp_path):
+    """These files were written by the release that brought rounding. Never again."""
+    old = fc.load(DATA / "result-4.nc")
+    old.save(tmp_path / "out.nc")
+    for new in (fc.load(DATA / "result-5.nc"), fc.load(tmp_path / "out.nc")):
+        xr.testing.assert_allclose(new.to_xarray(), old.to_xarray(), rtol=1e-3, atol=1e-4)
+    batch, saved = fc.load(DATA / "batch-5.nc"), xr.load_dataset(DATA / "batch-5.nc").squeeze()
+    assert saved.format_version == 5 and saved.dx.dtype == np.float32
+    np.testing.assert_array_equal(batch.layers[1].displacement[0], saved.layer_dx[1])
+
+
 @pytest.mark.filterwarnings("ignore:This run has not converged")
 def test_a_version_5_checkpoint_of_regions_still_resumes(tmp_path):
     path = shutil.copy(DATA / "checkpoint-5.h5", tmp_path)

@@ -8,7 +8,8 @@ import numpy as np
 
 from fastchill.support.types import Array, Window
 
-SIDE = 320  # pixels: at most, of a region that has one set of layers
+# Pixels: the most that have one set of layers; and that are left for a core, beside its margins.
+SIDE, CORE = 320, 256
 BLEND = 16  # pixels on each side of a border, over which one region fades into the next
 # Pixels beyond those and the motion, which a region sees but does not speak for. It gets more than
 # the least if it needs them to learn its model from a window of that side.
@@ -34,7 +35,9 @@ class Layout(NamedTuple):
         """
         axes = []
         for size in shape:
-            count = 1 if side is None else -(-size // side)
+            count = (
+                1 if side is None or size <= side else -(-size // (CORE if side == SIDE else side))
+            )
             ends = pairwise([*range(0, size, -(-size // count)), size])
             axes.append([slice(*own) for own in ends])
         cores = list(product(axes[0], axes[1]))
