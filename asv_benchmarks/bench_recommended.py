@@ -12,7 +12,7 @@ from .scenes import grid, reference_files
 
 
 class Scenes:
-    """Real ones, on one core. The first stays one layer, and the others are split."""
+    """Real ones, on one core. Scene 1 stays one layer, and the others are split."""
 
     params, param_names = grid([10, 1, 7]), ("scene",)
     number, rounds, repeat, warmup_time, timeout = 1, 1, (1, 3, 10.0), 0, 300

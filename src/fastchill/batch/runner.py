@@ -40,7 +40,7 @@ from fastchill.model.parameters import Model, Parameters, typical
 from fastchill.readers.pairs import Reader
 from fastchill.references.calibration import Calibration, as_calibration
 from fastchill.references.motion import warn_of_own_guess
-from fastchill.regions.cutting import BLEND, CONTEXT, SIDE, SMALLEST_SIDE, Layout
+from fastchill.regions.cutting import BLEND, CONTEXT, CORE, SIDE, SMALLEST_SIDE, Layout
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.settings import Settings
 from fastchill.storage.layer_format import COUNT
@@ -159,7 +159,7 @@ class Batch:
         # A sequence gets the regions that it would have in memory, but only they are held there.
         is_cut = any(self._around) and max(shape) > SIDE
         is_cut = is_cut and may_have_layers(self._job, Geometry(bare_grid(reader.template())))
-        side = self._tile or (SIDE if is_cut or needs_tiles(channels, *shape) else None)
+        side = self._tile or (CORE if is_cut or needs_tiles(channels, *shape) else None)
         check_fits(channels, *(min(n, (side or n) + 2 * (BLEND + CONTEXT)) for n in shape))
         return Layout.of(shape, side, self._wraps)
 

@@ -13,7 +13,7 @@ from fastchill.geo.geometry import Geometry
 from fastchill.inference.choice import Request
 from fastchill.inference.solver import SeveralLayers
 from fastchill.kernels.policy import telling_of_compiling
-from fastchill.regions.cutting import SIDE, Layout, within
+from fastchill.regions.cutting import CORE, SIDE, Layout, within
 from fastchill.results.checkpoint import index_of_regions, region_path
 from fastchill.results.regional import Piece, joined_result
 from fastchill.results.result import Result
@@ -32,7 +32,10 @@ def estimated(
     job: Job, frames: Frames, geometry: Geometry, guess: Array | None, hint: Array | None = None
 ) -> Result:
     """As `Job.run`. Layers are chosen region by region, as they differ from place to place."""
-    layout = Layout.of(geometry.grid.shape, SIDE, job.model_for(geometry).boundary != "open")
+    shape = geometry.grid.shape
+    layout = Layout.of(
+        shape, CORE if max(shape) > SIDE else None, job.model_for(geometry).boundary != "open"
+    )
     is_stored = job.checkpoint is not None and os.path.exists(job.checkpoint)
     was_whole = (
         job.checkpoint and is_stored and "regions" not in CheckpointFile.open(job.checkpoint).run
@@ -41,10 +44,9 @@ def estimated(
         return job.run(frames[0], frames[1], geometry, guess, hint, frames)
     if job.settings.layers == "auto" and len(frames) == 2 and not is_stored:
         # A pair often shows one layer, which is fitted fastest whole. A run marks no-data in place.
+        parts = Layout.of(shape, SIDE).cores
         with suppress(SeveralLayers):
-            return job.run(
-                frames[0].copy(), frames[1].copy(), geometry, guess, hint, None, layout.cores
-            )
+            return job.run(frames[0].copy(), frames[1].copy(), geometry, guess, hint, None, parts)
     return _in_regions(job, layout, frames, geometry, guess)
 
 
@@ -79,7 +81,7 @@ def _in_regions(
             os.makedirs(region_path(store.path, 0).parent, exist_ok=True)
         if store and not store.saved:
             windows = [within(own.kept, own.window) if own.shows else None for own in regions]
-            store.begin(*index_of_regions(layout, SIDE, windows))
+            store.begin(*index_of_regions(layout, CORE, windows))
         bar.count(len(regions), "estimating", "region")
         found: dict[int, Piece] = {}
         for number, piece in pool.each(_piece, map(arguments, regions)):

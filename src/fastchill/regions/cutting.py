@@ -35,9 +35,7 @@ class Layout(NamedTuple):
         """
         axes = []
         for size in shape:
-            count = (
-                1 if side is None or size <= side else -(-size // (CORE if side == SIDE else side))
-            )
+            count = 1 if side is None else -(-size // side)
             ends = pairwise([*range(0, size, -(-size // count)), size])
             axes.append([slice(*own) for own in ends])
         cores = list(product(axes[0], axes[1]))
