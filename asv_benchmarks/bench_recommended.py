@@ -37,11 +37,17 @@ class Mosaic:
     timeout = 1200
 
     def setup_cache(self):
-        (script,), side = reference_files("clouds/mosaic.py"), grid([1, 3])[0][-1]
+        try:
+            (script,), side = reference_files("clouds/mosaic.py"), grid([1, 3])[0][-1]
+        except NotImplementedError:  # only `setup` can skip
+            return ()
         arguments = mosaic_file(script, side, "."), *RECOMMENDED, "-o", "out.nc"
         measured_run(*arguments, "--crop", ":32,:32", "--layers", 2)  # compiles
         alone = measured_run(*arguments, "--threads", 1)[0]
         return alone, *measured_run(*arguments), Path("out.nc").stat().st_size / (256 * side) ** 2
+
+    def setup(self, found):
+        reference_files("clouds/mosaic.py")
 
     def track_seconds(self, found):
         return found[1]

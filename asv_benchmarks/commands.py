@@ -26,7 +26,7 @@ def measured_run(*arguments, start=("-m", "fastchill"), **options):
         while process.poll() is None:
             peak = max(peak, _resident(process.pid))
             time.sleep(0.05)
-    if process.returncode:
+    if process.returncode not in (0, 3):  # one that has not converged still has a time
         raise subprocess.CalledProcessError(process.returncode, command)
     return time.perf_counter() - began, peak
 
