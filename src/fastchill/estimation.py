@@ -10,7 +10,7 @@ from fastchill.errors import FastchillWarning
 from fastchill.kernels.policy import kernel_threads
 from fastchill.model.parameters import Model
 from fastchill.references.calibration import Calibration, as_calibration
-from fastchill.references.motion import first_guess_on, warn_of_own_guess
+from fastchill.references.motion import first_guess_on, is_only_a_start
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.results.result import Result
 from fastchill.settings import Settings
@@ -71,9 +71,10 @@ def estimate(
         checkpoint: An HDF5 file to save to, and to resume from if it exists.
         progress: Whether to show a bar; by default only on a terminal.
         interval: Seconds between the images, or text such as ``"5min"``; overrules their times.
-        pixel_size: Metres per pixel, or per column and per row; overrules the coordinates.
-        first_guess: The prior's mean motion: pixels ``(2, h, w)``, an earlier result, or a file or
-            Dataset with winds. An earlier result makes the error bars too small.
+        pixel_size: Metres per pixel, or per column and per row; overrules the coordinates. Without
+            a sign, x and y keep the directions of the input's axes; a picture's y points up.
+        first_guess: The prior's mean motion: pixels ``(2, h, w)``, or a file or Dataset with
+            winds. An earlier result only starts the search, unless the method is ``"map"``.
         calibration: A `Calibration`, or its file; adds ``calibrated_error`` to the result.
         checkpoint_every: Seconds between saves of a running chain.
         thin: Store every ``thin``-th draw in ``result.samples``, or none if 0. The default is 1
@@ -122,12 +123,12 @@ def estimate(
         progress,
         profile,
         medium,
+        is_only_a_start(first_guess, settings.method),
     )
     with kernel_threads(threads):
         frames, geometry = located_stacks(first, second, interval, pixel_size, before, after)
     del first, second, before, after
     guess = None if first_guess is None else first_guess_on(first_guess, geometry)
-    warn_of_own_guess(first_guess, settings.method)
     result = estimated(job, frames, geometry, guess)
     release_memory(result.displacement.size)
     warn_of(result.diagnostics, len(frames[0]))

@@ -34,13 +34,15 @@ def _latest(images: Source, options: Record) -> tuple[Result, int]:
     options.setdefault("before", list(images[:-2]) if len(fresh) == len(images) else [])
     earlier, later = fresh[-2:] if len(fresh) > 1 else (len(images) - 2, len(images) - 1)
     if 1 < len(fresh) < len(images):
-        doubt = " It is too fast if frame 0 was itself a repeat; give earlier frames too."
         message = (
             "Some frames repeat, as when a feed has not updated. The motion is that from frame "
             f"{earlier} to frame {later}, per time step."
         )
-        warnings.warn(message + doubt * (earlier == 0), FastchillWarning, stacklevel=3)
-    return estimate(images[earlier], images[later], **options), later - earlier
+        warnings.warn(message, FastchillWarning, stacklevel=3)
+    # Where both images repeat, the feed is slow, and the first may have begun before frame 0.
+    is_cut = earlier == 0 and min(later, len(images) - later) > 1 and len(fresh) > 1
+    steps = max(later - earlier, (len(images) - later) * is_cut)
+    return estimate(images[earlier], images[later], **options), steps
 
 
 def pysteps_motion(images: Source, **options: Any) -> Array:

@@ -1,13 +1,12 @@
 """Linear test functions of the motion, and the uncertainty of any such function.
 
 A test function maps a displacement ``(2, h, w)`` to an array whose first axis holds components.
-Derivatives are per pixel, and vorticity is positive from the columns' axis towards the rows'.
 Their errors are those of the pattern's motion, without its slip against the air.
 """
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,8 +15,12 @@ from fastchill.errors import InputError
 from fastchill.support.checks import real_number
 from fastchill.support.types import Array
 
+if TYPE_CHECKING:
+    from fastchill.results.findings import Findings
+
 __all__ = ["Uncertainty", "divergence", "pixel", "region_mean", "vorticity"]
 Observable = Callable[[Array], Any]
+PLAIN = np.eye(2)[..., None, None]  # the metric of a bare array
 
 
 def pixel(row: int, column: int) -> Observable:
@@ -33,14 +36,59 @@ def region_mean(region: ArrayLike) -> Observable:
     return lambda displacement: displacement[:, inside].mean(axis=1)
 
 
-def vorticity(displacement: Array) -> Array:
-    """The curl, ``(1, h, w)``."""
-    return (np.gradient(displacement[1], axis=1) - np.gradient(displacement[0], axis=0))[None]
+def vorticity(displacement: Array, *, on: "Findings | None" = None) -> Array:
+    """The curl per interval, ``(1, h, w)``: positive anticlockwise, as seen from above.
+
+    ``on`` is the result whose grid and layers it lies on; `Samples.uncertainty` supplies that. On
+    no grid, x grows with the column and y with the row.
+    """
+    return _curl(displacement, *_grid_of(on))
 
 
-def divergence(displacement: Array) -> Array:
-    """The divergence, ``(1, h, w)``."""
-    return (np.gradient(displacement[0], axis=1) + np.gradient(displacement[1], axis=0))[None]
+def divergence(displacement: Array, *, on: "Findings | None" = None) -> Array:
+    """The divergence per interval, ``(1, h, w)``. ``on`` is as for `vorticity`."""
+    return _divergence(displacement, *_grid_of(on))
+
+
+def _grid_of(result: "Findings | None") -> tuple[Array, Array | None]:
+    if result is None:
+        return PLAIN, None
+    return result.geometry.pixel_axes(), result.dominant_layer
+
+
+def _curl(displacement: Array, metric: Array, layers: Array | None) -> Array:
+    """The circulation around a pixel over its signed area, which holds on any map."""
+    along = np.einsum("abij,acij,cij->bij", metric, metric, displacement, optimize=True)
+    turn = _slope(along[1], 1, layers) - _slope(along[0], 0, layers)
+    return (turn / _area(metric))[None]
+
+
+def _divergence(displacement: Array, metric: Array, layers: Array | None) -> Array:
+    flux = (area := _area(metric)) * displacement
+    return ((_slope(flux[0], 1, layers) + _slope(flux[1], 0, layers)) / area)[None]
+
+
+def _area(metric: Array) -> Array:
+    area = metric[0, 0] * metric[1, 1] - metric[0, 1] * metric[1, 0]
+    return np.where(area == 0, np.nan, area)
+
+
+def _slope(values: Array, axis: int, layers: Array | None) -> Array:
+    """Centred differences within a layer: one-sided at its edge, and NaN where it has no width."""
+    steps = np.diff(values, axis=axis)
+    if layers is not None:
+        steps = np.where(np.diff(layers, axis=axis) == 0, steps, np.nan)
+    ahead, behind = (
+        np.pad(steps, [ends if own == axis else (0, 0) for own in range(2)], constant_values=np.nan)
+        for ends in ((0, 1), (1, 0))
+    )
+    return np.where(
+        np.isnan(ahead), behind, np.where(np.isnan(behind), ahead, (ahead + behind) / 2)
+    )
+
+
+# Each with its form that takes a metric and the layers.
+DERIVATIVES = ((vorticity, _curl), (divergence, _divergence))
 
 
 def exceedance_bound(expected_error: Array, threshold: float) -> Array:

@@ -285,7 +285,7 @@ def test_bufr_needs_heights_and_a_level_is_one(tmp_path, cli):
     with pytest.raises(fc.InputError, match="--profile"):
         fc.estimate(source, **QUICK).export(tmp_path / "w.bufr")
     assert not list(tmp_path.iterdir())
-    later = source.isel(time=[0]).assign_coords(time=[START + np.timedelta64(1, "h")])
+    later = (source.isel(time=[0]) + 0.01).assign_coords(time=[START + np.timedelta64(1, "h")])
     fc.run_batch(
         xr.concat([source, later], "time").assign_coords(p=((), 350, {"units": "hPa"})),
         out,

@@ -166,15 +166,15 @@ def test_xarray_objects_work_like_files(tmp_path):
     assert loaded.settings == result.settings and loaded.geometry.times == result.geometry.times
 
 
-def test_export_keeps_the_best_vector_of_each_square(cli, tmp_path):
+def test_export_keeps_the_central_vector_of_each_square(cli, tmp_path):
     source = on_latitude_longitude().assign_coords(plev=((), 35000.0, {"units": "Pa"}))
     run(cli, tmp_path, source)
     result = fc.load(tmp_path / "out.nc")
     assert cli("export", tmp_path / "out.nc", "-o", tmp_path / "v.csv", "--spacing", 4)[0] == 0
     rows = list(csv.DictReader((tmp_path / "v.csv").read_text().splitlines()))
-    doubt = result.wind_error + 100 * (result.quality_flag > 0)  # a usable one goes first
-    best = doubt.reshape(7, 4, 8, 4).min(axis=(1, 3)) % 100
-    assert sorted(float(r["vector_error"]) for r in rows) == pytest.approx(sorted(best.ravel()))
+    places = {(int(own["row"]), int(own["column"])) for own in rows}
+    centres = 4 * np.argwhere(result.quality_flag[2::4, 2::4] == 0) + 2
+    assert len(rows) == 56 and len(centres) > 40 and places >= {*map(tuple, centres.tolist())}
     row = rows[20]
     assert (row["time"], row["pressure_hPa"]) == ("2024-03-01T12:00:00Z", "350")
     assert float(row["latitude"]) == 52 - 0.25 * int(row["row"])

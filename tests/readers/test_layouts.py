@@ -70,7 +70,7 @@ def test_any_scan_angle(unit, size):
 
 
 @pytest.mark.parametrize("kind", ["lambert", "geostationary"])
-@pytest.mark.parametrize("unit", ["furlong", None])
+@pytest.mark.parametrize("unit", ["gridlengths", None])
 def test_an_unknown_unit_gives_pixels_and_says_why(kind, unit):
     source = on_projection(kind)
     source.x.attrs = {"units": unit} if unit else {}

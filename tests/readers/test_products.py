@@ -244,3 +244,14 @@ def test_a_palette_in_no_order_gives_colours_and_a_clear_entry_is_missing(tmp_pa
         indices[0] == 15, np.nan, colours[indices[0].astype(int)].transpose(2, 0, 1)
     )
     np.testing.assert_array_equal(fc.read(*sorted(tmp_path.iterdir()))[0], expected)
+
+
+@pytest.mark.parametrize("floor", [-15.0, -32.0, -99.0])
+def test_a_floor_in_decibels_is_data_though_no_file_says_so(floor, shared):
+    rain = np.concatenate(fc.read(*sorted(shared.glob("files/uk-radar/*"))[:2])) * 3.6e6
+    echo = np.concatenate(fc.read(*shared.glob("reports/fmi-geotiff/*")))
+    for values, least in ((10 * np.log10(rain + 1e-9), 0), (echo, 0), (echo, 10)):
+        images = np.where(values < least, floor, values)[:, None]
+        assert not mark_undeclared(list(images))
+        images[0, :, 150:160], images[1, :, 200:210] = -999, -999
+        assert floor not in mark_undeclared(list(images))

@@ -73,6 +73,7 @@ def test_self_describing_formats(kind, tmp_path):
 
 def layered():
     source = on_latitude_longitude().isel(time=[0, 1, 0])
+    source.q[2] += 1
     source["time"] = source.time[0].to_numpy() + np.array([0, 1, 2], "m8[h]")
     level = xr.DataArray([7e4, 6.5e4, 5e4], dims="plev", attrs={"units": "Pa"})
     source = (source * level / 1e4).assign_coords(plev=level)

@@ -37,7 +37,7 @@ def test_calibration_recovers_a_known_correction():
     [
         str.encode,
         lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
-        lambda text: text.replace(",", ";").replace(".", ",").upper().encode("utf-16"),
+        lambda text: text.replace(",", ";").replace(".", ",").upper().encode("cp1252"),
         lambda text: f"Sondes, March\n# checked\n{text}0,0,99,99\n47,12,,\n\n".replace(
             ",", " , "
         ).encode(),

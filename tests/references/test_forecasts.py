@@ -172,3 +172,72 @@ def test_winds_that_share_a_grib_message_and_a_file_that_is_replaced(tmp_path):
         codes.codes_grib_multi_support_off()
         codes.codes_release(message)
         np.testing.assert_allclose(mean_wind(path, geometry), wind, atol=0.05)
+
+
+def plain(source, **attrs):
+    return xr.Dataset(
+        {n: own.assign_attrs(attrs) for n, own in zip("uv", source.values(), strict=True)}
+    )
+
+
+def test_plain_u_and_v_on_a_turned_grid_must_say_which_way_they_point():
+    geometry, winds = geometry_of(on_latitude_longitude()), on_lambert(("", ""), "")
+    for label in ("u-momentum component", "grid-relative wind", "x-wind component"):
+        np.testing.assert_allclose(
+            mean_wind(plain(winds, long_name=label), geometry), WIND, atol=0.1
+        )
+    assert np.hypot(*(mean_wind(plain(winds, long_name="zonal wind"), geometry) - WIND)) > 2
+    with pytest.raises(fc.InputError, match="standard_name eastward_wind or x_wind"):
+        mean_wind(plain(winds), geometry)
+    level = xr.DataArray([900.0, 300.0], {"level": ("level", [900, 300], {"units": "hPa"})})
+    air = plain(winds).expand_dims(level=level.level)
+    air["t"] = (0 * air.u + 200 + level / 10).assign_attrs(air.u.attrs, units="K")
+    profile = profile_on(air.assign_coords(level=level.level), geometry)
+    assert profile.winds is None and "were not used" in profile.notes[0]
+
+
+def test_ocean_currents_along_their_grid(shared, cli, tmp_path):
+    path, out = shared / "reports/ocean-currents/ocean.nc", tmp_path / "out.nc"
+    assert cli("run", path, "--var", "temperature", "salinity", "-o", out)[0] == 0
+    result, model = fc.load(out), xr.load_dataset(path)[["u", "v"]].mean("time")
+    miss = applied(result._to_wind, result.displacement - motion_on(path, result.geometry))
+    assert 0.05 < np.sqrt(np.nanmean(np.sum(miss**2, axis=0))) < 0.17
+    along = motion_on(path, result.geometry) * 20e3 / 86400
+    assert np.nanmedian(np.hypot(*(along - [model.u, model.v]))) < 0.02
+
+
+def test_icon_a_level_to_a_file(shared, tmp_path):
+    scene, paths = shared / "reports/inversion/deck.nc", [*shared.glob("reports/icon-levels/*")]
+    profile = profile_on(paths, geometry_of(scene))
+    assert profile.levels.tolist() == [1000, 850, 700, 500, 300, 200]
+    assert (np.diff(profile.kelvin[0, 0, 1:5]) < -5).all()
+    fc.run_batch(scene, tmp_path / "out.nc", profile=paths, method="map")
+    alone = fc.estimate(scene, profile=paths, method="map")
+    np.testing.assert_allclose(fc.load(tmp_path / "out.nc").air_pressure, alone.air_pressure, 1e-3)
+
+
+@pytest.mark.parametrize(
+    "attrs",
+    [
+        {"standard_name": "atmosphere_hybrid_sigma_pressure_coordinate"},
+        {"long_name": "hybrid level at midpoints (1000*(A+B))"},
+        {"formula_terms": "a: hyam b: hybm p0: P0 ps: PS"},
+    ],
+)
+def test_hybrid_levels_are_no_pressures(attrs):
+    air, scene = thredds(), on_latitude_longitude()
+    hybrid = air.assign_coords({n: air[n].assign_attrs(attrs) for n in ("isobaric", "isobaric1")})
+    with pytest.raises(fc.InputError, match="hybrid or model levels"):
+        profile_on(hybrid, geometry_of(scene))
+    for winds, more in ((hybrid, {}), (air, attrs)):
+        geometry = geometry_of(scene.assign_coords(lev=((), 700, {"units": "hPa"} | more)))
+        with pytest.raises(fc.InputError, match="kind of level"):
+            motion_on(winds, geometry)
+
+
+def test_a_reference_of_another_day_is_refused(tmp_path):
+    late = thredds().assign_coords(time=[START + np.timedelta64(1, "D")]).isel(isobaric1=0)
+    late.to_netcdf(tmp_path / "air.nc")
+    result = fc.estimate(on_latitude_longitude(), first_guess=late, method="map")
+    with pytest.raises(fc.InputError, match=r"23\.5 hours from the images"):
+        Reference([tmp_path / "air.nc"], Rules()).truth(result)

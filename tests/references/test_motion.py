@@ -1,6 +1,5 @@
 """First guesses, and reference winds at points."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -24,19 +23,19 @@ def test_a_first_guess_is_the_priors_mean():
     assert endpoint_error(guided, truth).mean() < min(0.05, endpoint_error(alone, truth).mean() / 5)
 
 
-def test_an_earlier_result_as_first_guess_warns_of_its_error_bars(tmp_path, recwarn):
-    def warns(guess, method="laplace"):
-        recwarn.clear()
-        fc.estimate(scene, method=method, chains=2, first_guess=guess)
-        return any("earlier result" in str(warning.message) for warning in recwarn)
-
-    warnings.simplefilter("always", fc.FastchillWarning)
-    scene = on_latitude_longitude().assign_coords(level=((), 350, {"units": "hPa"}))
-    result = fc.estimate(scene, method="map")
-    result.save(tmp_path / "result.nc")
-    forecast().to_netcdf(tmp_path / "forecast.nc")
-    assert all(map(warns, (result, result.to_xarray(), tmp_path / "result.nc")))
-    assert not warns(tmp_path / "forecast.nc") and not warns(result, "map")
+def test_an_earlier_result_as_first_guess_leaves_the_error_bars_true(tmp_path):
+    y, x = np.indices((48, 48))
+    truth = np.array([2 + np.sin(y / 6), np.cos(x / 6)])
+    first, second = shifted((48, 48), *truth, noise=0.05)
+    first[12:36, 12:36] = np.nan
+    alone = fc.estimate(first, second)
+    alone.save(tmp_path / "result.nc")
+    options = {"first_guess": tmp_path / "result.nc", "checkpoint": tmp_path / "run.h5"}
+    again = [fc.estimate(first, second, **options) for _ in range(2)]
+    fc.run_batch(xr.DataArray([first, second]), tmp_path / "all.nc", first_guess=alone)
+    for result in (*again, fc.load(tmp_path / "all.nc")):
+        assert result.expected_error.mean() == pytest.approx(alone.expected_error.mean(), rel=0.2)
+        assert endpoint_error(result, truth).mean() < 1.3 * result.expected_error.mean()
 
 
 def forecast(**coordinates):
@@ -87,7 +86,7 @@ def test_a_first_guess_that_does_not_fit_is_refused(guess, cause):
 
 @pytest.mark.parametrize(
     ("line", "cause"),
-    [("47,12,-999,-999", "that fast"), ("47,12,calm,0", "'calm'"), ("47,12,3,5,1", "5 cells")],
+    [("47,12,-300,250", "that fast"), ("47,12,calm,0", "'calm'"), ("47,12,3,5,1", "5 cells")],
 )
 def test_a_bad_point_is_named_by_its_line(line, cause, tmp_path):
     (tmp_path / "points.csv").write_text(f"{POINTS}{line}\n")

@@ -79,7 +79,7 @@ def test_uncompressed_satellite_winds_of_an_older_sequence(tmp_path):
 
 def test_a_list_pasted_from_a_page_reads_the_same(tmp_path):
     text = sondes.wyoming([WEST]).decode().replace("\n  7", "\n\n  7").replace(" ", "\xa0")
-    (tmp_path / "s.txt").write_text(text, "utf-16", newline="\r\n")
+    (tmp_path / "s.txt").write_text(text, "utf-8", newline="\r\n")
     (found,) = reports_in(tmp_path / "s.txt").soundings
     assert found.place == (11.0, 48.5) and found.time == NOON
     np.testing.assert_allclose(found.levels["u"][1:], U, atol=0.06)
@@ -285,3 +285,54 @@ def test_a_table_of_scattered_winds_takes_speeds_directions_and_an_index(cli, tm
     assert count == "2" and float(mean) < 0.4
     (tmp_path / "w.csv").write_text("lat,lon,u,v,quality_index\n48,12,12,-7,79\n")
     assert "lower --min-quality" in cli("compare", out, tmp_path / "w.csv")[1]
+
+
+def test_wyomings_code_for_no_place(geometry, tmp_path):
+    path = written(tmp_path, "s.html", [(WEST[0], -99.99, -99.99, NOON, 0)])
+    assert np.isnan(reports_in(path).soundings[0].place).all()
+    assert not profile_on(path, geometry).notes
+    with pytest.raises(fc.InputError, match="--station"):
+        Reference([path], Rules())
+
+
+@pytest.mark.filterwarnings("ignore:.*errors allow for that")
+def test_the_air_of_another_place_or_day_widens_the_heights_error(tmp_path):
+    near, *others = (
+        fc.estimate(on_latitude_longitude(), profile=written(tmp_path, "s.html", [own]), **QUICK)
+        for own in (WEST, (*WEST[:3], NOON + 500 * HOUR, 0), (1, 48.5, 40.0, NOON, 0))
+    )
+    for far in others:
+        np.testing.assert_allclose(far.air_pressure, near.air_pressure, atol=0.01)
+        added = far.air_pressure_standard_error**2 - near.air_pressure_standard_error**2
+        assert 35 < np.sqrt(np.median(added)) < 100  # some 6 K, at 10 hPa each
+
+
+@pytest.mark.parametrize(
+    ("centre", "applications", "right"),
+    [(254, [1, 2, 3], 71), (34, [101, 102, 103], 71), (160, [1, 2, 3], 70), (254, [1, 3, 3], 70)],
+)
+def test_older_satellite_winds_give_their_index_without_the_forecast(
+    centre, applications, right, tmp_path
+):
+    codes = pytest.importorskip("eccodes")
+    message = codes.codes_bufr_new_from_samples("BUFR4")
+    for key, value in (("dataCategory", 5), ("numberOfSubsets", 2), ("compressedData", 1)):
+        codes.codes_set(message, key, value)
+    wind = [1031, 4001, 4002, 4003, 4004, 4005, 5001, 6001, 7004, 11001, 11002]
+    codes.codes_set_array(message, "inputDataPresentIndicator", [1] * 10 + [0])
+    # As EUMETSAT's, each application also has a block for manual control.
+    blocks = [[222000, 237000, 1031, 1032, last] for last in (33007, 33035) * 3]
+    blocks[0][1:2] = [236000, 101011, 31031]
+    codes.codes_set_array(
+        message, "unexpandedDescriptors", [*wind, *np.concatenate(blocks).tolist()]
+    )
+    own = {"#1#centre": centre, "year": 2024, "month": 3, "day": 1, "hour": 12, "minute": 0}
+    own |= {"latitude": 48, "longitude": 12, "pressure": 3e4, "windDirection": 270, "windSpeed": 9}
+    own |= {f"#{n + 1}#generatingApplication": applications[n // 2] for n in range(6)}
+    own |= {"windSpeed" + "->percentConfidence" * (n + 1): 70 + n for n in range(3)}
+    for key, value in own.items():
+        codes.codes_set(message, key, value)
+    codes.codes_set(message, "pack", 1)
+    (tmp_path / "w.bufr").write_bytes(codes.codes_get_message(message))
+    codes.codes_release(message)
+    assert reports_in(tmp_path / "w.bufr").points["quality"].tolist() == [right] * 2

@@ -1,6 +1,7 @@
 """A pair as a batch's output knows it, and what it was made from."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -31,6 +32,7 @@ class Basis:
         other_files: Those of the further frames, and of the profiles.
         model: With ``reuse_model``, the level's model as JSON.
         is_learner: Whether that was learned from this pair.
+        fullness: For each of the two frames, the counts of its `Glance`.
     """
 
     options: str
@@ -40,6 +42,7 @@ class Basis:
     other_files: list[str]
     model: str | None = None
     is_learner: bool = False
+    fullness: Sequence[Sequence[int]] = ()
 
 
 @dataclass(frozen=True)

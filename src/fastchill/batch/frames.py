@@ -16,9 +16,10 @@ from fastchill.errors import InputError
 from fastchill.geo import timing
 from fastchill.readers.discovery import fields_in, is_path
 from fastchill.readers.field import Address, Frame
+from fastchill.readers.levels import Stack
 from fastchill.readers.pairs import Reader
 from fastchill.readers.satellites import Scan
-from fastchill.readers.series import in_time
+from fastchill.readers.selection import images_of
 from fastchill.support.types import Array, Selection, Source, Time, Window
 
 KEPT_FRAMES, KEPT_BYTES = 16, 100e6
@@ -92,9 +93,9 @@ class Named:
         for address, label in self.fields:
             with suppress(LookupError):
                 item = fields_in(address.source)[address.name][address.item]
-                fields.append(in_time(item, self.select, address.is_alone)[address.part])
+                fields.append(images_of(item, self.select, address.is_alone)[address.part])
                 fields[-1].data.encoding |= {"label": label} if label else {}
-        if len(fields) < len(self.fields) or not timing.is_at(fields[0].data, self.time):
+        if len(fields) < len(self.fields) or not timing.are_one(fields[0].time, self.time):
             raise InputError(
                 f"{self.fields[0][0].source} has changed during the batch; repeat the command."
             )
@@ -118,8 +119,15 @@ class Named:
 
 def paths_of(sources: Sequence[Source]) -> list[str]:
     """The files and folders among ``sources``."""
-    each = [(*s.files, *s.earlier) if isinstance(s, Scan) else [s] * is_path(s) for s in sources]
-    return [str(path) for paths in each for path in paths]
+    found = []
+    for source in sources:
+        if isinstance(source, Stack):
+            found += paths_of(source.sources) * all(paths_of([own]) for own in source.sources)
+        elif isinstance(source, Scan):
+            found += [*source.files, *source.earlier]
+        elif is_path(source):
+            found.append(str(source))
+    return found
 
 
 def signature(path: str) -> str:

@@ -2,9 +2,9 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,16 +15,17 @@ from fastchill.batch.index import Index, digest
 from fastchill.batch.moments import as_text, from_text
 from fastchill.batch.profiles import Profiles
 from fastchill.errors import FastchillWarning, InputError
-from fastchill.geo.geometry import Geometry
+from fastchill.geo.geometry import Geometry, seconds_in
 from fastchill.geo.grids import bare_grid
 from fastchill.readers import selection
 from fastchill.readers.discovery import is_path, origin_of
+from fastchill.readers.feed import Glance
 from fastchill.readers.pairs import Reader
 from fastchill.readers.satellites import scans
 from fastchill.readers.series import Listing, Series
 from fastchill.references.motion import joined_paths
 from fastchill.storage.files import stamp
-from fastchill.support.types import Crop, Selection, Source
+from fastchill.support.types import Crop, Interval, Selection, Source
 
 
 class Choices(NamedTuple):
@@ -38,15 +39,17 @@ class Choices(NamedTuple):
     first_guess: Source
     profile: Source
     around: tuple[int, int]
-    is_timed: bool  # by the files, and not by an interval that the user gave
+    interval: Interval
 
 
 class Needs(NamedTuple):
     """What a pair would be made from, as far as that is known without opening a file.
 
-    ``state`` changes with any of its files; it is ``None`` if some data are in no file.
+    ``indices`` are those of its two frames. ``state`` changes with any of its files; it is ``None``
+    if some data are in no file.
     """
 
+    indices: tuple[int, int]
     around: list[list[int]]
     own_files: list[str]
     other_files: list[str]
@@ -82,15 +85,21 @@ class Inputs:
     def __init__(
         self, inputs: Sequence[Source], choices: Choices, index: Index, tolerant: bool
     ) -> None:
-        self.choices, self._stamp = choices, cache(stamp)
+        if not inputs:
+            raise InputError(
+                "There are no inputs; check the pattern that was to match their names."
+            )
+        self.choices, self._stamp, self._index = choices, cache(stamp), index
         reader, var, select = choices[:3]
         sources = [absolute(source) for source in scans(inputs, reader, var, tolerant)]
         self.watch = Watch(sources)
         keys = [self._state([source], "listing", reader, var, select) for source in sources]
         listed = {n: _listing(own) for n, key in enumerate(keys) if (own := index.get(key))}
-        series = Series(sources, tolerant, tolerant and choices.is_timed, listed)
+        series = Series(sources, tolerant, tolerant and choices.interval is None, listed)
+        if series.sources is not sources:  # files of one level each are opened every time
+            sources, keys = [*series.sources], [None] * len(series.sources)
         names = series.names([var] if isinstance(var, str) else var, select)
-        self.selections = selection.in_turn(series.fields[names[0]][0].data, select)
+        self.selections = selection.in_turn(series.fields[names[0]][0], select)
         self.readers = [Reader(series, var, s, choices.crop, choices.mask) for s in self.selections]
         for place, listing in series.listings.items():
             is_alone = any(series.is_alone(name) for name in listing if name in series.fields)
@@ -98,18 +107,42 @@ class Inputs:
                 index.put(keys[place], _as_json(listing))
         for place, time in series.repeats.items():
             message = (
-                f"Several files are for {str(time)[:19]}. The one named last was used there, and "
-                f"not {origin_of(sources[place])}."
+                f"Several files are for {str(time)[:19]}. The last that is not largely fill was "
+                f"used there, and not {origin_of(sources[place])}."
             )
             warnings.warn(message, FastchillWarning, stacklevel=2)
         self.frames = self.readers[0].frames
+        self.glance = self._glancing()
+        on_all = partial(_on_all_levels, self.glance, len(self.readers))
+        self.feed = self.readers[0].fed(on_all) if tolerant else self.readers[0].feed
         self.unreadable = names_of([sources[place] for place in series.problems])
         self.profiles = Profiles(absolute(choices.profile), index, self._stamp)
+
+    def _glancing(self) -> Callable[[int, int], Glance]:
+        """Looks at all of a frame, on one level."""
+        index, looks = self._index, [reader.glancing() for reader in self.readers]
+        states = [self._state(own.sources, own.part) for own in self.frames]
+        abouts = [("glance", own, self.choices.var, self.choices.crop) for own in self.selections]
+
+        @cache
+        def glance(level: int, frame: int) -> Glance:
+            if known := index.get(key := states[frame] and digest(states[frame], abouts[level])):
+                return Glance(*known)
+            index.put(key if (found := looks[level](frame)).seen else None, [*found])
+            return found
+
+        return glance
 
     def _state(self, sources: Sequence[Source], *more: object) -> str | None:
         if not all(paths_of([source]) for source in sources):
             return None
         return digest([(path, self._stamp(path)) for path in paths_of(sources)], more)
+
+    def interval(self, indices: tuple[int, int]) -> float | None:
+        """The seconds between two frames, if the user gave those of one step."""
+        if self.choices.interval is None:
+            return None
+        return (seconds := seconds_in(self.choices.interval)) * self.feed.steps(indices, seconds)
 
     @cached_property
     def levels(self) -> xr.DataArray | None:
@@ -127,7 +160,7 @@ class Inputs:
     def needs(self, level: int, indices: tuple[int, int]) -> Needs:
         """Those of a pair."""
         choices, frames = self.choices, self.readers[level].frames
-        around = self.readers[level].around(indices, *choices.around)
+        around = self.feed.around(indices, *choices.around)
         own, others = (
             [source for index in part for source in frames[index].sources]
             for part in (indices, around[0] + around[1])
@@ -135,8 +168,10 @@ class Inputs:
         others += flattened(self.profiles.around([frames[index].time for index in indices]))
         places = [(frames[i].part, str(frames[i].time)) for i in (*indices, *around[0], *around[1])]
         sources = [*own, *others, *flattened(choices.mask, choices.first_guess)]
-        state = self._state(sources, places, [*map(len, around)], self.selections[level])
-        return Needs(around, names_of(own), names_of(others), state)
+        state = self._state(
+            sources, places, [*map(len, around)], self.selections[level], self.interval(indices)
+        )
+        return Needs(indices, around, names_of(own), names_of(others), state)
 
     def reader_for(
         self, level: int, indices: Sequence[int], around: list[list[int]], has_own_grid: bool
@@ -151,8 +186,15 @@ class Inputs:
                 return True
             return False
 
-        around = [[*filter(fits, side)] for side in around]
+        around = self.feed.kept(indices, around, fits)
         return whole.among([*indices, *around[0], *around[1]], lead), around
+
+
+def _on_all_levels(glance: Callable[[int, int], Glance], levels: int, frame: int) -> Glance:
+    """So that they share their pairs."""
+    return Glance(
+        {f"{n}.{k}": v for n in range(levels) for k, v in glance(n, frame).prints.items()}
+    )
 
 
 def _as_json(listing: Listing) -> dict[str, object]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 GONE = "inputs are gone"
 LEVEL = "the level is not asked for"
 POORER = "some of the files or frames that went into it are gone"
+EMPTIER = "a scan has come again with much of it missing; --prune takes it all the same"
 FAILS = "it cannot be done again"
 ROW = "its second frame has changed, and not every level can be done again"
 REMOVABLE = (GONE, LEVEL)
@@ -18,7 +19,7 @@ class Outcome:
 
     Attributes:
         name: Its times and level, for people.
-        status: ``"done"``; ``"blank"`` if an image shows nothing; or ``"failed"``.
+        status: ``"done"``; ``"blank"`` if an image shows nothing, or nothing new; or ``"failed"``.
         message: Why it is missing, or what needs attention; empty if all is well.
         computed: Whether this call worked on it.
         kept: Why an earlier run's result stands, though today's inputs would not give it.

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from fastchill.batch.index import Index, digest
 from fastchill.errors import FastchillWarning, InputError
 from fastchill.geo import timing
 from fastchill.readers.discovery import fields_in, is_path
+from fastchill.readers.field import Field
 from fastchill.readers.winds import reports_in
 from fastchill.references.forecast import by_time
 from fastchill.references.regridding import LONGEST_STEP, time_weights
@@ -23,6 +25,12 @@ Contents = dict[str, list[tuple[float, float]]]
 """For each variable, or for `LAUNCHES`: when it is valid and when it was issued, in seconds."""
 
 
+def _with_level_axis(item: Field) -> Field:
+    axis = item.axis_for("level")
+    is_scalar = axis is not None and axis not in item.data.dims
+    return replace(item, data=item.data.expand_dims([axis])) if is_scalar else item
+
+
 def _contents(path: str) -> Contents:
     """Empty if the file has no dates to go by."""
     # No launch lies in that span, so an archive of decades is not parsed.
@@ -31,11 +39,13 @@ def _contents(path: str) -> Contents:
     else:
         with reading(path):
             found = {
-                name: [
-                    (timing.time_of(part.data), timing.issue_of(part.data))
+                # A file may hold only some of the levels.
+                f"{name} {pressures(item).tolist()}": [
+                    (part.time, timing.issue_of(part.data))
                     for part in by_time(item, pressures(item)[:2])
                 ]
-                for name, (item, *_) in fields_in(path).items()
+                for name, items in fields_in(path).items()
+                for item in map(_with_level_axis, items)
                 if pressures(item).size
             }
         if not found:

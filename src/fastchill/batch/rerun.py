@@ -14,13 +14,14 @@ from fastchill.batch.index import Index, digest
 from fastchill.batch.inputs import Inputs, Needs
 from fastchill.batch.moments import Timeline
 from fastchill.batch.one_file import OneFile
-from fastchill.batch.outcomes import FAILS, GONE, LEVEL, POORER, Outcome
+from fastchill.batch.outcomes import EMPTIER, FAILS, GONE, LEVEL, POORER, Outcome
 from fastchill.batch.parts import Tiling
 from fastchill.errors import ClusterError, InputError, Unmatched
 from fastchill.model.parameters import Model
 from fastchill.readers.selection import listed
 
 BLANK = "an image is blank or wholly missing."
+REPEATED = "its first frame repeats an earlier one, whose pair is finished."
 Place = tuple[int, int]  # a pair's first frame, and its level
 
 
@@ -155,9 +156,21 @@ class Rerun:
         entry = Entry((moments[frame], moments[frame + 1]), self._levels[level])
         if problems := [f.problem for f in self._inputs.frames[frame : frame + 2] if f.problem]:
             return replace(entry, status="failed", message=problems[0])
-        needs, basis = self._inputs.needs(level, (frame, frame + 1)), self._own_basis(stored)
-        if stored and basis and set(needs.own_files) < set(basis.own_files) and not self._prune:
-            return replace(stored, kept=POORER)
+        feed = self._inputs.feed
+        if feed.doubt(frame) or (end := feed.following(frame)) is None:
+            return replace(
+                entry, status="blank", message=feed.doubt(frame) or feed.doubt(frame + 1)
+            )
+        entry = replace(entry, moments=(moments[frame], moments[end]))
+        try:
+            needs, basis = self._inputs.needs(level, (frame, end)), self._own_basis(stored)
+        except InputError as error:
+            return replace(entry, status="failed", message=str(error))
+        if stored and basis and not self._prune:
+            if set(needs.own_files) < set(basis.own_files):
+                return replace(stored, kept=POORER)
+            if self._is_emptier(stored, basis, level):
+                return replace(stored, kept=EMPTIER)
         model = None if is_learner else self._models.get(level)
         memo = needs.state and digest("pair", needs.state, self._options, model)
         match self._index.get(memo):
@@ -184,21 +197,47 @@ class Rerun:
         frame, level = place
         text = None if is_learner else self._models.get(level)
         model = Model(**json.loads(text)) if text else None
-        seen = self._survey(level, (frame, frame + 1), model, self._output.has_one_grid)
+        seen = self._survey(level, needs.indices, model, self._output.has_one_grid)
         if seen is None:
             return replace(entry, status="blank", message=BLANK)
-        files = needs.own_files, needs.other_files
+        if self._timeline.is_dated and self._is_done_from_earlier(entry, seen.images):
+            return replace(entry, status="blank", message=REPEATED)
+        files, feed = (needs.own_files, needs.other_files), self._inputs.feed
         basis = Basis(self._options, seen.images, [*map(len, seen.around)], *files, text)
+        basis = replace(
+            basis, fullness=[[*self._inputs.glance(level, n)[1:]] for n in needs.indices]
+        )
         if same := self._output.same(seen.key, stored):
             entry = replace(same, moments=entry.moments, level=entry.level)
         elif stored and self._is_poorer(basis, stored):
             return replace(stored, kept=POORER)
         else:
             entry = seen.complete(entry)
+            if not feed.is_dated(needs.indices) and (steps := feed.steps(needs.indices)) > 1:
+                entry = replace(
+                    entry, message=f"It spans {steps} steps; {entry.message}".strip("; ")
+                )
         if is_learner:
             basis = replace(basis, model=entry.attrs["model"], is_learner=True)
         name = self._timeline.name(frame)
         return self._output.add(replace(entry, basis=basis), name, seen.tiling, stored)
+
+    def _is_emptier(self, stored: Entry, basis: Basis, level: int) -> bool:
+        """Whether one of its frames has lost much since. One that is blank is told as such."""
+        frames = map(self._timeline.index, stored.moments)
+        today = (self._inputs.glance(level, frame) for frame in frames if frame is not None)
+        each = zip(today, basis.fullness, strict=False)
+        return any(own.varied and own.is_poorer_than(*had) for own, had in each)
+
+    def _is_done_from_earlier(self, entry: Entry, images: str) -> bool:
+        """Whether its first frame repeats one that has gone since a pair was made from that."""
+        return any(
+            own.basis
+            and own.basis.images == images
+            and own.moments[0].date != entry.moments[0].date
+            and own.moments[1].date == entry.moments[1].date
+            for own in self._strays.values()
+        )
 
     def _is_poorer(self, today: Basis, stored: Entry) -> bool:
         """Whether it would be made as before, but for inputs that have been lost."""
@@ -213,8 +252,8 @@ class Rerun:
 
     def finish(self) -> list[Outcome]:
         """Bring the output up to date."""
-        superseded, rows, earlier = self._superseded(), [], []
-        removed = {entry.place for entry in self.removed}
+        superseded, rows, earlier, spanned = self._superseded(), [], [], self._spanned()
+        removed = {entry.place for entry in self.removed + spanned}
         for row in self._rows:
             levels = range(len(self._levels))
             entries = [] if row.frame is None else [self._found[row.frame, n] for n in levels]
@@ -225,8 +264,18 @@ class Rerun:
                 earlier.append([own for own in row.stored if own.place not in removed])
         if not any(entry.is_done for row in rows for entry in row):
             raise InputError(f"No pair could be done. The first: {rows[0][0].message}")
-        rows = self._output.finish(rows, earlier, self.removed)
+        rows = self._output.finish(rows, earlier, self.removed + spanned)
         return [self._outcome(entry) for row in rows for entry in row]
+
+    def _spanned(self) -> list[Entry]:
+        """Give up the stored pairs that start at a repeat, once one starts at its first copy."""
+        feed, found = self._inputs.feed, []
+        for (frame, level), own in self._found.items():
+            whole = self._found[feed.original(frame), level] if own.kept else own
+            if own.kept and whole.is_done and not whole.kept:
+                found.append(own)
+                self._found[frame, level] = self._tried((frame, level), None, False)
+        return found
 
     def _superseded(self) -> set[object]:
         """Strays that today's pairs hold under other names, as when undated files are renamed.

@@ -20,7 +20,7 @@ from fastchill.batch.cluster import RECOUNT, InProcess, executor
 from fastchill.batch.entries import Entry
 from fastchill.batch.folder import OWN, Folder, index_for, is_folder
 from fastchill.batch.frames import AtHand, Images, around_pair, close_inputs, for_workers, paths_of
-from fastchill.batch.index import Index, digest
+from fastchill.batch.index import REVISION, Index, digest
 from fastchill.batch.inputs import Choices, Inputs, absolute, flattened
 from fastchill.batch.moments import Timeline
 from fastchill.batch.one_file import OneFile, parts_folder
@@ -39,7 +39,7 @@ from fastchill.kernels.policy import granted, telling_of_compiling
 from fastchill.model.parameters import Model, Parameters, typical
 from fastchill.readers.pairs import Reader
 from fastchill.references.calibration import Calibration, as_calibration
-from fastchill.references.motion import warn_of_own_guess
+from fastchill.references.motion import is_only_a_start
 from fastchill.regions.cutting import BLEND, CONTEXT, CORE, SIDE, SMALLEST_SIDE, Layout
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.settings import Settings
@@ -71,10 +71,12 @@ def run_batch(
         inputs: A file, Dataset or DataArray, or a list of them.
         output: The file to write. Until it is whole, work is kept in ``OUTPUT.parts``. A folder
             that exists, or a name that ends with a slash, gets one result file for each pair.
-        prune: Remove the finished pairs whose inputs are gone, or whose level is not asked for.
+        prune: Remove the finished pairs whose inputs are gone, or whose level is not asked for;
+            and do again those whose inputs have become poorer.
         reuse_model: Learn from each level's first pair, and use that model for the others.
         options: ``var``, ``select``, ``crop``, ``mask`` and ``reader`` as for `read`; a list in
-            ``select``, or ``"all"``, does each level in turn. ``before`` and ``after``: also use up
+            ``select``, or ``"all"``, does each level in turn. ``interval``: that of one step; a
+            pair that skips a frame gets twice as much. ``before`` and ``after``: also use up
             to that many frames on that side of each pair. ``tile``: work in overlapping tiles of
             about this side. ``workers``: on a local Dask cluster. ``scheduler``: on the Dask
             cluster at this address. And those of `estimate`, but for checkpoints.
@@ -128,15 +130,21 @@ class Batch:
             Reading(interval, size, absolute(guess)),
             Settings.checked(**settings),
         )
-        warn_of_own_guess(guess, checked.method)
         choices = Choices(
-            reader, var, select or {}, crop, mask, guess, profile, self._around, interval is None
+            reader, var, select or {}, crop, mask, guess, profile, self._around, interval
         )
         self._index, self._token, self._planning = index or Index(), token_hex(), threading.Lock()
-        self._inputs = Inputs(inputs, choices, self._index, index is not None)
+        self._is_series = index is not None
+        self._inputs = Inputs(inputs, choices, self._index, self._is_series)
         self.readers = self._inputs.readers
         self._job, self._calibration = (
-            Job(checked, None, threads, medium=medium),
+            Job(
+                checked,
+                None,
+                threads,
+                medium=medium,
+                starts_at_guess=is_only_a_start(guess, checked.method),
+            ),
             as_calibration(calibration),
         )
         self._lead, self._wraps = self.readers[0], False
@@ -250,7 +258,7 @@ class Batch:
         self, level: int, indices: tuple[int, int], model: Model | None, on_lead_grid: bool
     ) -> Surveyed | None:
         """Read a pair; ``None`` if it is blank. It does without further frames that are spoilt."""
-        around = self.readers[level].around(indices, *self._around)
+        around = self._inputs.feed.around(indices, *self._around)
         with self._planning:
             reader, around = self._inputs.reader_for(level, indices, around, not on_lead_grid)
             tiling = self._tiling if on_lead_grid else self._laid_out(reader)
@@ -266,7 +274,7 @@ class Batch:
         except (ClusterError, Unmatched):
             raise
         except InputError:
-            if (sound := [[*filter(is_sound, side)] for side in around]) == around:
+            if (sound := self._inputs.feed.kept(indices, around, is_sound)) == around:
                 raise
         return self._surveyed(level, indices, sound, job, reader, tiling)
 
@@ -294,6 +302,7 @@ class Batch:
             job.calibration,
             job.medium,
             pair.in_sequence,
+            REVISION,
         ]
         key = hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
         complete = partial(self._completed, scene, key, tiling, check)
@@ -346,6 +355,8 @@ class Batch:
 
         times = [own.frames[index].time for index in indices]
         reading = self._reading._replace(first_guess=around_pair(self._reading.first_guess, times))
+        if self._is_series:
+            reading = reading._replace(interval=self._inputs.interval((indices[0], indices[1])))
         job = replace(job, profile=self._inputs.profiles.around(times))
         pair, others = [*map(images, indices)], [[*map(images, side)] for side in around]
         return Pair(pair, others, self._layout_of(own), reading, job, any(self._around))

@@ -110,7 +110,7 @@ class Pair:
             profile = profile_on(self.job.profile, geometry)
             hashed += [*profile[:3], *(profile.winds or ())]
             hashed += [] if profile.humidity is None else [profile.humidity]
-            about += [band.wavelength for band in geometry.bands]
+            about += [profile.doubt, *(band.wavelength for band in geometry.bands)]
         prints = [fingerprint(np.asarray(a, float)) for a in hashed if a.dtype.kind in "iuf"]
         survey = Survey.of(pair, core, block_side(self.layout))
         return Contents(repr(about + prints), prints[0], survey)

@@ -68,7 +68,7 @@ PAPER: dict[str, tuple[type, str]] = {
     "gamma": (float, "of the image"),
 }
 KNOWLEDGE: dict[str, tuple[type, str]] = {
-    "first_guess": (str, "a file with forecast winds, or an earlier result, as the prior's mean"),
+    "first_guess": (str, "forecast winds as the prior's mean, or an earlier result as a start"),
     "calibration": (str, "a file from fastchill calibrate; adds calibrated errors"),
     "profile": (str, "one or more forecasts on pressure levels, or soundings; adds heights"),
 }
@@ -115,11 +115,19 @@ def _add_reading(command: ArgumentParser, is_pair: bool = True) -> None:
         + "; level=350,500 or level=all does each in turn" * (not is_pair),
     )
     if is_pair:
-        group.add_argument("--time", nargs=2, type=int, metavar=("I", "J"), help="default 0 1")
+        group.add_argument(
+            "--time",
+            nargs=2,
+            type=int,
+            metavar=("I", "J"),
+            help="default: the first two that differ",
+        )
     _add_frames(group)
     group.add_argument("--crop", metavar="R0:R1,C0:C1", help="rows and columns to keep")
     group.add_argument("--mask", help="a file or variable, non-zero at the pixels to ignore")
-    group.add_argument("--interval", help="time between images, as in 300, 5min, 1h or 16d")
+    group.add_argument(
+        "--interval", help="time between images, or of a batch's step, as in 300, 5min or 16d"
+    )
     group.add_argument("--pixel-size", nargs="+", metavar="SIZE", help="as in 2000 or 2km")
 
 
@@ -201,7 +209,9 @@ def parser() -> ArgumentParser:
     text = "one file; or FOLDER/ for a file per pair, where a rerun costs only what is new"
     batch.add_argument("-o", "--output", required=True, metavar="OUT.nc", help=text)
     batch.add_argument(
-        "--prune", action="store_true", help="remove finished pairs whose inputs are gone"
+        "--prune",
+        action="store_true",
+        help="remove finished pairs whose inputs are gone, and redo those whose inputs are poorer",
     )
     batch.add_argument(
         "--reuse-model", action="store_true", help="learn from the first pair of each level only"

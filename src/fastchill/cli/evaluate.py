@@ -32,7 +32,7 @@ from fastchill.results.findings import Findings
 from fastchill.results.result import load
 from fastchill.storage.files import check_outputs, output_folder
 from fastchill.support.checks import whole_number
-from fastchill.support.types import Array
+from fastchill.support.types import Array, Record
 
 QUICK_BUDGET, PAPER_BUDGET = 200, 1000
 
@@ -108,12 +108,13 @@ def _verified(
     reader: Reader, reference: Reference | None, options: Namespace
 ) -> list[tuple[Findings, Array]]:
     """Estimate a case, and pair its layers with their true displacements."""
-    indices, settings = reader.indices(options.time), chosen_settings(options)
+    indices, interval = reader.chosen(options.time, options.interval)
+    settings: Record = chosen_settings(options) | {"interval": interval}
     if reference is None:
-        case = case_from(reader, options.time, options.interval, options.pixel_size)
+        case = case_from(reader, indices, interval, options.pixel_size)
     first, second = reader.pair(indices) if reference else (case.first, case.second)
     if reference and reference.sondes and not (options.profile or options.pressure):
-        scene = Geometry.of(first, second, options.interval, options.pixel_size)
+        scene = Geometry.of(first, second, interval, options.pixel_size)
         if scene.level_pressure is None and temperatures(scene, first.to_numpy()) is not None:
             settings["profile"] = reference.sondes.paths
     settings |= reader.further(indices, options.before, options.after)

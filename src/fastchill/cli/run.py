@@ -2,12 +2,9 @@
 
 import sys
 import time
-import warnings
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-
-import numpy as np
 
 from fastchill.batch.folder import index_for
 from fastchill.batch.inputs import flattened
@@ -15,12 +12,11 @@ from fastchill.batch.outcomes import messages, tally, what_was_kept
 from fastchill.batch.runner import Batch
 from fastchill.cli.arguments import KNOWLEDGE, MODEL, PAPER, SAMPLING, SAVING
 from fastchill.cli.summary import summary
-from fastchill.errors import FastchillWarning, InputError
+from fastchill.errors import InputError
 from fastchill.estimation import estimate, warn_of
 from fastchill.geo.geometry import Geometry
 from fastchill.geo.grids import bare_grid
 from fastchill.kernels.policy import granted
-from fastchill.model.observations import varies
 from fastchill.model.parameters import Model
 from fastchill.readers.pairs import Reader
 from fastchill.readers.satellites import scans
@@ -34,7 +30,6 @@ from fastchill.support.limits import needs_tiles
 from fastchill.support.types import Record
 
 NOT_CONVERGED = 3  # the exit status
-STRIP = 256  # rows that tell two frames apart, however large they are
 
 
 def given(options: Namespace, names: Iterable[str]) -> Record:
@@ -100,9 +95,8 @@ def run(options: Namespace) -> int:
 
         picture_format(options.plot)
     reader = reader_for(options.inputs, options)
-    model, indices = chosen_model(options, reader), reader.indices(options.time)
-    result, began = None, time.perf_counter()
-    _warn_if_stale(reader, min(indices))
+    model, result, began = chosen_model(options, reader), None, time.perf_counter()
+    indices, options.interval = reader.chosen(options.time, options.interval)
     pairs = min(options.before + options.after + 1, len(reader.frames))
     is_shared = options.workers is not None or options.scheduler
     is_large = needs_tiles(reader.shape[0] * pairs, *reader.shape[1:])
@@ -132,29 +126,9 @@ def run(options: Namespace) -> int:
     if options.plot:
         (result or load(options.output)).plot(options.plot)
     if options.time is None and len(reader.frames) > 2:
-        print(f"These are the first two of {len(reader.frames)} times; --time picks others.")
+        print(f"These are the first two images of {len(reader.frames)} times; --time picks others.")
     print("Wrote", " and ".join(given(options, ("output", "plot")).values()))
     return 0 if report.converged else NOT_CONVERGED
-
-
-def _warn_if_stale(reader: Reader, index: int) -> None:
-    """A frame that repeats the one before it is older than its time says."""
-    if not index or reader.frames[index - 1].problem:
-        return
-    top = max(reader.shape[1] - STRIP, 0) // 2
-    try:
-        earlier, own = (
-            reader.image(n, np.s_[top : top + STRIP, :]).to_numpy() for n in (index - 1, index)
-        )
-    except InputError:  # the run does not need that frame
-        return
-    if varies(own.reshape(-1, *own.shape[-2:])).any() and np.array_equal(earlier, own, True):
-        message = (
-            f"Frame {index} repeats frame {index - 1}, as when a feed has not updated. The pair "
-            "then spans more than its interval, and the speed is too high. With --time, pick the "
-            "first copy of each image."
-        )
-        warnings.warn(message, FastchillWarning, stacklevel=2)
 
 
 def _batch_arguments(options: Namespace) -> Record:

@@ -13,7 +13,7 @@ from fastchill.geo.geometry import Geometry, bands_of
 from fastchill.geo.grids import check_comparable
 from fastchill.model.observations import as_stack, as_stacks, varies
 from fastchill.readers.discovery import is_path
-from fastchill.readers.pairs import Reader, labelled_image, read
+from fastchill.readers.pairs import Reader, labelled_image
 from fastchill.readers.series import Series
 from fastchill.support.limits import MOST_FRAMES, check_fits, check_frames
 from fastchill.support.types import Array, Frames, Interval, PixelSize, Source
@@ -31,7 +31,9 @@ def located_stacks(
     if second is None and not (is_path(first) or _is_labelled(first)):
         raise InputError("second is missing; give two images, or labelled data with a time axis.")
     if second is None or (is_path(first) and is_path(second)):
-        first, second = read(*(one for one in (first, second) if one is not None))
+        reader = Reader(Series([one for one in (first, second) if one is not None]))
+        indices, interval = reader.chosen(None, interval)
+        first, second = reader.pair(indices)
     elif _is_labelled(first) or _is_labelled(second):
         first, second = (
             labelled_image(one) if _is_labelled(one) else one for one in (first, second)

@@ -21,7 +21,7 @@ from fastchill.model.parameters import Model, Parameters
 from fastchill.model.terms import Problem
 from fastchill.references.calibration import Calibration
 from fastchill.references.profile import Profile, profile_on
-from fastchill.results.checkpoint import findings, identity, stored_mode
+from fastchill.results.checkpoint import AXES, findings, identity, stored_mode
 from fastchill.results.result import Result
 from fastchill.settings import MEDIA, Settings
 from fastchill.storage.checkpoint_store import CheckpointStore
@@ -47,6 +47,7 @@ class Job:
     progress: bool | None = False
     profile: Source = None
     medium: str = "auto"
+    starts_at_guess: bool = False  # which is then not the prior's mean
 
     def __post_init__(self) -> None:
         real_number("checkpoint_every", self.checkpoint_every, 0.0)
@@ -85,6 +86,9 @@ class Job:
             began, saved = time.perf_counter(), store and store.saved
             # A version 1 run took every value as data.
             nodata = "none" if saved and "notes" not in saved.run["search"] else settings.nodata
+            # A checkpoint from before there were axes in it began with the guess as that mean.
+            if self.starts_at_guess and not (saved and AXES not in saved.mode):
+                guess, hint = None, guess
             pair = prepared(frames, model, nodata, geometry._no_echo, guess)
             if pair.scene and pair.scene.timeline.count > 1 and model.robust:
                 further = saved.run["search"]["frames"] if saved else None
@@ -96,7 +100,9 @@ class Job:
                 geometry = geometry._with(adjacent=pair.scene.timeline.adjacent_times)
             assembly = Assembly(first, second, geometry, model, settings)
             if (scene := pair.scene) is None:
-                return self.finished(assembly.blank(guess), profile)
+                return self.finished(
+                    assembly.blank(hint if self.starts_at_guess else guess), profile
+                )
             # 1. The point estimate: the MAP, and with it whatever the model leaves unset.
             if saved:
                 mode = stored_mode(saved, scene)
@@ -117,7 +123,7 @@ class Job:
                 release_memory(6 * scene.first.size)
                 mode = replace(mode, search=mode.search.told(pair.notes))
                 if store:
-                    store.begin(*findings(mode, pair.units))
+                    store.begin(*findings(mode, pair.units, geometry.pixel_axes()))
             seconds = {"map": time.perf_counter() - began}
             # 2. Chilled chains around it, whose deviations are scaled back to temperature 1.
             digest, samples = sample(mode, model, settings, pair.units, store, bar)
@@ -129,7 +135,9 @@ class Job:
             result = result._with(
                 model=model, samples=samples, diagnostics=timed, _threads=self.threads
             )
-            return self.finished(result, profile, mode.canvas)
+            if samples:
+                samples._pixel_axes = geometry.pixel_axes
+            return self.finished(result, profile, mode.canvas, pair.is_stale)
 
     def model_for(self, geometry: Geometry) -> Model:
         """The one given, or else the recommended one."""
@@ -137,7 +145,7 @@ class Job:
 
     def settings_for(self, geometry: Geometry) -> Settings:
         """However its tracers drift apart, a level of the air has one wind."""
-        is_level = geometry.level_pressure is not None and self.settings.layers == "auto"
+        is_level = geometry.is_on_isobar and self.settings.layers == "auto"
         return replace(self.settings, layers=1) if is_level else self.settings
 
     def placed(self, geometry: Geometry, frames: Frames) -> tuple[Geometry, Profile | None]:
@@ -164,10 +172,14 @@ class Job:
             yield store
 
     def finished(
-        self, found: Result, profile: Profile | None, canvas: Canvas | None = None
+        self,
+        found: Result,
+        profile: Profile | None,
+        canvas: Canvas | None = None,
+        is_stale: bool = False,
     ) -> Result:
         """What was ``found``, as winds; see `as_wind`."""
-        result = as_wind(found, profile, canvas)
+        result = as_wind(found, profile, canvas, is_stale)
         return self.calibration.apply(result) if self.calibration else result
 
 

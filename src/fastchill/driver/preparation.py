@@ -23,6 +23,7 @@ class Prepared(NamedTuple):
     units: Units
     scene: Scene | None
     notes: list[str]
+    is_stale: bool  # whether the second image repeats the first, in any channel
     start: Start | None = None  # of a fit, if one has been found on the way
 
 
@@ -46,11 +47,16 @@ def prepared(
 ) -> Prepared:
     """`mark_nodata`, and standardise the rest."""
     notes = mark_nodata(list(frames.values()), model, nodata, spared)
-    if varies(frames[0]).any() and np.array_equal(frames[0], frames[1], equal_nan=True):
+    repeated = [
+        channel
+        for channel in np.flatnonzero(varies(frames[0]))
+        if np.array_equal(frames[0][channel], frames[1][channel], equal_nan=True)
+    ]
+    if repeated:
+        which = f" in channel {', '.join(map(str, repeated))}" * (len(repeated) < len(frames[0]))
         notes.append(
-            "The two images are identical, noise and all, as when a feed has not updated. The "
-            "motion of zero says nothing of the wind; choose two different images. If frames "
-            "repeat, the next pair that differs spans more than its interval, and is too fast."
+            f"The two images are identical{which}, noise and all, as when a feed has not updated. "
+            "That says nothing of the wind, so no vector is usable; choose images that differ."
         )
     times = sorted(frames)
     clean = {t: without_spikes(frames[t]) if model.robust else frames[t] for t in times}
@@ -64,7 +70,7 @@ def prepared(
         timeline = Timeline(list(clean))
         first, second = timeline.stacked([units.standardise(stack) for stack in clean.values()])
         scene = Scene(first, second, model.boundary, guess, timeline)
-    return Prepared(units, scene, notes)
+    return Prepared(units, scene, notes, bool(repeated))
 
 
 def with_related_frames(
@@ -94,7 +100,7 @@ def with_related_frames(
     scene = Scene(
         *timeline.stacked([*first, second[-1]][kept]), model.boundary, scene.guess, timeline
     )
-    return Prepared(pair.units, scene, pair.notes + notes)
+    return pair._replace(scene=scene, notes=pair.notes + notes)
 
 
 def engine_parameters(given: Parameters, units: Units, scene: Scene) -> Parameters:

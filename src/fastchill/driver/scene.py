@@ -81,7 +81,7 @@ def _in_regions(
             os.makedirs(region_path(store.path, 0).parent, exist_ok=True)
         if store and not store.saved:
             windows = [within(own.kept, own.window) if own.shows else None for own in regions]
-            store.begin(*index_of_regions(layout, CORE, windows))
+            store.begin(*index_of_regions(layout, CORE, windows, geometry.pixel_axes()))
         bar.count(len(regions), "estimating", "region")
         found: dict[int, Piece] = {}
         for number, piece in pool.each(_piece, map(arguments, regions)):

@@ -5,7 +5,7 @@ import numpy as np
 from fastchill.errors import InputError
 from fastchill.geo.geometry import Geometry
 from fastchill.geo.spectrum import Band
-from fastchill.geo.units import kelvin_offset
+from fastchill.geo.units import in_kelvin
 from fastchill.model.statistics import mean_where_seen, some_values
 from fastchill.references.profile import KELVIN
 from fastchill.support.types import Array, Frames
@@ -23,15 +23,18 @@ def with_thermal_bands(geometry: Geometry, frames: Frames, for_heights: bool) ->
         kelvin = {t: np.where(np.isnan(frames[t][channel]), np.nan, kelvin[t]) for t in times}
         bands.append(Band(channel, wavelength, kelvin))
     if for_heights and not bands:
-        if not (zeros := _kelvin_offsets(geometry, frames[0])):
+        if not (thermal := _in_kelvin(geometry, frames[0])):
             raise InputError(
                 "Heights need the brightness temperature of a thermal band, in kelvin, and these "
                 "images have none. Choose such a band, give its fill value as nodata, or leave out "
                 "the profile."
             )
-        means = mean_where_seen(frames[0])
-        channel = max(zeros, key=lambda c: means[c] + zeros[c])  # which sees furthest down
-        kelvin = {t: (own[channel] + zeros[channel]).astype("f4") for t, own in frames.items()}
+        means = mean_where_seen(np.array([*thermal.values()]))
+        channel = [*thermal][int(np.argmax(means))]  # which sees furthest down
+        unit = geometry.channels and geometry.channels[channel][1]
+        kelvin = {
+            t: np.array(in_kelvin(own[channel], unit or "K"), "f4") for t, own in frames.items()
+        }
         bands.append(Band(channel, None, kelvin))
     return geometry._with(temperature=bands[0].kelvin[0], bands=tuple(bands)) if bands else geometry
 
@@ -44,24 +47,21 @@ def _closest(first: Array, kelvin: Array) -> int:
     return int(np.argmax([np.ma.filled(np.ma.corrcoef(some[0], own)[0, 1], 0) for own in some[1:]]))
 
 
-def _kelvin_offsets(geometry: Geometry, first: Array) -> dict[int, float]:
-    """The channels that can be brightness temperatures, and what each lacks of being in kelvin."""
-    stated, found = [unit for _, unit in geometry.channels] or [""] * len(first), {}
-    for channel, (image, unit) in enumerate(zip(first, stated, strict=True)):
-        zero = kelvin_offset(unit or "K")  # a bare array must then be within their range
-        if zero is None or geometry.level is not None:
+def _in_kelvin(geometry: Geometry, stack: Array) -> dict[int, Array]:
+    """The channels that can be brightness temperatures."""
+    stated, found = [unit for _, unit in geometry.channels] or [""] * len(stack), {}
+    for channel, (image, unit) in enumerate(zip(stack, stated, strict=True)):
+        kelvin = in_kelvin(image, unit or "K")  # a bare array must then be within their range
+        if kelvin is None or geometry.level is not None:
             continue
-        if not np.any((image + zero < KELVIN[0]) | (image + zero > KELVIN[1])):
-            found[channel] = zero
+        if not np.any((kelvin < KELVIN[0]) | (kelvin > KELVIN[1])):
+            found[channel] = kelvin.astype(np.float32)
     return found
 
 
 def temperatures(geometry: Geometry, first: Array) -> Array | None:
     """Each channel's in kelvin, or NaN. Radiances state none; the geometry's bands then serve."""
-    found: dict[int | None, Array] = {
-        c: (first[c] + zero).astype(np.float32)
-        for c, zero in _kelvin_offsets(geometry, first).items()
-    }
+    found: dict[int | None, Array] = dict(_in_kelvin(geometry, first).items())
     if not found and len(geometry.bands) == 1:
         # Other radiances than the best window's come from as high as the highest cloud.
         (channel, _, kelvin), units = geometry.bands[0], [unit for _, unit in geometry.channels]

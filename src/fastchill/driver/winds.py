@@ -19,8 +19,10 @@ from fastchill.storage.layer_format import SEEN
 from fastchill.support.types import Array
 
 
-def as_wind(result: Result, profile: Profile | None, canvas: Canvas | None) -> Result:
-    """``result``, from that ``canvas``."""
+def as_wind(
+    result: Result, profile: Profile | None, canvas: Canvas | None, is_stale: bool
+) -> Result:
+    """``result``, from that ``canvas``. If a feed ``is_stale``, no vector is usable."""
     geometry, maps = result.geometry, canvas.maps if canvas else NO_MAPS
     notes = (*result.diagnostics.notes, *geometry.notes(), *speed_notes(result))
     notes += profile.notes if profile else ()
@@ -28,14 +30,14 @@ def as_wind(result: Result, profile: Profile | None, canvas: Canvas | None) -> R
     views = {"brightness_temperature": geometry.temperature}
     views["satellite_zenith_angle"] = geometry.zenith_angle()
     result = result._with(**run, **views)
-    result = result._with(quality_flag=tracking_flag(result, maps.mismatch))
+    result = result._with(quality_flag=tracking_flag(result, maps.mismatch, is_stale))
     if not isinstance(canvas, LayeredCanvas):
         moving = _moving(result, np.ones(geometry.grid.shape, np.float32), maps.information)
         return _of_one(result, heights_of([result], [moving], profile)[0] if profile else {})[0]
     found, each = [], []
     for layer, own in zip(result.layers, canvas.layers, strict=True):
         layer = layer._with(**run, **views)
-        found.append(layer._with(quality_flag=tracking_flag(layer, own.maps.mismatch)))
+        found.append(layer._with(quality_flag=tracking_flag(layer, own.maps.mismatch, is_stale)))
         each.append(_moving(layer, layer.presence, own.maps.information))
     heights = heights_of(found, each, profile) if profile else [{} for _ in found]
     layers, added = zip(*map(_of_one, found, heights), strict=True)

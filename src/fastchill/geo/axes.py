@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from cf_xarray.criteria import coordinate_criteria
 
-from fastchill.geo.units import hectopascals
+from fastchill.geo.units import hectopascals, metres
 from fastchill.support.types import Array
 
 CHANNEL, COLOUR = "channel", "colour"  # the latter is the axis of red, green and blue
@@ -16,6 +16,7 @@ SENSOR, THERMAL, ROW_DELAY = "sensor_record", "top_temperature", "row_delay"
 # Of several thermal channels: each one's kelvin, and micrometres. Other channels have NaN.
 BAND_THERMAL, WAVELENGTH = "band_temperature", "band_micrometres"
 NO_ECHO = "no_echo"  # in that record: the values that a radar declares to be data, though constant
+TOP_ROW_FIRST = "top_row_first"  # and that the image is a picture, whose y grows upwards
 TEMPERATURES = (THERMAL, BAND_THERMAL)
 IN_METRES = ("x_in_metres", "y_in_metres")  # what a result adds to scan angles
 FROM_ATTRIBUTES = "from_attributes"  # marks a time that may be that of a whole series
@@ -80,7 +81,7 @@ def _role(variable: xr.DataArray) -> str | None:
     for kind, pattern in _NAMES.items():
         if re.fullmatch(pattern, str(variable.name).lower()):
             return kind
-    if pascals(variable) or "positive" in attrs:
+    if hectopascals(attrs.get("units")) or "positive" in attrs:
         return "level"
     for key, kind in _CF_AXES.items():
         if any(str(attrs.get(name)) in codes for name, codes in coordinate_criteria[key].items()):
@@ -96,7 +97,21 @@ def is_unnamed(axis: Hashable) -> bool:
 def pascals(level: xr.DataArray) -> float | None:
     """The pascals in one unit of ``level``, if it is a pressure."""
     size = hectopascals(level.attrs.get("units"))
-    return size and 100 * size
+    return 100 * size if size and level_kind(level) == "pressure" else None
+
+
+def level_kind(level: xr.DataArray) -> str | None:
+    """``"pressure"``, ``"height"`` or ``"model level"``, if the attributes tell.
+
+    Hybrid levels are often labelled by the pressure that they would have over the sea.
+    """
+    attrs = level.attrs
+    words = f"{level.name} {attrs.get('standard_name')} {attrs.get('long_name')}".lower()
+    if re.search("hybrid|sigma|model.level|pressure.difference", words) or "formula_terms" in attrs:
+        return "model level"
+    if hectopascals(attrs.get("units")) and not re.search("sea.?water|dbar|decibar", f"{attrs}"):
+        return "pressure"
+    return "height" if metres(attrs.get("units")) else None
 
 
 def grid_axes(variable: xr.DataArray) -> tuple[Hashable, Hashable] | None:

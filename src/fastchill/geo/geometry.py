@@ -64,7 +64,7 @@ class Geometry:
         is_timed = elapsed is not None
         note = "" if interval is not None else timing.clock_note(first, second)
         if interval is not None:
-            interval = _seconds(interval)
+            interval = seconds_in(interval)
         elif is_timed and times[0] == times[1] and _is_loosely_timed(first):
             is_timed = False
         elif is_timed and not (interval := elapsed):
@@ -72,6 +72,7 @@ class Geometry:
                 f"Both images have the same time, {times[0]}. Choose two different times, or give "
                 "the interval."
             )
+        interval = None if note else interval
         channels: tuple[tuple[str, str], ...] = ()
         if CHANNEL in first.coords:
             labels = first[CHANNEL].to_numpy().tolist(), first["channel_units"].to_numpy().tolist()
@@ -81,7 +82,7 @@ class Geometry:
             bare_grid(first),
             times if is_dated else None,
             interval,
-            None if pixel_size is None else _pixel_size(pixel_size),
+            None,
             channels,
             sensor_of(first),
             note,
@@ -89,7 +90,26 @@ class Geometry:
             bands_of({0.0: first, 1.0: second}),
         )
         geolocation.check_ordered(geometry.grid)
-        return geometry
+        if pixel_size is None:
+            return geometry
+        return replace(geometry, pixel_size=_pixel_size(pixel_size, geometry._directions()))
+
+    def _directions(self) -> Array:
+        """Whether x grows with the column and y with the row: 1 or -1 each, as the input tells."""
+        if (metric := self.coarse[0].metric()) is not None and np.isfinite(metric).any():
+            (a, b), (c, d) = np.nanmedian(metric, axis=(2, 3))
+            along = -1.0 if a < -abs(c) else 1.0
+            return np.array([along, np.copysign(1, along * (a * d - b * c))])
+        found = np.array([1.0, -1.0 if self.sensor.get(axes.TOP_ROW_FIRST) else 1.0])
+        for n, kind in enumerate("xy"):
+            if (axis := axes.coordinate(self.grid, kind)) is not None and axis.ndim == 1:
+                found[n] = -1.0 if axis[0] > axis[-1] else 1.0
+        return found
+
+    def pixel_axes(self) -> Array:
+        """The `metric`; or, if lengths are unknown, one that only tells the grid's directions."""
+        metric = self.metric()
+        return np.diag(self._directions())[..., None, None] if metric is None else metric
 
     def _with(self, **changes: Any) -> "Geometry":
         """With ``changes`` that leave the grid alone, and the positions that are known already."""
@@ -150,9 +170,16 @@ class Geometry:
         return float(level) * pascals / 100
 
     @property
+    def is_on_isobar(self) -> bool:
+        """Whether the `level` is a pressure, or a model's level that is labelled as one."""
+        level = self.level
+        is_labelled = level is not None and units.hectopascals(level.attrs.get("units"))
+        return bool(level is not None and is_labelled and axes.level_kind(level))
+
+    @property
     def medium(self) -> str | None:
         """What moves: ``"air"``, ``"water"`` or ``"ice"``, if the user or the images tell."""
-        is_air = self.level_pressure is not None or self.satellite is not None
+        is_air = self.is_on_isobar or self.satellite is not None
         return self.sensor.get("medium", "air" if is_air else None)
 
     @property
@@ -300,17 +327,21 @@ def _is_loosely_timed(image: xr.DataArray) -> bool:
     return any(axes.FROM_ATTRIBUTES in c.attrs for c in image.coords.values())
 
 
-def _seconds(interval: Interval) -> float:
+def seconds_in(interval: Interval) -> float:
+    """An interval as a user gives it."""
     if isinstance(interval, datetime.timedelta | np.timedelta64):
         interval = np.timedelta64(interval) / np.timedelta64(1, "s")
     return geolocation.quantity("interval", interval, units.seconds, "ms, s, min, h, d, week")
 
 
-def _pixel_size(size: PixelSize) -> tuple[float, float]:
-    sizes = [
-        geolocation.quantity("pixel_size", s, units.metres, "mm, m, km")
-        for s in np.array(size).flat
-    ]
-    if len(sizes) not in (1, 2):
+def _pixel_size(size: PixelSize, directions: Array) -> tuple[float, float]:
+    """A length without a sign takes that of the grid's own ``directions``."""
+    given = [*np.array(size, object).flat]
+    if len(given) not in (1, 2):
         raise InputError(f"pixel_size takes one length, or one per column and per row; got {size}.")
-    return sizes[0], sizes[-1]
+    x, y = (
+        geolocation.quantity("pixel_size", own, units.metres, "mm, m, km")
+        * (1.0 if str(own).strip().startswith(("+", "-")) else float(direction))
+        for own, direction in zip((given[0], given[-1]), directions, strict=True)
+    )
+    return x, y

@@ -14,7 +14,7 @@ from fastchill.geo.geolocation import apart, earth_metric
 from fastchill.geo.projection import Unplaced, is_mapping, mapping_of, projected_positions
 from fastchill.support.types import Array, Record
 
-GRID_TOLERANCE = 0.02  # of a pixel
+GRID_TOLERANCE, COMPARED = 0.02, 256  # of a pixel; positions along each side
 WAVELENGTHS = "wavelengths"  # in a sensor's record: each thermal channel's, and 0 for the others
 
 
@@ -41,7 +41,7 @@ def check_same_grid(reference: xr.DataArray, other: xr.DataArray, name: str) -> 
     sizes = [
         [im.sizes[axis] for axis in g] for im, g in zip((reference, other), grids, strict=True)
     ]
-    remedy = "Put the images on one grid first."
+    remedy = "Put the images on one grid first, as with gdalwarp or Satpy's resample."
     if sizes[0] != sizes[1]:
         raise InputError(
             f"The grids differ in shape: {name} is {sizes[1][0]} x {sizes[1][1]}, not "
@@ -51,11 +51,12 @@ def check_same_grid(reference: xr.DataArray, other: xr.DataArray, name: str) -> 
     for key in ours.keys() & theirs.keys():
         a, b = ours[key], theirs[key]
         gap = (a - b + 180) % 360 - 180 if key[0] == "longitude" else a - b
-        pixel = max(np.nanmedian(np.abs(np.diff(a, axis=axis))) for axis in range(a.ndim))
+        strides = _strides(sizes[0]) if a.ndim == 2 else [1]
+        pixel = max(np.nanmedian(np.abs(np.diff(a, axis=n))) / s for n, s in enumerate(strides))
         if np.any(np.abs(gap) > GRID_TOLERANCE * pixel):
             raise InputError(
-                f"The grids differ: {name} has other values of {key[0]}, as when a sector or a "
-                f"nest moves. {remedy}"
+                f"The grids differ: {name} has other values of {key[0]}, as when a sector, a "
+                f"nest or a footprint moves. {remedy}"
             )
     if _projections_differ(reference, other, grids):
         raise InputError(
@@ -80,10 +81,15 @@ def _projections_differ(one: xr.DataArray, other: xr.DataArray, grids: list[Any]
 
 
 def check_comparable(reference: xr.DataArray, other: xr.DataArray, name: str) -> None:
-    """Raise unless two images share their grid, platform and band, where both state them."""
+    """Raise unless two images share their grid, platform, band and level, where both state them."""
     check_same_grid(reference, other, name)
-    ours, theirs = map(sensor_of, (reference, other))
-    for key in ("platform", "band"):
+    check_alike(reference, other, name)
+
+
+def check_alike(reference: xr.DataArray, other: xr.DataArray, name: str) -> None:
+    """The same, but for the grid."""
+    ours, theirs = (sensor_of(own) | _level_of(own) for own in (reference, other))
+    for key in ("platform", "band", "level"):
         if key in ours and key in theirs and ours[key] != theirs[key]:
             raise InputError(
                 f"The {key} of {name} is {theirs[key]}, not {ours[key]}. Their differences would "
@@ -91,17 +97,34 @@ def check_comparable(reference: xr.DataArray, other: xr.DataArray, name: str) ->
             )
 
 
+def _level_of(image: xr.DataArray) -> Record:
+    for own in image.coords.values():
+        if own.ndim == 0 and own.dtype.kind in "iuf" and axes.role(own) == "level":
+            pascals = axes.pascals(own)
+            return {
+                "level": f"{float(own) * pascals / 100:.5g} hPa" if pascals else f"{float(own):.5g}"
+            }
+    return {}
+
+
 def sensor_of(image: xr.DataArray) -> Record:
     """What is known of the instrument: ``platform``, ``band`` and ``wavelength`` in micrometres."""
     return dict(image[SENSOR].attrs) if SENSOR in image.coords else {}
 
 
+def _strides(sizes: Sequence[int]) -> list[int]:
+    return [-(-size // COMPARED) for size in sizes]
+
+
 def _positions(
     image: xr.DataArray, grid: Sequence[Hashable]
 ) -> dict[tuple[str, tuple[int, ...]], Array]:
+    """Those that vary both ways are taken at some `_strides` only."""
+    strides = _strides([image.sizes[axis] for axis in grid])
+    some = {axis: slice(None, None, step) for axis, step in zip(grid, strides, strict=True)}
     return {
         (kind, tuple(sorted(map(grid.index, c.dims)))): np.asarray(
-            c.transpose(*grid, missing_dims="ignore"), float
+            c.variable.isel(some).transpose(*grid) if c.ndim == 2 else c, float
         )
         for c in image.coords.values()
         if c.ndim and set(c.dims) <= set(grid) and c.dtype.kind in "iuf"

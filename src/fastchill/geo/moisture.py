@@ -1,15 +1,11 @@
 """Water vapour in air. Pressures are in hPa; Magnus's constants are those of WMO-No. 8."""
 
-import re
-
 import numpy as np
 
 from fastchill.geo import units
 from fastchill.support.types import Array
 
 MASS_RATIO = 0.622  # of water to dry air
-_SHARES = dict.fromkeys(("1", "kg/kg", "kgkg-1", "g/g", "fraction"), 1.0)
-_SHARES |= {"g/kg": 1e-3, "gkg-1": 1e-3, "1e-3": 1e-3, "%": 0.01, "percent": 0.01}
 # What none exceeds, which tells the unit where none is stated: kg/kg or g/kg; 1 or per cent.
 _UNSTATED = {"specific": (0.05, 1e-3), "relative": (1.5, 0.01)}
 
@@ -41,10 +37,11 @@ def relative(kind: str, values: Array, unit: str, pressure: Array, kelvin: Array
     A relative one is over water, as sondes report it. ``None`` if the ``unit`` is unknown.
     """
     if kind not in _UNSTATED:
-        zero = units.kelvin_offset(unit)
-        return None if zero is None else at_dew_point(values + zero, kelvin)
+        dew_point = units.in_kelvin(values, unit)
+        return None if dew_point is None else at_dew_point(dew_point, kelvin)
     most, smaller = _UNSTATED[kind]
-    size = _SHARES.get(re.sub(r"[\s*^.]", "", unit.lower()))
+    # Parts per million are by volume, which is not the share of mass.
+    size = None if unit.lower().startswith("pp") else units.size_in(unit, "1")
     if not unit:
         size = smaller if np.any((values > most) & (smaller * values <= most)) else 1.0
     if size is None:

@@ -22,6 +22,9 @@ ORBIT, RADIUS = (3.5e7, 3.65e7), (6.3e6, 6.45e6)  # metres: geostationary height
 WIDEST_SCAN = 0.35  # radians from the nadir; the disc ends at 0.152
 # A disc whose kilometres or radians are taken for metres ends within that many, in pixels so small.
 SHRUNK_DISC, SHRUNK_PIXEL = 7e3, 200.0
+# Words of projections whose metres are far from those on the ground.
+DISTORTING = r"(?i)geos|imager|orbital|perspective|(?<!transverse.)mercator|\+proj=merc"
+ABSENT = "absent"  # the name of a grid mapping that a variable points to, and has lost
 NAMED = r"\+proj=|^\s*(EPSG:\d+\s*$|(PROJ|GEOG)C(RS|S)\[)"  # text that names a reference system
 
 
@@ -30,7 +33,7 @@ class Unplaced(ValueError):
 
 
 class Misscaled(Unplaced):
-    """One whose axes cannot be in the unit that they state."""
+    """One whose axes are no lengths on the ground, or cannot be in the unit that they state."""
 
 
 def texts_in(attrs: Record) -> list[str]:
@@ -104,6 +107,10 @@ def _built(source: str | tuple[tuple[str, Any], ...]) -> Any:
 
 def _system(attrs: Record, axis_units: object) -> tuple[Any, bool]:
     """The first plausible reference system, and whether it states the unit of its axes."""
+    if attrs.get("grid_mapping_name") == ABSENT:
+        raise Misscaled(
+            "the grid mapping that it names is absent, as from a DataArray taken out of its Dataset"
+        )
     causes = []
     for crs, states_unit in _candidates(attrs, axis_units):
         if (height := _orbit(crs)) is None:
@@ -118,7 +125,7 @@ def _system(attrs: Record, axis_units: object) -> tuple[Any, bool]:
         else:
             return crs, states_unit
     causes.append("its grid mapping is incomplete, or of a kind that PROJ does not know")
-    raise Unplaced(causes[0])
+    raise (Misscaled if re.search(DISTORTING, str(attrs)) else Unplaced)(causes[0])
 
 
 def _orbit(crs: Any) -> float | None:

@@ -14,13 +14,12 @@ from fastchill.support.types import Time
 
 OWN_CALENDAR = "own_calendar"  # of dates that are held as NumPy's, but count their days otherwise
 MOST_PASSES = 4
-COARSEST_CLOCK = 0.01  # of the interval
+COARSEST_CLOCK = 0.05  # of the interval; well below the slip of a wind
 
 
 def time_of(image: xr.DataArray, in_own_calendar: bool = False) -> Time:
     """When ``image`` was valid: a date, a duration since some origin, or ``None``."""
-    scalars = [c for c in image.coords.values() if c.ndim == 0 and role(c) == "time"]
-    scalars.sort(key=validity, reverse=True)
+    scalars = sorted(_clocks(image), key=validity, reverse=True)
     if any(map(_counts_passes, scalars)):
         return None
     dates = [c for c in scalars if is_date(c) and not c.isnull()]
@@ -54,10 +53,10 @@ def of_one_kind(times: Sequence[Time]) -> list[Time]:
     return list(times)
 
 
-def is_at(image: xr.DataArray, time: Time) -> bool:
-    """Whether ``image`` was valid at that ``time``."""
-    own, time = of_one_kind([time_of(image), time])
-    return type(own) is type(time) and bool(own == time)
+def are_one(time: Time, other: Time) -> bool:
+    """Whether two results of `time_of` are the same."""
+    time, other = of_one_kind([time, other])
+    return type(time) is type(other) and bool(time == other)
 
 
 def elapsed(first: xr.DataArray, second: xr.DataArray) -> float | None:
@@ -81,7 +80,7 @@ def validity(time: xr.DataArray) -> int:
     words = f"{time.name} {time.attrs.get('standard_name')} {time.attrs.get('long_name')}".lower()
     if "valid" in str(time.name).lower() or time.attrs.get("standard_name") == "time":
         return 2 + ("valid" in str(time.name).lower())
-    if re.search("reference|reftime|init|analysis|base", words):
+    if re.search("reference|reftime|init|analysis|base", re.sub(r"since \w+", "", words)):
         return -1
     return int("valid" in words or time.attrs.get("axis") == "T")
 
@@ -107,24 +106,32 @@ def seconds_between(earlier: Time, later: Time) -> float:
 
 
 def clock_note(first: xr.DataArray, second: xr.DataArray) -> str:
-    """Why the interval between two images is unknown or doubtful, if their times are to blame."""
+    """Why the times of two images give no interval, if they seem to."""
     time, interval = time_of(first), elapsed(first, second)
-    for clock in (c for c in first.coords.values() if c.ndim == 0 and role(c) == "time"):
+    for clock in _clocks(first):
         if time is None and units_of(clock) and not _counts_passes(clock):
             return (
                 f"The time {clock.name} is in {clock.attrs['units']!r}, which is no known unit of "
                 "fixed length, so there are no winds in m/s; give --interval."
             )
-        if interval is not None and (step := _rounding(clock)) > COARSEST_CLOCK * abs(interval):
-            return (
-                f"The times are stored as float32, which rounds them to {step:g} s, and they are "
-                f"{abs(interval):g} s apart. Speeds may be off by that share; give --interval."
-            )
+    if interval and (step := rounding(first)) > COARSEST_CLOCK * abs(interval):
+        return (
+            f"The times are stored as float32, which rounds them to {step:g} s, and they are "
+            f"{abs(interval):g} s apart. So there are no winds in m/s; give --interval."
+        )
     return ""
 
 
+def rounding(image: xr.DataArray) -> float:
+    """The seconds to which single precision has rounded its time."""
+    return max(map(_rounding, _clocks(image)), default=0.0)
+
+
+def _clocks(image: xr.DataArray) -> list[xr.DataArray]:
+    return [c for c in image.coords.values() if c.ndim == 0 and role(c) == "time"]
+
+
 def _rounding(clock: xr.DataArray) -> float:
-    """The seconds to which single precision has rounded a date."""
     unit = str(clock.encoding.get("units", ""))
     if clock.encoding.get("dtype") != np.float32 or not is_date(clock) or " since" not in unit:
         return 0.0

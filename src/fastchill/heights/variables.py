@@ -6,7 +6,7 @@ import numpy as np
 
 from fastchill.geo.geometry import EARTH_WINDS
 from fastchill.heights import cells
-from fastchill.heights.air import Air, Levels, air_of
+from fastchill.heights.air import LAPSE, Air, Levels, air_of
 from fastchill.heights.model import BITS, Layer, Placed, placed
 from fastchill.heights.tracers import Moving
 from fastchill.kernels import heights as kernels
@@ -20,6 +20,7 @@ from fastchill.support.types import Array
 TYPICAL_SHEAR, HIDDEN_SHEAR = 0.03, 0.01
 PEAKED = 1.5  # the power of the probability, which keeps its median out of the gap between modes
 DEEP = 100.0  # hPa of error, from which cloud is flagged as thin or layered
+COOLING = LAPSE * 250.0  # kelvin per unit of the logarithm of pressure
 BEST_FIT = 4.0  # m/s within which a forecast's wind fits
 Planes = dict[str, Array]
 
@@ -57,7 +58,11 @@ def _on_pixels(
     layer: Findings, height: Placed, air: Air, profile: Profile, levels: Levels
 ) -> Planes:
     geometry, shape = layer.geometry, layer.tracked.shape
-    probability = cells.normalised(np.nan_to_num(height.probability, nan=1))
+    probability = sharp = cells.normalised(np.nan_to_num(height.probability, nan=1))
+    if profile.doubt:  # other air has the tracer's temperature on other levels
+        apart = np.log(np.divide.outer(levels.pressure, levels.pressure)) * COOLING
+        spread = cells.normalised(np.exp(-0.5 * (apart / profile.doubt) ** 2).astype(np.float32))
+        probability = np.einsum("ab,b...->a...", spread, sharp)
 
     def expected(columns: Array) -> Array:
         return cells.on_pixels(np.sum(probability * columns, axis=0), shape)
@@ -77,7 +82,7 @@ def _on_pixels(
 
     median, cumulative = (
         np.empty(shape, np.float32),
-        np.cumsum(cells.normalised(probability**PEAKED), axis=0),
+        np.cumsum(cells.normalised(sharp**PEAKED), axis=0),
     )
     kernels.medians(
         np.moveaxis(cumulative, 0, -1).astype("f4", "C"), levels.pressure, cells.SIDE, median

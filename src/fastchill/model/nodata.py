@@ -14,7 +14,8 @@ from fastchill.support.types import Array
 
 RUN, LEAST_EDGE = 4, 12  # equal pixels in a line that make a patch; pixels along its edge
 LEAST_JUMP = 2.0  # times the usual step between neighbours
-MOST_RECEDING = 0.72  # share of the edge from which values go on receding; half, by chance
+# A cut scores 0 by chance, and up to 0.25 around cloud over the sea; the rims of rain 0.35 or more.
+CONTOUR = 0.3
 LEAST_EXCESS = 4.0  # times as common as the values beside it
 MOST_VALUES, MOST_TRIED, LEVELS_BESIDE = 3, 10, 3
 
@@ -65,6 +66,18 @@ def _stands_out(value: float, images: Array) -> bool:
     return at in (0, len(levels) - 1) or bool(counts[at] > LEAST_EXCESS * counts[beside].max())
 
 
+def _contour_score(near: Array, inner: Array, everywhere: Array) -> float:
+    """From distances to a constant: ``near`` its edge, further in, and ``everywhere``.
+
+    Beside a contour the pattern is nearer to it than usual, and recedes. That also holds where a
+    scale in decibels jumps to its floor. Beside a cut, either is true half of the time.
+    """
+    others = np.sort(everywhere[everywhere > 0])
+    rank = np.mean([np.searchsorted(others, near, side) for side in ("left", "right")])
+    receding = np.sum(inner > near) / max(np.sum(inner != near), 1)
+    return float(receding - rank / len(others))
+
+
 def _cutting_value(images: Array, spared: Sequence[float]) -> float | None:
     """The constant in a channel's ``images`` ``(n, h, w)`` that jumps most, if it is no-data."""
     if not (flat := _flat_patches(images)).any():
@@ -83,11 +96,12 @@ def _cutting_value(images: Array, spared: Sequence[float]) -> float | None:
         own = (line[0] == value) & (is_still | ~beside_flat)
         if np.count_nonzero(own) < LEAST_EDGE:
             continue
-        near, middle, inner = np.abs(line[1:, own] - value)
+        near, middle = np.abs(line[1:3, own] - value)
         jumps = np.median(near) > LEAST_JUMP * max(np.mean(np.abs(middle - near)), usual)
-        receding, nearing = np.sum(inner > near), np.sum(inner < near)
-        cuts = jumps and (is_still or receding <= MOST_RECEDING * (receding + nearing))
-        if cuts and _stands_out(value, images):
+        if not jumps or not _stands_out(value, images):
+            continue
+        near, inner = np.abs(line[1::2, line[0] == value] - value)
+        if is_still or _contour_score(near, inner, abs(images[some] - value)) <= CONTOUR:
             return float(value)
     return None
 

@@ -19,6 +19,9 @@ SOUNDINGS, TABLES = 2, 11  # data categories
 CLOCK = ("year", "month", "day", "hour", "minute", "second")
 # Of code table 0 01 044, the best first: without a forecast, the common index, with a forecast.
 INDICES = (5, 4, 2, 6, 1)
+# The same in older sequences, by each centre's own codes 0 01 032, as NOAA's GSI reads them.
+APPLICATIONS, NOAA_APPLICATIONS, NOAA = (2, 102, 1, 101), (1, 3), (160, 173)
+APPLICATION, CONFIDENCE = 1032, 33007  # descriptors
 HEIGHTS = {"nonCoordinateGeopotential": GRAVITY}  # each one's units in a metre
 HEIGHTS |= dict.fromkeys(("nonCoordinateGeopotentialHeight", "geopotentialHeight"), 1.0)
 SIGNIFICANCES = ("verticalSoundingSignificance", "extendedVerticalSoundingSignificance")
@@ -33,6 +36,9 @@ class _Message:
         codes.codes_set(handle, "unpack", 1)
         self._handle, self.count = handle, codes.codes_get(handle, "numberOfSubsets")
         self._is_flat = self.count == 1 or codes.codes_get(handle, "compressedData")
+
+    def descriptors(self) -> Array:
+        return np.asarray(self._codes.codes_get_array(self._handle, "expandedDescriptors"))
 
     def has(self, key: str) -> bool:
         return bool(self._codes.codes_is_defined(self._handle, key))
@@ -96,15 +102,23 @@ def _winds(message: _Message, path: PathLike) -> Points:
 
 
 def _quality(message: _Message) -> Array:
-    """Older sequences attach their index to the speed."""
-    if not message.has("standardGeneratingApplication"):
-        return message.column("windSpeed->percentConfidence")
-    pairs = [
-        (message.column("standardGeneratingApplication", n), message.column("percentConfidence", n))
-        for n in range(1, 5)
-    ]
+    order: tuple[int, ...]
+    if message.has("standardGeneratingApplication"):
+        names, order = ("standardGeneratingApplication", "percentConfidence"), INDICES
+        pairs = [[message.column(name, rank) for name in names] for rank in range(1, 5)]
+    else:  # each block of indices names its application, and is attached to the speed in turn
+        codes = message.descriptors()
+        ranks = np.unique(np.cumsum(codes == APPLICATION)[codes == CONFIDENCE])
+        pairs = [
+            [
+                message.column("generatingApplication", rank),
+                message.column("windSpeed" + "->percentConfidence" * depth),
+            ]
+            for depth, rank in enumerate(ranks, 1)
+        ]
+        order = NOAA_APPLICATIONS if message.column("centre")[0] in NOAA else APPLICATIONS
     best = np.full(message.count, np.nan)
-    for wanted in INDICES:
+    for wanted in order:
         for kind, value in pairs:
             best = np.where(np.isnan(best) & (kind == wanted), value, best)
     return best

@@ -4,24 +4,27 @@ import re
 import warnings
 
 import numpy as np
+import pandas as pd
 
 from fastchill.errors import FastchillWarning, InputError
-from fastchill.geo import moisture, units
+from fastchill.geo import dates, moisture, units
 from fastchill.geo.compass import components
 from fastchill.readers.tables import Table
 from fastchill.support.types import Array, PathLike
 
 Points = dict[str, Array]
 """Columns of one length, as far as they are known: those of `ON_EARTH` or `IN_PIXELS`, ``time``,
-``pressure`` in hPa, ``t`` in kelvin, ``z`` in metres, ``humidity`` as a share of saturation and
-``quality`` in per cent."""
+``pressure`` in hPa, a ``level`` of any kind, ``t`` in kelvin, ``z`` in metres, ``humidity`` as a
+share of saturation and ``quality`` in per cent."""
 ON_EARTH, IN_PIXELS = ("latitude", "longitude", "u", "v"), ("row", "column", "dx", "dy")
 NAMES = {
     "latitude": "lat",
     "longitude": "lon long",
-    "pressure": "p pres press air_pressure level",
+    "pressure": "p pres press air_pressure pressure_level plev",
+    "level": "lev",
     "t": "air_temperature ta temp temperature tmp",
     "z": "geopotential_height hght gph gh",
+    "height": "altitude alt",
     "specific_humidity": "q hus spfh mixing_ratio humidity_mixing_ratio mixr",
     "dew_point": "dew_point_temperature dewpoint_temperature dwpt td",
     "relative_humidity": "rh relh hur",
@@ -32,16 +35,23 @@ NAMES = {
     "heading": "wind_to_direction",
     "quality": "quality_index qi qifn percent_confidence",
     "station": "station_id station_number stn stid wmo wmo_id",
-    "time": "datetime",
+    "time": "datetime valid_time timestamp obs_time observation_time valid",
+    "date": "valid_date",
 }
 SYNONYMS = {name: usual for usual, names in NAMES.items() for name in (usual, *names.split())}
 SYNONYMS |= {"sknt": "speed knot"}
-SYNONYMS |= {f"{n}_{u}": f"pressure {u}" for n in ("pressure", "p") for u in ("hpa", "pa", "mb")}
+SYNONYMS |= {f"{n}_{u}": f"pressure {u}" for n in ("pressure", "p", "") for u in ("hpa", "mb")}
+SYNONYMS |= {f"{n}_pa": "pressure pa" for n in ("pressure", "p")}
 SYNONYMS |= {f"{n}_{u}": f"t {u}" for n in ("temperature", "temp", "t") for u in ("k", "c", "f")}
 SYNONYMS |= {f"{n}_{u}": f"dew_point {u}" for n in ("dew_point", "td") for u in ("k", "c")}
 # The best first: lists round a specific humidity to 0 aloft.
 HUMIDITIES = {"dew_point": "dew", "relative_humidity": "relative", "specific_humidity": "specific"}
-FASTEST_WIND = 200.0  # m/s; more is a code for a missing value, or another unit
+FASTEST_WIND = 200.0  # m/s; more is in another unit
+NINES = [99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999]  # for no value
+# Without a unit, pressures that reach beyond the first are no kPa and no count of model levels.
+HECTOPASCALS = (137.0, 1100.0)
+LARGE = ("pressure", "level", "height", "z")
+CLOCK = ("year", "month", "day", "hour", "minute", "second")
 WINDLIKE = r"wind|speed|direction|knot|^[uv](_|$)|^heading$"
 
 
@@ -52,7 +62,7 @@ def _any_of(*usual: str) -> str:
 
 HEADER = (
     f"(?:{_any_of('latitude', 'row')}{_any_of('u', 'speed', 'dx')}"
-    f"|{_any_of('pressure')}{_any_of('t', 'u', 'speed')})"
+    f"|{_any_of('pressure', 'level')}{_any_of('t', 'u', 'speed')})"
 )
 
 
@@ -62,31 +72,91 @@ def table_in(path: PathLike, text: str, line: int = 0) -> Table:
 
 
 def columns_of(table: Table, with_air: bool = False) -> Points:
-    """Places, times and winds; and ``with_air`` also temperatures and heights."""
-    groups = [names for names in (ON_EARTH[:2], IN_PIXELS) if table.has(names)]
-    found = {name: table.numbers(name) for names in groups for name in names}
-    if table.has(("pressure",)) and (with_air or table.units["pressure"]):
-        size = table.unit("pressure", units.hectopascals, None)
-        found["pressure"] = size * table.numbers("pressure")
-    if table.has(("time",)):
-        found["time"] = table.times("time")
-    if table.has(("quality",)):
-        quality = table.numbers("quality")
+    """Places, levels, times and winds; and ``with_air`` also temperatures and humidities."""
+    found = {name: table.numbers(name, False) for name in ON_EARTH[:2] if table.has(*ON_EARTH[:2])}
+    if table.has(*IN_PIXELS):
+        found |= {name: table.numbers(name) for name in IN_PIXELS[:2]}
+        found |= {name: _measured(table, name) for name in IN_PIXELS[2:]}
+    found |= _levels(table) | _times(table)
+    if table.has("quality"):
+        quality = _measured(table, "quality", (-1,))
         found["quality"] = quality * (1 if (quality > 1).any() else 100)
-    if with_air and table.has(("t",)):
-        found["t"] = table.numbers("t") + table.unit("t", units.kelvin_offset, None)
-    if with_air and table.has(("z",)) and (unit := units.metres(table.units["z"].lstrip("gp"))):
-        found["z"] = unit * table.numbers("z")
+    if with_air and table.has("t"):
+        if (kelvin := units.in_kelvin(_measured(table, "t"), table.units["t"])) is None:
+            raise table.unknown_unit("t")
+        found["t"] = kelvin
     if {"t", "pressure"} <= found.keys():
         found |= _humidity(table, found["pressure"], found["t"])
     return found | _winds(table)
 
 
+def _measured(table: Table, name: str, signs: tuple[int, ...] = (-1, 1)) -> Array:
+    """A column without its codes for no value: -99, and `NINES` of those ``signs``."""
+    values = table.numbers(name, may_be_large=name in LARGE)
+    return np.where(np.isin(values, [-99, *np.outer(signs, NINES).flat]), np.nan, values)
+
+
+def _levels(table: Table) -> Points:
+    found = {}
+    if table.has("level") and not table.units["level"]:
+        found["level"] = _measured(table, "level", (-1,))
+    for name in filter(table.has, ("level", "height", "z")):
+        if size := units.metres(table.units[name]):
+            found["z"] = size * _measured(table, name, (-1,))
+    is_alone = not (found or table.has("pressure") or table.has("level"))
+    if is_alone and table.has("height") and table.texts("height").nunique() > 1:
+        raise table.unknown_unit("height")
+    name = "pressure" if table.has("pressure") else "level"
+    if table.has("pressure") or (table.has("level") and not units.metres(table.units["level"])):
+        values, usual = _measured(table, name, (-1,)), None
+        if not np.any(values > HECTOPASCALS[1]):
+            usual = "hPa" if np.any(values > HECTOPASCALS[0]) or np.isnan(values).all() else None
+        elif name == "pressure" and np.any(values > 100 * HECTOPASCALS[0]):
+            usual = "Pa"
+        if name == "pressure" or usual or table.units[name]:
+            found["pressure"] = values * table.unit(name, units.hectopascals, usual)
+    return found
+
+
+def _times(table: Table) -> Points:
+    """From one column, a date and a time of day, or a column for each part."""
+    dated = [str(name) for name, own in table.cells.items() if _holds_dates(str(name), own)]
+    if "time" in dated:
+        return {"time": table.times("time")}
+    if table.has(*CLOCK[:3]) and not dated:
+        parts = pd.DataFrame({name: table.numbers(name) for name in filter(table.has, CLOCK)})
+        found = np.array(pd.to_datetime(parts, errors="coerce"), "M8[s]")
+        table.check(
+            "day", np.isnat(found) & parts["day"].notna().to_numpy(), "a day of a whole year"
+        )
+        return {"time": found - table.offset(*filter(table.has, CLOCK))}
+    if len(dated := ["date"] if table.has("date") else dated) > 1:
+        raise InputError(
+            f"{table.path} has dates in {' and '.join(dated)}; name the right one time."
+        )
+    if not dated:  # a time that is no date is refused by its cell
+        return {"time": table.times("time")} if table.has("time") else {}
+    of_day = [name for name in ("time", "hour") if table.has(name)][:1]
+    if of_day and table.texts(of_day[0]).str.fullmatch(r"\d{0,2}").all():
+        hours = np.nan_to_num(table.numbers(of_day[0])) * 3600
+        hours += 60 * np.nan_to_num(table.numbers("minute")) if table.has("minute") else 0
+        shift = table.offset(*dated) - table.offset(*dated, *of_day)  # a zone counts once
+        return {"time": table.times(*dated) + shift + hours.astype("m8[s]")}
+    return {"time": table.times(*dated, *of_day)}
+
+
+def _holds_dates(name: str, texts: pd.Series) -> bool:
+    """By its first cell. Digits alone could also be a station's number."""
+    first = next(iter(texts[texts != ""]), "")
+    is_named = re.search("time|date", name) or not first.isdigit()
+    return bool(is_named and re.match(dates.WHOLE_DATE, first))
+
+
 def _humidity(table: Table, pressure: Array, kelvin: Array) -> Points:
     """From the first column that has any. It is optional, so a fault in it is only a warning."""
-    for name in (name for name in HUMIDITIES if table.has((name,))):
+    for name in (name for name in HUMIDITIES if table.has(name)):
         try:
-            values, unit = table.numbers(name), table.units[name]
+            values, unit = _measured(table, name, (-1,)), table.units[name]
             with np.errstate(all="ignore"):  # a wrong temperature is refused later
                 found = moisture.relative(HUMIDITIES[name], values, unit, pressure, kelvin)
             if found is None:
@@ -101,30 +171,31 @@ def _humidity(table: Table, pressure: Array, kelvin: Array) -> Points:
 
 def _winds(table: Table) -> Points:
     def speeds(name: str) -> Array:
-        return table.numbers(name) * table.unit(name, units.metres_per_second, "m/s")
+        return _measured(table, name) * table.unit(name, units.metres_per_second, "m/s")
 
-    def check(is_wild: Array, cause: str) -> None:
-        if is_wild.any():
-            line = table.rows[int(is_wild.argmax())][0]
-            raise InputError(f"{table.path}, line {line}: {cause}, and leave missing values empty.")
-
-    name = "direction" if table.has(("direction",)) else "heading"
-    if table.has(("u", "v")):
+    name = "direction" if table.has("direction") else "heading"
+    if table.has("u", "v"):
         u, v = speeds("u"), speeds("v")
-    elif table.has(("speed", name)):
-        speed = speeds("speed")
-        turn = np.degrees(table.numbers(name) * table.unit(name, units.radians, "degree"))
-        check((speed < 0) | (abs(turn) > 360.01), "no wind has that speed and direction. Mend them")
+    elif table.has("speed", name):
+        speed, turn = speeds("speed"), _measured(table, name, (-1,))
+        turn[np.isin(turn, NINES[2:])] = np.nan
+        turn = np.degrees(turn * table.unit(name, units.radians, "degree"))
+        table.check("speed", speed < 0, "no negative speed, and leave missing values empty")
+        table.check(name, abs(turn) > 360.01, "degrees up to 360, and leave missing values empty")
         u, v = components(speed, turn + 180 * (name == "heading"))
     else:
         return {}
-    check(np.hypot(u, v) > FASTEST_WIND, "no wind is that fast. Write m/s")
+    table.check(
+        "u" if table.has("u", "v") else "speed",
+        np.hypot(u, v) > FASTEST_WIND,
+        "m/s, as no wind is that fast; and leave missing values empty",
+    )
     return {"u": u, "v": v}
 
 
 def unread_winds(table: Table, found: Points) -> tuple[str, ...]:
     """A note, if the table seems to have winds and none were ``found``."""
-    names = [name for name in table.header if re.search(WINDLIKE, name)]
+    names = [name for name in table.units if re.search(WINDLIKE, name)]
     if "u" in found or not names:
         return ()
     return (

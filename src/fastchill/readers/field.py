@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from fastchill.geo import axes
+from fastchill.geo import axes, timing
 from fastchill.geo.axes import (
     BAND_THERMAL,
     CHANNEL,
@@ -21,7 +22,7 @@ from fastchill.geo.axes import (
 )
 from fastchill.geo.grids import WAVELENGTHS, sensor_of
 from fastchill.geo.spectrum import murkiness
-from fastchill.geo.units import kelvin_offset
+from fastchill.geo.units import in_kelvin
 from fastchill.readers.formats.base import check_unpacks
 from fastchill.readers.formats.palettes import PALETTE, looked_up
 from fastchill.readers.validity import Flag, valid_values
@@ -30,6 +31,7 @@ from fastchill.support.bands import banded
 from fastchill.support.types import Array, Record, Source, Time, Window
 
 Step = Callable[[xr.DataArray], xr.DataArray]
+UNNAMED = "unnamed"  # the role of an axis that only a library has named
 WHOLE: Window = (slice(None), slice(None))
 
 
@@ -57,6 +59,7 @@ class View(NamedTuple):
 class Field:
     """A variable that has not been read, and what reading it involves.
 
+    The ``roles`` of its axes and scalar coordinates are those of `axes.role`, or `UNNAMED`.
     A value counts where each of the ``flags`` passes its test. The ``steps`` then run
     in order on the values, and remove the ``folded`` axes. Indices into a `palette` are read as
     places on the ``scale``, or without one as colours.
@@ -64,6 +67,7 @@ class Field:
 
     data: xr.DataArray
     origin: str
+    roles: Mapping[Hashable, str | None]
     flags: tuple[Flag, ...] = ()
     steps: tuple[Step, ...] = ()
     folded: tuple[Hashable, ...] = ()
@@ -75,6 +79,10 @@ class Field:
         flags = tuple((f.isel(indices, missing_dims="ignore"), test) for f, test in self.flags)
         return replace(self, data=self.data.isel(indices), flags=flags)
 
+    def squeezed(self) -> "Field":
+        """Without its other axes of length one."""
+        return self.at({axis: 0 for axis in self.other_axes if self.data.sizes[axis] == 1})
+
     @property
     def grid(self) -> tuple[Hashable, Hashable]:
         """The axes of rows and of columns."""
@@ -84,6 +92,24 @@ class Field:
     def other_axes(self) -> list[Hashable]:
         """The axes that are neither the grid's nor folded."""
         return [d for d in self.data.dims if d not in self.grid and d not in self.folded]
+
+    @cached_property
+    def time(self) -> Time:
+        """That of a field of one time."""
+        with reading(self.origin):
+            return timing.time_of(self.data)
+
+    @property
+    def band(self) -> str | None:
+        """Its name, if the instrument's record has one."""
+        return sensor_of(self.data).get("band")
+
+    def axis_for(self, key: str) -> Hashable | None:
+        """The axis or scalar coordinate that ``key`` names. ``level`` names any vertical one."""
+        names = [name for name in self.roles if name in self.data.dims or name in self.data.coords]
+        exact = [name for name in names if str(name).lower() == key.lower()]
+        vertical = [name for name in names if self.roles[name] == "level"]
+        return next(iter(exact or (vertical if key.lower() == "level" else [])), None)
 
     @property
     def palette(self) -> Array | None:
@@ -111,13 +137,17 @@ class Field:
         with reading(self.origin):
             return self.data.to_numpy()
 
+    def read_valid(self) -> xr.DataArray:
+        """The values before any of the steps, NaN where missing."""
+        with reading(self.origin):
+            image = xr.DataArray(valid_values(self.data), dims=self.data.dims)
+            for flag, test in self.flags:
+                image = image.where(xr.DataArray(test(flag.to_numpy()), dims=flag.dims))
+        return image
+
     def values(self, window: Window) -> xr.DataArray:
         """Read ``window``: ``(channels, rows, columns)``, NaN where missing."""
-        part = self.at(dict(zip(self.grid, window, strict=True)))
-        with reading(self.origin):
-            image = xr.DataArray(valid_values(part.data), dims=part.data.dims)
-            for flag, test in part.flags:
-                image = image.where(xr.DataArray(test(flag.to_numpy()), dims=flag.dims))
+        image = self.at(dict(zip(self.grid, window, strict=True))).read_valid()
         if self.palette is not None:
             looked = looked_up(image.to_numpy(), self.palette, self.scale)
             image = xr.DataArray(looked, dims=(*image.dims, COLOUR))
@@ -156,9 +186,9 @@ class Field:
         elif "brightness_temperature" in str(self.data.attrs.get("standard_name")) or (
             "wavelength" in sensor_of(self.data)
         ):
-            if (zero := kelvin_offset(self.data.attrs.get("units"))) is None:
+            if (stated := in_kelvin(radiance, self.data.attrs.get("units"))) is None:
                 return None
-            kelvin = radiance + zero
+            kelvin = stated
         else:
             return None
         return np.where(np.isnan(radiance), np.nan, kelvin).astype(np.float32)

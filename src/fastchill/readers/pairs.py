@@ -1,25 +1,29 @@
 """From files or xarray objects to the two images of a run."""
 
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from copy import copy
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from fastchill.errors import InputError
-from fastchill.geo import axes
-from fastchill.geo.grids import check_comparable, check_same_grid, sensor_of
+from fastchill.errors import FastchillWarning, InputError
+from fastchill.geo import timing
+from fastchill.geo.geometry import seconds_in
+from fastchill.geo.grids import check_alike, check_same_grid
 from fastchill.readers import selection
 from fastchill.readers.discovery import fields_in, is_path
+from fastchill.readers.feed import Feed, Glance
 from fastchill.readers.field import WHOLE, Frame
 from fastchill.readers.formats.palettes import common_scale
 from fastchill.readers.satellites import scans
 from fastchill.readers.series import Series
-from fastchill.support.checks import whole_number
-from fastchill.support.limits import check_fits, check_frames
-from fastchill.support.types import Array, Crop, Record, Selection, Source, Window
+from fastchill.support.limits import check_fits
+from fastchill.support.types import Array, Crop, Interval, Record, Selection, Source, Window
+
+SAMPLE = 1024  # the side of the part that tells two frames apart, however large they are
 
 
 class Reader:
@@ -47,6 +51,8 @@ class Reader:
             )
         self._crop, lead = crop, _first_sound(self.frames)
         self._lead_by(lead, [lead] if series.tolerant else self.frames)
+        middle = [slice(max(n - SAMPLE, 0) // 2, (n + SAMPLE) // 2) for n in self.shape[1:]]
+        self.feed = self.fed(self.glancing((middle[0], middle[1])))
         self._masks = None if mask is None else _masks(mask, series, select)
         if self._masks is not None and not series.tolerant:  # say so before any work
             self._mask(0)
@@ -57,6 +63,15 @@ class Reader:
         channels, *whole = self.lead.shape
         self._rows, self._columns = _cropped(self._crop, whole)
         self.shape = (channels, len(self._rows), len(self._columns))
+
+    def glancing(self, part: Window = WHOLE) -> Callable[[int], Glance]:
+        """Looks at a ``part`` of a frame. A cycle through this reader would keep its files open."""
+        frames, window = self.frames, self.window(part)
+        return lambda index: Glance.at(frames[index].fields, window)
+
+    def fed(self, glance: Callable[[int], Glance]) -> Feed:
+        """These frames, as that function sees them."""
+        return Feed(self.frames, glance, timing.rounding(self.lead.fields[0].data))
 
     def among(self, indices: Sequence[int], lead: int | None = None) -> "Reader":
         """For those frames alone; on the grid of the frame ``lead``, if one is given."""
@@ -82,22 +97,38 @@ class Reader:
             raise InputError(f"time picks image {first} twice; choose two different times.")
         return first, second
 
-    def around(self, indices: tuple[int, int], before: int, after: int) -> list[list[int]]:
-        """Up to that many readable frames on each side of a pair, in the pair's own direction."""
-        way = 1 if indices[1] > indices[0] else -1
-        sides = (
-            range(indices[0] - way * whole_number("before", before, 0), indices[0], way),
-            range(indices[1] + way, indices[1] + way * (whole_number("after", after, 0) + 1), way),
+    def chosen(
+        self, time: Sequence[int] | None, interval: Interval, needs_dates: bool = False
+    ) -> tuple[tuple[int, int], Interval]:
+        """As `indices`, but for the first copies of their images; and the ``interval`` of those.
+
+        Whoever cannot pass that interval on ``needs_dates`` to take other frames than those.
+        """
+        feed, asked = self.feed, self.indices(time)
+        if len(self.frames) == 2:
+            return asked, interval
+        used = (
+            feed.first_pair()
+            if time is None
+            else (feed.original(asked[0]), feed.original(asked[1]))
         )
-        there = range(len(self.frames))
-        ends = [sorted((side[0], side[-1])) if side else (0, -1) for side in sides]
-        inside = (there[max(low, 0) : max(high + 1, 0)][::way] for low, high in ends)
-        return [[index for index in side if not self.frames[index].problem] for side in inside]
+        if used[0] == used[1]:  # the run itself flags that
+            return asked, interval
+        if doubt := feed.doubt(min(used)):
+            raise InputError(f"{doubt} Choose later frames with --time, or give earlier ones too.")
+        if used == asked:
+            return asked, interval
+        seconds = None if interval is None else seconds_in(interval)
+        cause = next(filter(None, map(feed.doubt, asked)))
+        if needs_dates and not feed.is_dated(used):
+            raise InputError(f"{cause} Ask for time={used}, and give the interval between those.")
+        message = f"{cause} The motion is that from frame {used[0]} to frame {used[1]}."
+        warnings.warn(message, FastchillWarning, stacklevel=2)
+        return used, seconds and seconds * feed.steps(used) / feed.steps(asked)
 
     def further(self, indices: tuple[int, int], before: int, after: int) -> Record:
-        """The frames `around` a pair, as the arguments ``before`` and ``after`` of `estimate`."""
-        sides = self.around(indices, before, after)
-        check_frames(2 + sum(map(len, sides)))
+        """The frames around a pair, as the arguments ``before`` and ``after`` of `estimate`."""
+        sides = self.feed.around(indices, before, after)
         check_fits(self.shape[0] * (1 + sum(map(len, sides))), *self.shape[1:])
         return {"before": [*map(self.image, sides[0])], "after": [*map(self.image, sides[1])]}
 
@@ -108,8 +139,7 @@ class Reader:
                 raise InputError(frame.problem)
             for item, lead in zip(frame.fields, self.lead.fields, strict=True):
                 check_same_grid(self.lead.fields[0].data, item.data, item.origin)
-                if sensor_of(item.data):
-                    check_comparable(lead.data, item.data, item.origin)
+                check_alike(lead.data, item.data, item.origin)
 
     def template(self, index: int | None = None) -> xr.DataArray:
         """The coordinates of frame ``index``, or of the first that can be read."""
@@ -181,7 +211,8 @@ def read(
         var: The variables to use as channels; needed if there are several.
         select: A value or a ``(low, high)`` range to average over, for each further axis.
             ``"level"`` names the vertical axis, whatever it is called.
-        time: Indices of the two images, in order of time; by default the first two.
+        time: Indices of the two images, in order of time; by default the first two that differ.
+            A frame that repeats an earlier one stands for that.
         crop: ``"R0:R1,C0:C1"``, or two slices.
         mask: An array, a file or the name of a variable, non-zero at the pixels to ignore.
         reader: The name of Satpy's reader for the files, such as ``"seviri_l1b_native"``.
@@ -192,20 +223,19 @@ def read(
     if not sources:
         raise InputError("Nothing to read; give a file, a Dataset or a DataArray.")
     frames = Reader(Series(scans(sources, reader, var)), var, select, crop, mask)
-    return frames.pair(frames.indices(time))
+    indices, _ = frames.chosen(time, None, needs_dates=True)
+    return frames.pair(indices)
 
 
 def labelled_image(source: xr.DataArray | xr.Dataset) -> xr.DataArray:
     """One time's images as `read` returns them. Every axis but the grid's counts as channels."""
     found = {name: items[0] for name, items in fields_in(source).items()}
-    variables = {name: item.data for name, item in found.items()}
     # A Dataset of tracers alone is a choice of channels; one with winds is a whole download.
-    is_choice = found and all(map(selection.is_plausible, variables.values()))
-    names = list(found) if is_choice else selection.chosen_names(variables, None, "the dataset")
+    is_choice = found and all(selection.is_plausible(item.data) for item in found.values())
+    names = list(found) if is_choice else selection.chosen_names(found, None, "the dataset")
     items = []
-    for item in (found[name] for name in names):
-        item = item.at({axis: 0 for axis in item.other_axes if item.data.sizes[axis] == 1})
-        if any(axes.role(item.data[axis]) == "time" for axis in item.other_axes):
+    for item in (found[name].squeezed() for name in names):
+        if any(item.roles[axis] == "time" for axis in item.other_axes):
             raise InputError(
                 f"{item.data.name} holds several times; pick one for each image, or pass it alone."
             )
@@ -254,9 +284,7 @@ def _first_sound(frames: Sequence[Frame]) -> Frame:
 def _masks(mask: Source, series: Series, select: Selection) -> Sequence[Any]:
     """One mask, or one per frame."""
     if isinstance(mask, str) and mask in series.fields:
-        own = {
-            k: v for k, v in select.items() if selection.axis_for(series.fields[mask][0].data, k)
-        }
+        own = {k: v for k, v in select.items() if series.fields[mask][0].axis_for(k)}
         frames = series.frames([mask], own)
         sound = [frame for frame in frames if not frame.problem]
         return sound if len(sound) == 1 else frames

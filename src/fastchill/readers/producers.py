@@ -12,13 +12,14 @@ from fastchill.geo.projection import mapping_of
 from fastchill.geo.units import radians
 from fastchill.readers.field import Field
 from fastchill.readers.mrms import mrms_codes
-from fastchill.readers.sensors import with_abi_rows, with_disc_rows, with_sensor
+from fastchill.readers.sensors import with_row_times, with_sensor
+from fastchill.readers.validity import flag_test
 
 EASTWARD = "scan angle towards the east"
 
 
 def abi_quality(item: Field, dataset: xr.Dataset) -> Field:
-    """GOES ABI grades each pixel in ``DQF``."""
+    """GOES ABI grades each pixel in ``DQF``, by values or by bits."""
     name = f"DQF{''.join(str(item.data.name).partition('_')[1:])}"  # CMI_C08 has DQF_C08
     quality = dataset.get(name, dataset.get("DQF"))
     if (
@@ -27,11 +28,9 @@ def abi_quality(item: Field, dataset: xr.Dataset) -> Field:
         or not set(quality.dims) <= set(item.data.dims)
     ):
         return item
-    meanings = str(quality.attrs.get("flag_meanings", "")).split()
-    # Radiance and imagery products have a second usable grade; derived ones have only "good".
-    is_graded = not meanings or "conditionally_usable" in "".join(meanings[1:2])
     others = [flag for flag in item.flags if flag[0].name != quality.name]
-    test = partial(np.isin, test_elements=(0, 1) if is_graded else (0,))
+    # Imagery has a second usable grade. Derived products keep only what they call good.
+    test = flag_test(quality.attrs, only_good=True) or partial(np.isin, test_elements=(0, 1))
     return replace(item, flags=(*others, (quality, test)))
 
 
@@ -82,6 +81,5 @@ QUIRKS = (
     mrms_codes,
     fci_azimuth,
     with_sensor,
-    with_abi_rows,
-    with_disc_rows,
+    with_row_times,
 )

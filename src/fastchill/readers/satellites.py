@@ -8,14 +8,17 @@ import warnings
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from importlib import import_module
 from types import ModuleType
 from typing import Any
 
 import xarray as xr
 
 from fastchill.errors import FastchillWarning, InputError
+from fastchill.geo import axes
 from fastchill.geo.axes import COLOUR, THERMAL
 from fastchill.readers.formats.base import check_sides
+from fastchill.readers.numbering import in_order_of_numbers
 from fastchill.readers.selection import listed
 from fastchill.storage.netcdf import reading
 from fastchill.support.checks import require
@@ -35,6 +38,11 @@ OF_DELIVERY = "creat|proc|suffix|version|environment|compress"  # fields of a fi
 
 def _satpy() -> ModuleType:
     logging.getLogger("satpy").setLevel(logging.CRITICAL)
+    # FCI's compression. Importing it serves only h5py, and netCDF4 has its own copy of HDF5.
+    with suppress(ImportError, AttributeError, RuntimeError):
+        plugins, netcdf = import_module("hdf5plugin").PLUGIN_PATH, import_module("netCDF4")
+        if plugins not in (known := netcdf.get_plugin_path()):
+            netcdf.set_plugin_path([*known, plugins])
     return require("satpy", "Reading with --reader", "satpy")
 
 
@@ -77,7 +85,7 @@ class Scan:
                     with suppress(KeyError):
                         other.load([name], calibration="radiance")
                         image = other[name].assign_coords({THERMAL: image.variable})
-                datasets.append(from_satpy(image))
+                datasets.append(from_satpy(image, name))
             return datasets
 
 
@@ -94,12 +102,12 @@ def scans(
     var: str | Sequence[str] | None,
     tolerant: bool = False,
 ) -> list[Source]:
-    """``sources`` grouped by time for Satpy's ``reader``; unchanged if there is none.
+    """``sources`` grouped by time for Satpy's ``reader``; without one, `in_order_of_numbers`.
 
     If ``tolerant``, a file that has gone, or is none of that reader's, is left out with a warning.
     """
     if reader is None:
-        return list(sources)
+        return in_order_of_numbers(sources)
     _satpy()
     from satpy.readers.core.config import configs_for_reader
     from satpy.readers.core.grouping import group_files
@@ -110,19 +118,23 @@ def scans(
         raise InputError(f"--reader takes files that exist; check the paths: {listed(sources)}.")
     paths = {os.path.abspath(path) for path in there}
     try:
-        parts = _parts(load_reader(next(configs_for_reader(reader))), paths)
-        groups = group_files([*parts] if tolerant and parts else [*paths], reader=reader)
+        named = _named(load_reader(next(configs_for_reader(reader))), paths)
+        groups = group_files([*named] if tolerant and named else [*paths], reader=reader)
     except ValueError as error:
         raise InputError(
             f"Satpy's reader {reader!r} cannot take these files: {str(error)[:300]}. Check its "
             "name, and keep the files' original names."
         ) from None
-    if strays := [source for source in sources if os.path.abspath(source) not in parts]:
+    if strays := [source for source in sources if os.path.abspath(source) not in named]:
         message = f"Left out, as gone or not named as {reader}'s files are: {listed(strays)}."
         warnings.warn(message, FastchillWarning, stacklevel=2)
     channels, found = (var,) if isinstance(var, str) else tuple(var or ()), list[Source]()
-    for group in groups:
-        files = sorted(group[reader], key=lambda path: (os.path.basename(path), path))
+    parts, cycles = {path: _part(*own) for path, own in named.items()}, dict[Hashable, list[str]]()
+    for number, group in enumerate(groups):
+        for path in group[reader]:
+            cycles.setdefault(_cycle(named[path][1]) or number, []).append(path)
+    for cycle in cycles.values():
+        files = sorted(cycle, key=lambda path: (os.path.basename(path), path))
         last, first = (
             tuple(sorted({parts[path]: path for path in own}.values()))
             for own in (files, files[::-1])
@@ -131,52 +143,78 @@ def scans(
     return found
 
 
-def _parts(reader: Any, paths: set[str]) -> dict[str, Hashable]:
-    """What each file's name says that it shows. Two deliveries of one part have the same."""
-    found: dict[str, Hashable] = {}
+def _named(reader: Any, paths: set[str]) -> dict[str, tuple[str, Record]]:
+    """Each file's kind, and the fields of its name."""
+    found: dict[str, tuple[str, Record]] = {}
     for kind, about in reader.sorted_filetype_items():
         for path, fields in reader.filename_items_for_filetype(paths - found.keys(), about):
-            own = {
-                (key, value)
-                for key, value in fields.items()
-                if not re.search(OF_DELIVERY, key)
-                and (key == "start_time" or not isinstance(value, datetime.date))
-            }
-            # Without a start, any of its times may tell the parts apart.
-            found[path] = kind, frozenset(own if "start_time" in fields else fields.items())
+            found[path] = kind, fields
     return found
 
 
-def from_satpy(image: xr.DataArray) -> xr.Dataset:
+def _part(kind: str, fields: Record) -> Hashable:
+    """What a file's name says that it shows. Two deliveries of one part have the same."""
+    own = {
+        (key, value)
+        for key, value in fields.items()
+        if not re.search(OF_DELIVERY, key)
+        and (key == "start_time" or not isinstance(value, datetime.date))
+    }
+    # Without a start, any of its times may tell the parts apart.
+    return kind, frozenset(own if "start_time" in fields else fields.items())
+
+
+def _cycle(fields: Record) -> Hashable:
+    """The scan of one of FCI's chunks, each of which has its own start."""
+    if (cycle := fields.get("repeat_cycle_in_day")) is None or "start_time" not in fields:
+        return None
+    # A day's first cycle may begin just before midnight, and its last may end just after.
+    inside = fields["start_time"] + datetime.timedelta(minutes=2 if cycle <= 1 else -2)
+    return inside.date(), cycle, fields.get("spacecraft_id"), fields.get("coverage")
+
+
+def is_from_satpy(image: xr.DataArray) -> bool:
+    """Whether it has an ``area``; or, as after arithmetic, only Satpy's coordinate ``crs``."""
+    has_crs = "crs" in image.coords and image.crs.ndim == 0 and hasattr(image.crs.item(), "to_cf")
+    return has_crs or hasattr(image.attrs.get("area"), "get_lonlats")
+
+
+def from_satpy(image: xr.DataArray, name: Hashable) -> xr.Dataset:
     """``image`` with its ``area`` as CF coordinates."""
-    area = image.attrs["area"]
+    others = [axis for axis in image.dims if axis == "bands" or axes.role(image[axis]) == "time"]
+    rows, columns = [axis for axis in image.dims if axis not in others and image.sizes[axis] > 1][
+        -2:
+    ]
+    area: Any = image.attrs.get("area")
+    shape = image.sizes[rows], image.sizes[columns]
+    has_axes = rows in image.coords and columns in image.coords
+    is_whole = hasattr(area, "get_lonlats") and shape == tuple(area.shape)
+    crs = getattr(area, "crs", None) or image.crs.item()
     places: Record
-    rows, columns = (axis for axis in image.dims if axis != "bands" and image.sizes[axis] > 1)
-    is_regular = hasattr(area, "projection_x_coords")
-    is_cut = (image.sizes[rows], image.sizes[columns]) != tuple(area.shape)
-    if is_cut and not (is_regular and rows in image.coords and columns in image.coords):
-        raise InputError(
-            f"{image.name} has shape {image.shape} and its area has {area.shape}. Crop the Scene, "
-            "or slice the area alike."
+    if is_whole and not hasattr(area, "projection_x_coords"):
+        lazily = zip(("longitude", "latitude"), area.get_lonlats(chunks=2048), strict=True)
+        places = {key: (("y", "x"), own) for key, own in lazily}
+    elif is_whole or has_axes:
+        check_sides(shape, str(name))
+        unit = {"units": "degrees" if crs.is_geographic else crs.axis_info[0].unit_name}
+        x, y = (
+            (area.projection_x_coords, area.projection_y_coords)
+            if is_whole
+            else (image[columns].to_numpy(), image[rows].to_numpy())
         )
-    if is_regular:
-        check_sides(area.shape, str(image.name))
-        unit = {"units": "degrees" if area.crs.is_geographic else area.crs.axis_info[0].unit_name}
-        places = {
-            "x": ("x", image[columns].to_numpy() if is_cut else area.projection_x_coords, unit),
-            "y": ("y", image[rows].to_numpy() if is_cut else area.projection_y_coords, unit),
-            "crs": ((), 0, area.crs.to_cf()),
-        }
+        places = {"x": ("x", x, unit), "y": ("y", y, unit), "crs": ((), 0, crs.to_cf())}
     else:
-        lazily = area.get_lonlats(chunks=2048)
-        places = {
-            n: (("y", "x"), v) for n, v in zip(("longitude", "latitude"), lazily, strict=True)
-        }
-    kept: Record = {n: image[n].variable for n in (THERMAL, "acq_time") if n in image.coords}
+        raise InputError(
+            f"{name} has shape {image.shape}, and no area of that shape. Crop the Scene, or slice "
+            "the area alike."
+        )
+    kept: Record = {
+        str(key): own.variable
+        for key, own in image.coords.items()
+        if key == THERMAL or own.dtype.kind == "M"
+    }
     attrs = {key: value for key, value in image.attrs.items() if key not in APPLIED}
     plain = xr.DataArray(image.data, kept, image.dims, attrs=attrs)
     names = {rows: "y", columns: "x", "bands": COLOUR}
     plain = plain.rename({a: b for a, b in names.items() if a != b and a in plain.dims})
-    return plain.assign_coords(places).to_dataset(
-        name=image.attrs.get("name") or image.name or "image"
-    )
+    return plain.assign_coords(places).to_dataset(name=name)

@@ -1,12 +1,13 @@
 """Putting the images of several files and bands in order of time, as frames."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import groupby, pairwise
 from statistics import median
 from typing import NamedTuple
 
 from fastchill.errors import InputError
 from fastchill.geo.timing import seconds_between
+from fastchill.readers.feed import Glance
 from fastchill.support.types import Time
 
 SAME_SCAN = (0.05, 60.0)  # bands' times differ by at most this share of the interval, and seconds
@@ -37,16 +38,22 @@ def slack(*timelines: Sequence[Time]) -> float:
     return min(SAME_SCAN[1], SAME_SCAN[0] * usual)
 
 
-def without_repeats(column: list[Sighting]) -> tuple[list[Sighting], list[Sighting]]:
-    """Of sources that hold the same time, the last; and the sightings left out.
+def without_repeats(
+    column: list[Sighting], glance: Callable[[Sighting], Glance]
+) -> tuple[list[Sighting], list[Sighting]]:
+    """Of sources that hold the same time, the last that is not largely fill; and those left out.
 
     A time that all share is the series' own, and no sign of a second delivery.
     """
     if len({own.time for own in column}) < 2:
         return column, []
-    last = {own.time: own.source for own in column}
-    kept = [own for own in column if own.source == last[own.time]]
-    return kept, [own for own in column if own.source != last[own.time]]
+    best: dict[Time, Sighting] = {}
+    for own in column:
+        other = best.setdefault(own.time, own)
+        if other.source != own.source and not glance(own).is_poorer_than(*glance(other)[1:]):
+            best[own.time] = own
+    kept = [own for own in column if own.source == best[own.time].source]
+    return kept, [own for own in column if own.source != best[own.time].source]
 
 
 def aligned(columns: Mapping[str, list[Sighting]], tolerant: bool) -> list[Row]:

@@ -1,7 +1,7 @@
 """Choosing variables, and levels or other slices of them."""
 
 import re
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ import xarray as xr
 
 from fastchill.errors import InputError
 from fastchill.geo import axes
-from fastchill.readers.field import Field, Step
+from fastchill.readers.field import UNNAMED, Field, Step
 from fastchill.readers.validity import bit_masks
 from fastchill.support.limits import MOST_TIMES
 from fastchill.support.types import Array, Record, Selection
@@ -55,30 +55,33 @@ def is_plausible(variable: xr.DataArray) -> bool:
 
 
 def chosen_names(
-    available: Mapping[str, xr.DataArray],
+    available: Mapping[str, Field],
     asked: Sequence[str] | None,
     origin: str,
-    also: Callable[[xr.DataArray], str] = lambda variable: "",
+    select: Selection | None = None,
 ) -> list[str]:
     """The keys of ``available`` that were ``asked`` for, or the only plausible one.
 
-    If there are several, the error says what else a variable would ``also`` need.
+    If there are several, the error also says what ``select`` would leave to choose.
     """
     if not available:
         raise InputError(f"{origin} holds no numeric image; give variables with two grid axes.")
     if asked is None:
-        names = [name for name, found in available.items() if is_plausible(found)] or [*available]
+        names = [name for name, found in available.items() if is_plausible(found.data)] or [
+            *available
+        ]
         if len(names) > 1:
             raise InputError(
                 f"{origin} holds several variables: {listed(names)}. Choose one or more with "
-                f"--var (var= in Python), as in --var {names[0]}.{also(available[names[0]])}"
+                f"--var (var= in Python), as in --var {names[0]}."
+                + ("" if select is None else choices_left(available[names[0]], select))
             )
         return names
     names = []
     for name in asked:
         alike = [key for key in available if name.lower() in re.split("[/@]", key.lower())]
-        for key, variable in available.items():
-            alias = variable.encoding.get("alias", "")
+        for key, item in available.items():
+            alias = item.data.encoding.get("alias", "")
             alike += [key] * (key not in alike and name in (alias, *alias.split("/")))
         matches = [name] if name in available else alike
         if len(matches) != 1:
@@ -89,14 +92,6 @@ def chosen_names(
             )
         names.append(matches[0])
     return list(dict.fromkeys(names))
-
-
-def axis_for(variable: xr.DataArray, key: str) -> Hashable | None:
-    """The axis or scalar coordinate that ``key`` names. ``level`` names any vertical one."""
-    names = [*variable.dims, *(name for name, c in variable.coords.items() if c.ndim == 0)]
-    exact = [name for name in names if str(name).lower() == key.lower()]
-    vertical = [name for name in names if axes.role(variable[name]) == "level"]
-    return next(iter(exact or (vertical if key.lower() == "level" else [])), None)
 
 
 def weights_along(
@@ -164,12 +159,12 @@ def _numbers_within(values: Array, bounds: list[float], pascals: float | None) -
     return in_hectopascals if in_hectopascals.size else within(1.0)
 
 
-def in_turn(variable: xr.DataArray, select: Selection) -> list[Record]:
+def in_turn(item: Field, select: Selection) -> list[Record]:
     """One selection for each level that ``select`` lists, with commas, as a list or as ``all``."""
-    choices = [dict(select)]
+    choices, variable = [dict(select)], item.data
     for key, wanted in select.items():
-        axis = axis_for(variable, key)
-        if axis is None or axes.role(variable[axis]) != "level":
+        axis = item.axis_for(key)
+        if axis is None or item.roles[axis] != "level":
             continue
         if isinstance(wanted, str):
             values = np.atleast_1d(variable[axis])
@@ -183,10 +178,20 @@ def in_turn(variable: xr.DataArray, select: Selection) -> list[Record]:
     return choices
 
 
-def selected(item: Field, select: Selection) -> Field:
+def images_of(item: Field, select: Selection, is_alone: bool) -> list[Field]:
+    """The selected values of ``item``, as one field for each time."""
+    parts = split_in_time(_selected(item, select), is_alone)
+    assert item.address is not None
+    return [
+        replace(part, address=item.address._replace(is_alone=is_alone, part=index))
+        for index, part in enumerate(parts)
+    ]
+
+
+def _selected(item: Field, select: Selection) -> Field:
     """``item`` at the values that ``select`` asks for, on those of its axes that it names."""
     for key, wanted in select.items():
-        if (axis := axis_for(item.data, key)) is None:
+        if (axis := item.axis_for(key)) is None:
             continue
         coordinate = item.data[axis]
         indices, weights, value = weights_along(coordinate, wanted, between=False)
@@ -205,7 +210,7 @@ def selected(item: Field, select: Selection) -> Field:
 
 def split_in_time(item: Field, is_alone: bool) -> list[Field]:
     """One field per time. The first unnamed axis of an array that comes alone is its time."""
-    item = item.at({axis: 0 for axis in item.other_axes if item.data.sizes[axis] == 1})
+    item = item.squeezed()
     if missing := choices_left(item, {}):
         raise InputError(missing.strip())
     along = _time_axis(item, is_alone)
@@ -218,21 +223,18 @@ def split_in_time(item: Field, is_alone: bool) -> list[Field]:
 
 
 def _time_axis(item: Field, is_alone: bool) -> Hashable | None:
-    data, others = item.data, [axis for axis in item.other_axes if item.data.sizes[axis] > 1]
-    clocks = {c.dims[0] for c in data.coords.values() if c.ndim == 1 and axes.role(c) == "time"}
-    timed = [axis for axis in others if axis in clocks or axes.role(data[axis]) == "time"]
-    unnamed = [axis for axis in others if axes.is_unnamed(axis)]
+    others = [axis for axis in item.other_axes if item.data.sizes[axis] > 1]
+    timed, unnamed = (
+        [a for a in others if item.roles.get(a) == kind] for kind in ("time", UNNAMED)
+    )
     return timed[-1] if timed else unnamed[0] if unnamed and is_alone else None
 
 
 def open_axes(item: Field, select: Selection) -> list[Hashable]:
     """The axes on which a value must still be chosen."""
-    data = item.data
-    settled = [_time_axis(item, False), *(axis_for(data, key) for key in select)]
-    named = [
-        a for a in item.other_axes if not axes.is_unnamed(a) and axes.role(data[a]) != "channel"
-    ]
-    return [axis for axis in named if data.sizes[axis] > 1 and axis not in settled]
+    settled = [_time_axis(item, False), *map(item.axis_for, select)]
+    named = [a for a in item.other_axes if item.roles[a] not in (UNNAMED, "channel")]
+    return [axis for axis in named if item.data.sizes[axis] > 1 and axis not in settled]
 
 
 def choices_left(item: Field, select: Selection) -> str:

@@ -8,17 +8,27 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from fastchill.errors import InputError
 from fastchill.geo import axes, timing, units
-from fastchill.geo.axes import NO_ECHO, ROW_DELAY, SENSOR
+from fastchill.geo.axes import NO_ECHO, ROW_DELAY, SENSOR, TOP_ROW_FIRST
+from fastchill.geo.dates import date_in
+from fastchill.geo.geolocation import EARTH_RADIUS, positions
+from fastchill.geo.grids import sensor_of
 from fastchill.geo.projection import mapping_of
-from fastchill.readers.conventions import DELAY_ATTRIBUTES, date_in
+from fastchill.readers.conventions import DELAY_ATTRIBUTES
 from fastchill.readers.field import Field
-from fastchill.support.types import Record
+from fastchill.support.types import Array, Record
 
 PLATFORMS = ("platform_name", "platform_ID", "platform", "satellite_identifier", "satellite")
-SOUTHWARDS = {"ahi": True, "ami": True, "agri": True, "fci": False}  # how each scans the disc
-DISC, SHORTEST_DISC = 5.43e6, 480.0  # projected metres from its centre to a pole; seconds
+# How each imager scans the disc.
+SOUTHWARDS = {"abi": True, "ahi": True, "ami": True, "agri": True, "fci": False, "seviri": False}
+# Scan angles from south to north, and the least seconds that they take. ABI's are those of NOAA's
+# Product Definition and User's Guide: its fastest disc, and the sector over the United States.
+DISC = (-0.151872, 0.151872)
+SECTORS, ABI_SECTORS = {480.0: DISC}, {240.0: DISC, 100.0: (0.04424, 0.12824)}
+HEIGHT, LONGEST_SCAN = 35_786e3, 1800.0  # metres above the equator; seconds
 MEDIA = {"water": r"sea_surface_|(.*_)?sea_water", "ice": r"(sea|land)_ice_"}  # by CF's names
+SCAN_TIMES = ("observation_{}_time", "nominal_{}_time", "{}_time", "time_coverage_{}")
 PLANCK = ("planck_fk1", "planck_fk2", "planck_bc1", "planck_bc2")
 
 
@@ -65,62 +75,65 @@ def with_sensor(item: Field, dataset: xr.Dataset) -> Field:
             record["medium"] = medium
     if NO_ECHO in data.attrs:
         record[NO_ECHO] = np.ravel(data.attrs[NO_ECHO]).tolist()
+    if TOP_ROW_FIRST in data.attrs:
+        record[TOP_ROW_FIRST] = 1
     if not record or SENSOR in data.coords:
         return item
     return replace(item, data=data.assign_coords({SENSOR: ((), 0, record)}))
 
 
-def with_abi_rows(item: Field, dataset: xr.Dataset) -> Field:
-    """ABI scans from north to south between two times that it states; rows are spread evenly."""
-    data, about = item.data, dataset.attrs | item.data.attrs
-    is_abi = about.get("sensor") == "abi" or "goes_imager_projection" in dataset.variables
-    y, time = axes.coordinate(data, "y"), timing.time_of(data)
-    ends = [
-        date_in(about.get(f"{end}_time", about.get(f"time_coverage_{end}")))
-        for end in ("start", "end")
-    ]
-    if (
-        not is_abi
-        or y is None
-        or not isinstance(time, np.datetime64)
-        or None in ends
-        or ROW_DELAY in data.coords
-    ):
-        return item
-    north, south = float(y.max()), float(y.min())
-    if (bounds := dataset.get("y_image_bounds")) is not None:  # the file may be a crop
-        south, north = min(float(bounds.min()), south), max(float(bounds.max()), north)
-    delay = np.interp(y, (south, north), [timing.seconds_between(time, end) for end in ends[::-1]])
-    return replace(item, data=data.assign_coords({ROW_DELAY: (y.dims, delay, DELAY_ATTRIBUTES)}))
+def with_row_times(item: Field, dataset: xr.Dataset) -> Field:
+    """Spread a satellite's rows evenly over its scan, also those of a crop or of a resampled image.
 
-
-def with_disc_rows(item: Field, dataset: xr.Dataset) -> Field:
-    """Satpy dates other imagers by a scan's nominal start, but also tells when it was observed.
-
-    The rows of a full disc are spread evenly over that time. Those of a sector take its middle.
+    Where the scan's extent is unknown, they take its middle.
     """
     data, about = item.data, dataset.attrs | item.data.attrs
-    sensor = next((name for name in SOUTHWARDS if name in str(about.get("sensor")).lower()), None)
-    y, time, stated = axes.coordinate(data, "y"), timing.time_of(data), about.get("time_parameters")
-    if not sensor or y is None or not isinstance(time, np.datetime64) or ROW_DELAY in data.coords:
+    named = "abi" if "goes_imager_projection" in dataset.variables else str(about.get("sensor"))
+    sensor = next((name for name in SOUTHWARDS if name in named.lower()), None)
+    is_seen = sensor or "platform" in sensor_of(data)
+    if not is_seen or ROW_DELAY in data.coords or not (spans := _spans(data, about)):
         return item
+    delay = np.full(data.sizes[item.grid[0]], np.mean(spans[0]))
+    # Some segments of a disc take less time than all of it.
+    sectors = (ABI_SECTORS if sensor == "abi" else SECTORS).items()
+    found = [(own, ends) for own in spans for least, ends in sectors if np.ptp(own) >= least]
+    if (bounds := dataset.get("y_image_bounds")) is not None:
+        found = [(spans[0], (float(bounds.min()), float(bounds.max())))]
+    if sensor and found and (angles := _scan_angles(item)) is not None:
+        span, ends = found[0]
+        rows = np.interp(angles, ends, span[:: -1 if SOUTHWARDS[sensor] else 1])
+        delay = np.where(np.isnan(rows), delay, rows)
+    coordinate = item.grid[:1], delay, DELAY_ATTRIBUTES
+    return replace(item, data=data.assign_coords({ROW_DELAY: coordinate}))
+
+
+def _spans(data: xr.DataArray, about: Record) -> list[list[float]]:
+    """The scan's start and end in seconds after the image's time, by each pair of attributes."""
+    time, stated = timing.time_of(data), about.get("time_parameters")
     with suppress(TypeError, ValueError):
         stated = json.loads(stated)  # type: ignore[arg-type]  # as in Satpy's CF files
-    about |= stated if isinstance(stated, dict) else {}
+    about = about | (stated if isinstance(stated, dict) else {})
     each = (
-        [date_in(about.get(f"{kind}{end}_time")) for end in ("start", "end")]
-        for kind in ("observation_", "nominal_", "")
+        [date_in(about.get(name.format(end))) for end in ("start", "end")] for name in SCAN_TIMES
     )
-    spans = [
-        [timing.seconds_between(time, own) for own in ends] for ends in each if None not in ends
-    ]
-    if not spans:
-        return item
-    # Some segments of a disc take less time than all of it.
-    whole = next((span for span in spans if span[1] - span[0] >= SHORTEST_DISC), None)
-    delay, metres = np.full(y.shape, np.mean(spans[0])), units.metres(y.attrs.get("units"))
-    if whole is not None:
-        if not metres or getattr(mapping_of(data), "grid_mapping_name", "") != "geostationary":
-            return item
-        delay[:] = np.interp(metres * y, (-DISC, DISC), whole[:: -1 if SOUTHWARDS[sensor] else 1])
-    return replace(item, data=data.assign_coords({ROW_DELAY: (y.dims, delay, DELAY_ATTRIBUTES)}))
+    known = (ends for ends in each if None not in ends and isinstance(time, np.datetime64))
+    spans = ([timing.seconds_between(time, own) for own in ends] for ends in known)
+    return [own for own in spans if np.abs(own).max() <= LONGEST_SCAN]
+
+
+def _scan_angles(item: Field) -> Array | None:
+    """Each row's, northwards. A resampled row's follows from its latitude in the middle."""
+    data, (rows, columns) = item.data, item.grid
+    y, mapping = axes.coordinate(data, "y"), mapping_of(data)
+    is_native = mapping is not None and "geostationary" in str(mapping.attrs).lower()
+    if y is not None and y.dims == (rows,) and (is_native or "rad" in axes.units_of(y)):
+        unit = y.attrs.get("units")
+        return np.asarray(y, float) * (
+            units.radians(unit) or (units.metres(unit) or np.nan) / HEIGHT
+        )
+    middle = dict.fromkeys(item.other_axes, 0) | {columns: [data.sizes[columns] // 2]}
+    with suppress(InputError):  # the run itself will name a missing package
+        if places := positions(data.isel(middle).transpose(rows, columns, ...)):
+            north = np.radians(np.broadcast_to(places[1][:, 0], data.sizes[rows]))
+            return np.arctan(np.sin(north) / (1 + HEIGHT / EARTH_RADIUS - np.cos(north)))
+    return None

@@ -1,18 +1,17 @@
 """A time series of images, gathered from files or xarray objects and read window by window."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
 from fastchill.errors import InputError
 from fastchill.geo import axes, timing
-from fastchill.geo.grids import sensor_of
 from fastchill.readers import selection
-from fastchill.readers.discovery import fields_in, origin_of
-from fastchill.readers.field import Field, Frame
+from fastchill.readers.discovery import addressed, fields_in, origin_of
+from fastchill.readers.feed import Glance
+from fastchill.readers.field import WHOLE, Field, Frame
+from fastchill.readers.levels import Fields, Stack, differ_in_level, groups_in, stacked
 from fastchill.readers.scans import Row, Sighting, aligned, with_unreadable, without_repeats
-from fastchill.storage.netcdf import reading
 from fastchill.support.types import Selection, Source, Time
 
 Listing = dict[str, list[tuple[str | None, Time]] | None]
@@ -40,7 +39,7 @@ class Series:
 
     If ``tolerant``, a source that is unreadable or absent gives its frame a problem; and
     ``once`` takes a time from one source only. Sources that are ``listed`` by their place are not
-    opened until their values are needed.
+    opened until their values are needed. Those that differ only in level become one `Stack`.
     """
 
     def __init__(
@@ -50,20 +49,37 @@ class Series:
         once: bool = False,
         listed: Mapping[int, Listing] = {},
     ) -> None:
-        self.sources, self.tolerant, self._once = sources, tolerant, once
-        self.origin, self.listings = origin_of(sources[0]), dict(listed)
-        self.problems: dict[int, str] = {}
+        self.tolerant, self._once, self.origin = tolerant, once, origin_of(sources[0])
         self.repeats: dict[int, Time] = {}  # sources that were passed over, and a time of each
-        self.fields: dict[str, list[Field]] = {}  # of those that were opened at the start
-        self._opened: dict[int, dict[str, list[Field]]] = {}
         self._parts: dict[tuple[int, str, str], list[Field]] = {}
+        self._gather(sources, listed, {})
+        if any(map(differ_in_level, self.fields.values())):
+            self._gather(sources, {}, self._opened)
+            self._stack_levels()
+
+    def _stack_levels(self) -> None:
+        sources, opened = list[Source](), dict[int, Fields]()
+        for group in sorted(groups_in(self._opened) + [[place] for place in self.problems]):
+            own = [self.sources[place] for place in group]
+            sources.append(Stack(tuple(own)) if len(own) > 1 else own[0])
+            if group[0] in self._opened:
+                each = [self._opened[place] for place in group]
+                opened[len(sources) - 1] = addressed(stacked(each), sources[-1])
+        self._gather(sources, {}, opened)
+
+    def _gather(
+        self, sources: Sequence[Source], listed: Mapping[int, Listing], opened: dict[int, Fields]
+    ) -> None:
+        self.sources, self.listings, self._opened = sources, dict(listed), opened
+        self.problems: dict[int, str] = {}
+        self.fields: Fields = {}  # of those that were opened at the start
         for place in range(len(sources)):
             if place in listed and listed[place].keys() <= self.fields.keys():
                 continue
             try:
                 found = self._open(place)
             except InputError as error:
-                if not tolerant:
+                if not self.tolerant:
                     raise
                 self.problems[place] = str(error)
                 self.listings.pop(place, None)
@@ -74,7 +90,7 @@ class Series:
         if not self.fields and 0 in self.problems:
             raise InputError(self.problems[0])
 
-    def _open(self, place: int) -> dict[str, list[Field]]:
+    def _open(self, place: int) -> Fields:
         if place not in self._opened:
             self._opened[place] = fields_in(self.sources[place])
         return self._opened[place]
@@ -93,23 +109,17 @@ class Series:
 
     def names(self, asked: Sequence[str] | None, select: Selection | None = None) -> list[str]:
         """The variables to use. If that is a choice, so may be what ``select`` leaves open."""
-        available = {name: items[0].data for name, items in self.fields.items()}
-        leads = {id(items[0].data): items[0] for items in self.fields.values()}
-        return selection.chosen_names(
-            available,
-            asked,
-            self.origin,
-            lambda data: selection.choices_left(leads[id(data)], select or {}),
-        )
+        available = {name: items[0] for name, items in self.fields.items()}
+        return selection.chosen_names(available, asked, self.origin, select or {})
 
     def frames(self, names: Sequence[str], select: Selection) -> list[Frame]:
         """The frames of the variables ``names``."""
-        leads = [self.fields[name][0].data for name in names]
+        leads = [self.fields[name][0] for name in names]
         for key in select:
-            if all(selection.axis_for(data, key) is None for data in leads):
+            if all(item.axis_for(key) is None for item in leads):
                 raise InputError(
                     f"{self.origin} has no axis {key!r} to select on; its axes are "
-                    f"{selection.listed(leads[0].dims)}."
+                    f"{selection.listed(leads[0].data.dims)}."
                 )
         columns = {k: own for name in names for k, own in self._columns(name, select).items()}
         rows = aligned(columns, self.tolerant)
@@ -156,7 +166,7 @@ class Series:
         for own in found:
             bands.setdefault(f"{name}_{own.band}", []).append(own)
         for key in bands if self._once else ():
-            bands[key], repeats = without_repeats(bands[key])
+            bands[key], repeats = without_repeats(bands[key], cache(partial(self._glance, select)))
             self.repeats |= {own.source: own.time for own in repeats}
         return {name: bands.popitem()[1]} if len(bands) == 1 else dict(sorted(bands.items()))
 
@@ -172,9 +182,8 @@ class Series:
                 # It lacks this level only. That is told when its frame is opened.
                 items = self._open(place)[name]
                 cut = [own.at(dict.fromkeys(selection.open_axes(own, {}), 0)) for own in items]
-                parts = [part for item in cut for part in in_time(item, {}, is_alone)]
-            with reading(origin_of(self.sources[place])):
-                return [(sensor_of(p.data).get("band"), timing.time_of(p.data)) for p in parts]
+                parts = [part for item in cut for part in selection.images_of(item, {}, is_alone)]
+            return [(part.band, part.time) for part in parts]
         except InputError as error:
             if not self.tolerant:
                 raise
@@ -184,7 +193,9 @@ class Series:
     def _in_time(self, place: int, name: str, select: Selection, is_alone: bool) -> list[Field]:
         if (key := (place, name, repr(select))) not in self._parts:
             items = self._open(place).get(name, ())
-            self._parts[key] = [part for item in items for part in in_time(item, select, is_alone)]
+            self._parts[key] = [
+                part for item in items for part in selection.images_of(item, select, is_alone)
+            ]
         return self._parts[key]
 
     def _frame(self, row: Row, channels: list[str], select: Selection) -> Frame:
@@ -201,23 +212,19 @@ class Series:
         fields = _Deferred(len(channels), partial(self._fields, row, select))
         return Frame(row.time, fields, None, sources, row.sightings[channels[0]].part)
 
+    def _field(self, select: Selection, own: Sighting) -> Field:
+        parts = self._in_time(own.source, own.name, select, self.is_alone(own.name))
+        if own.part >= len(parts) or not timing.are_one(parts[own.part].time, own.time):
+            origin = origin_of(self.sources[own.source])
+            raise InputError(f"{origin} has changed during the batch; repeat the command.")
+        return parts[own.part]
+
     def _fields(self, row: Row, select: Selection) -> list[Field]:
         found = []
         for key, own in row.sightings.items():
-            parts = self._in_time(own.source, own.name, select, self.is_alone(own.name))
-            with reading(origin := origin_of(self.sources[own.source])):
-                if own.part >= len(parts) or not timing.is_at(parts[own.part].data, own.time):
-                    raise InputError(f"{origin} has changed during the batch; repeat the command.")
-            found.append(parts[own.part])
+            found.append(self._field(select, own))
             found[-1].data.encoding |= {"label": key} if key != own.name else {}
         return found
 
-
-def in_time(item: Field, select: Selection, is_alone: bool) -> list[Field]:
-    """The selected values of ``item``, as one field for each time."""
-    parts = selection.split_in_time(selection.selected(item, select), is_alone)
-    assert item.address is not None
-    return [
-        replace(part, address=item.address._replace(is_alone=is_alone, part=index))
-        for index, part in enumerate(parts)
-    ]
+    def _glance(self, select: Selection, own: Sighting) -> Glance:
+        return Glance.at(_Deferred(1, lambda: [self._field(select, own)]), WHOLE)

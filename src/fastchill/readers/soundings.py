@@ -52,7 +52,9 @@ class Sounding(NamedTuple):
         blank["humidity"] = np.nan
         own: Record = blank | {"time": UNDATED} | levels
         own = dict(zip(own, np.broadcast_arrays(*own.values()), strict=True))
-        own["pressure"] = _with_pressures(own["pressure"], own["z"])
+        own["pressure"] = with_pressures(own["pressure"], own["z"])
+        is_placed = (abs(own["latitude"]) <= 90) & (abs(own["longitude"]) <= 360)  # not -99.99
+        own |= {name: np.where(is_placed, own[name], np.nan) for name in ("latitude", "longitude")}
         return cls(station, own)._replace(**about)  # type: ignore[arg-type]
 
     @property
@@ -68,7 +70,7 @@ class Sounding(NamedTuple):
         return float(east[first]), float(north[first])
 
 
-def _with_pressures(pressure: Array, height: Array) -> Array:
+def with_pressures(pressure: Array, height: Array) -> Array:
     """A level given by height follows the standard atmosphere, shifted to meet the other levels."""
     if not (is_wanted := np.isnan(pressure) & np.isfinite(height)).any():
         return pressure
@@ -92,7 +94,7 @@ def in_table(table: Table, columns: Points) -> list[Sounding]:
 
 def are_ascents(table: Table, columns: Points) -> bool:
     """Whether a table's ``columns`` are soundings, and not scattered winds."""
-    if "pressure" not in columns or "row" in columns or not table.rows:
+    if "pressure" not in columns or "row" in columns or table.cells.empty:
         return False
     ordered = 0
     for rows in _ascents(columns, _stations(table)):
@@ -103,11 +105,13 @@ def are_ascents(table: Table, columns: Points) -> bool:
         )
         is_ordered = min(rises, falls) <= 0.1 * (rises + falls) and rises + falls >= 4
         ordered += len(rows) * bool(is_ordered or (is_at_one_place and rises + falls))
-    return ordered > 0.8 * len(table.rows)
+    return ordered > 0.8 * len(table.cells)
 
 
 def _stations(table: Table) -> Array:
-    return table.texts("station") if table.has(("station",)) else np.full(len(table.rows), "")
+    return np.array(
+        table.texts("station") if table.has("station") else [""] * len(table.cells), str
+    )
 
 
 def _ascents(columns: Points, stations: Array) -> list[Array]:
@@ -154,7 +158,7 @@ def in_wyoming(path: PathLike, text: str) -> Iterator[Sounding]:
                 earlier[-1].expand(r"\3 \2"), format="%d %b %Y %H", errors="coerce"
             )
             columns["time"] = np.array(date.to_datetime64(), "M8[s]")
-        if table.rows:
+        if not table.cells.empty:
             station = re.search(r"\d{5}", earlier[-1][0]) if earlier else None
             notes = unread_winds(table, columns)
             yield Sounding.of(station[0] if station else "", columns, notes=notes, is_titled=True)

@@ -1,25 +1,19 @@
 """CSV files as people type them and spreadsheets save them."""
 
-import csv
-import datetime
 import io
 import re
-import warnings
 from collections.abc import Callable, Mapping
-from functools import cached_property
 
 import numpy as np
-from dateutil import parser as dates
+import pandas as pd
 
 from fastchill.errors import InputError
-from fastchill.geo import units
+from fastchill.geo import dates, units
 from fastchill.support.types import Array, PathLike
 
-EMPTY = ("", "nan", "na", "n/a")
-MARKS = {".": ",", ",": "."}  # each with the other
-GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{0}]\d{{3}})+"  # thousands, set apart by one of those marks
+EMPTY = ["", "nan", "na", "n/a"]
 SPACES = " '\u2019\u2009\u202f"
-ISO = "UTC as in 2024-03-01T12:00"
+THOUSANDS = r"[-+]?[1-9]\d{{0,2}}(?:[{}" + SPACES + r"]\d{{3}})+"  # set apart by those, or a mark
 
 
 class Table:
@@ -28,155 +22,132 @@ class Table:
     The headings are the first line that matches ``header``; titles above it are passed over.
     ``synonyms`` give their usual names, each perhaps followed by a space and a unit.
     The ``text`` of the file at ``path`` starts after that ``line``.
+
+    Attributes:
+        cells: Texts under the usual names, by the number of their line.
+        units: Those of each column; empty where none is stated.
     """
 
     def __init__(
         self, path: PathLike, text: str, header: str, synonyms: Mapping[str, str], line: int = 0
     ) -> None:
-        self.path = path
-        if top := re.search(rf"^(?!\s*#){header}.*$", text, re.MULTILINE | re.IGNORECASE):
-            text = "\n" * text.count("\n", 0, top.start()) + text[top.start() :]
-        separator = max(",;\t", key=(top[0] if top else "").count)
-        if top and separator not in top[0]:  # columns set apart by spaces
-            text, separator = re.sub(r"(?m)(?<=\S) +(?=[^\s(\[])", ";", text), ";"
-        reader = csv.reader(
-            io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True
-        )
-        try:
-            lines = [(line + reader.line_num, [cell.strip() for cell in row]) for row in reader]
-        except csv.Error as error:
+        self.path, text = path, re.sub(r"(?m)^[ \t]*#.*", "", text)
+        if not (top := re.search(rf"^{header}.*$", text, re.MULTILINE | re.IGNORECASE)):
             raise InputError(
-                f"{path}, line {line + reader.line_num}: {error}. Mend that line."
-            ) from None
-        lines = [(n, row) for n, row in lines if any(row) and not row[0].startswith("#")]
-        headings = _headings(lines[0][1], synonyms) if lines else []
-        while headings and not headings[-1][0]:
-            headings.pop()
-        self.header, self.units = [name for name, _ in headings], dict(headings)
-        self.rows, self._separator = lines[1:], separator
-        for number, row in self.rows:
-            if len(row) < len(self.header) or any(row[len(self.header) :]):
-                raise InputError(
-                    f"{path}, line {number}: {len(row)} cells under {len(self.header)} headings. "
-                    "Mend that line."
-                )
-        if self.rows and not any(re.match(r"[-+\u2212.]*\d", cell) for cell in self.rows[0][1]):
-            cells = zip(self.header, self.rows.pop(0)[1], strict=False)
-            self.units |= {
-                name: cell.strip("()[]")
-                for name, cell in cells
-                if cell.lower() not in (*EMPTY, "-")
-            }
+                f"{path} has no headings of winds or of a sounding. Name its columns latitude, "
+                "longitude, u and v; or row, column, dx and dy; or pressure_hPa and temperature_K."
+            )
+        line, text = line + text.count("\n", 0, top.start()), text[top.start() :]
+        self._separator = max(",;\t", key=top[0].count)
+        if self._separator not in top[0]:  # columns set apart by spaces
+            text, self._separator = re.sub(r"(?m)(?<=\S) +(?=[^\s(\[])", ";", text), ";"
+        cells = self._split(text, line)
+        width = 1 + int(np.flatnonzero(cells.iloc[0].fillna("") != "")[-1])
+        self.units = dict(headings := _headings(cells.iloc[0, :width].tolist(), synonyms))
+        cells = cells.iloc[1:]
+        is_odd = cells[width - 1].isna() | (cells.iloc[:, width:].fillna("") != "").any(axis=1)
+        if is_odd.any():
+            raise InputError(
+                f"{path}, line {is_odd.idxmax()}: {cells.loc[is_odd.idxmax()].count()} cells under "
+                f"{width} headings. Mend that line."
+            )
+        self.cells = cells = cells.iloc[:, :width].set_axis([name for name, _ in headings], axis=1)
+        if len(cells) and not cells.iloc[0].str.match(r"[-+\u2212.]*\d").any():
+            row, self.cells = cells.iloc[0], cells.iloc[1:]
+            self.units |= row[~row.str.lower().isin([*EMPTY, "-"])].str.strip("()[]").to_dict()
+        self._marks = self._decimal_marks()
 
-    def has(self, names: tuple[str, ...]) -> bool:
+    def _split(self, text: str, line: int) -> pd.DataFrame:
+        """The rows that are not empty. The last column holds whatever is beyond the headings."""
+        width = text.partition("\n")[0].count(self._separator) + 1
+        try:
+            cells = pd.read_csv(
+                io.StringIO(text),
+                sep=self._separator,
+                names=range(width + 1),
+                dtype=object,
+                engine="python",  # the other one does not tell a short row from empty cells
+                keep_default_na=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                on_bad_lines=lambda row: [*row[:width], "".join(row[width:])],
+            )
+        except pd.errors.ParserError as error:
+            raise InputError(f"{self.path} is no table: {error}. Check its quotes.") from None
+        cells = cells.apply(lambda own: own.str.strip()).set_axis(cells.index + line + 1)
+        return cells[(cells.fillna("") != "").any(axis=1)]
+
+    def _decimal_marks(self) -> set[str]:
+        """Those of the numbers that can be read in only one way."""
+        found, texts = set(), pd.Series(pd.unique(self.cells.to_numpy().ravel()), dtype=object)
+        for mark, other in (".,", ",."):
+            whole = rf"({THOUSANDS.format(other)}|[-+\u2212]?\d*)"
+            has_it = texts.str.fullmatch(rf"{whole}[{mark}]\d+")
+            if (has_it & ~texts.str.fullmatch(THOUSANDS.format(mark))).any():
+                found.add(mark)
+        return found or ({"."} if self._separator == "," else set())
+
+    def has(self, *names: str) -> bool:
         """Whether all those columns are there."""
-        return set(names) <= set(self.header)
+        return set(names) <= self.units.keys()
 
-    def texts(self, name: str) -> Array:
+    def texts(self, name: str) -> pd.Series:
         """A column as it is written."""
-        return np.array([cell for _, cell in self._cells(name)], str)
-
-    def _cells(self, name: str) -> list[tuple[int, str]]:
-        if self.header.count(name) > 1:
+        if isinstance(column := self.cells[name], pd.DataFrame):
             raise InputError(f"{self.path} has two columns named {name}; keep one.")
-        return [(number, row[self.header.index(name)]) for number, row in self.rows]
+        return column.mask(column.str.lower().isin(EMPTY), "")
 
     def unit(self, name: str, size: Callable[[str], float | None], usual: str | None) -> float:
         """The ``size`` of a column's unit, which is the ``usual`` one unless it is stated."""
         unit = self.units[name] or usual
         if unit is None or (found := size(unit)) is None:
-            cause = f"is in the unknown unit {unit!r}" if unit else "has no unit"
-            raise InputError(f"{self.path}: {name} {cause}; state it in the heading, in brackets.")
+            raise self.unknown_unit(name)
         return found
 
-    def numbers(self, name: str) -> Array:
-        """A column's numbers; NaN where it is empty."""
-        cells, values = self._cells(name), []
-        texts = [_ungrouped(cell) for _, cell in cells]
-        own = {mark for text in set(texts) if (mark := _decimal_mark(text))}
-        has_whole = any(re.fullmatch(r"[-+]?[1-9]\d{0,2}", text) for text in set(texts))
-        for (number, cell), text in zip(cells, texts, strict=True):
-            mark = _decimal_mark(text)
-            if not mark and (group := next((m for m in MARKS if m in text), None)):
-                mark = self._doubtful_mark(group, own, has_whole)
-                if not mark and re.fullmatch(GROUPED.format(group), text):
-                    whole = text.replace(group, "")
-                    wanted = (
-                        f"{whole} or {text}0, as its {group!r} could mark thousands or decimals"
-                    )
-                    raise self.bad(number, name, cell, wanted)
-            if mark and re.fullmatch(GROUPED.format(MARKS[mark]), text.partition(mark)[0]):
-                text = text.replace(MARKS[mark], "")
-            try:
-                values.append(np.nan if cell.lower() in EMPTY else float(text.replace(",", ".")))
-            except ValueError:
-                raise self.bad(number, name, cell, "a number, or nothing") from None
-        return np.array(values)
+    def unknown_unit(self, name: str) -> InputError:
+        """The error for a column whose unit cannot be used."""
+        cause = f"is in the unknown unit {unit!r}" if (unit := self.units[name]) else "has no unit"
+        return InputError(f"{self.path}: {name} {cause}; state it in the heading, in brackets.")
 
-    @cached_property
-    def _marks(self) -> set[str]:
-        """The decimal marks that the table's numbers leave no doubt of."""
-        cells = {cell for _, row in self.rows for cell in row}
-        return {mark for cell in cells if (mark := _decimal_mark(_ungrouped(cell)))}
+    def numbers(self, name: str, may_be_large: bool = True) -> Array:
+        """A column's numbers; NaN where it is empty. Only large ones can have thousands."""
+        texts = self.texts(name).str.replace("\u2212", "-")
+        if may_be_large:
+            other = {".": ",", ",": "."}.get("".join(self._marks), "")
+            # Such as 1.000, unless the table's decimal mark and the column's other numbers tell.
+            is_doubtful = texts.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}[{other or '.,'}]\d{{3}}")
+            if not other or is_doubtful[texts != ""].all():
+                self.check(
+                    name, is_doubtful, "it without a mark that could be thousands or decimals"
+                )
+            is_grouped = texts.str.fullmatch(THOUSANDS.format(other) + r"([.,]\d+)?")
+            texts[is_grouped] = texts[is_grouped].str.replace(f"[{other}{SPACES}]", "", regex=True)
+        values = pd.to_numeric(texts.str.replace(",", "."), errors="coerce")
+        self.check(name, values.isna() & (texts != ""), "a number, or nothing")
+        return np.array(values, float)
 
-    def _doubtful_mark(self, mark: str, own: set[str], has_whole: bool) -> str | None:
-        """The decimal mark of a cell like 1.000, which has that ``mark``; ``None`` if unsure.
+    def offset(self, *names: str) -> np.timedelta64:
+        """How far the zone that those columns' headings state is ahead of UTC."""
+        name = max(reversed(names), key=lambda own: dates.offset_of(self.units[own]) != dates.UTC)
+        if (offset := dates.offset_of(self.units[name])) is None:
+            raise InputError(
+                f"{self.path}: {name} is in {self.units[name]!r}; write {dates.USUAL}."
+            )
+        return offset
 
-        Its column has its ``own`` sure marks, and perhaps whole numbers below a thousand.
-        """
-        known = own or self._marks or ({"."} if self._separator == "," else set())
-        if not known:
-            return None if has_whole else mark
-        if len(known) > 1:
-            return None
-        return mark if mark in known else MARKS[mark] if own or has_whole else None
+    def times(self, *names: str) -> Array:
+        """The dates, in UTC, whose parts stand in those columns."""
+        texts = self.texts(names[0]).str.cat([*map(self.texts, names[1:])], " ").str.strip()
+        found = dates.parsed(texts, self.offset(*names))
+        self.check(names[-1], np.isnat(found) & (texts != ""), dates.UNMISTAKABLE, texts)
+        return found
 
-    def times(self, name: str) -> Array:
-        """A column's dates, in UTC."""
-        if not re.match("(?i)$|utc|gmt|z$|iso|[ydm]{2}|-$", unit := self.units[name]):
-            raise InputError(f"{self.path}: {name} is in {unit!r}; write {ISO}.")
-        known: dict[str, object] = dict.fromkeys(EMPTY)
-        for number, cell in self._cells(name):
-            try:
-                if cell.lower() not in known:
-                    known[cell.lower()] = _date(cell)
-            except (ValueError, OverflowError, dates.UnknownTimezoneWarning) as error:
-                why = f", as {error}" if isinstance(error, _Ambiguous) else ""
-                raise self.bad(number, name, cell, ISO + why) from None
-        return np.array([known[cell.lower()] for _, cell in self._cells(name)], "M8[s]")
-
-    def bad(self, number: int, name: str, cell: str, wanted: str) -> InputError:
-        """The error for a cell on line ``number``."""
-        return InputError(f"{self.path}, line {number}: {name} is {cell!r}; write {wanted}.")
-
-
-class _Ambiguous(ValueError):
-    pass
-
-
-def _ungrouped(cell: str) -> str:
-    """With a plain minus, and without spaces or apostrophes between thousands."""
-    text = cell.replace("\u2212", "-")
-    found = re.match(GROUPED.format(SPACES) + r"(?!\d)", text)
-    return re.sub(f"[{SPACES}]", "", text) if found else text
-
-
-def _decimal_mark(text: str) -> str | None:
-    """That of a number, if it can be told from the number alone."""
-    for mark, other in MARKS.items():
-        whole, found, rest = text.partition(mark)
-        is_grouped = re.fullmatch(GROUPED.format(other), whole)
-        if not found:
-            if is_grouped and whole.count(other) > 1:
-                return mark
-        elif (
-            re.fullmatch(r"\d*([eE][-+]?\d+)?", rest)
-            and (is_grouped or re.fullmatch(r"[-+]?\d*", whole))
-            and (rest or whole)
-            and not re.fullmatch(GROUPED.format(mark), text)
-        ):
-            return mark
-    return None
+    def check(
+        self, name: str, is_bad: pd.Series | Array, wanted: str, texts: pd.Series | None = None
+    ) -> None:
+        """Raise for the first cell of a column that ``is_bad``, and say what is ``wanted``."""
+        for line, cell in (self.texts(name) if texts is None else texts)[is_bad].items():
+            raise InputError(f"{self.path}, line {line}: {name} is {cell!r}; write {wanted}.")
 
 
 def _headings(cells: list[str], synonyms: Mapping[str, str]) -> list[tuple[str, str]]:
@@ -188,31 +159,11 @@ def _headings(cells: list[str], synonyms: Mapping[str, str]) -> list[tuple[str, 
         own, unit = re.sub(r"\s+", "_", parts[1].lower()), parts[2] or ""
         for split in () if own.replace("_", "") in joined else re.finditer("_", own):
             stem, end = own[: split.start()], own[split.end() :]
-            if stem.replace("_", "") in joined and units.is_known(end):  # as in speed_m/s
+            is_unit = units.is_known(end) or re.match("utc|gmt|z$|local", end)
+            if stem.replace("_", "") in joined and is_unit:  # as in speed_m/s and time_utc
                 own, unit = stem, unit or end
                 break
         name, _, implied = joined.get(own.replace("_", ""), own).partition(" ")
         found.append((own, name, (unit or implied).strip()))
     taken = {name for own, name, _ in found if own == name}
     return [(own if name in taken else name, unit) for own, name, unit in found]
-
-
-def _date(text: str) -> datetime.datetime:
-    if re.fullmatch(r"[\d.,]{1,7}|\d+[.,]\d+", text) or not re.search(r"\d{4}", text):
-        raise _Ambiguous("a spreadsheet's day number or a short year has several readings")
-    is_year_first = bool(re.match(r"\d{4}", text))
-    # Two unlike defaults show up a part that is missing, and two orders a day that may be a month.
-    with warnings.catch_warnings(action="error", category=dates.UnknownTimezoneWarning):
-        one, other = (
-            dates.parse(
-                text,
-                default=datetime.datetime(2000 + n, 1 + 2 * n, 1 + n),
-                dayfirst=bool(n) and not is_year_first,
-            )
-            for n in (0, 1)
-        )
-    if one != other:
-        raise _Ambiguous(
-            "its day and month are ambiguous: they could be swapped, or one is missing"
-        )
-    return one.astimezone(datetime.UTC).replace(tzinfo=None) if one.tzinfo else one

@@ -55,7 +55,7 @@ def _numbers(value: object) -> Array:
 
 def bit_masks(attrs: Record) -> Array:
     """CF's ``flag_masks``, also as NWC SAF spells them."""
-    return _numbers(attrs.get("flag_masks", attrs.get("flag_mask", ()))).astype(np.int64)
+    return _bits(_numbers(attrs.get("flag_masks", attrs.get("flag_mask", ()))))
 
 
 def _meanings(attrs: Record) -> tuple[list[str], Array]:
@@ -79,27 +79,35 @@ def _coded(values: Array, attrs: Record, high: float) -> Array:
 
 def quality_flags(variable: xr.DataArray, dataset: xr.Dataset) -> tuple[Flag, ...]:
     """The ancillary flags of ``variable`` whose meanings tell good values from bad."""
-    flags: list[Flag] = []
-    for flag in ancillaries(variable, dataset):
-        meanings, is_bad = _meanings(flag.attrs)
-        is_good = np.array([bool(re.search(GOOD, text)) for text in meanings], bool) & ~is_bad
-        masks = bit_masks(flag.attrs)
-        values = _numbers(flag.attrs.get("flag_values", masks))
-        if len(values) != len(meanings) or not (is_bad | is_good).any():
-            continue
-        if len(masks) in (1, len(values)):
-            masks = np.broadcast_to(masks, values.shape)
-            flags.append((flag, partial(_lacks_bits, masks[is_bad], values[is_bad])))
-        else:
-            # Grades between good and bad are kept, unless none is called bad.
-            kept = values[~is_bad if is_bad.any() else is_good]
-            flags.append((flag, partial(np.isin, test_elements=kept)))
-    return tuple(flags)
+    tests = ((flag, flag_test(flag.attrs)) for flag in ancillaries(variable, dataset))
+    return tuple((flag, test) for flag, test in tests if test)
+
+
+def flag_test(attrs: Record, only_good: bool = False) -> Callable[[Array], Array] | None:
+    """That of a flag with those attributes. Grades between good and bad pass, if any is bad."""
+    meanings, is_bad = _meanings(attrs)
+    is_good = np.array([bool(re.search(GOOD, text)) for text in meanings], bool) & ~is_bad
+    masks = bit_masks(attrs)
+    values = _numbers(attrs.get("flag_values", masks))
+    if len(values) != len(meanings) or not (is_bad | is_good).any():
+        return None
+    if len(masks) in (1, len(values)):
+        return partial(
+            _lacks_bits, np.broadcast_to(masks, values.shape)[is_bad], _bits(values)[is_bad]
+        )
+    if only_good:
+        return partial(np.isin, test_elements=values[is_good] if is_good.any() else values[:1])
+    return partial(np.isin, test_elements=values[~is_bad if is_bad.any() else is_good])
+
+
+def _bits(numbers: Array) -> Array:
+    """netCDF 3 has no unsigned types, so the highest bit may be stored as a sign."""
+    return numbers.astype(f"u{numbers.itemsize}" if numbers.dtype.kind == "i" else int).astype(int)
 
 
 def _lacks_bits(masks: Array, values: Array, flag: Array) -> Array:
     bits = np.nan_to_num(flag).astype(np.int64)[..., None]
-    return np.asarray((bits & masks != values.astype(np.int64)).all(axis=-1))
+    return np.asarray((bits & masks != values).all(axis=-1))
 
 
 def valid_values(variable: xr.DataArray) -> Array:

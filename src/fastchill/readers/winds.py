@@ -1,7 +1,6 @@
 """Files that hold no grid: winds at scattered points, and soundings."""
 
 import re
-import zipfile
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -19,7 +18,7 @@ from fastchill.readers.columns import Points, columns_of, table_in
 from fastchill.readers.formats import open_datasets
 from fastchill.readers.formats.packed import Copy, is_packed
 from fastchill.readers.soundings import Sounding, Span
-from fastchill.storage.files import as_text, read_text
+from fastchill.storage.files import read_bytes
 from fastchill.storage.netcdf import reading
 from fastchill.support.types import Array, PathLike
 
@@ -40,7 +39,7 @@ def reports_in(path: PathLike, span: Span = None, as_profile: bool = False) -> R
     with suppress(OSError), open(path, "rb") as file:  # the other readers will name the cause
         head = file.read(4096)
     with reading(path):
-        if head[:2] != b"PK" and is_packed(Path(path), head):
+        if is_packed(Path(path), head):
             with (copy := Copy(Path(path))).named():
                 return reports_in(copy.path, span, as_profile)
         if head.startswith((b"\x89HDF", b"CDF")):
@@ -49,20 +48,22 @@ def reports_in(path: PathLike, span: Span = None, as_profile: bool = False) -> R
             return Reports(_from_noaa(open_datasets(path)[0], path), [])
         if re.search(rb"(?s)^.{0,252}BUFR...[\x02-\x04]", head) and b"GRIB" not in head[:256]:
             return _from_bufr(path)  # perhaps after a bulletin's header
-        if (archive := _igra_text(path, head)) is not None:
-            return Reports(None, list(soundings.in_igra(path, archive, span)))
+    if soundings.IGRA.match(head.decode("utf-8-sig", "replace").lstrip()):
+        return Reports(None, list(soundings.in_igra(path, _text(path, LARGEST_ARCHIVE), span)))
     if Path(path).suffix.lower() not in TEXTS and not re.search(rb"PRES +HGHT", head):
         return None
-    text = read_text(path, LARGEST_TABLE).replace("\xa0", " ")  # as pasted from a page
+    text = _text(path, LARGEST_TABLE).replace("\xa0", " ")  # as pasted from a page
     if soundings.WYOMING.search(text):
         return Reports(None, list(soundings.in_wyoming(path, text)))
     table = table_in(path, text)
     if as_profile:
-        if not table.has(("pressure", "t")):
+        if not ({"pressure", "t"} <= (columns := columns_of(table, with_air=True)).keys()):
             raise InputError(f"{path} needs the columns pressure_hPa and temperature_K.")
-        return Reports(None, soundings.in_table(table, columns_of(table, with_air=True)))
+        return Reports(None, soundings.in_table(table, columns))
     if soundings.are_ascents(table, columns := columns_of(table)):
         return Reports(None, soundings.in_table(table, columns))
+    if "z" in columns and "pressure" not in columns:
+        columns["pressure"] = soundings.with_pressures(np.nan * columns["z"], columns["z"])
     return Reports(columns, [])
 
 
@@ -79,22 +80,12 @@ def joined(parts: list[Points]) -> Points:
     return {name: np.concatenate([part[name] for part in parts]) for name in names}
 
 
-def _igra_text(path: PathLike, head: bytes) -> str | None:
-    """IGRA's files come zipped."""
-    if not head.startswith(b"PK"):
-        is_igra = soundings.IGRA.match(as_text(head).lstrip())
-        return read_text(path, LARGEST_ARCHIVE) if is_igra else None
-    with zipfile.ZipFile(path) as archive:
-        members = archive.infolist()
-        if not members or not all(own.filename.endswith(".txt") for own in members):
-            return None
-        if sum(own.file_size for own in members) > LARGEST_ARCHIVE:
-            raise InputError(
-                f"{path} unpacks to more than the limit of {LARGEST_ARCHIVE:,} bytes. Unpack it, "
-                "and keep the years that you need."
-            )
-        text = "\n".join(as_text(archive.read(own)) for own in members)
-    return text if soundings.IGRA.match(text) else None
+def _text(path: PathLike, largest: int) -> str:
+    """Bytes that are no UTF-8 do no harm in a title or a name, and elsewhere are refused."""
+    text = read_bytes(path, largest).decode("utf-8-sig", "replace")
+    if "\0" in text:
+        raise InputError(f"{path} is not in UTF-8, but perhaps in UTF-16. Save it as CSV UTF-8.")
+    return re.sub("\r\n?", "\n", text).rstrip("\x1a")
 
 
 def _from_bufr(path: PathLike) -> Reports:

@@ -10,7 +10,7 @@ from fastchill.geo.geolocation import EARTH_RADIUS, unit_vectors
 from fastchill.geo.geometry import Geometry
 from fastchill.readers.soundings import Sounding
 from fastchill.references.forecast import Columns, at_levels
-from fastchill.references.regridding import shares_in_time
+from fastchill.references.regridding import seconds_after, shares_in_time
 from fastchill.references.variables import PRESSURES
 from fastchill.support.types import Array
 
@@ -20,6 +20,9 @@ FINEST["humidity"] = 0.05
 MOST_LEVELS, COMMON_LEVELS = 150, np.arange(1100.0, 29, -10)  # beyond so many, stations share these
 SAME_LEVEL = 2.0  # kelvin by which a table's rows at one pressure may differ
 LEAST_DESCENT = 10  # rows
+# Typical of the free troposphere in middle latitudes: the kelvin of weather's departures, the
+# metres and seconds over which they stay alike, and the climate's change in kelvin per metre.
+WEATHER, ALIKE, CLIMATE = 4.0, (1000e3, 2 * 86400.0), 4e-6
 
 
 def _on_the_way_up(sounding: Sounding, names: Sequence[str]) -> tuple[Array, Array]:
@@ -106,7 +109,7 @@ def _in_time(
             shares = {0: 1.0}
             notes.append(
                 f"By its title, the sounding in {origin} is for {str(station[0].time)[:16]}, over "
-                "3 hours from the images. It was used, and the heights' errors leave that out."
+                "3 hours from the images. It was used, and the heights' errors allow for that."
             )
         found.append([(share, station[index]) for index, share in shares.items()])
     if not found:
@@ -116,11 +119,11 @@ def _in_time(
 
 def air_from(
     soundings: list[Sounding], geometry: Geometry, origin: str
-) -> tuple[dict[str, Columns], tuple[str, ...]]:
-    """As `forecast.air_in`. Each place takes its nearest station."""
+) -> tuple[dict[str, Columns], tuple[str, ...], float]:
+    """As `forecast.air_in`, and the `Profile.doubt`. Each place takes its nearest station."""
     stations, notes = _in_time(_stations(soundings), geometry, origin)
     places = np.array([own[0][1].place for own in stations])
-    nearest, coarse = np.zeros((1, 1), int), geometry.coarse[0]
+    nearest, coarse, metres = np.zeros((1, 1), int), geometry.coarse[0], 0.0
     if (placed := np.flatnonzero(np.isfinite(places[:, 0]))).size and coarse.positions is not None:
         tree = KDTree(np.transpose(unit_vectors(*places[placed].T)))
         apart, found = tree.query(np.nan_to_num(np.stack(unit_vectors(*coarse.positions), -1)))
@@ -128,8 +131,9 @@ def air_from(
         text = f"The nearest sounding of {origin} is {least / 1e3:.0f} km from the scene"
         if least > TOO_FAR and len(stations) > 1:
             raise Unmatched(f"{text}. Give a nearer one, or a forecast.")
-        notes += [f"{text}, and the heights' errors leave that out."] * bool(least > FAR)
+        notes += [f"{text}, and the heights' errors allow for that."] * bool(least > FAR)
         if not coarse.off_earth.all():
+            metres = EARTH_RADIUS * np.sqrt(np.mean(apart[~coarse.off_earth] ** 2))
             nearest = placed[np.where(coarse.off_earth, found[~coarse.off_earth][0], found)]
     elif len(stations) > 1:
         raise InputError(
@@ -148,7 +152,12 @@ def air_from(
             levels = COMMON_LEVELS[levels[0] >= COMMON_LEVELS]
         out[name] = levels, np.array([_mean(station, name, levels) for station in each])[where]
     notes += [note for n in used for _, own in stations[n] for note in own.notes]
-    return out, tuple(dict.fromkeys(notes))
+    seconds = max(
+        min(abs(seconds_after(geometry, own.time)) for _, own in stations[n]) for n in used
+    )
+    unlike = 1 - np.exp(-((metres / ALIKE[0]) ** 2) - (seconds / ALIKE[1]) ** 2)
+    doubt = np.hypot(WEATHER * np.sqrt(2 * unlike), CLIMATE * metres)
+    return out, tuple(dict.fromkeys(notes)), float(doubt)
 
 
 def _mean(station: list[tuple[float, dict[str, Columns]]], name: str, levels: Array) -> Array:

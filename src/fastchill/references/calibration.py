@@ -14,7 +14,7 @@ from fastchill.model.parameters import SWITCHES, Model
 from fastchill.observables import divergence
 from fastchill.results.findings import Findings, Found
 from fastchill.sampling.moments import mean_length
-from fastchill.storage.files import read_text, write_text
+from fastchill.storage.files import read_bytes, write_text
 from fastchill.support.checks import real_number
 from fastchill.support.types import Array, PathLike, Record
 
@@ -111,7 +111,7 @@ class Calibration:
         """Read a file that `save` wrote, perhaps edited since."""
         remedy = "Mend it, or write it again with fastchill calibrate."
         try:
-            record = json.loads(read_text(path, 1 << 20), object_pairs_hook=_without_repeats)
+            record = json.loads(read_bytes(path, 1 << 20), object_pairs_hook=_without_repeats)
             if not isinstance(record, dict) or record.pop("format", None) != FORMAT:
                 raise ValueError(f'it lacks "format": "{FORMAT}"')
             if (version := record.pop("format_version", None)) != VERSION:

@@ -16,6 +16,7 @@ from fastchill.references.forecast import Forecast
 from fastchill.references.matches import Match, Rules, best_level, has_heights, views
 from fastchill.references.motion import joined_paths, motion_in
 from fastchill.references.points import field_of, matched, points_on, screened
+from fastchill.references.regridding import NEAR_SECONDS
 from fastchill.references.sondes import Sondes
 from fastchill.results.findings import Findings
 from fastchill.support.types import Array, PathLike
@@ -46,13 +47,25 @@ class Reference:
         """Whether the times leave a chance. A grid of one time serves any, unless ``is_strict``."""
         if self._points or (self.sondes and self.sondes.in_reach(geometry).size):
             return True
-        if self._series is None or self._winds is None or not (is_strict and geometry.times):
-            return self._series is not None
-        items = self._series.fields[self._winds.keys[0]]
-        time = timing.time_of(items[0].data)
-        if len(items) > 1 or type(time) is not type(geometry.times[0]):
-            return True
-        return abs(timing.seconds_between(time, geometry.times[0])) <= 60 * self._rules.max_minutes
+        is_late = is_strict and self._lag(geometry) > 60 * self._rules.max_minutes
+        return self._series is not None and not is_late
+
+    def _check_time(self, geometry: Geometry) -> None:
+        """A first guess may be of another day, but a reference may not."""
+        if (lag := self._lag(geometry)) > max(NEAR_SECONDS, 60 * self._rules.max_minutes):
+            raise Unmatched(
+                f"The winds of {self.origin} are {lag / 3600:.3g} hours from the images. Give "
+                "winds for their time, or raise --max-minutes."
+            )
+
+    def _lag(self, geometry: Geometry) -> float:
+        """The seconds between a grid of one time and the scene; 0 for any other."""
+        if self._series is None or self._winds is None or not geometry.times:
+            return 0.0
+        item, *others = self._series.fields[self._winds.keys[0]]
+        if others or type(time := item.squeezed().time) is not type(geometry.times[0]):
+            return 0.0
+        return min(abs(timing.seconds_between(time, own)) for own in geometry.times)
 
     def _has_levels(self, geometry: Geometry) -> bool:
         """Whether there is a grid, on which each vector must find its own level."""
@@ -84,6 +97,7 @@ class Reference:
         geometry = result.geometry
         is_plain = not self.sondes and not self._has_levels(geometry)
         if is_plain and self._series and not self._points:
+            self._check_time(geometry)
             return [(result, motion_in(self._series, geometry))]
         if geometry.wind_names != EARTH_WINDS and len(self._points) == 1:
             ((origin, points),) = self._points.items()
@@ -135,6 +149,7 @@ class Reference:
         if self._series is None:
             return
         geometry = result.geometry
+        self._check_time(geometry)
         if not self._has_levels(geometry):
             yield self._whole(result, motion_in(self._series, geometry))
             return

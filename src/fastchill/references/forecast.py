@@ -1,7 +1,6 @@
 """A forecast on pressure levels, as columns over a scene."""
 
 import math
-import re
 from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
@@ -10,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from fastchill.errors import InputError
-from fastchill.geo import moisture, timing, units
+from fastchill.geo import axes, moisture, timing, units
 from fastchill.geo.axes import CHANNEL
 from fastchill.geo.geometry import Geometry
 from fastchill.geo.grids import check_same_grid
@@ -42,7 +41,8 @@ def by_time(item: Field, levels: Array) -> list[Field]:
     """One field for each time, whose channels are those ``levels``."""
     axis, own = pressure_axis(item), pressures(item)
     item = item.at({axis: np.array([np.flatnonzero(own == p)[0] for p in levels])})
-    stacked = replace(item, data=item.data.drop_vars([axis]).rename({axis: CHANNEL}))
+    data = item.data.drop_vars([axis]).rename({axis: CHANNEL})
+    stacked = replace(item, data=data, roles={**item.roles, CHANNEL: "channel"})
     return selection.split_in_time(stacked, False)
 
 
@@ -127,19 +127,17 @@ class Forecast:
 
     def kelvin(self, key: str) -> Columns:
         """Of a temperature."""
-        unit = self._unit(key)
-        if (offset := units.kelvin_offset(unit)) is None:
+        unit, (levels, values) = self._unit(key), self.columns(key)
+        if (kelvin := units.in_kelvin(values, unit)) is None:
             raise InputError(
                 f"The temperature in {self._series.origin} has the unit {unit!r}; state K or degC."
             )
-        levels, values = self.columns(key)
-        return levels, values + offset
+        return levels, kelvin
 
     def metres(self, key: str) -> Columns | None:
         """Of a geopotential or its height, if its unit is known."""
-        unit = str(self._unit(key))
-        is_energy = re.sub(r"[\s*^.]", "", unit) in ("m2s-2", "m2/s2")
-        if not (size := 1 / GRAVITY if is_energy else units.metres(unit.replace("gpm", "m"))):
+        energy = units.size_in(unit := self._unit(key), "m2 s-2")
+        if not (size := energy / GRAVITY if energy else units.metres(unit)):
             return None
         levels, values = self.columns(key)
         return levels, size * values
@@ -178,6 +176,16 @@ def air_in(series: Series, geometry: Geometry) -> tuple[dict[str, Columns], tupl
     forecast, winds = Forecast(series, geometry), variables.winds_in(series)
     key, height = (variables.named(series, n) for n in (variables.TEMPERATURE, variables.HEIGHT))
     if not key or not forecast.on_levels(key):
+        lead = series.fields[key][0] if key else None
+        if (
+            lead
+            and (axis := lead.axis_for("level"))
+            and axes.level_kind(lead.data[axis]) == "model level"
+        ):
+            raise InputError(
+                f"{series.origin} is on hybrid or model levels, whose pressure depends on that at "
+                "the ground. Interpolate it to pressure levels first, as with: cdo ml2pl"
+            )
         raise InputError(
             f"{series.origin} has no air temperature on pressure levels, whose unit is stated. "
             "Give such a forecast, or a CSV file with pressure_hPa and temperature_K."
@@ -197,7 +205,13 @@ def air_in(series: Series, geometry: Geometry) -> tuple[dict[str, Columns], tupl
                 "for the temperature's times and places.",
             )
     if winds and all(map(forecast.on_levels, winds.keys)):
-        levels, (u, v) = forecast.winds(winds)
+        try:
+            levels, (u, v) = forecast.winds(winds)
+        except variables.Unoriented as cause:
+            return found, (
+                *notes,
+                f"Its winds were not used, so errors go by a typical shear. {cause}",
+            )
         return found | {"u": (levels, u), "v": (levels, v)}, notes
     if not (lone := variables.lone_wind(series)):
         return found, notes

@@ -1,19 +1,19 @@
 """Motion from elsewhere, brought onto a scene's grid: a first guess, or a reference to score by."""
 
 import os
-import warnings
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from fastchill.errors import FastchillWarning, InputError, Unmatched
+from fastchill.errors import InputError, Unmatched
 from fastchill.geo import axes, timing
 from fastchill.geo.geometry import EARTH_WINDS, Geometry
 from fastchill.geo.grids import check_same_grid
 from fastchill.readers import selection
 from fastchill.readers.discovery import is_path
+from fastchill.readers.field import Field
 from fastchill.readers.pairs import Reader
 from fastchill.readers.series import Series
 from fastchill.readers.winds import points_in
@@ -44,19 +44,17 @@ def first_guess_on(source: Source, geometry: Geometry) -> Array:
     return np.ascontiguousarray(guess[:, *nearest])
 
 
-def warn_of_own_guess(source: Source, method: str) -> None:
-    """An earlier result is wrong where the images are blind, so they cannot tell how wrong."""
+def is_only_a_start(source: Source, method: str) -> bool:
+    """Whether a first guess is an earlier result, in a run that gives errors.
+
+    That is wrong where the images are blind, so they cannot tell how wrong. As the prior's mean it
+    would make the error bars several times too small.
+    """
     stamp = source.attrs.get("format") if isinstance(source, xr.Dataset) else None
     if is_path(source):
         stamp = format_of(source)
     is_result = isinstance(source, Result) or (isinstance(stamp, str) and stamp == FORMAT)
-    if is_result and method != "map":
-        message = (
-            "The first guess is an earlier result. The error bars leave out the errors that the "
-            "two share, and may be several times too small. For error bars, give no first guess "
-            "or an independent one, such as a forecast."
-        )
-        warnings.warn(message, FastchillWarning, stacklevel=3)
+    return is_result and method != "map"
 
 
 def motion_on(source: Source, geometry: Geometry, name: str = "The reference") -> Array:
@@ -125,10 +123,17 @@ def motion_in(series: Series, geometry: Geometry) -> Array:
     )
 
 
-def _levels(data: xr.DataArray, geometry: Geometry) -> list[tuple[float, Selection]]:
-    """The levels of ``data`` around the scene's, and their shares."""
-    if (level := geometry.level) is None or (axis := selection.axis_for(data, "level")) is None:
+def _levels(item: Field, geometry: Geometry) -> list[tuple[float, Selection]]:
+    """The levels of ``item`` around the scene's, and their shares."""
+    if (level := geometry.level) is None or (axis := item.axis_for("level")) is None:
         return [(1.0, {})]
+    data = item.data
+    ours, theirs = axes.level_kind(level), axes.level_kind(data[axis])
+    if ours and theirs and ours != theirs:
+        raise InputError(
+            f"The images are on a {ours}, and the winds of {item.origin} on a {theirs}. Give winds "
+            "on the images' kind of level."
+        )
     wanted = float(level) * (axes.pascals(level) or 100.0) / 100
     indices, shares, _ = selection.weights_along(data[axis], wanted, between=True)
     if len(indices) == 1:
@@ -141,7 +146,7 @@ def _winds(series: Series, winds: Winds, geometry: Geometry) -> list[Array]:
     """The winds in m/s at the scene's level and pixels, at the times of its two images."""
     levels = [
         (share, Reader(series, winds.keys, select, least_times=1))
-        for share, select in _levels(winds.leads[0], geometry)
+        for share, select in _levels(series.fields[winds.keys[0]][0], geometry)
     ]
     reader = levels[0][1]
     regridder = Regridder(reader.template(), geometry, series.origin)

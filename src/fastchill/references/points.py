@@ -44,6 +44,8 @@ def matched(points: Points, geometry: Geometry, origin: str) -> tuple[Array, Poi
     kept &= ((places >= 0) & (places < np.array(geometry.grid.shape)[:, None])).all(axis=0)
     if "pressure" in points and geometry.level_pressure is not None:
         kept &= abs(points["pressure"] - geometry.level_pressure) <= NEAR_HECTOPASCALS
+    elif "level" in points and (level := geometry.level) is not None and level.dtype.kind in "iuf":
+        kept &= np.isclose(points["level"], float(level))
     if not kept.any():
         raise Unmatched(
             f"No point of {origin} lies in the scene, near its time and level; it has {kept.size}."

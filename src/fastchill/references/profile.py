@@ -16,8 +16,10 @@ from fastchill.references.forecast import Columns, air_in, at_levels
 from fastchill.references.regridding import span_around
 from fastchill.support.types import Array, Source
 
-KELVIN, HECTOPASCALS = (150.0, 350.0), (100.0, 1100.0)  # of any level; of the lowest
-GAS = 287.05
+KELVIN, HECTOPASCALS = (150.0, 350.0), (200.0, 1100.0)  # of any level; of the lowest
+GAS, KAPPA = 287.05, 0.2857  # of dry air
+# No troposphere is so much warmer than the standard atmosphere, or so unstable, in kelvin.
+WARMEST, MOST_UNSTABLE = 45.0, 8.0
 STABLE, LOWEST_TROPOPAUSE = 2e-3, 500.0  # K/m, by the WMO's rule; hPa
 
 
@@ -25,7 +27,8 @@ class Profile(NamedTuple):
     """Columns ``(rows, columns, levels)`` on the geometry's coarse grid, or ``(1, 1, levels)``.
 
     ``levels`` are in hPa, from the ground up. ``kelvin`` is NaN above the tropopause. ``humidity``
-    is a share of saturation, over ice where it freezes.
+    is a share of saturation, over ice where it freezes. ``doubt`` is the kelvin by which the
+    scene's own air may differ, if this is another place's or another day's.
     """
 
     levels: Array
@@ -34,6 +37,7 @@ class Profile(NamedTuple):
     winds: tuple[Array, Array] | None
     humidity: Array | None
     notes: tuple[str, ...] = ()
+    doubt: float = 0.0
 
 
 def profile_on(source: Source, geometry: Geometry) -> Profile:
@@ -46,14 +50,15 @@ def profile_on(source: Source, geometry: Geometry) -> Profile:
             raise InputError(
                 f"{origin} and the others mix forecasts with soundings; give one kind."
             )
-        air, notes = air_from([own for each in soundings for own in each], geometry, origin)
+        air, notes, doubt = air_from([own for each in soundings for own in each], geometry, origin)
     else:
-        air, notes = air_in(Series(sources), geometry)
+        (air, notes), doubt = air_in(Series(sources), geometry), 0.0
     if len(own := air["t"][0]) < 2 or own.min() <= 0:
         raise InputError(f"{origin} needs two or more pressures above zero, each of them once.")
     if not HECTOPASCALS[0] < own.max() < HECTOPASCALS[1]:
         raise InputError(
-            f"The pressure in {origin} reaches {own.max():g} hPa. State its true unit."
+            f"The pressure in {origin} reaches {own.max():g} hPa. State its true unit, such as "
+            "kPa or Pa."
         )
     levels = np.unique(np.concatenate([air[key][0] for key in air if key != "z"]))[::-1]
     levels = np.ascontiguousarray(levels[(levels <= own.max()) & (levels >= own.min())])
@@ -64,6 +69,7 @@ def profile_on(source: Source, geometry: Geometry) -> Profile:
             f"{origin} has a temperature of {odd[0]:g} K. State its true unit, such as Celsius, "
             "and leave missing values empty."
         )
+    _check_weather(levels, kelvin, origin)
     # The hypsometric equation, from the standard atmosphere's height of the lowest level.
     between = np.nan_to_num((kelvin[..., 1:] + kelvin[..., :-1]) / 2, nan=273.0)
     thickness = GAS / GRAVITY * between * np.log(levels[:-1] / levels[1:])
@@ -79,7 +85,29 @@ def profile_on(source: Source, geometry: Geometry) -> Profile:
         is_above[..., k + 1 :] |= is_stable[..., None]
     winds = (fields["u"], fields["v"]) if "u" in fields else None
     kelvin = np.where(is_above, np.nan, kelvin)
-    return Profile(levels, kelvin, height, winds, fields.get("humidity"), notes)
+    return Profile(levels, kelvin, height, winds, fields.get("humidity"), notes, doubt)
+
+
+def _check_weather(levels: Array, kelvin: Array, origin: str) -> None:
+    """Raise unless the air could exist. Fahrenheit taken for Celsius cools too fast with height."""
+    mean = np.ma.masked_invalid(kelvin).mean(axis=(0, 1)).filled(np.nan)
+    standard = np.maximum(288.15 * (levels / 1013.25) ** 0.190263, 216.65)
+    potential = mean * (1000 / levels) ** KAPPA
+    # Sunlit ground heats the air next to it beyond that.
+    potential[(levels > levels[0] - 10) & (len(levels) > 2) & (levels[0] - levels[1] < 50)] = np.nan
+    for what, excess, most in (
+        ("too warm", np.where(levels >= 100, mean - standard, 0), WARMEST),
+        (
+            "so cold that it would overturn",
+            np.fmax.accumulate(potential) - potential,
+            MOST_UNSTABLE,
+        ),
+    ):
+        if (is_odd := excess > most).any():
+            raise InputError(
+                f"The air of {origin} is {what}: {mean[is_odd][0]:.0f} K at {levels[is_odd][0]:g} "
+                "hPa. State the true units of temperature and pressure, such as Fahrenheit or kPa."
+            )
 
 
 def _without_gaps(

@@ -39,6 +39,13 @@ def shares_in_time(times: list[Time], geometry: Geometry, origin: str) -> dict[i
     return weights
 
 
+def seconds_after(geometry: Geometry, times: Array | np.datetime64) -> Array:
+    """After the first image; 0 where either has no date."""
+    if not geometry.times or not isinstance(geometry.times[0], np.datetime64):
+        return np.zeros(times.shape)
+    return np.asarray(np.nan_to_num((times - geometry.times[0]) / np.timedelta64(1, "s")))
+
+
 def span_around(geometries: Sequence[Geometry]) -> Span:
     """The times at which a sounding could matter to those scenes, if all are dated."""
     times = [own.times[0] if own.times else None for own in geometries]

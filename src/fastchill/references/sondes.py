@@ -12,6 +12,7 @@ from fastchill.readers.soundings import Sounding
 from fastchill.references.ascents import levels_of
 from fastchill.references.matches import Match, Rules, View, best_level, has_heights, views
 from fastchill.references.points import NEAR_HECTOPASCALS
+from fastchill.references.regridding import seconds_after
 from fastchill.results.findings import Findings
 from fastchill.support.types import Array, PathLike
 
@@ -48,7 +49,7 @@ class Sondes:
 
     def in_reach(self, geometry: Geometry) -> Array:
         """The indices of those that may be aloft near the scene's time."""
-        lag, slack = -_seconds_after(geometry, self._launches), 60 * self._rules.max_minutes
+        lag, slack = -seconds_after(geometry, self._launches), 60 * self._rules.max_minutes
         return np.flatnonzero((lag >= -slack) & (lag <= slack + LONGEST_FLIGHT))
 
     def matches(self, result: Findings, origin: str) -> Iterator[Match]:
@@ -104,19 +105,10 @@ class Sondes:
             yield Match(layer, met, found[:2, kept], pressure[*met], number)
 
 
-def _seconds_after(geometry: Geometry, times: Array) -> Array:
-    """0 where either has no date."""
-    if not geometry.times or not isinstance(geometry.times[0], np.datetime64):
-        return np.zeros(times.shape)
-    return np.nan_to_num((times - geometry.times[0]) / np.timedelta64(1, "s"))
-
-
 def _track(sounding: Sounding, geometry: Geometry) -> tuple[Array, Array]:
     """Rising pressures; and at them u, v, seconds after the scene, and the place as a vector."""
     levels = sounding.levels
-    lag = _seconds_after(
-        geometry, np.where(np.isnat(levels["time"]), sounding.time, levels["time"])
-    )
+    lag = seconds_after(geometry, np.where(np.isnat(levels["time"]), sounding.time, levels["time"]))
     east, north = (
         np.nan_to_num(levels[name], nan=own)
         for name, own in zip(("longitude", "latitude"), sounding.place, strict=True)

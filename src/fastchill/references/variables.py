@@ -25,6 +25,8 @@ HUMIDITIES = {
 WINDS = (
     ("eastward_wind|u|ua|ugrd|uwnd", "northward_wind|v|va|vgrd|vwnd"),
     ("x_wind|grid_eastward_wind", "y_wind|grid_northward_wind"),
+    ("eastward_sea_water_velocity", "northward_sea_water_velocity"),
+    ("(sea_water_x|x_sea_water)_velocity", "(sea_water_y|y_sea_water)_velocity"),
     ("u.component.of.wind", "v.component.of.wind"),
     ("wind_speed|ws|wspd", "wind_from_direction|wind_to_direction|wind_direction|wdir"),
     ("u10", "v10"),
@@ -32,6 +34,14 @@ WINDS = (
 LEVEL_KIND = r"(_?prs|_prl|_isobaric\w*)?"
 PRESSURES = (30.0, 1100.0)  # hPa between which there is cloud
 FILL = 999.0  # m/s or degrees, from which a value is a code
+# Words for the first component. THREDDS and ROMS have their own for that along the grid.
+ALONG_GRID = r"grid|(\b|_)(x|xi)(\b|_)|^u-(component_of_wind|momentum)"
+ALONG_EARTH = "east|zonal|earth"
+LEAST_TURN = 3.0  # degrees; below it, either reading is within a twentieth of the speed
+
+
+class Unoriented(InputError):
+    """Winds on a turned grid, which do not say which way they point."""
 
 
 class Winds(NamedTuple):
@@ -42,16 +52,16 @@ class Winds(NamedTuple):
     is_polar: bool
 
     @property
-    def follow_grid(self) -> bool:
-        """Whether they point along the grid's axes, as THREDDS's and WRF's do unstated."""
+    def follow_grid(self) -> bool | None:
+        """Whether they point along the grid, and not east and north; ``None`` if unstated."""
         lead = self.leads[0]
         if self.is_polar or "GRIB_uvRelativeToGrid" in lead.attrs:
             return not self.is_polar and lead.attrs["GRIB_uvRelativeToGrid"] == 1
-        if (standard := lead.attrs.get("standard_name")) in ("eastward_wind", "northward_wind"):
-            return False
-        names = f"{WINDS[1][0]}|{WINDS[2][0]}.*"
-        is_named = any(re.fullmatch(names, str(n).lower()) for n in (standard, lead.name))
-        return is_named or "stagger" in lead.attrs
+        labels = lead.attrs.get("standard_name"), lead.name, lead.attrs.get("long_name")
+        for label in map(str, labels):
+            if found := re.search(f"(?i)({ALONG_GRID})|{ALONG_EARTH}", label):
+                return bool(found[1])
+        return "stagger" in lead.attrs or None  # WRF's
 
     def components(self, one: Array, other: Array, origin: str) -> Array:
         """In m/s, from the values of both variables."""
@@ -59,7 +69,7 @@ class Winds(NamedTuple):
         for index, (lead, own) in enumerate(zip(self.leads, (one, other), strict=True)):
             unit, is_angle = lead.attrs.get("units"), self.is_polar and index == 1
             if is_angle:
-                size = units.radians(re.sub(r"(?i)[ _]?true$", "", unit or "degree"))
+                size = units.radians(unit or "degree")
             else:
                 size = units.metres_per_second(unit or "m/s")
             if not size:
@@ -75,7 +85,7 @@ class Winds(NamedTuple):
     def on_earth(self, wind: Array, regridder: Regridder) -> Array:
         """``wind`` ``(2, ..., h, w)``, which that ``regridder`` brought, towards east and north."""
         grid = regridder.grid
-        if not self.follow_grid or (places := geolocation.positions(grid)) is None:
+        if self.follow_grid is False or (places := geolocation.positions(grid)) is None:
             return wind
         if 1 in places[0].shape and 1 in places[1].shape:  # plain degrees
             return wind
@@ -88,6 +98,14 @@ class Winds(NamedTuple):
         # Whichever way the rows run, y points to the left of x.
         across = across * np.sign(along[0] * across[1] - along[1] * across[0])
         (a, c), (b, d) = regridder(along), regridder(across)
+        if self.follow_grid is None:
+            if (turn := np.degrees(np.nanmax(abs(np.arctan2(c, a)), initial=0))) > LEAST_TURN:
+                raise Unoriented(
+                    f"The wind {self.keys[0]} does not say whether it points east or along its "
+                    f"grid, which differ by up to {turn:.0f} degrees here. Give it the "
+                    "standard_name eastward_wind or x_wind."
+                )
+            return wind
         return np.array([a * wind[0] + b * wind[1], c * wind[0] + d * wind[1]])
 
 

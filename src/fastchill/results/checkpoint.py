@@ -2,8 +2,9 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +30,7 @@ from fastchill.model.priors.motion import MotionPrior
 from fastchill.model.priors.roughness import Roughness
 from fastchill.model.reduced.hessian import Sums
 from fastchill.model.scene import Scene
+from fastchill.observables import PLAIN
 from fastchill.regions.cutting import Layout
 from fastchill.results.samples import Samples
 from fastchill.settings import GROUND, Settings
@@ -36,7 +38,7 @@ from fastchill.storage.checkpoint_format import CheckpointFile
 from fastchill.support.types import Array, Frames, PathLike, Record, Window
 
 IMAGE_ARRAYS = ("sightings", "weight", "motion")
-MAP_PREFIX = "map_"
+MAP_PREFIX, AXES = "map_", "pixel_axes"
 
 
 def fingerprint(values: Array) -> str:
@@ -57,7 +59,7 @@ def identity(frames: Frames, guess: Array | None, model: Model, settings: Settin
     return dict(json.loads(json.dumps(record)))
 
 
-def findings(mode: Mode, units: Units) -> tuple[Record, dict[str, Array]]:
+def findings(mode: Mode, units: Units, pixel_axes: Array) -> tuple[Record, dict[str, Array]]:
     """The MAP search's outcome: a JSON record, and arrays."""
     record: Record = {
         "fastchill_version": __version__,
@@ -84,6 +86,7 @@ def findings(mode: Mode, units: Units) -> tuple[Record, dict[str, Array]]:
     for name, values in arrays.items():  # the format has these in double precision
         if name in ("first", "second") or name.endswith("motion"):
             arrays[name] = np.asarray(values, float)
+    arrays[AXES] = pixel_axes.astype(np.float32)
     return record, {"state": mode.state, **arrays, **_named(mode.canvas.maps)}
 
 
@@ -185,7 +188,7 @@ def stored_samples(
     file: CheckpointFile, mean_deviation: Array, threads: int | None = None
 ) -> Samples:
     """The samples that ``file`` has committed."""
-    return Samples(
+    samples = Samples(
         file.read_sample,
         file.sample_counts(),
         _stored_canvas(file),
@@ -194,6 +197,13 @@ def stored_samples(
         stored_units(file),
         threads=threads,
     )
+    samples._pixel_axes = stored_axes(file)
+    return samples
+
+
+def stored_axes(file: CheckpointFile) -> Callable[[], Array]:
+    """Reads the `Geometry.pixel_axes`. Earlier files have none, and count as bare arrays."""
+    return partial(file.data.read, f"mode/{AXES}") if AXES in file.mode else PLAIN.copy
 
 
 def region_path(index: PathLike, number: int) -> Path:
@@ -202,9 +212,12 @@ def region_path(index: PathLike, number: int) -> Path:
 
 
 def index_of_regions(
-    layout: Layout, side: int, kept: Sequence[Window | None]
+    layout: Layout, side: int, kept: Sequence[Window | None], pixel_axes: Array
 ) -> tuple[Record, dict[str, Array]]:
     """As `findings`, for a scene whose regions keep theirs. An empty one has nothing ``kept``."""
     windows = [own and [[part.start, part.stop] for part in own] for own in kept]
     record = {"regions": windows, "side": side, "wraps": layout.wraps, "draw_shape": [2, 1, 1]}
-    return record | {"fastchill_version": __version__}, {"state": np.zeros((2, 1, 1))}
+    return record | {"fastchill_version": __version__}, {
+        "state": np.zeros((2, 1, 1)),
+        AXES: pixel_axes.astype(np.float32),
+    }

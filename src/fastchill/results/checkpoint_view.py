@@ -20,6 +20,7 @@ from fastchill.regions.cutting import Layout
 from fastchill.regions.joining import Sheet, assembled, numbered
 from fastchill.results.checkpoint import (
     region_path,
+    stored_axes,
     stored_parameters,
     stored_samples,
     stored_units,
@@ -130,8 +131,10 @@ class Checkpoint:
                 _sheet(empty, np.s_[:, :]) if samples is None else _sheet(samples._canvas, part)
             )
         numbers = numbered(layout, sheets.__getitem__)
-        whole, layers, _ = assembled(
+        whole, layers, dominant = assembled(
             layout, sheets.__getitem__, numbers, 1 + max(map(max, numbers))
         )
         centres = [np.array([own["dx"], own["dy"]]) for own in (whole, *layers)]
-        return RegionalSamples(layout, regions, kept, numbers, centres)
+        return RegionalSamples(
+            layout, regions, kept, numbers, centres, dominant, stored_axes(self._file)
+        )

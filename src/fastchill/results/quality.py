@@ -1,6 +1,7 @@
 """Which vectors are no wind, and why."""
 
 import numpy as np
+from scipy import ndimage
 
 from fastchill.geo.geolocation import earth_metric
 from fastchill.geo.geometry import Geometry, applied
@@ -14,6 +15,9 @@ LEAST_MOVING = 0.25  # share of the texture
 SLOWEST = 3.0  # m/s; a satellite's pointing errors move the ground about as fast
 MOST_ELONGATION, SURE = 5.0, 0.5  # of an error ellipse, unless it is within so many pixels
 MOST_MISMATCH = 0.5  # one less a correlation
+# Its mean under a Gaussian of so many pixels: up to the first in real pairs of cloud and of storms,
+# and from the second in unrelated ones.
+RELATED, UNRELATED, NEIGHBOURHOOD = 0.6, 0.75, 64.0
 MOST_CHANGE = (0.5, 0.25)  # between intervals: pixels, plus a share of the motion
 MOST_ZENITH = 75.0  # degrees, at which a pixel is four times as long as it is wide
 POLAR, THINNEST = 80.0, 0.1  # degrees of latitude; a pixel's width over its length
@@ -47,10 +51,24 @@ def _is_elongated(covariance: Array) -> Array:
     return mean + half > np.maximum(MOST_ELONGATION**2 * (mean - half), SURE**2)
 
 
-def tracking_flag(result: Findings, mismatch: Array | None) -> Array:
+def _most_mismatch(result: Findings, mismatch: Array) -> Array:
+    """A smooth motion makes a few spots of any two images alike.
+
+    So the worse its surroundings match, the better a vector must.
+    """
+    stride = result.geometry.coarse[1]
+    own = np.where(result.tracked, mismatch, 0)[::stride, ::stride]  # 0 also without texture
+    sums = ndimage.gaussian_filter(
+        np.array([own, own > 0], float), NEIGHBOURHOOD / stride, mode="constant", axes=(1, 2)
+    )
+    limit = np.interp(sums[0] / (sums[1] + 1e-9), (RELATED, UNRELATED), (MOST_MISMATCH, 0))
+    return result.geometry.refined(limit)
+
+
+def tracking_flag(result: Findings, mismatch: Array | None, is_stale: bool = False) -> Array:
     """``(h, w)``: the sum of the `BITS` that apply to the pattern's motion."""
     geometry, found = result.geometry, {"not_tracked": ~result.tracked | result.geometry.off_earth}
-    is_still = np.zeros(result.tracked.shape, bool)
+    is_still = np.full(result.tracked.shape, is_stale)
     if result.moving_share is not None:
         is_still |= result.moving_share < LEAST_MOVING
     if (zenith := result.satellite_zenith_angle) is not None:
@@ -62,7 +80,7 @@ def tracking_flag(result: Findings, mismatch: Array | None) -> Array:
     if result.covariance is not None:
         found["one_component_only"] |= banded(_is_elongated, result.covariance)
     if mismatch is not None:
-        found["poor_fit"] = mismatch > MOST_MISMATCH
+        found["poor_fit"] = mismatch > _most_mismatch(result, mismatch)
     if result.adjacent_displacement is not None:
         limit = MOST_CHANGE[0] + MOST_CHANGE[1] * np.hypot(*result.displacement)
         limit += 0.0 if result.expected_error is None else 2 * result.expected_error
@@ -88,6 +106,8 @@ def height_flagged(result: Findings) -> Array:
 def error_flag(result: Findings) -> Array:
     """`height_flagged`, and the bit for an absurd error."""
     geometry, flag = result.geometry, height_flagged(result)
+    if geometry.wind_names and geometry.medium in ("air", None):
+        flag = flag | (geometry.refined(coarse_speed(result)) > FASTEST) * BITS["error_too_large"]
     if result.covariance is None:
         return flag
     squares = np.add(result.covariance[0, 0], result.covariance[1, 1], dtype=np.float32)

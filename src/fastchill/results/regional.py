@@ -90,7 +90,9 @@ def joined_result(
     samples = None
     if any(own is not None for own in each["samples"]):
         centres = [own["displacement"] for own in (whole, *layers)]
-        samples = RegionalSamples(layout, each["samples"], kept, numbers, centres)
+        samples = RegionalSamples(
+            layout, each["samples"], kept, numbers, centres, dominant, geometry.pixel_axes
+        )
     shared: Record = {name: whole.get(name) for name in SHARED}
     found = tuple(Layer(**run | shared | own) for own in layers)
     return Result(**run | whole, samples=samples, dominant_layer=dominant, _layers=found)

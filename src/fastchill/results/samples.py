@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -10,12 +11,12 @@ import xarray as xr
 from fastchill import __version__
 from fastchill.errors import FastchillWarning, InputError
 from fastchill.inference.chilled import CANVAS_STREAM
-from fastchill.inference.modes import Canvas, LayeredCanvas, Seed
+from fastchill.inference.modes import Canvas, LayeredCanvas, Seed, chosen
 from fastchill.kernels.policy import kernel_threads
 from fastchill.model.observations import Units
-from fastchill.observables import Observable, Uncertainty
+from fastchill.observables import DERIVATIVES, PLAIN, Observable, Uncertainty
 from fastchill.regions.cutting import Layout
-from fastchill.settings import Settings
+from fastchill.settings import GROUND, Settings
 from fastchill.storage.netcdf import write_netcdf
 from fastchill.support.checks import one_of
 from fastchill.support.types import Array, PathLike, Window
@@ -36,6 +37,10 @@ class Samples:
     its deviation from the mean divided by the root of the temperature: a plausible truth.
     """
 
+    _pixel_axes: Callable[[], Array] = (
+        PLAIN.copy
+    )  # as `Geometry.pixel_axes`; set by whoever knows it
+
     def __init__(
         self,
         read: Callable[[int, int], tuple[Array, Array]],
@@ -51,11 +56,13 @@ class Samples:
         self._canvas, self._factor, self._seed = canvas, settings.spread_factor, settings.seed
         # Independent draws are already about their true mean, the MAP.
         self._mean = mean_deviation if self._factor else np.zeros_like(mean_deviation)
+        self._dominant = canvas.dominant if isinstance(canvas, LayeredCanvas) else None
         self._order = list(range(len(canvas.layers) if isinstance(canvas, LayeredCanvas) else 1))
 
     def _renumbered(self, order: list[int]) -> "Samples":
         """For a result that lists the fit's layers in that ``order``."""
         (new := copy(self))._order = order
+        new._dominant = np.array([*np.argsort(order), GROUND], np.int8)[self._dominant]
         return new
 
     def __len__(self) -> int:
@@ -97,7 +104,18 @@ class Samples:
         """The error of a test function of the ``"displacement"`` or of the ``"image"``."""
         read = getattr(self, one_of("of", of, ("displacement", "image")))
         indices = [(chain, draw) for chain, n in enumerate(self.counts) for draw in range(n)]
+        if own := next((own for public, own in DERIVATIVES if public is observable), None):
+            observable = partial(own, metric=self._pixel_axes(), layers=self._dominant)
+            read = read if self._dominant is None or of == "image" else self._by_layer
         return Uncertainty.of(observable, lambda: (read(*index) for index in indices))
+
+    def _by_layer(self, chain: int, draw: int) -> Array:
+        """Each pixel's own layer, without the doubt about which that is."""
+        assert self._dominant is not None
+        layers = range(self._dominant.max() + 1)
+        return chosen(
+            self._dominant, [self.displacement(chain, draw, layer=n) for n in layers or [0]], 0
+        )
 
     def _sample(self, chain: int, draw: int, rescaled: bool) -> tuple[Array, float, Seed]:
         if not (0 <= chain < len(self.counts) and 0 <= draw < self.counts[chain]):
@@ -175,8 +193,11 @@ class RegionalSamples(Samples):
         kept: Sequence[Window | None],
         numbers: Sequence[Sequence[int]],
         centres: Sequence[Array],
+        dominant: Array | None,
+        pixel_axes: Callable[[], Array],
     ) -> None:
         self._layout, self._centres = layout, centres
+        self._dominant, self._pixel_axes = dominant, pixel_axes
         self._regions = list(zip(regions, kept, numbers, strict=True))
         self._sampled = [own for own in regions if own is not None]
         self.counts = tuple(map(min, zip(*(own.counts for own in self._sampled), strict=True)))

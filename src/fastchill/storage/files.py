@@ -1,9 +1,7 @@
 """Writing files so that a crash or a full disk never damages what was there."""
 
 import hashlib
-import json
 import os
-import re
 import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -112,8 +110,8 @@ def stamp(path: PathLike) -> str:
     return ""
 
 
-def read_text(path: PathLike, largest: int) -> str:
-    """Text as editors and spreadsheets save it, up to ``largest`` bytes, with plain line ends."""
+def read_bytes(path: PathLike, largest: int) -> bytes:
+    """A file of up to ``largest`` bytes."""
     try:
         with open(path, "rb") as file:
             data = file.read(largest + 1)
@@ -122,16 +120,7 @@ def read_text(path: PathLike, largest: int) -> str:
         raise InputError(f"Cannot read {path}: {cause}. Check the path.") from None
     if len(data) > largest:
         raise InputError(f"{path} is larger than the limit of {largest:,} bytes. Check the path.")
-    return as_text(data)
-
-
-def as_text(data: bytes) -> str:
-    """In whichever usual encoding, with plain line ends."""
-    try:
-        text = data.decode(json.detect_encoding(data))
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", "replace")
-    return re.sub("\r\n?", "\n", text).rstrip("\x1a")
+    return data
 
 
 def acquired(lock: Path, when_taken: InputError) -> BaseFileLock:

@@ -1,6 +1,7 @@
 """Writing netCDF-4 files safely, and explaining a library's failure to read."""
 
 import io
+import re
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -16,6 +17,20 @@ from fastchill.errors import InputError, StorageError
 from fastchill.storage.chunks import CHUNK, FILTERS, chunks_of
 from fastchill.storage.files import replacing
 from fastchill.support.types import PathLike
+
+# How libraries fail on a file that is sound; its state, and the remedy.
+SOUND = {
+    r"unable to lock|already open|BlockingIOError": (
+        "it is locked by a program that writes to it",
+        "Close it there, or wait until it is whole.",
+    ),
+    r"find plugin|undefined filter|required filter|open directory|[Cc]odec.* not available": (
+        "its compression needs a plugin",
+        "Install the usual ones with: pip install 'fastchill[formats]'",
+    ),
+    r"ModuleNotFoundError|ImportError": ("a package that it needs is missing", "Install that."),
+    r"Too many open files": ("the system allows no more", "Raise its limit, as with ulimit -n."),
+}
 
 
 class _Unfailing(io.RawIOBase):
@@ -150,6 +165,6 @@ def reading(path: PathLike) -> Iterator[None]:
         raise InputError(f"Cannot read {path}: {cause}. Check the path and permissions.") from None
     except Exception as error:
         cause = str(error).strip().partition("\n")[0] or type(error).__name__
-        raise InputError(
-            f"Cannot read {path}: it is truncated or damaged ({cause}). Download or save it again."
-        ) from error
+        known = (own for key, own in SOUND.items() if re.search(key, f"{error!r} {error}"))
+        state, remedy = next(known, ("it is truncated or damaged", "Download or save it again."))
+        raise InputError(f"Cannot read {path}: {state} ({cause}). {remedy}") from error

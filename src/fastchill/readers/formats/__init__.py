@@ -5,7 +5,17 @@ from pathlib import Path
 import xarray as xr
 
 from fastchill.errors import InputError
-from fastchill.readers.formats import arrays, grib, netcdf, packed, pictures, radar, tiff, zarr
+from fastchill.readers.formats import (
+    arrays,
+    grib,
+    netcdf,
+    packed,
+    pictures,
+    radar,
+    radolan,
+    tiff,
+    zarr,
+)
 from fastchill.readers.formats.base import Format
 from fastchill.storage.netcdf import reading
 from fastchill.support.types import PathLike
@@ -39,6 +49,7 @@ FORMATS = (
     radar.ODIM,
     radar.KNMI,
     netcdf.HDF5,
+    radolan.RADOLAN,
     grib.GRIB,
 )
 

@@ -13,7 +13,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from fastchill.errors import InputError
-from fastchill.geo.axes import COLOUR
+from fastchill.geo.axes import COLOUR, TOP_ROW_FIRST
 from fastchill.support.limits import memory_limit
 from fastchill.support.types import Array, PathLike
 
@@ -91,6 +91,12 @@ def deferred(
     if colour:
         axes[-1] = COLOUR
     return lazy(axes, shape, dtype, read)
+
+
+def picture(image: xr.Variable, **attrs: str) -> list[xr.Dataset]:
+    """An ``image`` that has no coordinates, and is meant to be seen with its first row on top."""
+    image.attrs[TOP_ROW_FIRST] = 1
+    return [xr.Dataset({"image": image}, attrs=attrs)]
 
 
 def check_unpacks(size: float, what: str) -> None:

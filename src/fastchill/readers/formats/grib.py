@@ -28,7 +28,10 @@ class _Messages(Mapping[Any, Any]):
         self._stream, self._offsets = stream, offsets
 
     def __getitem__(self, offset: Any) -> Any:
-        return self._stream[offset]
+        message = self._stream[offset]
+        if message.get("second"):  # ecCodes would drop it, and complain
+            message["second"] = 0
+        return message
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._offsets)
@@ -56,7 +59,7 @@ def _indexed(path: Path, state: str) -> list[xr.Dataset]:
     cfgrib = require("cfgrib", "Reading GRIB", "formats")
     logging.getLogger("cfgrib").setLevel(logging.CRITICAL)
     layouts: dict[str, Record | None] = {}
-    groups: dict[tuple[str, tuple[int, ...], str], list[Any]] = {}
+    groups: dict[tuple[str, tuple[int, ...], str, int], list[Any]] = {}
     # This also finds a truncated message, which cfgrib would skip in silence. It writes no index
     # beside the input: cfgrib's are pickles.
     stream = cfgrib.messages.FileStream(str(path), errors="raise")
@@ -68,14 +71,21 @@ def _indexed(path: Path, state: str) -> list[xr.Dataset]:
         # Parameters that ecCodes does not know all have the paramId 0.
         local = [message.get(key, 0) if not message["paramId"] else 0 for key in KEYS[1:]]
         key = message.get("typeOfLevel", ""), (message["paramId"], *local), grid
-        groups.setdefault(key, []).append(offset)
+        groups.setdefault((*key, message.get("second", 0)), []).append(offset)
     datasets, kind = [], None
-    unknown = len({parameter for _, parameter, _ in groups if not parameter[0]})
-    for (level_type, parameter, grid), offsets in sorted(groups.items()):
+    unknown = len({parameter for _, parameter, *_ in groups if not parameter[0]})
+    for (level_type, parameter, grid, second), offsets in sorted(groups.items()):
         for dataset in _stacked(cfgrib, _Messages(stream, offsets), {}):
             if "values" in dataset.dims:
                 kind = next(iter(dataset.values())).attrs["GRIB_gridType"]
                 continue
+            for name in {"time", "valid_time"} & set(dataset.coords) if second else ():
+                clock = dataset[name].variable
+                dataset.coords[name] = (
+                    clock.dims,
+                    clock.values + np.timedelta64(second, "s"),
+                    clock.attrs,
+                )
             datasets.append(_laid_out(dataset, layout) if (layout := layouts[grid]) else dataset)
             numbers = "" if parameter[0] else "-{}-{}-{}".format(*parameter[1:])
             datasets[-1].encoding["level_type"] = level_type + numbers * (unknown > 1)

@@ -1,5 +1,7 @@
 """netCDF of every kind, and plain HDF5."""
 
+from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 
 import xarray as xr
@@ -25,6 +27,8 @@ def _wide_netcdf(path: Path) -> list[xr.Dataset]:
 
 
 def _hdf5(path: Path) -> list[xr.Dataset]:
+    with suppress(ImportError):  # only a file that needs its filters will miss it
+        import_module("hdf5plugin")
     groups = xr.open_groups(path, engine="h5netcdf", phony_dims="sort", **RAW)
     return self_contained(groups)
 

@@ -14,7 +14,7 @@ from PIL import Image, ImageSequence
 from scipy import ndimage
 
 from fastchill.errors import InputError
-from fastchill.readers.formats.base import Format, deferred, starting
+from fastchill.readers.formats.base import Format, deferred, picture, starting
 from fastchill.readers.formats.palettes import PALETTE, common_palette, places_of
 from fastchill.readers.formats.radar import calibrated, radar_codes
 from fastchill.support.checks import require
@@ -57,14 +57,14 @@ def open_png(path: Path) -> list[xr.Dataset]:
     def load() -> Array:
         return _visible(codecs.png_decode(path.read_bytes()).reshape(1, height, width, -1))[0]
 
-    return [xr.Dataset({"image": deferred(shape, np.float32, load, colour=True)})]
+    return picture(deferred(shape, np.float32, load, colour=True))
 
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Image.Image]:
     try:
-        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=PLAIN) as picture:
-            yield picture
+        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=PLAIN) as file:
+            yield file
     except Image.DecompressionBombError:
         raise InputError(f"{path} is too large to unpack; convert it to netCDF or Zarr.") from None
 
@@ -86,24 +86,24 @@ def _gif_palettes(file: BinaryIO) -> Iterator[Array]:
             file.seek(size, 1)
 
 
-def _palette(picture: Image.Image, path: Path) -> Array | None:
+def _palette(file: Image.Image, path: Path) -> Array | None:
     """The one that serves all frames, if there is one."""
-    if picture.mode != "P" or picture.palette is None:
+    if file.mode != "P" or file.palette is None:
         return None
-    if picture.format == "GIF":
-        with open(path, "rb") as file:
-            return common_palette([*_gif_palettes(file)])
-    layout, data = picture.palette.getdata()
+    if file.format == "GIF":
+        with open(path, "rb") as stream:
+            return common_palette([*_gif_palettes(stream)])
+    layout, data = file.palette.getdata()
     table = np.frombuffer(data, np.uint8).reshape(-1, len(layout))
     return table[:, [layout.index(colour) for colour in "RGB"]]
 
 
 def open_plain(path: Path) -> list[xr.Dataset]:
     """Any picture that Pillow reads. The frames of an animation are times."""
-    with _opened(path) as picture:
-        is_grey = picture.mode.startswith(("I", "F", "L", "1")) and picture.format != "GIF"
-        palette, size = _palette(picture, path), picture.size[::-1]
-        shape = (getattr(picture, "n_frames", 1), *size)
+    with _opened(path) as file:
+        is_grey = file.mode.startswith(("I", "F", "L", "1")) and file.format != "GIF"
+        palette, size = _palette(file, path), file.size[::-1]
+        shape = (getattr(file, "n_frames", 1), *size)
 
     def indices(frame: Image.Image, palette: Array) -> Array:
         pixels = np.array(frame.convert("RGBA"))
@@ -113,8 +113,8 @@ def open_plain(path: Path) -> list[xr.Dataset]:
         return own if _is_dry(own, is_clear) else np.where(is_clear, np.float32(np.nan), own)
 
     def load() -> Array:
-        with _opened(path) as picture:
-            frames = ImageSequence.Iterator(picture)
+        with _opened(path) as file:
+            frames = ImageSequence.Iterator(file)
             if palette is not None:
                 return np.stack([indices(frame, palette) for frame in frames])
             each = [np.atleast_3d(np.array(f if is_grey else f.convert("RGBA"))) for f in frames]
@@ -125,7 +125,7 @@ def open_plain(path: Path) -> list[xr.Dataset]:
         image.encoding[PALETTE] = palette
     else:
         image = deferred((*shape, 1 if is_grey else 3), np.float32, load, colour=True)
-    return [xr.Dataset({"image": image})]
+    return picture(image)
 
 
 def open_fmi(path: Path) -> list[xr.Dataset]:
@@ -139,7 +139,7 @@ def open_fmi(path: Path) -> list[xr.Dataset]:
 
     image = deferred(counts.shape, np.float32, load, colour=True)
     image.attrs = attrs
-    return [xr.Dataset({"image": image}, attrs={"observation_time": about["obstime"]})]
+    return picture(image, observation_time=about["obstime"])
 
 
 def _is_fmi(path: Path, head: bytes) -> bool:

@@ -6,14 +6,16 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from fastchill.readers.formats.base import Format, check_sides, deferred, starting
+from fastchill.readers.formats.base import Format, check_sides, deferred, picture, starting
 from fastchill.readers.formats.geotiff import open_geotiff
 from fastchill.readers.formats.palettes import PALETTE
 from fastchill.support.checks import require
 from fastchill.support.types import Array
 
 GDAL_METADATA = 42112
-GEOTIFF_TAGS = (33550, 33922, 34264, GDAL_METADATA)  # pixel scale, tie points, transformation
+# Pixel scale, tie points, transformation, rational polynomials; and files that GDAL reads too.
+GEOTIFF_TAGS = (33550, 33922, 34264, 50844, GDAL_METADATA)
+SIDECARS = ("{stem}.tfw", "{stem}.wld", "{name}w", "{name}.aux.xml", "{name}.msk")
 ALPHAS, PALETTED = (1, 2), 3  # TIFF's codes for extra samples, and for the photometry
 
 
@@ -33,9 +35,9 @@ def open_tiff(path: Path) -> list[xr.Dataset]:
         extras = enumerate(page.extrasamples, page.samplesperpixel - len(page.extrasamples))
         alphas = [sample for sample, kind in extras if kind in ALPHAS]
         count, is_placed = len(alike), any(tag in page.tags for tag in GEOTIFF_TAGS)
-        has_mask = (
-            any(other.keyframe.is_mask for other in file.series) or Path(f"{path}.msk").exists()
-        )
+        beside = (own.format(stem=path.stem, name=path.name) for own in SIDECARS)
+        is_placed |= any(path.with_name(name).exists() for name in beside)
+        has_mask = any(other.keyframe.is_mask for other in file.series)
         if (is_placed or has_mask) and count == 1 and len(series.pages) == 1:
             return [open_geotiff(path, alphas, page.tags.valueof(GDAL_METADATA, ""))]
         shape, samples = (count, *series.shape), f"I{series.axes}".find("S")
@@ -59,7 +61,7 @@ def open_tiff(path: Path) -> list[xr.Dataset]:
 
     image = deferred(shape, np.result_type(series.dtype, np.float32), load, colour=is_coloured)
     image.encoding[PALETTE] = palette
-    return [xr.Dataset({"image": image})]
+    return picture(image)
 
 
 TIFF = Format("TIFF", starting(b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), open_tiff)
