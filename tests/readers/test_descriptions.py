@@ -364,3 +364,13 @@ def test_a_locked_file_is_not_called_damaged(tmp_path):
             fc.read(path)
         writer.communicate(b"\n")
     assert geometry_of(path).interval == 1800
+
+
+def test_a_package_that_satpys_reader_lacks_is_named(tmp_path, monkeypatch):
+    pytest.importorskip("satpy")
+    (path := tmp_path / "gk2a_ami_le1b_ir105_fd020ge_202301010000.nc").touch()
+    assert len(scans([path], "ami_l1b", "IR105")) == 1
+    monkeypatch.delitem(sys.modules, "satpy.readers.ami_l1b")
+    monkeypatch.setitem(sys.modules, "pyspectral.blackbody", None)
+    with pytest.raises(fc.InputError, match=r"lacks a package.*pyspectral"):
+        scans([path], "ami_l1b", "IR105")

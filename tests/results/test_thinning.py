@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from series import forecast, thermal
 
 import fastchill as fc
-from fastchill.outputs.export import _thinned
+from fastchill.outputs.thinning import thinned
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -17,7 +17,7 @@ def test_picks_are_usable_central_and_apart(seed):
     generator = np.random.default_rng(seed)
     side, usable = int(generator.integers(2, 12)), shifted((45, 61), 0, 0, seed)[0]
     usable = usable > np.median(usable)
-    picks = np.argwhere(_thinned(usable, usable, side))
+    picks = np.argwhere(thinned(usable, usable, side))
     assert usable[*picks.T].all() and len(np.unique(picks // side, axis=0)) == len(picks)
     assert KDTree(picks).query(picks, [2])[0].min() >= side / 2
     assert KDTree(picks).query(np.argwhere(usable))[0].max() < 2 * side

@@ -1,6 +1,7 @@
 """A batch's files and frames, and which of them each pair takes."""
 
 import os
+import threading
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -112,6 +113,9 @@ class Inputs:
             )
             warnings.warn(message, FastchillWarning, stacklevel=2)
         self.frames = self.readers[0].frames
+        self.opening = (
+            threading.RLock()
+        )  # pairs run side by side, and the readers' libraries may not
         self.glance = self._glancing()
         on_all = partial(_on_all_levels, self.glance, len(self.readers))
         self.feed = self.readers[0].fed(on_all) if tolerant else self.readers[0].feed
@@ -120,7 +124,8 @@ class Inputs:
 
     def _glancing(self) -> Callable[[int, int], Glance]:
         """Looks at all of a frame, on one level."""
-        index, looks = self._index, [reader.glancing() for reader in self.readers]
+        index, opening = self._index, self.opening
+        looks = [reader.glancing() for reader in self.readers]
         states = [self._state(own.sources, own.part) for own in self.frames]
         abouts = [("glance", own, self.choices.var, self.choices.crop) for own in self.selections]
 
@@ -128,7 +133,9 @@ class Inputs:
         def glance(level: int, frame: int) -> Glance:
             if known := index.get(key := states[frame] and digest(states[frame], abouts[level])):
                 return Glance(*known)
-            index.put(key if (found := looks[level](frame)).seen else None, [*found])
+            with opening:
+                found = looks[level](frame)
+            index.put(key if found.seen else None, [*found])
             return found
 
         return glance

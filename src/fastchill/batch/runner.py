@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -133,7 +132,7 @@ class Batch:
         choices = Choices(
             reader, var, select or {}, crop, mask, guess, profile, self._around, interval
         )
-        self._index, self._token, self._planning = index or Index(), token_hex(), threading.Lock()
+        self._index, self._token = index or Index(), token_hex()
         self._is_series = index is not None
         self._inputs = Inputs(inputs, choices, self._index, self._is_series)
         self.readers = self._inputs.readers
@@ -259,13 +258,13 @@ class Batch:
     ) -> Surveyed | None:
         """Read a pair; ``None`` if it is blank. It does without further frames that are spoilt."""
         around = self._inputs.feed.around(indices, *self._around)
-        with self._planning:
+        with self._inputs.opening:
             reader, around = self._inputs.reader_for(level, indices, around, not on_lead_grid)
             tiling = self._tiling if on_lead_grid else self._laid_out(reader)
         job = replace(self._job, model=model or self._job.model)
 
         def is_sound(index: int) -> bool:
-            with suppress(InputError), self._planning:
+            with suppress(InputError), self._inputs.opening:
                 return all(reader.image(index, core) is not None for core in tiling.layout.cores)
             return False
 

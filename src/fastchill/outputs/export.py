@@ -1,18 +1,12 @@
 """A result's vectors in the formats of other tools: CSV, BUFR and Middlebury ``.flo``."""
 
-import csv
-import io
-import re
-import tempfile
 import warnings
 from collections.abc import Iterable
 from contextlib import closing
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 import xarray as xr
-from scipy.spatial import KDTree
 
 from fastchill.budget import PATTERN_LENGTH
 from fastchill.errors import FastchillWarning, InputError
@@ -20,6 +14,8 @@ from fastchill.geo import axes
 from fastchill.geo.compass import direction_of
 from fastchill.geo.geometry import EARTH_WINDS, applied
 from fastchill.outputs.bufr import messages, objections
+from fastchill.outputs.rows import Rows, as_text
+from fastchill.outputs.thinning import thinned
 from fastchill.outputs.vectors import Vectors, by_layer
 from fastchill.settings import USUAL_SPACING
 from fastchill.storage.files import replacing
@@ -56,7 +52,7 @@ def export_vectors(
     if suffix not in (".csv", ".bufr", ".flo"):
         raise InputError(f"Cannot tell the format of {path}; end its name in .csv, .bufr or .flo.")
     notes: dict[str, None] = {}
-    with replacing(path) as file, closing(_Rows()) as rows:
+    with replacing(path) as file, closing(Rows()) as rows:
         for index, pair in enumerate(pairs):
             side = whole_number("spacing", spacing, 1)
             if suffix == ".flo":
@@ -100,32 +96,6 @@ def export_vectors(
     return count
 
 
-class _Rows:
-    """A CSV file's, kept on disk until all columns are known: a batch's pairs may differ."""
-
-    def __init__(self) -> None:
-        self._spool, self._each = tempfile.TemporaryFile(), list[list[str]]()  # noqa: SIM115
-
-    def add(self, columns: dict[str, Array]) -> None:
-        self._each.append([*columns])
-        for values in columns.values():
-            np.save(self._spool, values, allow_pickle=False)
-
-    def write(self, file: IO[bytes]) -> None:
-        names = sorted(dict.fromkeys(n for own in self._each for n in own), key="layer".__eq__)
-        writer = csv.writer(text := io.TextIOWrapper(file, "utf-8", newline=""))
-        writer.writerow(names)
-        self._spool.seek(0)
-        for own in self._each:
-            columns = {name: np.load(self._spool, allow_pickle=False) for name in own}
-            lacking = np.full(len(columns["layer"]), np.nan)
-            writer.writerows(zip(*(_cells(columns.get(n, lacking)) for n in names), strict=True))
-        text.detach()
-
-    def close(self) -> None:
-        self._spool.close()
-
-
 def _for_bufr(dataset: xr.Dataset, result: Vectors, kept: Array) -> dict[str, Array]:
     """The columns that only BUFR has, such as the vector's errors without the height's share."""
     found, geometry = {}, result.geometry
@@ -156,48 +126,7 @@ def _chosen(
         if error is None:
             raise InputError("This result has no errors to cut at; run a method other than map.")
         kept &= error <= real_number("max_error", max_error, 0.0)
-    return _thinned(kept, result.usable, side)
-
-
-def _thinned(kept: Array, usable: Array, side: int) -> Array:
-    """Of each square, the vector nearest its centre, and a usable one first.
-
-    To choose by the error would favour slow winds, as it grows with the speed.
-    """
-    if side == 1:
-        return kept
-    (down, right), (height, width) = (min(side, n) for n in kept.shape), kept.shape
-    y, x = (_off_centre(size, step) for size, step in ((height, down), (width, right)))
-    cost = np.where(kept, np.hypot(y[:, None], x) + 2 * (down + right) * ~usable, np.inf)
-    padded = np.pad(cost, ((0, -height % down), (0, -width % right)), constant_values=np.inf)
-    squares = padded.reshape(len(padded) // down, down, -1, right).swapaxes(1, 2)
-    best = squares.reshape(*squares.shape[:2], -1).argmin(axis=2)
-    rows, columns = np.indices(best.shape)
-    places = np.reshape([down * rows + best // right, right * columns + best % right], (2, -1))
-    places = places[:, np.isfinite(cost[*places])]
-    # Squares that have vectors only at their edges would crowd them.
-    places = places[:, np.argsort(cost[*places], kind="stable")]
-    is_left = np.ones(places.shape[1], bool)
-    for better, other in sorted(KDTree(places.T).query_pairs(side / 2 - 1e-6)):
-        is_left[other] &= not is_left[better]
-    chosen = np.zeros(kept.shape, bool)
-    chosen[*places[:, is_left]] = True
-    return chosen
-
-
-def _off_centre(size: int, step: int) -> Array:
-    """Each pixel's distance from the middle of its square. The last may be cut short."""
-    starts = np.arange(size) // step * step
-    return np.abs(np.arange(size) - (starts + np.minimum(starts + step, size)) // 2).astype("f4")
-
-
-def _as_text(name: object) -> Array:
-    """A spreadsheet would run a cell that starts like a formula."""
-    return np.array(re.sub(r"^(?=\s*[-+=@])", "'", str(name)))
-
-
-def _cells(values: Array) -> Array:
-    return np.char.mod("%.7g", values) if values.dtype.kind == "f" else values
+    return thinned(kept, result.usable, side)
 
 
 def _columns(dataset: xr.Dataset, result: Vectors, kept: Array) -> dict[str, Array]:
@@ -227,7 +156,7 @@ def _columns(dataset: xr.Dataset, result: Vectors, kept: Array) -> dict[str, Arr
     elif "air_pressure" in dataset.data_vars:
         table["pressure_hPa"] = dataset.air_pressure.to_numpy()
     if geometry.level_pressure is None and (level := geometry.level) is not None:
-        table["level"] = level.to_numpy() if level.dtype.kind in "iuf" else _as_text(level.item())
+        table["level"] = level.to_numpy() if level.dtype.kind in "iuf" else as_text(level.item())
     table |= {
         "row": rows,
         "column": columns,

@@ -35,7 +35,7 @@ NAMES = {
     "heading": "wind_to_direction",
     "quality": "quality_index qi qifn percent_confidence",
     "station": "station_id station_number stn stid wmo wmo_id",
-    "time": "datetime valid_time timestamp obs_time observation_time valid",
+    "time": "datetime valid_time timestamp obs_time observation_time",
     "date": "valid_date",
 }
 SYNONYMS = {name: usual for usual, names in NAMES.items() for name in (usual, *names.split())}
@@ -121,8 +121,6 @@ def _levels(table: Table) -> Points:
 def _times(table: Table) -> Points:
     """From one column, a date and a time of day, or a column for each part."""
     dated = [str(name) for name, own in table.cells.items() if _holds_dates(str(name), own)]
-    if "time" in dated:
-        return {"time": table.times("time")}
     if table.has(*CLOCK[:3]) and not dated:
         parts = pd.DataFrame({name: table.numbers(name) for name in filter(table.has, CLOCK)})
         found = np.array(pd.to_datetime(parts, errors="coerce"), "M8[s]")
@@ -130,19 +128,25 @@ def _times(table: Table) -> Points:
             "day", np.isnat(found) & parts["day"].notna().to_numpy(), "a day of a whole year"
         )
         return {"time": found - table.offset(*filter(table.has, CLOCK))}
-    if len(dated := ["date"] if table.has("date") else dated) > 1:
+    # A column of such a name that holds no dates is refused by its first cell.
+    named: list[str] = [name for name in ("time", "date") if name in dated]
+    named += ["date"] * table.has("date")
+    if not (dated := named[:1] or dated or ["time"] * table.has("time")):
+        return {}
+    if len(dated) > 1:
         raise InputError(
             f"{table.path} has dates in {' and '.join(dated)}; name the right one time."
         )
-    if not dated:  # a time that is no date is refused by its cell
-        return {"time": table.times("time")} if table.has("time") else {}
-    of_day = [name for name in ("time", "hour") if table.has(name)][:1]
-    if of_day and table.texts(of_day[0]).str.fullmatch(r"\d{0,2}").all():
-        hours = np.nan_to_num(table.numbers(of_day[0])) * 3600
-        hours += 60 * np.nan_to_num(table.numbers("minute")) if table.has("minute") else 0
-        shift = table.offset(*dated) - table.offset(*dated, *of_day)  # a zone counts once
-        return {"time": table.times(*dated) + shift + hours.astype("m8[s]")}
-    return {"time": table.times(*dated, *of_day)}
+    of_day = [name for name in ("time", "hour") if table.has(name) and name not in dated][:1]
+    if not of_day or table.texts(dated[0]).str.contains(r":|T\d|\d{10}").any():
+        return {"time": table.times(*dated)}
+    if not table.texts(of_day[0]).str.fullmatch(r"\d{0,2}").all():
+        return {"time": table.times(*dated, *of_day)}
+    minutes = 60 * table.numbers(of_day[0]) + (
+        table.numbers("minute") if table.has("minute") else 0
+    )
+    shift = table.offset(*dated) - table.offset(*dated, *of_day)  # a zone counts once
+    return {"time": table.times(*dated) + shift + np.nan_to_num(minutes).astype("m8[m]")}
 
 
 def _holds_dates(name: str, texts: pd.Series) -> bool:

@@ -112,6 +112,7 @@ def scans(
     from satpy.readers.core.config import configs_for_reader
     from satpy.readers.core.grouping import group_files
     from satpy.readers.core.loading import load_reader
+    from yaml import YAMLError
 
     there = [s for s in sources if isinstance(s, str | os.PathLike) and os.path.exists(s)]
     if not there or (len(there) < len(sources) and not tolerant):
@@ -124,6 +125,11 @@ def scans(
         raise InputError(
             f"Satpy's reader {reader!r} cannot take these files: {str(error)[:300]}. Check its "
             "name, and keep the files' original names."
+        ) from None
+    except YAMLError as error:  # that is how Satpy fails to import a reader
+        raise InputError(
+            f"Satpy's reader {reader!r} lacks a package: {getattr(error, 'problem', error)}. Install "
+            "it; pip install 'fastchill[satpy]' brings those of the geostationary imagers."
         ) from None
     if strays := [source for source in sources if os.path.abspath(source) not in named]:
         message = f"Left out, as gone or not named as {reader}'s files are: {listed(strays)}."

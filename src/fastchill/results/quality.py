@@ -51,7 +51,7 @@ def _is_elongated(covariance: Array) -> Array:
     return mean + half > np.maximum(MOST_ELONGATION**2 * (mean - half), SURE**2)
 
 
-def _most_mismatch(result: Findings, mismatch: Array) -> Array:
+def _most_mismatch(result: Findings, mismatch: Array) -> Array | float:
     """A smooth motion makes a few spots of any two images alike.
 
     So the worse its surroundings match, the better a vector must.
@@ -62,7 +62,7 @@ def _most_mismatch(result: Findings, mismatch: Array) -> Array:
         np.array([own, own > 0], float), NEIGHBOURHOOD / stride, mode="constant", axes=(1, 2)
     )
     limit = np.interp(sums[0] / (sums[1] + 1e-9), (RELATED, UNRELATED), (MOST_MISMATCH, 0))
-    return result.geometry.refined(limit)
+    return MOST_MISMATCH if (limit == MOST_MISMATCH).all() else result.geometry.refined(limit)
 
 
 def tracking_flag(result: Findings, mismatch: Array | None, is_stale: bool = False) -> Array:
@@ -107,7 +107,8 @@ def error_flag(result: Findings) -> Array:
     """`height_flagged`, and the bit for an absurd error."""
     geometry, flag = result.geometry, height_flagged(result)
     if geometry.wind_names and geometry.medium in ("air", None):
-        flag = flag | (geometry.refined(coarse_speed(result)) > FASTEST) * BITS["error_too_large"]
+        is_any = ((speed := coarse_speed(result)) > FASTEST).any()
+        flag = flag | (is_any and geometry.refined(speed) > FASTEST) * BITS["error_too_large"]
     if result.covariance is None:
         return flag
     squares = np.add(result.covariance[0, 0], result.covariance[1, 1], dtype=np.float32)

@@ -5,25 +5,19 @@ import re
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
-from types import ModuleType
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.interpolate import RBFInterpolator, RectBivariateSpline
 
-from fastchill.errors import InputError
 from fastchill.geo.axes import COLOUR
-from fastchill.geo.geolocation import unit_vectors
 from fastchill.readers.formats.base import Key, check_unpacks, lazy, picture
+from fastchill.readers.formats.control_points import points_of, positions_between
 from fastchill.readers.formats.palettes import PALETTE
 from fastchill.readers.formats.radar import calibrated, radar_codes
 from fastchill.support.checks import require
 from fastchill.support.types import Array, Record
 
-MOST_POINTS, LATTICE = 2000, 65  # of control; and the places along a side that they are carried to
 NUMBERS = {
     "gain": "gain",
     "offset": "offset",
@@ -49,42 +43,6 @@ def _described(metadata: str) -> tuple[Record, Record]:
     return texts, numbers
 
 
-def _control_points(file: Any, rasterio: ModuleType) -> Array | None:
-    """Their rows, columns, longitudes and latitudes; also from a sensor's rational polynomials."""
-    points, crs = file.gcps
-    if points and crs:
-        rows, columns, x, y = np.transpose([(own.row, own.col, own.x, own.y) for own in points])
-        to_earth = require("rasterio.warp", "Reading GeoTIFF", "formats").transform
-        return np.array([rows, columns, *to_earth(crs, "EPSG:4326", x, y)])
-    if not file.rpcs:
-        return None
-    rows, columns = np.reshape(np.meshgrid(*(np.linspace(0, n, 9) for n in file.shape)), (2, -1))
-    places = rasterio.transform.xy(file.rpcs, rows, columns, file.rpcs.height_off, offset="ul")
-    return np.array([rows, columns, *places])
-
-
-def _between(points: Array, shape: tuple[int, int], path: Path) -> Record:
-    """The pixels' longitudes and latitudes. Points in space know no date line and no pole."""
-    if np.linalg.matrix_rank(points[:2] - points[:2, :1]) < 2:
-        raise InputError(
-            f"The control points of {path} lie on one line; give it three that do not."
-        )
-    some = points[:, np.unique(points[:2], axis=1, return_index=True)[1]]
-    some = some[:, :: -(-some.shape[1] // MOST_POINTS)]
-    sides = [np.linspace(0, size, LATTICE) for size in shape]
-    lattice = np.stack(np.meshgrid(*sides, indexing="ij"), -1).reshape(-1, 2)
-    found = RBFInterpolator(some[:2].T, np.transpose(unit_vectors(*some[2:])))(lattice)
-    splines = [RectBivariateSpline(*sides, own.reshape(LATTICE, -1)) for own in found.T]
-
-    def read(part: int, key: Key) -> Array:
-        rows, columns = (np.arange(size)[own] + 0.5 for size, own in zip(shape, key, strict=True))
-        x, y, z = (own(rows, columns).reshape(rows.shape + columns.shape) for own in splines)
-        return np.degrees(np.arctan2(z, np.hypot(x, y)) if part else np.arctan2(y, x))
-
-    names = enumerate(("longitude", "latitude"))
-    return {name: lazy(("y", "x"), shape, float, partial(read, part)) for part, name in names}
-
-
 def open_geotiff(path: Path, alphas: Sequence[int], metadata: str) -> xr.Dataset:
     """The bands, less the ``alphas``, as the channels of one image."""
     rioxarray, rasterio = (
@@ -95,7 +53,7 @@ def open_geotiff(path: Path, alphas: Sequence[int], metadata: str) -> xr.Dataset
         with rasterio.open(path, driver="GTiff") as file:
             kinds, crs, to_map = [kind.name for kind in file.colorinterp], file.crs, file.transform
             palette = np.array([*file.colormap(1).values()]) if kinds[0] == "palette" else None
-            applied, points = (file.scales[0], file.offsets[0]), _control_points(file, rasterio)
+            applied, points = (file.scales[0], file.offsets[0]), points_of(file, rasterio)
         options = {"mask_and_scale": True, "parse_coordinates": False, "cache": False}
         stored = rioxarray.open_rasterio(path, driver="GTiff", **options).variable
     alphas = sorted({*alphas, *(index for index, kind in enumerate(kinds) if kind == "alpha")})
@@ -121,7 +79,7 @@ def open_geotiff(path: Path, alphas: Sequence[int], metadata: str) -> xr.Dataset
     if to_map.is_identity:
         if points is None:
             return picture(image, **texts)[0]
-        coordinates = _between(points, (height, width), path)
+        coordinates = positions_between(points, (height, width), path)
     else:
         columns, rows = np.arange(width) + 0.5, np.arange(height) + 0.5
         names = ["longitude", "latitude"] if crs and crs.to_epsg() == 4326 else ["x", "y"]
