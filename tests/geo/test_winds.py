@@ -173,8 +173,7 @@ def test_export_keeps_the_central_vector_of_each_square(cli, tmp_path):
     assert cli("export", tmp_path / "out.nc", "-o", tmp_path / "v.csv", "--spacing", 4)[0] == 0
     rows = list(csv.DictReader((tmp_path / "v.csv").read_text().splitlines()))
     places = {(int(own["row"]), int(own["column"])) for own in rows}
-    centres = 4 * np.argwhere(result.quality_flag[2::4, 2::4] == 0) + 2
-    assert len(rows) == 56 and len(centres) > 40 and places >= {*map(tuple, centres.tolist())}
+    assert len(rows) == 56 and places == {(4 * i + 2, 4 * j + 2) for i, j in np.ndindex(7, 8)}
     row = rows[20]
     assert (row["time"], row["pressure_hPa"]) == ("2024-03-01T12:00:00Z", "350")
     assert float(row["latitude"]) == 52 - 0.25 * int(row["row"])

@@ -374,3 +374,14 @@ def test_a_package_that_satpys_reader_lacks_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyspectral.blackbody", None)
     with pytest.raises(fc.InputError, match=r"lacks a package.*pyspectral"):
         scans([path], "ami_l1b", "IR105")
+
+
+def test_a_mean_and_an_instant_of_one_name_are_both_offered(tmp_path):
+    kinds = ("instant", "avg")
+    each = [
+        {"stepType": kind, "parameterNumber": 222, "endStep": n} for kind in kinds for n in (1, 2)
+    ]
+    path = grib(tmp_path / "in.grib", *each)
+    with pytest.raises(fc.InputError, match=r"-instant, .*-avg|-avg, .*-instant"):
+        fc.read(path)
+    assert geometry_of(path, var="unknown@isobaricInhPa-avg").interval == 3600

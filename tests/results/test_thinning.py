@@ -13,14 +13,14 @@ from fastchill.outputs.thinning import thinned
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_picks_are_usable_central_and_apart(seed):
+def test_picks_are_seen_central_and_apart(seed):
     generator = np.random.default_rng(seed)
-    side, usable = int(generator.integers(2, 12)), shifted((45, 61), 0, 0, seed)[0]
-    usable = usable > np.median(usable)
-    picks = np.argwhere(thinned(usable, usable, side))
-    assert usable[*picks.T].all() and len(np.unique(picks // side, axis=0)) == len(picks)
+    side, seen = int(generator.integers(2, 12)), shifted((45, 61), 0, 0, seed)[0]
+    seen = seen > np.median(seen)
+    picks = np.argwhere(thinned(seen, side))
+    assert seen[*picks.T].all() and len(np.unique(picks // side, axis=0)) == len(picks)
     assert KDTree(picks).query(picks, [2])[0].min() >= side / 2
-    assert KDTree(picks).query(np.argwhere(usable))[0].max() < 2 * side
+    assert KDTree(picks).query(np.argwhere(seen))[0].max() < 2 * side
 
 
 def test_thinned_goes_winds_are_as_fast_as_all(shared, tmp_path):
@@ -28,7 +28,7 @@ def test_thinned_goes_winds_are_as_fast_as_all(shared, tmp_path):
     result = fc.estimate(*fc.read(*paths, crop="400:912,900:1412"), layers=1, **QUICK)
     result.export(tmp_path / "out.csv", spacing=32, usable=True)
     speed = np.hypot(*result.wind)[result.quality_flag == 0].mean()
-    assert pd.read_csv(tmp_path / "out.csv").speed.mean() == pytest.approx(speed, rel=0.03)
+    assert pd.read_csv(tmp_path / "out.csv").speed.mean() == pytest.approx(speed, rel=0.02)
 
 
 @pytest.mark.filterwarnings("ignore:Kept")

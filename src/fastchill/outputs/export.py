@@ -89,7 +89,8 @@ def export_vectors(
             rows.write(file)
         if suffix == ".bufr" and not count:
             raise InputError(
-                "No vector is usable, so there is no BUFR to write; CSV keeps them all."
+                "No vector is usable at this spacing, so there is no BUFR to write. Try a smaller "
+                "--spacing; CSV keeps flagged vectors too."
             )
     for note in notes:
         warnings.warn(note, FastchillWarning, stacklevel=3)
@@ -118,15 +119,12 @@ def _chosen(
     only_usable: bool,
     shown: Array | bool = True,
 ) -> Array:
-    error = result.error
-    kept = (
-        np.isfinite(result.displacement).all(axis=0) & (result.usable | (not only_usable)) & shown
-    )
+    kept = thinned(np.isfinite(result.displacement).all(axis=0) & shown, side)
     if max_error is not None:
-        if error is None:
+        if result.error is None:
             raise InputError("This result has no errors to cut at; run a method other than map.")
-        kept &= error <= real_number("max_error", max_error, 0.0)
-    return thinned(kept, result.usable, side)
+        kept &= result.error <= real_number("max_error", max_error, 0.0)
+    return kept & result.usable if only_usable else kept
 
 
 def _columns(dataset: xr.Dataset, result: Vectors, kept: Array) -> dict[str, Array]:

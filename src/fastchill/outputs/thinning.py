@@ -6,16 +6,17 @@ from scipy.spatial import KDTree
 from fastchill.support.types import Array
 
 
-def thinned(kept: Array, usable: Array, side: int) -> Array:
-    """Of each square, the vector nearest its centre, and a usable one first.
+def thinned(kept: Array, side: int) -> Array:
+    """Of those ``kept`` in each square, the vector nearest its centre.
 
-    To choose by the error would favour slow winds, as it grows with the speed.
+    To choose by the error or by the flags would favour slow winds: the error grows with the speed,
+    and the usable vectors nearest to still ground are the slowest.
     """
     if side == 1:
         return kept
     (down, right), (height, width) = (min(side, n) for n in kept.shape), kept.shape
     y, x = (_off_centre(size, step) for size, step in ((height, down), (width, right)))
-    cost = np.where(kept, np.hypot(y[:, None], x) + 2 * (down + right) * ~usable, np.inf)
+    cost = np.where(kept, np.hypot(y[:, None], x), np.inf)
     padded = np.pad(cost, ((0, -height % down), (0, -width % right)), constant_values=np.inf)
     squares = padded.reshape(len(padded) // down, down, -1, right).swapaxes(1, 2)
     best = squares.reshape(*squares.shape[:2], -1).argmin(axis=2)

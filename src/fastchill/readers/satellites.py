@@ -128,8 +128,8 @@ def scans(
         ) from None
     except YAMLError as error:  # that is how Satpy fails to import a reader
         raise InputError(
-            f"Satpy's reader {reader!r} lacks a package: {getattr(error, 'problem', error)}. Install "
-            "it; pip install 'fastchill[satpy]' brings those of the geostationary imagers."
+            f"Satpy's reader {reader!r} lacks a package: {getattr(error, 'problem', error)}. "
+            "Install it; pip install 'fastchill[satpy]' brings those of the geostationary imagers."
         ) from None
     if strays := [source for source in sources if os.path.abspath(source) not in named]:
         message = f"Left out, as gone or not named as {reader}'s files are: {listed(strays)}."

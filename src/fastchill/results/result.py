@@ -54,7 +54,7 @@ class Result(Findings):
     ) -> int:
         """Write vectors as ``.csv``, ``.bufr`` or ``.flo``, and return their number.
 
-        Each square of ``spacing`` pixels gives the usable vector nearest its centre. Those whose
+        Each square of ``spacing`` pixels gives the vector nearest its centre. Those whose
         error is above ``max_error`` are left out; it is in m/s where there are winds, and in pixels
         otherwise. With ``usable``, and always in BUFR, so are those that ``quality_flag`` marks.
         BUFR is thinned by the errors' correlation length unless ``spacing`` is given, and names the

@@ -44,7 +44,9 @@ def _stacked(cfgrib: ModuleType, messages: Source, chosen: Record) -> list[xr.Da
     """The ``chosen`` messages of one variable, in as many parts as it takes to stack them."""
     options = {"errors": "warn", "read_keys": KEYS, "filter_by_keys": chosen}
     try:
-        return [xr.open_dataset(messages, engine="cfgrib", cache=False, backend_kwargs=options)]
+        found = xr.open_dataset(messages, engine="cfgrib", cache=False, backend_kwargs=options)
+        found.encoding["kind"] = "".join(f"-{value}" for value in chosen.values())  # such as a mean
+        return [found]
     except cfgrib.DatasetBuildError as error:
         choices = error.args[2]
     return [part for own in choices for part in _stacked(cfgrib, messages, own)]
@@ -88,7 +90,9 @@ def _indexed(path: Path, state: str) -> list[xr.Dataset]:
                 )
             datasets.append(_laid_out(dataset, layout) if (layout := layouts[grid]) else dataset)
             numbers = "" if parameter[0] else "-{}-{}-{}".format(*parameter[1:])
-            datasets[-1].encoding["level_type"] = level_type + numbers * (unknown > 1)
+            datasets[-1].encoding["level_type"] = (
+                level_type + numbers * (unknown > 1) + dataset.encoding["kind"]
+            )
     if kind and not datasets:
         raise InputError(
             f"{path} is on a grid of type {kind}, whose rows differ in length or do not exist, as "
