@@ -113,9 +113,8 @@ class Inputs:
             )
             warnings.warn(message, FastchillWarning, stacklevel=2)
         self.frames = self.readers[0].frames
-        self.opening = (
-            threading.RLock()
-        )  # pairs run side by side, and the readers' libraries may not
+        # Pairs run side by side, and the readers' libraries may not.
+        self.opening = threading.RLock()
         self.glance = self._glancing()
         on_all = partial(_on_all_levels, self.glance, len(self.readers))
         self.feed = self.readers[0].fed(on_all) if tolerant else self.readers[0].feed

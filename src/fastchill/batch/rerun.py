@@ -226,8 +226,11 @@ class Rerun:
         """Whether one of its frames has lost much since. One that is blank is told as such."""
         frames = map(self._timeline.index, stored.moments)
         today = (self._inputs.glance(level, frame) for frame in frames if frame is not None)
-        each = zip(today, basis.fullness, strict=False)
-        return any(own.varied and own.is_poorer_than(*had) for own, had in each)
+        # Without dates, a file of the same name may be a later scan, in which less happens.
+        return any(
+            own.varied and own.is_poorer_than(seen, varied * self._timeline.is_dated)
+            for own, (seen, varied) in zip(today, basis.fullness, strict=False)
+        )
 
     def _is_done_from_earlier(self, entry: Entry, images: str) -> bool:
         """Whether its first frame repeats one that has gone since a pair was made from that."""

@@ -3,6 +3,7 @@
 from contextlib import closing
 from dataclasses import asdict
 
+from fastchill.geo.geometry import Geometry
 from fastchill.inference.chilled import ChilledSampler
 from fastchill.inference.ensemble import finished_chains
 from fastchill.inference.modes import Mode
@@ -25,6 +26,7 @@ def sample(
     model: Model,
     settings: Settings,
     units: Units,
+    geometry: Geometry,
     checkpoint: CheckpointStore | None,
     bar: Progress,
 ) -> tuple[Digest, Samples | None]:
@@ -52,4 +54,4 @@ def sample(
     if checkpoint:
         return digest, stored_samples(CheckpointFile.open(checkpoint.path), mean, threads)
     kept = memory.read_sample, (settings.kept,) * settings.chains, mode.canvas
-    return digest, Samples(*kept, mean, settings, units, threads=threads)
+    return digest, Samples(*kept, mean, settings, units, geometry.pixel_axes, threads=threads)

@@ -86,7 +86,8 @@ class Job:
             began, saved = time.perf_counter(), store and store.saved
             # A version 1 run took every value as data.
             nodata = "none" if saved and "notes" not in saved.run["search"] else settings.nodata
-            # A checkpoint from before there were axes in it began with the guess as that mean.
+            given_motion = guess
+            # An older checkpoint, which has no axes, began with any guess as the prior's mean.
             if self.starts_at_guess and not (saved and AXES not in saved.mode):
                 guess, hint = None, guess
             pair = prepared(frames, model, nodata, geometry._no_echo, guess)
@@ -100,9 +101,7 @@ class Job:
                 geometry = geometry._with(adjacent=pair.scene.timeline.adjacent_times)
             assembly = Assembly(first, second, geometry, model, settings)
             if (scene := pair.scene) is None:
-                return self.finished(
-                    assembly.blank(hint if self.starts_at_guess else guess), profile
-                )
+                return self.finished(assembly.blank(given_motion), profile)
             # 1. The point estimate: the MAP, and with it whatever the model leaves unset.
             if saved:
                 mode = stored_mode(saved, scene)
@@ -126,7 +125,7 @@ class Job:
                     store.begin(*findings(mode, pair.units, geometry.pixel_axes()))
             seconds = {"map": time.perf_counter() - began}
             # 2. Chilled chains around it, whose deviations are scaled back to temperature 1.
-            digest, samples = sample(mode, model, settings, pair.units, store, bar)
+            digest, samples = sample(mode, model, settings, pair.units, geometry, store, bar)
             # 3. Their mean is the estimate, and their covariance its error.
             result = assembly.found(pair, mode, digest, self.threads)
             seconds["errors"] = time.perf_counter() - began - seconds["map"]
@@ -135,8 +134,6 @@ class Job:
             result = result._with(
                 model=model, samples=samples, diagnostics=timed, _threads=self.threads
             )
-            if samples:
-                samples._pixel_axes = geometry.pixel_axes
             return self.finished(result, profile, mode.canvas, pair.is_stale)
 
     def model_for(self, geometry: Geometry) -> Model:

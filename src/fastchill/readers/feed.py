@@ -17,7 +17,7 @@ from fastchill.readers.field import Field, Frame
 from fastchill.readers.numbering import counts
 from fastchill.support.checks import whole_number
 from fastchill.support.limits import check_frames
-from fastchill.support.types import Window
+from fastchill.support.types import Array, Window
 
 LOOK_BACK = 3  # frames among which a copy is looked for
 AT_ONCE = 1 << 22  # values
@@ -39,21 +39,13 @@ class Glance(NamedTuple):
         prints, seen, varied = dict[str, str](), 0, 0
         try:
             for number, item in enumerate(fields):
-                rows, columns = (
-                    range(item.data.sizes[a])[w] for a, w in zip(item.grid, window, strict=True)
-                )
                 digest, before = hashlib.sha256(), varied
-                for start in rows[:: (step := -(-AT_ONCE // len(columns or [0])))]:
-                    part = slice(start, min(start + step, rows.stop))
-                    values = np.ascontiguousarray(item.values((part, window[1])))
+                for values in _in_bands(item, window):
                     digest.update(values.data)
                     seen += int(np.isfinite(values).sum())
                     varied += int((abs(np.diff(values)) > 0).sum())
-                prints |= (
-                    {f"{number} {item.data.name}": digest.hexdigest()[:32]}
-                    if varied > before
-                    else {}
-                )
+                if varied > before:
+                    prints[f"{number} {item.data.name}"] = digest.hexdigest()[:32]
         except InputError:
             return cls({})
         return cls(prints, seen, varied)
@@ -61,6 +53,15 @@ class Glance(NamedTuple):
     def is_poorer_than(self, seen: int, varied: int) -> bool:
         """Whether much of another delivery is fill here, declared or not."""
         return self.seen < LEAST_SEEN * seen or self.varied < LEAST_VARIED * varied
+
+
+def _in_bands(item: Field, window: Window) -> Iterator[Array]:
+    rows, columns = (range(item.data.sizes[a])[w] for a, w in zip(item.grid, window, strict=True))
+    step = -(-AT_ONCE // max(len(columns), 1))
+    for start in rows[::step]:
+        yield np.ascontiguousarray(
+            item.values((slice(start, min(start + step, rows.stop)), window[1]))
+        )
 
 
 class Feed:
@@ -132,7 +133,7 @@ class Feed:
         return counts([next(iter(frame.sources), None) for frame in self._frames])
 
     @cached_property
-    def _gaps(self) -> np.ndarray:
+    def _gaps(self) -> Array:
         times = [frame.time for frame in self._frames if frame.time is not None]
         return np.array([seconds_between(*pair) for pair in pairwise(times)])
 

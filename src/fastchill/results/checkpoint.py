@@ -188,17 +188,16 @@ def stored_samples(
     file: CheckpointFile, mean_deviation: Array, threads: int | None = None
 ) -> Samples:
     """The samples that ``file`` has committed."""
-    samples = Samples(
+    return Samples(
         file.read_sample,
         file.sample_counts(),
         _stored_canvas(file),
         mean_deviation,
         Settings.checked(**file.run["settings"]),
         stored_units(file),
+        stored_axes(file),
         threads=threads,
     )
-    samples._pixel_axes = stored_axes(file)
-    return samples
 
 
 def stored_axes(file: CheckpointFile) -> Callable[[], Array]:

@@ -14,7 +14,7 @@ from fastchill.inference.chilled import CANVAS_STREAM
 from fastchill.inference.modes import Canvas, LayeredCanvas, Seed, chosen
 from fastchill.kernels.policy import kernel_threads
 from fastchill.model.observations import Units
-from fastchill.observables import DERIVATIVES, PLAIN, Observable, Uncertainty
+from fastchill.observables import DERIVATIVES, Observable, Uncertainty
 from fastchill.regions.cutting import Layout
 from fastchill.settings import GROUND, Settings
 from fastchill.storage.netcdf import write_netcdf
@@ -37,10 +37,6 @@ class Samples:
     its deviation from the mean divided by the root of the temperature: a plausible truth.
     """
 
-    _pixel_axes: Callable[[], Array] = (
-        PLAIN.copy
-    )  # as `Geometry.pixel_axes`; set by whoever knows it
-
     def __init__(
         self,
         read: Callable[[int, int], tuple[Array, Array]],
@@ -49,6 +45,7 @@ class Samples:
         mean_deviation: Array,
         settings: Settings,
         units: Units,
+        pixel_axes: Callable[[], Array],
         *,
         threads: int | None = None,
     ) -> None:
@@ -56,6 +53,7 @@ class Samples:
         self._canvas, self._factor, self._seed = canvas, settings.spread_factor, settings.seed
         # Independent draws are already about their true mean, the MAP.
         self._mean = mean_deviation if self._factor else np.zeros_like(mean_deviation)
+        self._pixel_axes = pixel_axes
         self._dominant = canvas.dominant if isinstance(canvas, LayeredCanvas) else None
         self._order = list(range(len(canvas.layers) if isinstance(canvas, LayeredCanvas) else 1))
 
