@@ -12,6 +12,7 @@ import fastchill as fc
 from .scenes import OPEN, grid, scene
 
 TILE, COUNTS = 96, [4, 40]
+APART = 1e-4  # so that no frame repeats another, which a batch would pass over
 
 
 class Batches:
@@ -24,6 +25,7 @@ class Batches:
         for count in COUNTS:
             for name, repeats in (("pairs", (count, 1, 1)), ("tiles", (1, 2, count // 2))):
                 images = np.tile(pair, repeats)[: count + 1]
+                images += APART * np.arange(len(images))[:, None, None]
                 xr.DataArray(images, dims=("time", "y", "x")).to_netcdf(f"{name}-{count}.nc")
         # This is a process of its own, so compiling here keeps that memory out of the peaks.
         self.run(f"tiles-{COUNTS[0]}", tile=TILE)
@@ -55,7 +57,7 @@ class Rerun:
         case = scene(TILE // 2, 1)
         for n in range(max(self.params[0]) + 2):
             time = np.datetime64("2024-03-01", "ns") + np.timedelta64(5 * n, "m")
-            image = (case.first, case.second)[n % 2][0]
+            image = (case.first, case.second)[n % 2][0] + APART * n
             xr.DataArray(image, {"time": time}, ("y", "x")).to_netcdf(f"frame-{n:03d}.nc")
 
     def run(self, done, frames):

@@ -129,6 +129,16 @@ def test_a_cell_that_is_lost_between_spaces_shifts_nothing(table):
         points_in(table("lat lon u v", "48 12 1 2", "48    1 2"))
 
 
+def test_a_quote_that_is_never_closed_loses_no_rows(table):
+    with pytest.raises(fc.InputError, match="Check its quotes"):
+        points_in(table("lat,lon,u,v", "1,2,3,4", '"5,6,7,8', "9,10,11,12"))
+
+
+def test_a_title_that_names_a_level_and_rows_that_end_in_separators(table):
+    found = points_in(table("At 350 hPa: speed in m/s", "", "lat,lon,u,v", "1,2,3,4,,,"))
+    assert found.keys() == {"latitude", "longitude", "u", "v"} and found["v"] == [4]
+
+
 def rows(pressure, temperature, more=""):
     return [f"{p:g},{t:.1f}{more}" for p, t in zip(pressure, temperature, strict=True)]
 

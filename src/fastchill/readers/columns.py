@@ -40,10 +40,10 @@ NAMES = {
 }
 SYNONYMS = {name: usual for usual, names in NAMES.items() for name in (usual, *names.split())}
 SYNONYMS |= {"sknt": "speed knot"}
-SYNONYMS |= {f"{n}_{u}": f"pressure {u}" for n in ("pressure", "p", "") for u in ("hpa", "mb")}
-SYNONYMS |= {f"{n}_pa": "pressure pa" for n in ("pressure", "p")}
+SYNONYMS |= {f"{n}_{u}": f"pressure {u}" for n in ("pressure", "p") for u in ("hpa", "pa", "mb")}
 SYNONYMS |= {f"{n}_{u}": f"t {u}" for n in ("temperature", "temp", "t") for u in ("k", "c", "f")}
 SYNONYMS |= {f"{n}_{u}": f"dew_point {u}" for n in ("dew_point", "td") for u in ("k", "c")}
+BARE_UNITS = {"hpa": "pressure hPa", "mb": "pressure mb"}  # headings; but titles have them too
 # The best first: lists round a specific humidity to 0 aloft.
 HUMIDITIES = {"dew_point": "dew", "relative_humidity": "relative", "specific_humidity": "specific"}
 FASTEST_WIND = 200.0  # m/s; more is in another unit
@@ -68,7 +68,7 @@ HEADER = (
 
 def table_in(path: PathLike, text: str, line: int = 0) -> Table:
     """With the usual names. The ``text`` starts after that ``line`` of the file."""
-    return Table(path, text, HEADER, SYNONYMS, line)
+    return Table(path, text, HEADER, SYNONYMS | BARE_UNITS, line)
 
 
 def columns_of(table: Table, with_air: bool = False) -> Points:

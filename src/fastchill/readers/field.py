@@ -100,6 +100,13 @@ class Field:
             return timing.time_of(self.data)
 
     @property
+    def count_of_times(self) -> int | None:
+        """``None`` if it has no clock; a date in an attribute may be that of a whole series."""
+        clocks = (self.data.coords.get(name) for name, kind in self.roles.items() if kind == "time")
+        sizes = [c.size for c in clocks if c is not None and axes.FROM_ATTRIBUTES not in c.attrs]
+        return max(sizes, default=None)
+
+    @property
     def band(self) -> str | None:
         """Its name, if the instrument's record has one."""
         return sensor_of(self.data).get("band")

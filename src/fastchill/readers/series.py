@@ -5,7 +5,7 @@ from functools import cache, partial
 from typing import Any
 
 from fastchill.errors import InputError
-from fastchill.geo import axes, timing
+from fastchill.geo import timing
 from fastchill.readers import selection
 from fastchill.readers.discovery import addressed, fields_in, origin_of
 from fastchill.readers.feed import Glance
@@ -98,14 +98,9 @@ class Series:
     @property
     def has_one_time(self) -> bool:
         """Whether the only source has variables with a time, and all with just one."""
-        clocks = [
-            coordinate.size
-            for items in self.fields.values()
-            for coordinate in items[0].data.coords.values()
-            if axes.role(coordinate) == "time" and axes.FROM_ATTRIBUTES not in coordinate.attrs
-        ]
+        counts = {items[0].count_of_times for items in self.fields.values()} - {None}
         is_alone = len(self.sources) == 1 and all(len(f) == 1 for f in self.fields.values())
-        return is_alone and set(clocks) == {1}
+        return is_alone and counts == {1}
 
     def names(self, asked: Sequence[str] | None, select: Selection | None = None) -> list[str]:
         """The variables to use. If that is a choice, so may be what ``select`` leaves open."""

@@ -12,6 +12,7 @@ from fastchill.geo import dates, units
 from fastchill.support.types import Array, PathLike
 
 EMPTY = ["", "nan", "na", "n/a"]
+SPARE = 16  # empty cells that a row may end with
 SPACES = " '\u2019\u2009\u202f"
 THOUSANDS = r"[-+]?[1-9]\d{{0,2}}(?:[{}" + SPACES + r"]\d{{3}})+"  # set apart by those, or a mark
 
@@ -58,23 +59,25 @@ class Table:
         self._marks = self._decimal_marks()
 
     def _split(self, text: str, line: int) -> pd.DataFrame:
-        """The rows that are not empty. The last column holds whatever is beyond the headings."""
-        width = text.partition("\n")[0].count(self._separator) + 1
+        """The rows that are not empty, with room for cells beyond the headings."""
+        width = text.partition("\n")[0].count(self._separator) + 1 + SPARE
         try:
             cells = pd.read_csv(
-                io.StringIO(text),
+                io.StringIO("\n" * line + text),
                 sep=self._separator,
-                names=range(width + 1),
+                names=range(width),
                 dtype=object,
                 engine="python",  # the other one does not tell a short row from empty cells
                 keep_default_na=False,
                 skip_blank_lines=False,
                 skipinitialspace=True,
-                on_bad_lines=lambda row: [*row[:width], "".join(row[width:])],
             )
         except pd.errors.ParserError as error:
-            raise InputError(f"{self.path} is no table: {error}. Check its quotes.") from None
-        cells = cells.apply(lambda own: own.str.strip()).set_axis(cells.index + line + 1)
+            raise InputError(
+                f"{self.path} is no table: {error}. Check its quotes and separators."
+            ) from None
+        cells = cells.dropna(axis=1, how="all").apply(lambda own: own.str.strip())
+        cells.index += 1
         return cells[(cells.fillna("") != "").any(axis=1)]
 
     def _decimal_marks(self) -> set[str]:

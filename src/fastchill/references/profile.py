@@ -16,10 +16,9 @@ from fastchill.references.forecast import Columns, air_in, at_levels
 from fastchill.references.regridding import span_around
 from fastchill.support.types import Array, Source
 
-KELVIN, HECTOPASCALS = (150.0, 350.0), (200.0, 1100.0)  # of any level; of the lowest
+KELVIN, HECTOPASCALS = (150.0, 350.0), (150.0, 1100.0)  # of any level; of the lowest
 GAS, KAPPA = 287.05, 0.2857  # of dry air
-# No troposphere is so much warmer than the standard atmosphere, or so unstable, in kelvin.
-WARMEST, MOST_UNSTABLE = 45.0, 8.0
+MOST_UNSTABLE = 8.0  # kelvin by which the potential temperature may fall with height
 STABLE, LOWEST_TROPOPAUSE = 2e-3, 500.0  # K/m, by the WMO's rule; hPa
 
 
@@ -69,7 +68,7 @@ def profile_on(source: Source, geometry: Geometry) -> Profile:
             f"{origin} has a temperature of {odd[0]:g} K. State its true unit, such as Celsius, "
             "and leave missing values empty."
         )
-    _check_weather(levels, kelvin, origin)
+    _check_stable(levels, kelvin, origin)
     # The hypsometric equation, from the standard atmosphere's height of the lowest level.
     between = np.nan_to_num((kelvin[..., 1:] + kelvin[..., :-1]) / 2, nan=273.0)
     thickness = GAS / GRAVITY * between * np.log(levels[:-1] / levels[1:])
@@ -88,26 +87,17 @@ def profile_on(source: Source, geometry: Geometry) -> Profile:
     return Profile(levels, kelvin, height, winds, fields.get("humidity"), notes, doubt)
 
 
-def _check_weather(levels: Array, kelvin: Array, origin: str) -> None:
+def _check_stable(levels: Array, kelvin: Array, origin: str) -> None:
     """Raise unless the air could exist. Fahrenheit taken for Celsius cools too fast with height."""
     mean = np.ma.masked_invalid(kelvin).mean(axis=(0, 1)).filled(np.nan)
-    standard = np.maximum(288.15 * (levels / 1013.25) ** 0.190263, 216.65)
     potential = mean * (1000 / levels) ** KAPPA
-    # Sunlit ground heats the air next to it beyond that.
-    potential[(levels > levels[0] - 10) & (len(levels) > 2) & (levels[0] - levels[1] < 50)] = np.nan
-    for what, excess, most in (
-        ("too warm", np.where(levels >= 100, mean - standard, 0), WARMEST),
-        (
-            "so cold that it would overturn",
-            np.fmax.accumulate(potential) - potential,
-            MOST_UNSTABLE,
-        ),
-    ):
-        if (is_odd := excess > most).any():
-            raise InputError(
-                f"The air of {origin} is {what}: {mean[is_odd][0]:.0f} K at {levels[is_odd][0]:g} "
-                "hPa. State the true units of temperature and pressure, such as Fahrenheit or kPa."
-            )
+    if levels[0] - levels[1] < 50:  # sunlit ground heats the air next to it beyond that
+        potential[levels > levels[0] - 10] = np.nan
+    if (is_odd := np.fmax.accumulate(potential) - potential > MOST_UNSTABLE).any():
+        raise InputError(
+            f"The air of {origin} would overturn: at {levels[is_odd][0]:g} hPa it is too cold for "
+            "what lies below. State the true unit of its temperature, such as Fahrenheit."
+        )
 
 
 def _without_gaps(
