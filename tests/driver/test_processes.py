@@ -191,7 +191,9 @@ print(len(recorder.buffer))
     assert python(script).split()[-1] == "0"
 
 
-def test_two_threads_give_the_result_of_one(python):
+# On the fallback layer the chains take turns, so that each has both threads.
+@pytest.mark.parametrize("layer", ["default", "workqueue"])
+def test_two_threads_give_the_result_of_one(python, layer):
     script = """
 import numpy as np, fastchill as fc
 from fastchill.evaluation.cases import simulated_case
@@ -199,4 +201,4 @@ case = simulated_case(32)
 one, two = (fc.estimate(case.first, case.second, chains=4, threads=n) for n in (1, 2))
 print(np.abs(one.expected_error / two.expected_error - 1).max())
 """
-    assert float(python(script)) < 1e-3
+    assert float(python(script, NUMBA_THREADING_LAYER=layer)) == 0

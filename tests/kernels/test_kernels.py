@@ -66,7 +66,7 @@ def test_scatter_does_not_depend_on_the_number_of_threads(bands):
     alone, shared = np.empty((2, 2, 43, 36))
     warp.scatter(values, motion, 1, alone)
     warp.scatter(values, motion, bands, shared)
-    np.testing.assert_allclose(shared, alone, atol=1e-14)
+    np.testing.assert_array_equal(shared, alone)
 
 
 @pytest.mark.parametrize("wild", [np.nan, np.inf, -np.inf, 1e300, -1e19, 3e9, -2.5e8, -1e-17])

@@ -296,11 +296,11 @@ def _spread_channels(
                     simd.add_quads(taps, stride, (a * spread, b * spread, c * spread, d * spread))
                     at, taps = at + area, taps + rows * stride
                 continue
-            while at < size:
+            while at < size:  # the same products, so that the bands' edges change no bit
+                spread = source[at] * wx
                 for tap in range(4):
                     if top * stride <= corner + tap * stride < bottom * stride:
-                        share = pixel[(3 + tap) * LANES] * source[at]
-                        simd.add_quads(taps + tap * stride, 0, (share * wx,))
+                        simd.add_quads(taps + tap * stride, 0, (pixel[(3 + tap) * LANES] * spread,))
                 at, taps = at + area, taps + rows * stride
 
 
