@@ -139,7 +139,7 @@ class Diagnostics:
     def summary(self) -> str:
         """A few lines for people."""
         figures = {
-            "{} solver": self.solver,
+            "both solvers" if self.solver == "both" else "{} solver": self.solver,
             "knots {:.0f} px apart": self.knot_spacing,
             "Monte Carlo error {:.0%}": self.monte_carlo_error,
             "effective sample size {:.0f}": self.effective_sample_size,
