@@ -63,7 +63,8 @@ class Table:
         width = text.partition("\n")[0].count(self._separator) + 1 + SPARE
         try:
             cells = pd.read_csv(
-                io.StringIO("\n" * line + text),
+                io.StringIO("\n" * line + text),  # so that an error names the file's own line
+                skiprows=line,
                 sep=self._separator,
                 names=range(width),
                 dtype=object,
@@ -77,7 +78,7 @@ class Table:
                 f"{self.path} is no table: {error}. Check its quotes and separators."
             ) from None
         cells = cells.dropna(axis=1, how="all").apply(lambda own: own.str.strip())
-        cells.index += 1
+        cells.index += line + 1
         return cells[(cells.fillna("") != "").any(axis=1)]
 
     def _decimal_marks(self) -> set[str]:
