@@ -11,7 +11,6 @@ from fastchill.evaluation.simulation import advect, fbm, simulate
 from fastchill.model.parameters import Parameters
 from fastchill.model.scene import Scene
 from fastchill.model.terms import Problem
-from fastchill.results.dataset import fields_from
 from fastchill.storage.precision import as_stored
 
 MODEL = fc.Model(0.08, 1.0, 0.5, 0.5, 0.05)
@@ -55,7 +54,7 @@ ROUNDING = 2.0**-11  # relative, of the square of an error in a file
 
 def stored(result):
     """What a file gives back of a result."""
-    return fc.Result(**fields_from(as_stored(result.to_xarray()), "memory"))
+    return fc.load(as_stored(result._dataset()))
 
 
 def assert_identical(one, other):

@@ -16,8 +16,10 @@ if TYPE_CHECKING:
     from fastchill.readers.pairs import read
     from fastchill.references.calibration import Calibration
     from fastchill.results.checkpoint_view import Checkpoint
-    from fastchill.results.result import Result, load
+    from fastchill.results.loading import load
+    from fastchill.results.result import Result
     from fastchill.settings import paper_settings
+    from fastchill.tracing import trajectories
 
 __version__ = "0.1.0"
 __all__ = [
@@ -37,6 +39,7 @@ __all__ = [
     "read",
     "run_batch",
     "score",
+    "trajectories",
 ]
 
 # Loaded on first use, so that `fastchill --help` does not wait for Numba.
@@ -48,13 +51,14 @@ _HOMES = {
     "Result": "results.result",
     "chill": "chilling",
     "estimate": "estimation",
-    "load": "results.result",
+    "load": "results.loading",
     "paper_settings": "settings",
     "pysteps_ensemble": "nowcasting",
     "pysteps_motion": "nowcasting",
     "read": "readers.pairs",
     "run_batch": "batch.runner",
     "score": "evaluation.criteria",
+    "trajectories": "tracing",
 }
 
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from fastchill.geo.axes import THINNED
 from fastchill.geo.geometry import Geometry, carried
 from fastchill.storage.result_format import SHEAR_SPREADS, UNSAMPLED, covariance_in
 from fastchill.support.bands import by_bands
@@ -34,6 +35,13 @@ class Part(NamedTuple):
 
     rms: Array
     length: float
+
+
+class Cause(NamedTuple):
+    """The parts that share a length: their ``covariance``, and that length in rows and columns."""
+
+    covariance: Array
+    length: tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -107,20 +115,42 @@ class Budget:
         lengths = self.slip_length[::stride, ::stride] / np.maximum(pixel, 1e-3)
         return float(np.nan_to_num(np.nanmedian(lengths)))
 
-    def parts(self) -> dict[str, Part]:
-        """Those that the layer has."""
+    def _lengths(self) -> dict[str, tuple[float, float]]:
+        """Of the pattern, the slip and the height, in rows and in columns."""
+        metric, slip = self.geometry.coarse[0].pixel_axes(), self.slip_pixels()
+        across, down = np.nanmedian(np.linalg.norm(metric, axis=0), axis=(1, 2))
+        aspect = np.sqrt(across / down)
+        rows, columns = self.geometry.sensor.get(THINNED, (1, 1))
+        return {
+            "pattern": (PATTERN_LENGTH / rows, PATTERN_LENGTH / columns),
+            "slip": (slip * aspect, slip / aspect),
+            "height": (HEIGHT_LENGTH / rows, HEIGHT_LENGTH / columns),
+        }
+
+    def causes(self) -> dict[str, Cause]:
+        """The terms of the equations above, in m/s where there are winds and else in pixels."""
         pixels = self.covariance if self.calibrated is None else self.calibrated
-        whole = np.trace(pixels if self.to_wind is None else carried(self.to_wind, pixels))
+        found = {"pattern": pixels if self.to_wind is None else carried(self.to_wind, pixels)}
+        lengths = self._lengths()
         if self.calibrated is not None:
-            found = {"calibrated": Part(np.sqrt(whole), max(self.slip_pixels(), PATTERN_LENGTH))}
-        else:
-            total = np.trace(pixels)
-            own = {name: plane for name, plane in self.unsampled.items() if plane is not None}
-            own = {"sampling": np.maximum(total - sum(own.values()), 0), **own}
-            found = {n: Part(np.sqrt(whole * v / total), PATTERN_LENGTH) for n, v in own.items()}
-            if self.slip_error is not None:
-                found["slip"] = Part(np.sqrt(2) * self.slip_error, self.slip_pixels())
+            lengths["pattern"] = max(lengths["pattern"], lengths["slip"])
+        elif self.to_wind is not None and self.slip_error is not None:
+            found["slip"] = np.multiply.outer(np.eye(2, dtype="f4"), self.slip_error**2)
         if self.to_wind is not None and self.shear_covariance is not None:
-            shear = np.nan_to_num(np.trace(self.shear_covariance))
-            found["height"] = Part(np.sqrt(shear), HEIGHT_LENGTH)
-        return found
+            found["height"] = np.nan_to_num(self.shear_covariance)
+        return {name: Cause(own, lengths[name]) for name, own in found.items()}
+
+    def parts(self) -> dict[str, Part]:
+        """The `causes`, with the pattern's taken apart."""
+        found = {
+            name: Part(np.sqrt(np.trace(own.covariance)), float(np.sqrt(np.prod(own.length))))
+            for name, own in self.causes().items()
+        }
+        pattern = found.pop("pattern")
+        if self.calibrated is not None:
+            return {"calibrated": pattern} | found
+        total = np.trace(self.covariance)
+        own = {name: plane for name, plane in self.unsampled.items() if plane is not None}
+        own = {"sampling": np.maximum(total - sum(own.values()), 0), **own}
+        shares = {name: np.sqrt(variance / total) for name, variance in own.items()}
+        return {n: pattern._replace(rms=pattern.rms * share) for n, share in shares.items()} | found

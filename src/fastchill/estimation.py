@@ -99,6 +99,7 @@ def estimate(
         profile: A forecast on pressure levels, or a file of soundings, such as a CSV table with
             ``pressure_hPa`` and ``temperature_K``; or a list of either. It gives the vectors of a
             thermal band a height. Humidity sharpens that, and winds only size its error.
+            ``"standard"`` takes the usual air of the latitude and season, with wider errors.
         layers: How many moving layers ``result.layers`` has: 1, 2 or 3, or with ``"auto"`` as many
             as the images show. The base model and the full solver have one.
         medium: What moves: ``"air"``, ``"water"`` or ``"ice"``, which stands for any solid. It sets

@@ -59,13 +59,13 @@ def _grid_of(result: "Findings | None") -> tuple[Array, Array | None]:
 def _curl(displacement: Array, metric: Array, layers: Array | None) -> Array:
     """The circulation around a pixel over its signed area, which holds on any map."""
     along = np.einsum("abij,acij,cij->bij", metric, metric, displacement, optimize=True)
-    turn = _slope(along[1], 1, layers) - _slope(along[0], 0, layers)
+    turn = slope_along(along[1], 1, layers) - slope_along(along[0], 0, layers)
     return (turn / _area(metric))[None]
 
 
 def _divergence(displacement: Array, metric: Array, layers: Array | None) -> Array:
     flux = (area := _area(metric)) * displacement
-    return ((_slope(flux[0], 1, layers) + _slope(flux[1], 0, layers)) / area)[None]
+    return ((slope_along(flux[0], 1, layers) + slope_along(flux[1], 0, layers)) / area)[None]
 
 
 def _area(metric: Array) -> Array:
@@ -73,15 +73,13 @@ def _area(metric: Array) -> Array:
     return np.where(area == 0, np.nan, area)
 
 
-def _slope(values: Array, axis: int, layers: Array | None) -> Array:
+def slope_along(values: Array, axis: int, layers: Array | None = None) -> Array:
     """Centred differences within a layer: one-sided at its edge, and NaN where it has no width."""
-    steps = np.diff(values, axis=axis)
+    steps = np.diff(values, axis=axis) * 1.0
     if layers is not None:
         steps = np.where(np.diff(layers, axis=axis) == 0, steps, np.nan)
-    ahead, behind = (
-        np.pad(steps, [ends if own == axis else (0, 0) for own in range(2)], constant_values=np.nan)
-        for ends in ((0, 1), (1, 0))
-    )
+    edge = np.full_like(steps.take([0], axis), np.nan)
+    ahead, behind = np.concatenate([steps, edge], axis), np.concatenate([edge, steps], axis)
     return np.where(
         np.isnan(ahead), behind, np.where(np.isnan(behind), ahead, (ahead + behind) / 2)
     )

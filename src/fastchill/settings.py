@@ -65,6 +65,11 @@ class _Usual(int):
 LEAST_QUALITY = 80.0  # per cent that a reference wind's own index must reach, as at NOAA
 SONDE_KILOMETRES, SONDE_MINUTES = 150.0, 90.0  # within which a wind meets a sonde
 USUAL_SPACING = _Usual(1)
+USUAL_DENSITY = 24  # vectors across a picture
+PANELS = ("winds", "error", "gaps", "pressure", "divergence", "vorticity")
+MOST_MEMBERS = 1000  # of an ensemble
+RESOLUTIONS = ("coarsest", "finest")
+STANDARD = "standard"  # the profile that needs no file
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 import xarray as xr
 from files import MAPPINGS, START, on_latitude_longitude
+from matplotlib import colors
 from scenes import QUICK
 from scipy import ndimage
 
 import fastchill as fc
 from fastchill.driver.inputs import located_stacks
 from fastchill.geo.satellite import Satellite
-from fastchill.outputs.plot import HEIGHTS
+from fastchill.outputs.arrows import HEIGHTS
 from fastchill.readers.winds import points_in
 from fastchill.references.profile import profile_on
 
@@ -324,26 +325,18 @@ def test_operational_bufr_reads_as_in_eccodes(shared):
     assert points["u"][0] == pytest.approx(17.7 * np.sin(np.radians(102)))
 
 
-def test_the_map_has_barbs_by_height_lines_coasts_and_no_empty_panel(tmp_path, monkeypatch):
-    cartopy, shapefile = pytest.importorskip("cartopy"), pytest.importorskip("shapefile")
+def test_the_map_has_barbs_by_height_lines_and_no_empty_panel(tmp_path):
     air = forecast()
     result = fc.estimate(two_decks()[0], profile=air.assign(u=air.u / 3), layers=1, **QUICK)
-    east, north = result.geometry.positions
-    folder = tmp_path / "shapefiles" / "natural_earth" / "physical"
-    folder.mkdir(parents=True)
-    with shapefile.Writer(str(folder / "ne_50m_coastline")) as coast:
-        coast.field("name")
-        coast.line([[[east[10, 20], north[10, 20]], [east[70, 50], north[70, 50]]]])
-        coast.record("coast")
-    monkeypatch.setitem(cartopy.config, "pre_existing_data_dir", tmp_path)
     figure = result.plot(tmp_path / "map.png")
     panel = figure.axes[0]
-    assert "Gaps" not in [other.get_title() for other in figure.axes]
+    assert "Gaps" not in [other.get_title("left") for other in figure.axes]
     usable = result.air_pressure[2::4, 2::4][result.quality_flag[2::4, 2::4] == 0]
-    expected = {*map(tuple, HEIGHTS((usable - 150) / 800))}
-    assert len(expected) > 2 and expected <= {*map(tuple, panel.collections[0].get_edgecolor())}
+    drawn = [*map(colors.to_hex, panel.collections[0].get_edgecolor())]
+    for name, count in (("high", np.sum(usable < 400)), ("low", np.sum(usable >= 700))):
+        assert count == drawn.count(HEIGHTS[name].lower())
+    assert len(usable) > 20 and len(set(drawn)) > 1
     assert panel.get_xticklabels()[0].get_text().endswith("\u00b0W")
-    np.testing.assert_allclose(panel.lines[0].get_xydata()[:2], [[20, 10], [50, 70]], atol=0.05)
 
 
 @pytest.mark.parametrize("west", [100.0, -4.0, 176.0])

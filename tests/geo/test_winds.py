@@ -48,7 +48,7 @@ def test_a_known_wind_comes_back(grid, cli, tmp_path):
         assert out[name].ancillary_variables == f"{name}_standard_error"
     for name in set(source.coords) - {"time"}:
         np.testing.assert_array_equal(out[name], source[name])
-    xr.testing.assert_allclose(fc.load(tmp_path / "out.nc").to_xarray(), out, ROUNDING, 1e-5)
+    xr.testing.assert_allclose(fc.load(tmp_path / "out.nc")._dataset(), out, ROUNDING, 1e-5)
 
 
 @pytest.mark.parametrize("grid", ["latitude-longitude", "lambert", "2-D coordinates"])

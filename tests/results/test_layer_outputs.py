@@ -12,7 +12,7 @@ from series import cloud_series
 import fastchill as fc
 from fastchill.cli.summary import summary
 from fastchill.evaluation.skies import SKIES, sky
-from fastchill.outputs.plot import LAYERS
+from fastchill.outputs.arrows import HEIGHTS
 
 PLANES = ("displacement", "covariance", "wind", "wind_error", "quality_flag", "presence")
 
@@ -90,8 +90,9 @@ def test_bufr_has_both_heights(result, tmp_path):
 def test_the_picture_and_the_summary_tell_the_layers(result):
     figure = result.plot()
     drawn = {tuple(c) for c in figure.axes[0].collections[0].get_edgecolor()}
-    assert drawn >= {colors.to_rgba(colour) for colour in LAYERS[:2]}
-    assert [text.get_text()[:7] for text in figure.legends[0].texts] == ["layer 0", "layer 1"]
+    assert drawn >= {colors.to_rgba(HEIGHTS[name]) for name in ("high", "low")}
+    keys = [text.get_text().split(",")[0] for text in figure.axes[0].get_legend().texts]
+    assert keys[0] == "high" and "low" in keys
     assert (
         sum(
             line.startswith("Layer") and "hPa" in line

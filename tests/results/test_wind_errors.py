@@ -15,6 +15,7 @@ import fastchill as fc
 from fastchill.evaluation import slip_fit, wind_sources
 from fastchill.evaluation.cases import shipped_case, simulated_case
 from fastchill.evaluation.criteria import honesty
+from fastchill.geo.axes import INDICES
 from fastchill.results.quality_index import common_index, neighbour_test
 from fastchill.results.slip import LAW, slip_of
 
@@ -75,7 +76,9 @@ def test_conserved_tracers_have_no_slip():
 def test_a_stored_result_keeps_its_numbers():
     stored, again = xr.load_dataset(DATA / "result-1.nc"), fc.load(DATA / "result-1.nc").to_xarray()
     for name in stored.data_vars:
-        xr.testing.assert_allclose(again[name], stored[name])
+        xr.testing.assert_allclose(
+            again[name].drop_vars([*INDICES, "channel"], errors="ignore"), stored[name]
+        )
     assert "slip_error" not in again
 
 

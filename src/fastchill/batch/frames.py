@@ -17,7 +17,7 @@ from fastchill.geo import timing
 from fastchill.readers.discovery import fields_in, is_path
 from fastchill.readers.field import Address, Frame
 from fastchill.readers.levels import Stack
-from fastchill.readers.pairs import Reader
+from fastchill.readers.pairs import Reader, Regridding
 from fastchill.readers.satellites import Scan
 from fastchill.readers.selection import images_of
 from fastchill.support.types import Array, Selection, Source, Time, Window
@@ -80,6 +80,7 @@ class Named:
     crop: Window
     hidden: Array | None  # as bits
     scale: Array | None
+    regridding: Regridding
 
     def _frame(self) -> Frame:
         for path, expected in self.signatures.items():
@@ -99,7 +100,7 @@ class Named:
             raise InputError(
                 f"{self.fields[0][0].source} has changed during the batch; repeat the command."
             )
-        return Frame(self.time, tuple(fields)).on_scale(self.scale)
+        return Frame(self.time, self.regridding.of(fields)).on_scale(self.scale)
 
     def read(self, part: Window) -> xr.DataArray:
         rows, columns = (
@@ -171,7 +172,8 @@ def for_workers(key: str, reader: Reader, index: int, select: Selection) -> Imag
     hidden = reader.hidden(index)
     signatures = {path: signature(path) for path in paths_of(sources)}
     bits = None if hidden is None else np.packbits(hidden, axis=1)
-    return Named(key, fields, signatures, select, frame.time, reader.window(), bits, reader.scale)
+    how = reader.window(), bits, reader.scale, reader.regridding
+    return Named(key, fields, signatures, select, frame.time, *how)
 
 
 def image_of(frame: Images, window: Window, width: int) -> xr.DataArray:

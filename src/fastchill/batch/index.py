@@ -12,7 +12,7 @@ from fastchill.support.types import Record
 
 FORMAT, VERSION = "fastchill index", 1
 # Raise it when files are read otherwise or results change, so that reruns do their pairs again.
-REVISION = 1
+REVISION = 2
 
 
 def digest(*parts: object) -> str:

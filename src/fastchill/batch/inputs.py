@@ -22,9 +22,11 @@ from fastchill.readers import selection
 from fastchill.readers.discovery import is_path, origin_of
 from fastchill.readers.feed import Glance
 from fastchill.readers.pairs import Reader
+from fastchill.readers.region import Region
 from fastchill.readers.satellites import scans
 from fastchill.readers.series import Listing, Series
 from fastchill.references.motion import joined_paths
+from fastchill.references.profile import is_standard
 from fastchill.storage.files import stamp
 from fastchill.support.types import Crop, Interval, Selection, Source
 
@@ -35,12 +37,18 @@ class Choices(NamedTuple):
     reader: str | None
     var: str | Sequence[str] | None
     select: Selection
-    crop: Crop
+    crop: Crop | Region
     mask: Source
     first_guess: Source
     profile: Source
     around: tuple[int, int]
     interval: Interval
+    resolution: str | None
+
+    @property
+    def part(self) -> object:
+        """What is taken of each frame, for a hash."""
+        return (self.crop, self.resolution) if self.resolution == "finest" else self.crop
 
 
 class Needs(NamedTuple):
@@ -61,16 +69,17 @@ def absolute(source: Source) -> Source:
     """Workers may run in another folder."""
     if isinstance(source, list | tuple) and all(map(is_path, source)):
         return [*map(absolute, source)]
-    return os.path.abspath(source) if is_path(source) and os.path.exists(source) else source
+    is_file = is_path(source) and not is_standard(source) and os.path.exists(source)
+    return os.path.abspath(source) if is_file else source
 
 
 def flattened(*sources: Source) -> list[Source]:
-    """Lists and paths that are joined by commas, taken apart."""
+    """Lists and paths that are joined by commas, taken apart. The standard profile is no source."""
     found = []
     for source in sources:
         if isinstance(source, list | tuple):
             found += flattened(*source)
-        elif source is not None:
+        elif source is not None and not is_standard(source):
             found += joined_paths(source) if is_path(source) else [source]
     return found
 
@@ -101,7 +110,10 @@ class Inputs:
             sources, keys = [*series.sources], [None] * len(series.sources)
         names = series.names([var] if isinstance(var, str) else var, select)
         self.selections = selection.in_turn(series.fields[names[0]][0], select)
-        self.readers = [Reader(series, var, s, choices.crop, choices.mask) for s in self.selections]
+        self.readers = [
+            Reader(series, var, s, choices.crop, choices.mask, choices.resolution)
+            for s in self.selections
+        ]
         for place, listing in series.listings.items():
             is_alone = any(series.is_alone(name) for name in listing if name in series.fields)
             if place not in series.problems and not is_alone:
@@ -126,7 +138,7 @@ class Inputs:
         index, opening = self._index, self.opening
         looks = [reader.glancing() for reader in self.readers]
         states = [self._state(own.sources, own.part) for own in self.frames]
-        abouts = [("glance", own, self.choices.var, self.choices.crop) for own in self.selections]
+        abouts = [("glance", own, self.choices.var, self.choices.part) for own in self.selections]
 
         @cache
         def glance(level: int, frame: int) -> Glance:

@@ -204,7 +204,9 @@ class OneFile(ExitStack):
         example = xr.Dataset({k: v.isel(wide, missing_dims="ignore") for k, v in variables.items()})
         records: dict[int, Record] = {}
         for n, (names, count) in has.items():
-            records[n] = {"attrs": {key: done[n].attrs[key] for key in output.OWN_ATTRIBUTES}}
+            records[n] = {
+                "attrs": {k: v for k, v in done[n].attrs.items() if k in output.OWN_ATTRIBUTES}
+            }
             if len(names) < len(variables) or count < most:
                 records[n] |= {"lacks": sorted(variables.keys() - names), "channels": count}
         return example, records

@@ -15,7 +15,7 @@ from fastchill.geo import cf
 from fastchill.storage.chunks import CHUNK, write_planes
 from fastchill.storage.layer_format import COUNT, gridded, layers_in, whole, with_layers
 from fastchill.storage.netcdf import filled_netcdf
-from fastchill.storage.result_format import BATCH_FORMAT, VERSION
+from fastchill.storage.result_format import BATCH_FORMAT, ERROR_VARIABLES, VERSION
 from fastchill.support.types import Array, PathLike, Record, Time
 
 STATUSES = ("done", "blank", "failed")
@@ -24,6 +24,7 @@ OWN_ATTRIBUTES = (
     "settings",
     "diagnostics",
     "geometry",
+    ERROR_VARIABLES,
     COUNT,
 )  # that differ between pairs
 

@@ -37,8 +37,10 @@ from fastchill.inference.choice import Request
 from fastchill.kernels.policy import granted, telling_of_compiling
 from fastchill.model.parameters import Model, Parameters, typical
 from fastchill.readers.pairs import Reader
+from fastchill.readers.region import part_asked
 from fastchill.references.calibration import Calibration, as_calibration
 from fastchill.references.motion import is_only_a_start
+from fastchill.references.profile import is_standard
 from fastchill.regions.cutting import BLEND, CONTEXT, CORE, SIDE, SMALLEST_SIDE, Layout
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.settings import Settings
@@ -46,7 +48,7 @@ from fastchill.storage.layer_format import COUNT
 from fastchill.support.checks import whole_number
 from fastchill.support.limits import check_fits, check_frames, needs_tiles
 from fastchill.support.progress import Progress
-from fastchill.support.types import PathLike, Selection, Source
+from fastchill.support.types import Degrees, PathLike, Selection, Source
 
 MOST_PAIRS = 1024  # under way at once
 FILES = ("mask", "first_guess", "calibration", "profile")
@@ -73,7 +75,8 @@ def run_batch(
         prune: Remove the finished pairs whose inputs are gone, or whose level is not asked for;
             and do again those whose inputs have become poorer.
         reuse_model: Learn from each level's first pair, and use that model for the others.
-        options: ``var``, ``select``, ``crop``, ``mask`` and ``reader`` as for `read`; a list in
+        options: ``var``, ``select``, ``crop``, ``region``, ``resolution``, ``mask`` and ``reader``
+            as for `read`; a list in
             ``select``, or ``"all"``, does each level in turn. ``interval``: that of one step; a
             pair that skips a frame gets twice as much. ``before`` and ``after``: also use up
             to that many frames on that side of each pair. ``tile``: work in overlapping tiles of
@@ -108,6 +111,8 @@ class Batch:
         *,
         select: Selection | None = None,
         reader: str | None = None,
+        region: Degrees = None,
+        resolution: str | None = None,
         before: int = 0,
         after: int = 0,
         tile: int | None = None,
@@ -130,7 +135,16 @@ class Batch:
             Settings.checked(**settings),
         )
         choices = Choices(
-            reader, var, select or {}, crop, mask, guess, profile, self._around, interval
+            reader,
+            var,
+            select or {},
+            part_asked(crop, region),
+            mask,
+            guess,
+            profile,
+            self._around,
+            interval,
+            resolution,
         )
         self._index, self._token = index or Index(), token_hex()
         self._is_series = index is not None
@@ -230,8 +244,9 @@ class Batch:
         job, choices, reading = self._job, self._inputs.choices, self._reading
         var = [choices.var] if isinstance(choices.var, str) else choices.var and [*choices.var]
         given = [own is None for own in (choices.mask, choices.first_guess, choices.profile)]
+        given += [True] * is_standard(choices.profile)
         work = job.settings, job.model, job.calibration, self._around, self._tile, reuse_model
-        return digest(work, job.medium, choices.reader, var, choices.crop, reading[:2], given)
+        return digest(work, job.medium, choices.reader, var, choices.part, reading[:2], given)
 
     def _side_by_side(self, run: Callable[[Place], None], places: list[Place]) -> None:
         """Keep enough pairs under way to fill the cluster. Their threads only wait for it."""

@@ -146,7 +146,7 @@ def tile_file(
         result = region.fitted(job, frames, geometry, guess)
     if in_sequence and result.background is None:  # all pairs need the same variables
         result = _as_of_a_sequence(result)
-    dataset = result.to_xarray()
+    dataset = result._dataset()
     if region:
         kept = within(region.kept, region.window)
         dataset = dataset.isel(dict(zip(geometry.grid.dims, kept, strict=True)))

@@ -8,7 +8,7 @@ from argparse import (
     Namespace,
     _ActionsContainer,
 )
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from fastchill import __version__
@@ -17,11 +17,14 @@ from fastchill.settings import (
     LEAST_QUALITY,
     MEDIA,
     METHODS,
+    PANELS,
     PRECONDITIONERS,
+    RESOLUTIONS,
     SOLVERS,
     SONDE_KILOMETRES,
     SONDE_MINUTES,
     STARTS,
+    USUAL_DENSITY,
     USUAL_SPACING,
 )
 
@@ -70,7 +73,7 @@ PAPER: dict[str, tuple[type, str]] = {
 KNOWLEDGE: dict[str, tuple[type, str]] = {
     "first_guess": (str, "forecast winds as the prior's mean, or an earlier result as a start"),
     "calibration": (str, "a file from fastchill calibrate; adds calibrated errors"),
-    "profile": (str, "one or more forecasts on pressure levels, or soundings; adds heights"),
+    "profile": (str, "forecasts on pressure levels, soundings, or standard; adds heights"),
 }
 MATCHING: dict[str, tuple[type, str]] = {
     "min_quality": (float, f"the least quality index of their own; default {LEAST_QUALITY:g}"),
@@ -78,6 +81,7 @@ MATCHING: dict[str, tuple[type, str]] = {
     "max_minutes": (float, f"between them; default {SONDE_MINUTES:g}"),
     "pressure": (float, "hPa: the level of vectors that have no height, as from a radar"),
 }
+SCALE = "of divergence and vorticity, as in 60km; default: the pixels'"
 
 
 def _add_flags(group: _ActionsContainer, flags: dict[str, tuple[type, str]]) -> None:
@@ -124,6 +128,10 @@ def _add_reading(command: ArgumentParser, is_pair: bool = True) -> None:
         )
     _add_frames(group)
     group.add_argument("--crop", metavar="R0:R1,C0:C1", help="rows and columns to keep")
+    text = "or the degrees to keep; longitudes run eastward, as in 30:45,170:-160"
+    group.add_argument("--region", metavar="LAT0:LAT1,LON0:LON1", help=text)
+    text = "of bands that differ: average them to the coarsest (default), or track only the finest"
+    group.add_argument("--resolution", choices=RESOLUTIONS, help=text)
     group.add_argument("--mask", help="a file or variable, non-zero at the pixels to ignore")
     group.add_argument(
         "--interval", help="time between images, or of a batch's step, as in 300, 5min or 16d"
@@ -163,9 +171,56 @@ def _add_result(command: ArgumentParser) -> None:
         command.add_argument(f"--{axis}", type=int, metavar="INDEX", help="which pair of a batch")
 
 
+def _add_choice(command: ArgumentParser) -> None:
+    text = "only these layers; the highest is 0"
+    command.add_argument("--layer", type=int, nargs="+", action="extend", metavar="N", help=text)
+    text = "only this range of hPa, as in 100:400; or high, middle or low"
+    command.add_argument("--pressure", metavar="LOW:HIGH", help=text)
+
+
+def _add_products(command: Callable[[str, str, str], ArgumentParser]) -> None:
+    """The commands that make something of results."""
+    kinematics = command("kinematics", "results:kinematics", "write divergence and vorticity")
+    kinematics.add_argument("--scale", help=SCALE)
+    nowcast = command("nowcast", "results:nowcast", "move a result's images on, layer by layer")
+    ahead = nowcast.add_mutually_exclusive_group(required=True)
+    ahead.add_argument("--lead", nargs="+", help="times after the second image, as in 10min 30min")
+    ahead.add_argument("--steps", nargs="+", type=float, help="the same, in intervals of the pair")
+    between = command("interpolate", "results:interpolate", "make a frame between a result's two")
+    text = "shares of the way from the first image to the second; default 0.5"
+    between.add_argument("--at", nargs="+", type=float, default=0.5, help=text)
+    for own in (kinematics, nowcast, between):
+        _add_result(own)
+        own.add_argument("-o", "--output", required=True, metavar="OUT.nc")
+    for own in (nowcast, between):
+        own.add_argument("--members", type=int, default=0, help="also draw an ensemble of so many")
+
+    paths = command("trajectories", "results:trajectories", "follow the air from pair to pair")
+    paths.add_argument(
+        "results", nargs="+", metavar="RESULT", help="results, a batch or its folder"
+    )
+    paths.add_argument("-o", "--output", required=True, metavar="FILE", help=".csv or .geojson")
+    starts = paths.add_mutually_exclusive_group(required=True)
+    pair: dict[str, Any] = {"nargs": 2, "type": float, "action": "append"}
+    text = "a place in degrees; repeat it for more"
+    starts.add_argument("--start", dest="places", metavar=("LAT", "LON"), help=text, **pair)
+    starts.add_argument(
+        "--pixel", dest="pixels", metavar=("ROW", "COLUMN"), help="or a pixel", **pair
+    )
+    paths.add_argument(
+        "--backward", action="store_true", help="from the latest image, back in time"
+    )
+    _add_choice(paths)
+    for own in (nowcast, between, paths):
+        own.add_argument("--seed", type=int, default=0, help="of the draws; default 0")
+
+
 def parsed(argv: Sequence[str] | None) -> Namespace:
     """``--profile`` takes one file, so that inputs may follow it; or else all that do follow."""
-    words = sys.argv[1:] if argv is None else argv
+    words = [*(sys.argv[1:] if argv is None else argv)]
+    while "--region" in words[:-1]:  # a southern latitude would pass for a flag
+        at = words.index("--region")
+        words[at : at + 2] = [f"--region={words[at + 1]}"]
     options, rest = parser().parse_known_args(words)
     if not rest:
         return options
@@ -230,15 +285,24 @@ def parser() -> ArgumentParser:
     _add_result(plot)
     plot.add_argument("-o", "--output", metavar="FILE", help="default: RESULT.png")
     plot.add_argument("--barbs", action="store_true", help="wind barbs instead of arrows")
+    plot.add_argument("--panel", choices=PANELS, help="draw this one alone")
+    text = f"vectors along the longer side; default {USUAL_DENSITY}"
+    plot.add_argument("--density", type=int, default=USUAL_DENSITY, help=text)
+    plot.add_argument("--usable", action="store_true", help="leave out flagged vectors")
+    plot.add_argument("--scale", help=SCALE)
+    _add_choice(plot)
 
-    export = command("export", "results:export", "write the most reliable vectors of a result")
+    export = command("export", "results:export", "write a result's vectors, or their averages")
     _add_result(export)
     export.add_argument("-o", "--output", required=True, metavar="FILE", help=".csv, .bufr or .flo")
     export.add_argument(
         "--spacing",
-        type=int,
         default=USUAL_SPACING,
-        help="one vector per square of this side; for BUFR, by default the errors' reach",
+        help="one vector per box of so many pixels, or as in 60km; for BUFR, by default the "
+        "errors' reach",
+    )
+    export.add_argument(
+        "--average", action="store_true", help="each box's mean, by layer and height"
     )
     export.add_argument(
         "--max-error", type=float, help="in m/s, or in pixels if there are no winds"
@@ -247,6 +311,9 @@ def parser() -> ArgumentParser:
     export.add_argument("--usable", action="store_true", help="leave out flagged vectors")
 
     export.add_argument("--centre", type=int, help="for BUFR: the WMO's number of your centre")
+    _add_choice(export)
+
+    _add_products(command)
 
     compare = command("compare", "evaluate:compare", "compare results with other people's winds")
     _add_result(compare)

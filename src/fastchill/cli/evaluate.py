@@ -29,7 +29,7 @@ from fastchill.references.matches import Rules
 from fastchill.references.motion import joined_paths
 from fastchill.references.regridding import span_around
 from fastchill.results.findings import Findings
-from fastchill.results.result import load
+from fastchill.results.loading import load
 from fastchill.storage.files import check_outputs, output_folder
 from fastchill.support.checks import whole_number
 from fastchill.support.types import Array, Record

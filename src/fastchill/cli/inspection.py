@@ -15,6 +15,7 @@ from fastchill.model.nodata import mark_undeclared
 from fastchill.readers import selection
 from fastchill.readers.field import Field
 from fastchill.readers.pairs import Reader
+from fastchill.readers.region import part_asked
 from fastchill.readers.satellites import scans
 from fastchill.readers.series import Series
 from fastchill.results.checkpoint_view import Checkpoint
@@ -45,7 +46,8 @@ def inspect(options: Namespace) -> None:
         values = lead.data[axis].to_numpy()
         select[str(axis)] = selection.listed(values[:1])
         needed.append(f"--select {axis}={select[str(axis)]} (or any of {selection.listed(values)})")
-    reader = Reader(series, names, select, options.crop, options.mask, least_times=1)
+    part = part_asked(options.crop, options.region)
+    reader = Reader(series, names, select, part, options.mask, options.resolution, least_times=1)
     times = [str(frame.time)[:19] for frame in reader.frames if frame.time is not None]
     print(f"\nTaking {', '.join(names)}: {len(reader.frames)} frame(s)")
     print(f"Times: {selection.listed(times) or 'none'}")

@@ -19,11 +19,13 @@ from fastchill.geo.grids import bare_grid
 from fastchill.kernels.policy import granted
 from fastchill.model.parameters import Model
 from fastchill.readers.pairs import Reader
+from fastchill.readers.region import part_asked
 from fastchill.readers.satellites import scans
 from fastchill.readers.series import Series
+from fastchill.references.motion import joined_paths
 from fastchill.regions.cutting import SIDE
 from fastchill.results.dataset import write_dataset
-from fastchill.results.result import load, stored_pairs
+from fastchill.results.loading import load, stored_pairs
 from fastchill.settings import paper_settings
 from fastchill.storage.files import check_outputs
 from fastchill.support.limits import needs_tiles
@@ -51,8 +53,9 @@ def reader_for(paths: Sequence[str], options: Namespace) -> Reader:
         Series(scans(paths, options.reader, options.var)),
         options.var,
         selections(options),
-        options.crop,
+        part_asked(options.crop, options.region),
         options.mask,
+        options.resolution,
     )
 
 
@@ -76,7 +79,7 @@ def chosen_settings(options: Namespace) -> Record:
     preset = paper_settings(options.method or "hmc") if options.model == "paper" else {}
     names = (*SAMPLING, *SAVING, *KNOWLEDGE, "interval", "pixel_size", "progress")
     chosen = preset | given(options, names)
-    if profiles := flattened(chosen.get("profile")):
+    if profiles := [own for paths in chosen.get("profile", ()) for own in joined_paths(paths)]:
         chosen["profile"] = profiles if len(profiles) > 1 else profiles[0]
     return chosen
 
@@ -107,7 +110,7 @@ def run(options: Namespace) -> int:
         first, second = reader.pair(indices)
         result = estimate(first, second, model, **further, **chosen_settings(options))
         del first, second, further  # saving needs the memory
-        write_dataset(options.output, dataset := result.to_xarray(), granted(options.threads))
+        write_dataset(options.output, dataset := result._dataset(), granted(options.threads))
         print(summary(dataset))
         del dataset
         report = result.diagnostics
@@ -132,7 +135,8 @@ def run(options: Namespace) -> int:
 
 
 def _batch_arguments(options: Namespace) -> Record:
-    names = ("reader", "var", "crop", "mask", "tile", "workers", "scheduler", "before", "after")
+    names = ["reader", "var", "crop", "region", "resolution", "mask", "before", "after"]
+    names += ["tile", "workers", "scheduler"]
     return {"select": selections(options), **given(options, names), **chosen_settings(options)}
 
 

@@ -5,8 +5,8 @@ import json
 import numpy as np
 import xarray as xr
 
+from fastchill.results.dataset import wind_error_in
 from fastchill.results.diagnostics import Diagnostics
-from fastchill.sampling.moments import mean_length
 from fastchill.settings import GROUND
 from fastchill.storage.layer_format import DOMINANT, SEEN, is_layered, layers_in
 from fastchill.storage.result_format import FLAG_BITS, geometry_of
@@ -37,8 +37,8 @@ def summary(result: xr.Dataset) -> str:
     )
     if winds:
         lines.append(f"Mean wind speed {np.nanmean(_lengths(result, winds)):.3g} m/s")
-        if "wind_error_correlation" in result:
-            lines[-1] += f", error {np.nanmean(_wind_error(result, winds)):.3g} m/s"
+        if (error := wind_error_in(result, winds)) is not None:
+            lines[-1] += f", error {np.nanmean(error):.3g} m/s"
     else:
         unknown = {"--interval": geometry.interval, "--pixel-size": geometry.metric()}
         needed = " and ".join(flag for flag, value in unknown.items() if value is None)
@@ -63,12 +63,6 @@ def summary(result: xr.Dataset) -> str:
 
 def _lengths(result: xr.Dataset, names: tuple[str, ...]) -> Array:
     return np.hypot(*(result[name].to_numpy() for name in names))
-
-
-def _wind_error(result: xr.Dataset, winds: tuple[str, ...]) -> Array:
-    a, b = (result[f"{name}_standard_error"].to_numpy() for name in winds)
-    shared = a * b * result.wind_error_correlation.to_numpy()
-    return mean_length(np.array([[a * a, shared], [shared, b * b]]))
 
 
 def _layer_line(number: int, layer: xr.Dataset, winds: tuple[str, ...]) -> str:

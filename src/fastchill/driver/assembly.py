@@ -97,6 +97,7 @@ class Assembly(NamedTuple):
         else:
             source = mode.canvas.image
         images = _Images(*self[:3], units, source, Maps(taken=maps.taken), threads)
+        dropped = tuple(own for own in units.dropped if own not in self.geometry.untracked)
         unknown = np.full(scene.window, np.nan, np.float32)
 
         def shown(canvas: Canvas, mean: Array, moments: Array | None) -> Result:
@@ -112,7 +113,7 @@ class Assembly(NamedTuple):
                 moving_share=unknown if own.moving_share is None else own.moving_share,
                 background=None if maps.background is None else units.restore(maps.background),
                 adjacent_displacement=own.adjacent,
-                diagnostics=Diagnostics.of(mode.search, digest, units.dropped),
+                diagnostics=Diagnostics.of(mode.search, digest, dropped),
             )
 
         result = shown(canvas, mean, moments)
@@ -160,6 +161,7 @@ class Assembly(NamedTuple):
             displacement=displacement,
             covariance=covariance,
             expected_error=error,
+            first_image=self.first,
             seen_first=~np.isnan(self.first),
             seen_second=~np.isnan(self.second),
             geometry=self.geometry,

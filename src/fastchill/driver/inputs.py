@@ -14,6 +14,7 @@ from fastchill.geo.grids import check_comparable
 from fastchill.model.observations import as_stack, as_stacks, varies
 from fastchill.readers.discovery import is_path
 from fastchill.readers.pairs import Reader, labelled_image
+from fastchill.readers.sequence import taken_apart
 from fastchill.readers.series import Series
 from fastchill.support.limits import MOST_FRAMES, check_fits, check_frames
 from fastchill.support.types import Array, Frames, Interval, PixelSize, Source
@@ -28,6 +29,7 @@ def located_stacks(
     after: Sequence[Source] = (),
 ) -> tuple[Frames, Geometry]:
     """Stacks as from `as_stacks`, with nothing seen off the Earth, and where they lie."""
+    (first, before), (second, after) = taken_apart(first, 0, before), taken_apart(second, 1, after)
     if second is None and not (is_path(first) or _is_labelled(first)):
         raise InputError("second is missing; give two images, or labelled data with a time axis.")
     if second is None or (is_path(first) and is_path(second)):

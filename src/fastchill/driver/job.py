@@ -90,7 +90,7 @@ class Job:
             # An older checkpoint, which has no axes, began with any guess as the prior's mean.
             if self.starts_at_guess and not (saved and AXES not in saved.mode):
                 guess, hint = None, guess
-            pair = prepared(frames, model, nodata, geometry._no_echo, guess)
+            pair = prepared(frames, model, nodata, geometry, guess)
             if pair.scene and pair.scene.timeline.count > 1 and model.robust:
                 further = saved.run["search"]["frames"] if saved else None
                 pair = with_related_frames(pair, model, hint, further)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastchill.geo.geometry import Geometry
 from fastchill.inference.fitting import coarse_to_fine
 from fastchill.inference.frames import related
 from fastchill.inference.knot_fit import Start
@@ -43,10 +44,10 @@ def mark_nodata(
 
 
 def prepared(
-    frames: Frames, model: Model, nodata: float | str, spared: Sequence[float], guess: Array | None
+    frames: Frames, model: Model, nodata: float | str, geometry: Geometry, guess: Array | None
 ) -> Prepared:
     """`mark_nodata`, and standardise the rest."""
-    notes = mark_nodata(list(frames.values()), model, nodata, spared)
+    notes = mark_nodata(list(frames.values()), model, nodata, geometry._no_echo)
     repeated = [
         channel
         for channel in np.flatnonzero(varies(frames[0]))
@@ -61,6 +62,7 @@ def prepared(
     times = sorted(frames)
     clean = {t: without_spikes(frames[t]) if model.robust else frames[t] for t in times}
     units, scene = Units.of(clean[0], clean[1]), None
+    units.usable[geometry.untracked] = False
     if units.usable.any():
         for index, time in enumerate(times):
             if not varies(clean[time])[units.usable].all():

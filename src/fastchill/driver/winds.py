@@ -9,10 +9,10 @@ from fastchill.heights.variables import Planes, heights_of
 from fastchill.inference.maps import NO_MAPS
 from fastchill.inference.modes import Canvas, LayeredCanvas, chosen
 from fastchill.references.profile import Profile
-from fastchill.results.findings import Findings, Found, Layer
+from fastchill.results.findings import Findings, Found
 from fastchill.results.quality import error_flag, height_flagged, speed_notes, tracking_flag
 from fastchill.results.quality_index import quality_index
-from fastchill.results.result import Result
+from fastchill.results.result import Layer, Result
 from fastchill.results.slip import slip_of
 from fastchill.settings import GROUND
 from fastchill.storage.layer_format import SEEN

@@ -12,8 +12,7 @@ from fastchill.evaluation.tables import markdown_table
 from fastchill.references.collocation import Reference
 from fastchill.references.matches import Match, Rules
 from fastchill.references.regridding import span_around
-from fastchill.results.dataset import fields_from
-from fastchill.results.result import Result, stored_pairs
+from fastchill.results.loading import load, stored_pairs
 from fastchill.storage.result_format import BATCH_FORMAT, FORMAT, format_of, geometry_of
 from fastchill.support.types import Array, PathLike
 
@@ -91,11 +90,11 @@ def comparison(
     scenes = [geometry_of(own) for _, own in each()]
     reference, statistics = Reference(others, rules, span_around(scenes)), Statistics(only_usable)
     met, cause = 0, ""
-    for geometry, (path, dataset) in zip(scenes, each(), strict=True):
+    for geometry, (_, dataset) in zip(scenes, each(), strict=True):
         if len(scenes) > 1 and not reference.may_meet(geometry, is_strict=True):
             continue
         try:
-            met += statistics.add(reference.matches(Result(**fields_from(dataset, str(path))))) > 0
+            met += statistics.add(reference.matches(load(dataset))) > 0
             cause = f"No wind of {reference.origin} lies at a usable vector of this result."
         except Unmatched as error:
             cause = cause or str(error)

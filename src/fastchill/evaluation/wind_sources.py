@@ -18,8 +18,7 @@ from fastchill.geo.geolocation import EARTH_RADIUS
 from fastchill.geo.geometry import applied
 from fastchill.readers.pairs import Reader
 from fastchill.readers.series import Series
-from fastchill.results.findings import Findings
-from fastchill.results.result import Result
+from fastchill.results.result import Result, WindField
 from fastchill.support.types import Array
 
 FURTHER = (3, 3)  # frames before and after
@@ -36,7 +35,7 @@ class Verified(NamedTuple):
     If only one component is measured, the miss lies ``along`` that unit vector.
     """
 
-    result: Findings
+    result: WindField
     miss: Array
     along: Array | None = None
 

@@ -17,8 +17,14 @@ SENSOR, THERMAL, ROW_DELAY = "sensor_record", "top_temperature", "row_delay"
 BAND_THERMAL, WAVELENGTH = "band_temperature", "band_micrometres"
 NO_ECHO = "no_echo"  # in that record: the values that a radar declares to be data, though constant
 TOP_ROW_FIRST = "top_row_first"  # and that the image is a picture, whose y grows upwards
+# Of bands that differ in resolution: the channels that are tracked, as a coordinate; and in that
+# record those that are not, the wavelength that is, and the pixels along each of a temperature's.
+IS_TRACKED, UNTRACKED, TRACKED_WAVELENGTH = "is_tracked", "untracked", "tracked_wavelength"
+THERMAL_PIXEL = "thermal_pixel"
+THINNED = "thinned"  # and the rows and columns of a run to each that a subset of its result kept
 TEMPERATURES = (THERMAL, BAND_THERMAL)
 IN_METRES = ("x_in_metres", "y_in_metres")  # what a result adds to scan angles
+INDICES = ("source_row", "source_column")  # and what tells how a subset of it was taken
 FROM_ATTRIBUTES = "from_attributes"  # marks a time that may be that of a whole series
 _NAMES = {
     "latitude": r"(x|nav_|g\d_)?lat(itude)?s?(_?\d+)?",

@@ -36,6 +36,9 @@ def dataset(
             variables[str(name)] = xr.Variable((), np.int32(0), _mapping_attributes(grid, source))
         else:
             coordinates[name] = coordinate(source)
+    for name, axis, size in zip(axes.INDICES, grid.dims, grid.shape, strict=True):
+        about = {"long_name": f"{name.removeprefix('source_')} in the run", "units": "1"}
+        coordinates[name] = xr.Variable((axis,), np.arange(size, dtype=np.int32), about)
     if any("angular" in c.attrs.get("standard_name", "") for c in coordinates.values()):
         attrs["Conventions"] = "CF-1.9"
     if times:

@@ -1,6 +1,7 @@
 """Where and when a pair was seen: all that turns pixels into metres per second."""
 
 import datetime
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -19,7 +20,7 @@ from fastchill.geo.projection import is_mapping
 from fastchill.geo.satellite import Satellite
 from fastchill.geo.spectrum import Band, murkiness
 from fastchill.support.bands import banded, by_bands
-from fastchill.support.types import Array, Interval, PixelSize, Record, Time
+from fastchill.support.types import Array, Interval, Length, PixelSize, Record, Time
 
 EARTH_WINDS, GRID_WINDS = ("eastward_wind", "northward_wind"), ("x_wind", "y_wind")
 COARSE_SIDE = 96
@@ -117,13 +118,20 @@ class Geometry:
         vars(new).update({k: v for k, v in vars(self).items() if k in ("positions", "off_earth")})
         return new
 
-    def _part(self, at: tuple[slice, Array]) -> "Geometry":
+    def _part(self, at: tuple[slice, Array | slice]) -> "Geometry":
         """On some rows and columns."""
         bands = [b._replace(kelvin={t: own[at] for t, own in b.kelvin.items()}) for b in self.bands]
         temperature = None if self.temperature is None else self.temperature[at]
         return replace(
             self, grid=bare_grid(self.grid[at]), bands=tuple(bands), temperature=temperature
         )
+
+    def span(self) -> str:
+        """The pair's times in words; empty if nothing is known of them."""
+        if not self.times:
+            return f"{self.interval:g} s apart" if self.interval else ""
+        start, end = (str(time)[:19].replace("T", " ") for time in self.times)
+        return f"{start} to {end.removeprefix(start[:11])} UTC"
 
     def notes(self) -> list[str]:
         """What its user should know of the pair's place and time."""
@@ -150,6 +158,11 @@ class Geometry:
     def _no_echo(self) -> list[float]:
         """The constants that the files declare to be data."""
         return list(self.sensor.get(axes.NO_ECHO, ()))
+
+    @property
+    def untracked(self) -> list[int]:
+        """The channels that are too coarse to track, and only give heights."""
+        return np.ravel(self.sensor.get(axes.UNTRACKED, ())).tolist()
 
     @property
     def boundary(self) -> str:
@@ -332,6 +345,15 @@ def seconds_in(interval: Interval) -> float:
     if isinstance(interval, datetime.timedelta | np.timedelta64):
         interval = np.timedelta64(interval) / np.timedelta64(1, "s")
     return geolocation.quantity("interval", interval, units.seconds, "ms, s, min, h, d, week")
+
+
+def metres_in(name: str, length: Length) -> float:
+    """A length on the ground as a user gives it. A bare number is in kilometres."""
+    text = f"{length}km" if re.fullmatch(r"[-+\d.eE ]+", str(length)) else length
+    metres = geolocation.quantity(name, text, units.metres, "m, km")
+    if not 0 < metres <= np.pi * geolocation.EARTH_RADIUS:
+        raise InputError(f"{name} must lie between 0 and 20,000 km; got {length!r}.")
+    return metres
 
 
 def _pixel_size(size: PixelSize, directions: Array) -> tuple[float, float]:

@@ -28,7 +28,7 @@ def bare_grid(image: xr.DataArray) -> xr.DataArray:
             set(c.dims) <= set(grid)
             and c.ndim
             and c.dtype.kind in "iuf"
-            and name not in (*TEMPERATURES, *axes.IN_METRES)
+            and name not in (*TEMPERATURES, *axes.IN_METRES, *axes.INDICES)
         )
         or (c.ndim == 0 and (is_mapping(c) or axes.role(c) == "level"))
     }

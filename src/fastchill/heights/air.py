@@ -63,7 +63,7 @@ def held(values: Array) -> Array:
 class Levels:
     """Puts columns of a ``profile``, which stand for every ``stride``-th pixel, on the cells."""
 
-    def __init__(self, profile: Profile, stride: int, shape: tuple[int, ...]) -> None:
+    def __init__(self, profile: Profile, stride: float, shape: tuple[int, ...]) -> None:
         self._given, self._stride, self._shape = profile.levels, stride, shape
         self.pressure = np.linspace(TOP, max(profile.levels[0], SEA_LEVEL), COUNT)
 

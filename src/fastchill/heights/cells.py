@@ -3,23 +3,22 @@
 import numpy as np
 
 from fastchill.model.separable import between, box_sums
-from fastchill.model.statistics import blurred, within
+from fastchill.model.statistics import blurred
 from fastchill.support.types import Array
 
 SIDE = 8  # pixels
 TINY = 1e-30
 
 
+def shape_of(pixels: tuple[int, ...]) -> tuple[int, ...]:
+    """The cells that cover so many ``pixels``."""
+    return tuple(-(-size // SIDE) for size in pixels)
+
+
 def totals(planes: Array) -> Array:
     """The sum over each cell."""
     each = box_sums(planes.shape[-2:], SIDE)(planes.reshape(-1, *planes.shape[-2:]).astype("f4"))
     return each.reshape(*planes.shape[:-2], *each.shape[-2:])
-
-
-def around(planes: Array, width: float) -> Array:
-    """The mean under a Gaussian of that ``width``, as far as it lies within the planes."""
-    rows, columns = within(planes.shape[-2:], width)
-    return blurred(planes, width) / (rows * columns)
 
 
 def means(planes: Array, weight: Array, *widths: float) -> list[Array]:
@@ -29,10 +28,10 @@ def means(planes: Array, weight: Array, *widths: float) -> list[Array]:
         return [blurred(sums, width) / blurred(mass, width) for width in widths]
 
 
-def columns_at(columns: Array, stride: int, shape: tuple[int, ...]) -> Array:
+def columns_at(columns: Array, stride: float, shape: tuple[int, ...]) -> Array:
     """The ``columns`` of every ``stride``-th pixel, at the cells of that ``shape``."""
     rows, across = (
-        np.minimum((SIDE * np.arange(count) + (SIDE + stride) // 2) // stride, most - 1)
+        np.minimum((SIDE * np.arange(count) + (SIDE + stride) // 2) // stride, most - 1).astype(int)
         for count, most in zip(shape, columns.shape, strict=False)
     )
     return columns if columns.shape[:2] == (1, 1) else columns[rows[:, None], across]

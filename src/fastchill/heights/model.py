@@ -5,15 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastchill.geo.axes import TRACKED_WAVELENGTH
 from fastchill.geo.geometry import Geometry
 from fastchill.geo.satellite import sun_cosine
-from fastchill.geo.spectrum import CO2, VAPOUR, WINDOW, Band, brightness_temperature, kind_of
+from fastchill.geo.spectrum import (
+    CO2,
+    VAPOUR,
+    VISIBLE,
+    WINDOW,
+    Band,
+    brightness_temperature,
+    kind_of,
+)
 from fastchill.heights import cells
 from fastchill.heights.air import Air
 from fastchill.heights.evidence import TOP_DOUBT, Beside, Evidence, evidence_of
 from fastchill.heights.posterior import Height, Known, heights
 from fastchill.heights.tracers import Moving, Radiances, Tracer
 from fastchill.heights.transfer import View, views
+from fastchill.model.statistics import around
 from fastchill.storage.result_format import FLAG_BITS
 from fastchill.support.types import Array
 
@@ -97,13 +107,16 @@ def _as_band(
         power = np.sum([np.maximum(tracers[m].moving[0, 0], 0) for m in others], axis=0)
         cover = np.max([layers[m].moving.presence for m in others], axis=0)
         (overlap,) = cells.means(cover, layers[n].moving.presence + np.float32(1e-3), VEILING)
-        return Beside(cells.around(power, VEILING), overlap)
+        return Beside(around(power, VEILING), overlap)
 
     def known(n: int, above: Sequence[int], below: Sequence[int]) -> Known:
         moving, is_usable, speed = layers[n]
         others = beside(n, above), beside(n, below)
+        evidence = evidence_of(tracers[n], air, seen_by, warmest[0], sun, *others)
+        if kind_of(geometry.sensor.get(TRACKED_WAVELENGTH)) == VISIBLE:  # which shows no vapour
+            evidence = evidence._replace(vapour=0 * evidence.vapour)
         return Known(
-            evidence_of(tracers[n], air, seen_by, warmest[0], sun, *others),
+            evidence,
             cells.totals(moving.presence * is_usable) / pixels,
             None if speed is None else cells.means(speed, np.isfinite(speed), 1.0)[0],
         )

@@ -13,8 +13,9 @@ import numpy as np
 from scipy.special import expit
 
 from fastchill.heights.air import Air
-from fastchill.heights.cells import around, normalised
+from fastchill.heights.cells import normalised
 from fastchill.heights.evidence import Evidence, student
+from fastchill.model.statistics import around
 from fastchill.support.types import Array
 
 ROUNDS = 4

@@ -9,14 +9,12 @@ from scipy import ndimage
 
 from fastchill.geo.spectrum import brightness_temperature, radiance
 from fastchill.heights import cells
-from fastchill.model.spline import Splines
-from fastchill.model.statistics import blurred, detail
-from fastchill.model.transfer import fill_gaps
+from fastchill.model.spline import moved
+from fastchill.model.statistics import around, blurred, detail
 from fastchill.support.types import Array, Frames
 
 MOST_FRAMES = 4  # the nearest to the pair; over more, tracers change and paths bend
 EVEN = 0.1  # share by which two intervals may differ, for one to cancel the other's layer
-MARGIN = 4  # pixels that keep a spline from wrapping round
 # Gaussians, in pixels: below which there is texture; of its local power; of its usual power.
 FINE, LOCAL, USUAL = 2.5, 2.0, 16.0
 FAINTEST = 0.2  # of the usual power, below which a pixel's weight no longer grows
@@ -68,25 +66,6 @@ class Tracer(NamedTuple):
     unveiled: Brightness
 
 
-def _moved(images: Array, shift: Array) -> Array:
-    """``images`` read that far from each pixel; NaN where the nearest value is missing."""
-    if not shift.any():
-        return images
-    seen, (height, width) = np.isfinite(images), shift.shape[1:]
-    rows, columns = (np.r_[:n, [n - 1] * MARGIN, [0] * MARGIN] for n in (height, width))
-    filled = images if seen.all() else fill_gaps(np.nan_to_num(images), seen)
-    padded = np.ascontiguousarray(filled.take(rows, 1).take(columns, 2), float)
-    on_grid = np.zeros((2, *padded.shape[1:]))
-    on_grid[:, :height, :width] = shift
-    values = Splines(len(images), (height, width), padded.shape[1:]).warp(padded, on_grid)[0]
-    row = np.rint(shift[1]).astype(np.int32) + np.arange(height, dtype=np.int32)[:, None]
-    column = np.rint(shift[0]).astype(np.int32) + np.arange(width, dtype=np.int32)
-    inside = (row >= 0) & (row < height) & (column >= 0) & (column < width)
-    if not seen.all():
-        inside = inside & seen[:, row * inside, column * inside]
-    return np.where(inside, values.astype(np.float32), np.nan)
-
-
 class Radiances:
     """The frames of bands at those ``wavelengths``, given as brightness temperatures."""
 
@@ -117,16 +96,16 @@ class Radiances:
         """
         textures, times = self._textures, self._times
         if other is None:
-            return [*pairwise(_moved(textures[time], time * own) for time in times)]
+            return [*pairwise(moved(textures[time], time * own) for time in times)]
         steps = [*pairwise(times)]
         is_even = [abs((d - c) / (b - a) - 1) < EVEN for (a, b), (c, d) in pairwise(steps)]
         if not any(is_even):
             first, second = textures[0], textures[1]
-            rid = first - _moved(second, other)
-            return [(rid, _moved(second, own) - _moved(first, other - own))]
+            rid = first - moved(second, other)
+            return [(rid, moved(second, own) - moved(first, other - own))]
         differences = (
-            _moved(textures[start], start * own)
-            - _moved(textures[end], start * own + (end - start) * other)
+            moved(textures[start], start * own)
+            - moved(textures[end], start * own + (end - start) * other)
             for start, end in steps
         )
         return [pair for pair, even in zip(pairwise(differences), is_even, strict=True) if even]
@@ -138,13 +117,13 @@ class Radiances:
         )
         # Along the layer's path, whatever passes over it only makes it colder.
         clearest = np.fmax.reduce(
-            [_moved(own, t * layer.motion)[0] for t, own in self._main.items()]
+            [moved(own, t * layer.motion)[0] for t, own in self._main.items()]
         )
         seen, weight = np.isfinite(clearest), layer.information
         if weight is None:
             weight = np.nan_to_num(np.sum(np.square(np.gradient(clearest)), axis=0))
         weight = seen * (weight / (weight.mean() + cells.TINY) + FLAT)
-        weight = (weight * (cells.around(layer.presence, INSIDE) ** INSIDE_POWER + 1e-4)).astype(
+        weight = (weight * (around(layer.presence, INSIDE) ** INSIDE_POWER + 1e-4)).astype(
             np.float32
         )
         direct = unveiled = self._brightness(clearest, weight)
@@ -172,8 +151,8 @@ def _covariances(pairs: list[tuple[Array, Array]], presence: Array) -> tuple[Arr
     masks = [np.isfinite(x + y) for x, y in pairs]
     pairs = [(np.where(m, x, 0), np.where(m, y, 0)) for m, (x, y) in zip(masks, pairs, strict=True)]
     # Each place gets about one vote, or a few sharp edges would speak for all.
-    power = cells.around(np.mean([x * x + y * y for x, y in pairs], axis=0), LOCAL)
-    power /= cells.around(np.sqrt(power), USUAL) ** 2 + cells.TINY
+    power = around(np.mean([x * x + y * y for x, y in pairs], axis=0), LOCAL)
+    power /= around(np.sqrt(power), USUAL) ** 2 + cells.TINY
     weight = (presence + np.float32(0.02)) / (power.mean(axis=0) + FAINTEST)
     count, mass = len(power), blurred(cells.totals(weight), TRACER)
     moving, whole, seen = np.zeros((3, count, count, *mass.shape))

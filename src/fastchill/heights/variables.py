@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastchill.geo.geometry import EARTH_WINDS
+from fastchill.geo.axes import THERMAL_PIXEL
+from fastchill.geo.geometry import EARTH_WINDS, Geometry
 from fastchill.heights import cells
 from fastchill.heights.air import LAPSE, Air, Levels, air_of
 from fastchill.heights.model import BITS, Layer, Placed, placed
 from fastchill.heights.tracers import Moving
 from fastchill.kernels import heights as kernels
+from fastchill.model.statistics import around
 from fastchill.references.profile import Profile
 from fastchill.results.findings import Findings
 from fastchill.results.quality import coarse_speed
@@ -37,16 +39,41 @@ def heights_of(
         planes |= {"shear_error": none, "height_flag": np.zeros(shape, np.int8)}
         planes["tracer_height"] = _at(none + level, profile.levels, profile.height, stride)
         return [planes | _by_forecast(own, profile, planes["tracer_height"]) for own in layers]
-    levels = Levels(profile, stride, tuple(-(-size // cells.SIDE) for size in shape))
+    levels = Levels(profile, stride, cells.shape_of(shape))
     air, told = air_of(profile, levels), []
     for own, pixels in zip(layers, moving, strict=True):
         speed = geometry.refined(coarse_speed(own)) if geometry.wind_names else None
         told.append(Layer(pixels, np.asarray(own.quality_flag == 0), speed))
     found = []
-    for own, height in zip(layers, placed(geometry, air, told), strict=True):
+    for own, height in zip(layers, _placed(geometry, profile, air, told), strict=True):
         planes = _on_pixels(own, height, air, profile, levels)
         found.append(planes | _by_forecast(own, profile, planes["tracer_height"]))
     return found
+
+
+def _placed(geometry: Geometry, profile: Profile, air: Air, layers: list[Layer]) -> list[Placed]:
+    """The model's statistics are of single pixels, so it works on the thermal bands' own."""
+    if (side := int(geometry.sensor.get(THERMAL_PIXEL, 1))) == 1:
+        return placed(geometry, air, layers)
+    some = np.s_[..., ::side, ::side]
+    thermal, (rows, columns) = geometry._part(some[1:]), cells.shape_of(geometry.grid.shape)
+
+    def thinned(layer: Layer) -> Layer:
+        motion, presence, _ = layer.moving
+        moving = Moving(motion[some] / side, presence[some], None)
+        return Layer(
+            moving, layer.is_usable[some], None if layer.speed is None else layer.speed[some]
+        )
+
+    def refined(height: Placed) -> Placed:
+        probability, *rest = (
+            own.repeat(side, -2).repeat(side, -1)[..., :rows, :columns] for own in height
+        )
+        smooth = cells.normalised(around(np.nan_to_num(probability), side / 2))
+        return Placed(smooth + 0 * probability, *rest)
+
+    levels = Levels(profile, geometry.coarse[1] / side, cells.shape_of(thermal.grid.shape))
+    return [*map(refined, placed(thermal, air_of(profile, levels), [*map(thinned, layers)]))]
 
 
 def _at(pressure: Array, levels: Array, columns: Array, stride: int) -> Array:

@@ -7,7 +7,10 @@ import numba
 import numpy as np
 
 from fastchill.kernels import prefilter, warp
+from fastchill.model.transfer import fill_gaps
 from fastchill.support.types import Array
+
+MARGIN = 4  # pixels that keep a spline from wrapping round
 
 
 class Splines(threading.local):
@@ -59,3 +62,22 @@ class Splines(threading.local):
             axis_first[-3] += axis_first[0]
             axis_first[1:3] += axis_first[-2:]
         return haloed[:, 1:-2, 1:-2]
+
+
+def moved(images: Array, shift: Array) -> Array:
+    """``images`` read that far from each pixel; NaN where the nearest value is missing."""
+    if not shift.any():
+        return images
+    seen, (height, width) = np.isfinite(images), shift.shape[1:]
+    rows, columns = (np.r_[:n, [n - 1] * MARGIN, [0] * MARGIN] for n in (height, width))
+    filled = images if seen.all() else fill_gaps(np.nan_to_num(images), seen)
+    padded = np.ascontiguousarray(filled.take(rows, 1).take(columns, 2), float)
+    on_grid = np.zeros((2, *padded.shape[1:]))
+    on_grid[:, :height, :width] = shift
+    values = Splines(len(images), (height, width), padded.shape[1:]).warp(padded, on_grid)[0]
+    row = np.rint(shift[1]).astype(np.int32) + np.arange(height, dtype=np.int32)[:, None]
+    column = np.rint(shift[0]).astype(np.int32) + np.arange(width, dtype=np.int32)
+    inside = (row >= 0) & (row < height) & (column >= 0) & (column < width)
+    if not seen.all():
+        inside = inside & seen[:, row * inside, column * inside]
+    return np.where(inside, values.astype(np.float32), np.nan)

@@ -168,3 +168,9 @@ def belief(score: Array) -> Array:
 def chance_power(count: float = 2) -> float:
     """The mean square that ``count`` standard normal numbers may reach; by default, a vector's."""
     return float(1 + CHANCE * np.sqrt(2 / count))
+
+
+def around(planes: Array, width: float) -> Array:
+    """The mean under a Gaussian of that ``width``, as far as it lies within the planes."""
+    rows, columns = within(planes.shape[-2:], width)
+    return blurred(planes, width) / (rows * columns)

@@ -57,8 +57,10 @@ CONSTANTS |= {"#1#measurementUncertaintyExpression": 0}  # standard uncertainty
 CONSTANTS |= {"#1#verticalSignificanceForNwp": 4}  # the level of best fit
 
 
-def messages(table: Mapping[str, Array], geometry: Geometry, centre: int | None) -> Iterator[bytes]:
-    """The vectors of an export's ``table``."""
+def messages(
+    table: Mapping[str, Array], geometry: Geometry, centre: int | None, side: float | None = None
+) -> Iterator[bytes]:
+    """The vectors of an export's ``table``, which may be means over a ``side`` in metres."""
     if geometry.wind_names != EARTH_WINDS or not geometry.times:
         raise InputError("BUFR needs winds with a place and a date, and this result lacks them.")
     if "pressure_hPa" not in table:
@@ -73,6 +75,8 @@ def messages(table: Mapping[str, Array], geometry: Geometry, centre: int | None)
     values: Record = _values(table, len(legs)) | _instrument(table, geometry) | CONSTANTS
     for rank, leg in enumerate(legs):
         values |= _intermediate(rank, *leg, table)
+    if side:
+        values |= {f"#1#segmentSizeAtNadirIn{axis}Direction": side for axis in "XY"}
     if centre is not None and centre < 255:  # the data have only a byte for it
         values["#1#centre"] = centre
     # Centres sort winds by message, so each message keeps to one method.
@@ -175,6 +179,11 @@ def _instrument(table: Mapping[str, Array], geometry: Geometry) -> Record:
     if len(bands) == len(lengths):
         numbers = np.array([*map(_channel_number, bands)])
         values["#1#channelNumber"] = numbers[np.equal.outer(micrometres, lengths).argmax(axis=1)]
+    if (tracked := sensor.get(axes.TRACKED_WAVELENGTH, wavelength)) != wavelength:
+        # The thermal bands gave only the height.
+        method[...], micrometres[...] = METHODS[spectrum.kind_of(tracked)][0], tracked or np.nan
+        own = [band for n, band in enumerate(bands) if n not in geometry.untracked]
+        values["#1#channelNumber"] = _channel_number(own[0]) if len(own) == 1 else np.nan
     values |= {f"#{n}#satelliteChannelCentreFrequency": 299_792_458e6 / micrometres for n in (1, 2)}
     return values | {METHOD: method} | ({ASSIGNMENT: assignment} if has_own_height else {})
 

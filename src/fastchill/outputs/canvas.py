@@ -1,8 +1,6 @@
 """A scene's pixels on the page, with lines of latitude and longitude, and coasts."""
 
-from contextlib import suppress
-from itertools import product
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,56 +10,46 @@ from matplotlib.axis import Axis
 from matplotlib.image import AxesImage
 
 from fastchill.geo import axes
+from fastchill.geo.geolocation import unit_vectors
 from fastchill.geo.geometry import Geometry
+from fastchill.outputs.coasts import BORDERS, COASTS, outlines
 from fastchill.support.types import Array, Record
 
-LINES: Record = {"colors": "#56B4E9", "linewidths": 0.6, "linestyles": "solid"}
-COAST = "#FFFFFF"
-
-
-def coastlines() -> Array:
-    """Longitudes and latitudes ``(2, n)``, with NaN between lines, if Cartopy has them at hand."""
-    with suppress(ImportError):
-        import cartopy
-        from cartopy.io.shapereader import Reader
-
-        for scale, key in product(("50m", "110m", "10m"), ("pre_existing_data_dir", "data_dir")):
-            name = f"shapefiles/natural_earth/physical/ne_{scale}_coastline.shp"
-            if (path := Path(cartopy.config[key], name)).exists():
-                lines = [
-                    part
-                    for line in Reader(path).geometries()
-                    for part in getattr(line, "geoms", [line])
-                ]
-                return np.concatenate([[*line.coords, (np.nan, np.nan)] for line in lines]).T
-    return np.zeros((2, 0))
+LINES: Record = {"linewidths": 0.5, "linestyles": "dotted"}
+WIDTHS = {COASTS: 0.9, BORDERS: 0.4}
+FINE_COASTS = (
+    0.25  # the Earth's radii from a scene's middle to its corner, up to which they are used
+)
 
 
 class Canvas:
     """Draws in pixel coordinates, turned so that north is up and east is right."""
 
     def __init__(self, geometry: Geometry) -> None:
-        self._geometry, self.shape = geometry, geometry.grid.shape
-        metric = self._geometry.metric() if self._geometry.pixel_size is None else None
+        self.geometry, self.shape = geometry, geometry.grid.shape
+        metric = self.geometry.metric() if self.geometry.pixel_size is None else None
         # Without a metric, rows run down the page as in any image.
         usual = np.diag([1.0, -1.0]) if metric is None else np.nanmedian(metric, axis=(2, 3))
         self.swapped = abs(usual[0, 1] * usual[1, 0]) > abs(usual[0, 0] * usual[1, 1])
         self.steps = (usual[0, 1], usual[1, 0]) if self.swapped else (usual[0, 0], usual[1, 1])
         self.aspect = float(np.clip(abs(self.steps[1] / self.steps[0]), 0.25, 4))
-        self._coast: Array | None = None
 
-    def show(self, panel: Axes, values: Array, title: str, **style: Any) -> AxesImage:
-        values = np.ma.masked_array(values, self._geometry.off_earth | ~np.isfinite(values))
+    def show(self, panel: Axes, values: Array, **style: Any) -> AxesImage:
+        values = np.ma.masked_array(values, self.geometry.off_earth | ~np.isfinite(values))
         drawn = panel.imshow(values.T if self.swapped else values, origin="lower", **style)
         panel.set_aspect(self.aspect)
-        panel.set_title(title, parse_math=False, fontsize="medium")
         for along, axis in enumerate((panel.xaxis, panel.yaxis)):
             axis.set_inverted(self.steps[along] < 0)
             self._label(axis, int(along == self.swapped))
         return drawn
 
+    def outline(self, panel: Axes, where: Array) -> None:
+        """Draw a line around the pixels ``where`` that is true."""
+        if where.any() and not where.all():
+            panel.contour(where.T if self.swapped else where, [0.5], colors="black", linewidths=0.8)
+
     def _label(self, axis: Axis, index: int) -> None:
-        grid = self._geometry.grid
+        grid = self.geometry.grid
         axis.set_major_locator(ticker.MaxNLocator(5, integer=True))
         if grid.dims[index] not in grid.coords:
             axis.set_label_text(("row", "column")[index])
@@ -79,11 +67,12 @@ class Canvas:
         """The page's x and y."""
         return (rows, columns) if self.swapped else (columns, rows)
 
-    def add_map(self, panel: Axes) -> None:
+    def add_map(self, panel: Axes, is_dark: bool) -> None:
         """Draw the lines and coasts. They take the place of the axes' own ticks."""
-        coarse, stride = self._geometry.coarse
+        coarse, stride = self.geometry.coarse
         if coarse.positions is None or coarse.off_earth.all():
             return
+        colour = "#CFF5C8" if is_dark else "#33502F"
         limits = {"xlim": panel.get_xlim(), "ylim": panel.get_ylim()}
         east, north = np.broadcast_arrays(*coarse.positions)
         middle = np.angle(np.nanmean(np.exp(1j * np.radians(east))), deg=True)
@@ -100,7 +89,12 @@ class Canvas:
             )
             jumps = np.hypot(*np.gradient(degrees)) > 45  # across the seam around a pole
             panel.contour(
-                x, y, np.ma.masked_where(jumps | np.isnan(degrees), degrees), levels, **LINES
+                x,
+                y,
+                np.ma.masked_where(jumps | np.isnan(degrees), degrees),
+                levels,
+                colors=colour,
+                **LINES,
             )
             page = degrees.T if self.swapped else degrees
             edge = page[-int(self.steps[1] < 0)] if along == 0 else page[:, -int(self.steps[0] < 0)]
@@ -115,7 +109,24 @@ class Canvas:
             axis = (panel.xaxis, panel.yaxis)[along]
             axis.set_ticks([*ticks], [*ticks.values()])
             axis.set_label_text("")
-        if self._coast is None:
-            self._coast = stride * coarse.pixels_at(*coastlines())
-        panel.plot(*self.on_page(*self._coast), color=COAST, linewidth=0.7)
+        for kind, pixels in self._outlines.items():
+            panel.plot(
+                *self.on_page(*pixels), color=colour, linewidth=WIDTHS[kind], label=f"_{kind}"
+            )
         panel.set(**limits)
+
+    @cached_property
+    def _outlines(self) -> dict[str, Array]:
+        """The rows and columns of coasts and borders, with NaN between lines."""
+        (coarse, stride), found = self.geometry.coarse, {}
+        assert coarse.positions is not None
+        seen = np.array(unit_vectors(*coarse.positions))[:, ~coarse.off_earth]
+        reach = np.linalg.norm(seen - (middle := seen.mean(axis=1, keepdims=True)), axis=0).max()
+        for kind in WIDTHS:
+            lines = outlines(kind, bool(reach < FINE_COASTS))
+            is_near = np.linalg.norm(unit_vectors(*lines) - middle, axis=0) < 1.1 * reach
+            lines = np.where(is_near, lines, np.nan)[:, is_near | np.roll(is_near, 1)]
+            pixels = stride * coarse.pixels_at(*lines)
+            leaps = abs(np.diff(pixels[1])) > self.shape[1] / 2  # across a global grid's seam
+            found[kind] = np.insert(pixels, 1 + np.flatnonzero(leaps), np.nan, axis=1)
+        return found

@@ -1,178 +1,166 @@
 """A result's vectors in the formats of other tools: CSV, BUFR and Middlebury ``.flo``."""
 
 import warnings
-from collections.abc import Iterable
-from contextlib import closing
+from collections.abc import Iterable, Iterator
+from contextlib import closing, suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import xarray as xr
 
 from fastchill.budget import PATTERN_LENGTH
 from fastchill.errors import FastchillWarning, InputError
-from fastchill.geo import axes
-from fastchill.geo.compass import direction_of
-from fastchill.geo.geometry import EARTH_WINDS, applied
+from fastchill.geo.geometry import metres_in
 from fastchill.outputs.bufr import messages, objections
-from fastchill.outputs.rows import Rows, as_text
+from fastchill.outputs.columns import Table, averaged, picked
+from fastchill.outputs.rows import Rows
 from fastchill.outputs.thinning import thinned
-from fastchill.outputs.vectors import Vectors, by_layer
+from fastchill.products.boxes import Boxes
+from fastchill.products.superobs import Superobs
+from fastchill.products.vectors import Choice, Shown, Vectors, by_layer, numbers_in
 from fastchill.settings import USUAL_SPACING
 from fastchill.storage.files import replacing
+from fastchill.storage.result_format import geometry_of
 from fastchill.support.checks import real_number, whole_number
 from fastchill.support.types import Array, PathLike
 
 FLO_UNKNOWN = 1e10  # the format's mark for no vector
-AS_THEY_ARE = (
-    "expected_error",
-    "calibrated_error",
-    "tracked",
-    "quality_flag",
-    "quality_index",
-    "air_pressure_standard_error",
-    "height_flag",
-    "tracer_temperature",
-    "tracer_height",
-    "shear_error",
-    "best_fit_pressure",
-    "satellite_zenith_angle",
-)
 
 
-def export_vectors(
-    pairs: Iterable[xr.Dataset],
-    path: PathLike,
-    spacing: int,
-    max_error: float | None,
-    usable: bool,
-    centre: int | None,
-) -> int:
-    """Write the vectors of each result, as `Result.export` says; returns how many there are."""
-    suffix, count = Path(path).suffix.lower().replace(".bfr", ".bufr"), 0
-    if suffix not in (".csv", ".bufr", ".flo"):
-        raise InputError(f"Cannot tell the format of {path}; end its name in .csv, .bufr or .flo.")
-    notes: dict[str, None] = {}
-    with replacing(path) as file, closing(Rows()) as rows:
-        for index, pair in enumerate(pairs):
-            side = whole_number("spacing", spacing, 1)
-            if suffix == ".flo":
-                if index:
-                    raise InputError(
-                        "A .flo file holds one pair; choose it with --time and --level."
-                    )
-                kept = _chosen(result := Vectors(pair), side, max_error, usable)
-                motion = np.moveaxis(np.where(kept, result.displacement, FLO_UNKNOWN), 0, -1)
-                file.write(b"PIEH" + np.array(kept.shape[::-1], "<i4").tobytes())
-                file.write(motion.astype("<f4").tobytes())
-                count += int(kept.sum())
-                continue
-            tables = []
-            for dataset, layer, shown in by_layer(pair):
-                result = Vectors(dataset)
-                if suffix == ".bufr" and spacing is USUAL_SPACING:
-                    slip = result.budget.slip_pixels() if result.budget else 0.0
-                    side = int(np.ceil(max(slip, PATTERN_LENGTH)))
-                if suffix == ".bufr" and "air_pressure" in dataset.data_vars:
-                    result.usable &= np.isfinite(dataset.air_pressure.to_numpy())
-                kept = _chosen(result, side, max_error, usable or suffix == ".bufr", shown)
-                numbers = np.broadcast_to(layer, kept.shape)[kept]
-                more = _for_bufr(dataset, result, kept) if suffix == ".bufr" else {}
-                tables.append(_columns(dataset, result, kept) | more | {"layer": numbers})
-            columns = {n: np.concatenate([own.pop(n) for own in tables]) for n in [*tables[0]]}
-            count += len(columns["layer"])
-            if suffix == ".bufr":
-                file.writelines(messages(columns, result.geometry, centre))
-                notes |= dict.fromkeys(objections(columns, result.geometry))
-            else:
-                rows.add(columns)
-        if suffix == ".csv":
+@dataclass(frozen=True)
+class Export:
+    """Which vectors to write. `Result.export` documents each field."""
+
+    spacing: int | str
+    max_error: float | None
+    usable: bool
+    centre: int | None
+    average: bool
+    choice: Choice
+
+    def write(self, pairs: Iterable[xr.Dataset], path: PathLike) -> int:
+        """Those of each result; returns how many there are."""
+        suffix = Path(path).suffix.lower().replace(".bfr", ".bufr")
+        writers = {".csv": self._csv, ".bufr": self._bufr, ".flo": self._flo}
+        if suffix not in writers:
+            raise InputError(
+                f"Cannot tell the format of {path}; end its name in .csv, .bufr or .flo."
+            )
+        if self.average and (self.spacing is USUAL_SPACING or suffix == ".flo"):
+            raise InputError(
+                "Averages go to CSV or BUFR, and need their boxes' size, as in --spacing 60km."
+            )
+        with replacing(path) as file:
+            return writers[suffix](self._checked(pairs), file)
+
+    def _checked(self, pairs: Iterable[xr.Dataset]) -> Iterator[xr.Dataset]:
+        numbers = set[int]()
+        for pair in pairs:
+            numbers.update(numbers_in(pair))
+            yield pair
+        self.choice.check_among(numbers)
+
+    def _csv(self, pairs: Iterable[xr.Dataset], file: IO[bytes]) -> int:
+        with closing(Rows()) as rows:
+            count = sum(rows.add(self._table(pair, False)) for pair in pairs)
             rows.write(file)
-        if suffix == ".bufr" and not count:
+        return count
+
+    def _bufr(self, pairs: Iterable[xr.Dataset], file: IO[bytes]) -> int:
+        count, notes = 0, dict[str, None]()
+        for pair in pairs:
+            table, geometry = self._table(pair, True), geometry_of(pair)
+            if table:
+                side = self._metres if self.average else None
+                file.writelines(messages(table, geometry, self.centre, side))
+                notes |= dict.fromkeys(objections(table, geometry))
+                count += len(table["layer"])
+        if not count:
             raise InputError(
                 "No vector is usable at this spacing, so there is no BUFR to write. Try a smaller "
                 "--spacing; CSV keeps flagged vectors too."
             )
-    for note in notes:
-        warnings.warn(note, FastchillWarning, stacklevel=3)
-    return count
+        for note in notes:
+            warnings.warn(note, FastchillWarning, stacklevel=4)
+        return count
 
+    def _flo(self, pairs: Iterable[xr.Dataset], file: IO[bytes]) -> int:
+        count = 0
+        for index, pair in enumerate(pairs):
+            if index or len(self.choice.layers or ()) > 1:
+                raise InputError(
+                    "A .flo file holds one pair, and one layer or the dominant motion; choose with "
+                    "--time, --level and --layer."
+                )
+            own = Vectors(pair)
+            is_whole = self.choice.layers is None and "presence" not in pair
+            each = [Shown(own, 0, np.ones_like(own.usable))]
+            for vectors, _, where in each if is_whole else by_layer(pair, self.choice):
+                kept = self._thinned(vectors, where & self.choice.within(vectors), False)
+                motion = np.moveaxis(np.where(kept, vectors.displacement, FLO_UNKNOWN), 0, -1)
+                file.write(b"PIEH" + np.array(kept.shape[::-1], "<i4").tobytes())
+                file.write(motion.astype("<f4").tobytes())
+                count += int(kept.sum())
+        return count
 
-def _for_bufr(dataset: xr.Dataset, result: Vectors, kept: Array) -> dict[str, Array]:
-    """The columns that only BUFR has, such as the vector's errors without the height's share."""
-    found, geometry = {}, result.geometry
-    if result.budget and geometry.wind_names:
-        errors = result.budget.standard_errors(with_height=False)[:2, kept]
-        found["vector_u_error"], found["vector_v_error"] = errors
-    if "height_channel" in dataset:
-        found["height_channel"] = dataset.height_channel.to_numpy()[kept]
-    if "adjacent_dx" in dataset and geometry.wind_names:
-        adjacent = np.stack([dataset.adjacent_dx, dataset.adjacent_dy])
-        wind = applied(geometry.to_wind(result.displacement), adjacent)
-        found["adjacent_u"], found["adjacent_v"] = wind[:, kept]
-    return found
+    @property
+    def _metres(self) -> float | None:
+        """The spacing, if it is a length."""
+        return metres_in("spacing", self.spacing) if isinstance(self._pixels, str) else None
 
+    @property
+    def _pixels(self) -> int | str:
+        with suppress(ValueError):
+            if isinstance(self.spacing, str) and np.isfinite(number := float(self.spacing)):
+                return int(number) if number.is_integer() else number  # type: ignore[return-value]
+        return self.spacing
 
-def _chosen(
-    result: Vectors,
-    side: int,
-    max_error: float | None,
-    only_usable: bool,
-    shown: Array | bool = True,
-) -> Array:
-    kept = thinned(np.isfinite(result.displacement).all(axis=0) & shown, side)
-    if max_error is not None:
-        if result.error is None:
+    def _boxes(self, vectors: Vectors) -> Boxes:
+        if (metres := self._metres) is not None:
+            return Boxes.in_metres(vectors, metres)
+        return Boxes.in_pixels(vectors.usable.shape, whole_number("spacing", self._pixels, 1))
+
+    def _is_sure(self, error: Array | None) -> Array | bool:
+        if self.max_error is None:
+            return True
+        if error is None:
             raise InputError("This result has no errors to cut at; run a method other than map.")
-        kept &= result.error <= real_number("max_error", max_error, 0.0)
-    return kept & result.usable if only_usable else kept
+        return error <= real_number("max_error", self.max_error, 0.0)
 
+    def _thinned(self, vectors: Vectors, where: Array, is_bufr: bool) -> Array:
+        where = where & np.isfinite(vectors.displacement).all(axis=0)
+        if self._metres is not None:
+            kept = self._boxes(vectors).central(where)
+        elif is_bufr and self.spacing is USUAL_SPACING:
+            slip = vectors.budget.slip_pixels() if vectors.budget else 0.0
+            kept = thinned(where, int(np.ceil(max(slip, PATTERN_LENGTH))))
+        else:
+            kept = thinned(where, whole_number("spacing", self._pixels, 1))
+        kept = kept & self._is_sure(None if self.max_error is None else vectors.error)
+        if is_bufr and vectors.pressure is not None:
+            kept &= np.isfinite(vectors.pressure)
+        return kept & vectors.usable if self.usable or is_bufr else kept
 
-def _columns(dataset: xr.Dataset, result: Vectors, kept: Array) -> dict[str, Array]:
-    geometry, error = result.geometry, result.error
-    rows, columns = np.ogrid[: kept.shape[0], : kept.shape[1]]
-    table: dict[str, Array] = {}
-    places = np.nonzero(kept)
-    if geometry.times:
-        times = [geometry.times[0]]
-        if axes.ROW_DELAY in geometry.grid.coords:
-            times = times[0] + (1e3 * geometry.grid[axes.ROW_DELAY].fillna(0).to_numpy()).astype(
-                "m8[ms]"
-            )
-        table["time"] = np.array([[str(time)[:19].replace(" ", "T") + "Z"] for time in times])
-    if "corrected_latitude" in dataset:
-        table |= {
-            name: dataset[f"corrected_{name}"].to_numpy() for name in ("latitude", "longitude")
-        }
-    elif geometry.positions is not None:
-        table |= {"latitude": geometry.positions[1], "longitude": geometry.positions[0]}
-    else:
-        for name, axis, index in zip("yx", geometry.grid.dims, (rows, columns), strict=True):
-            if axis in geometry.grid.coords:
-                table[name] = geometry.grid[axis].to_numpy()[index]
-    if geometry.level_pressure is not None:
-        table["pressure_hPa"] = np.array(geometry.level_pressure)
-    elif "air_pressure" in dataset.data_vars:
-        table["pressure_hPa"] = dataset.air_pressure.to_numpy()
-    if geometry.level_pressure is None and (level := geometry.level) is not None:
-        table["level"] = level.to_numpy() if level.dtype.kind in "iuf" else as_text(level.item())
-    table |= {
-        "row": rows,
-        "column": columns,
-        "dx": result.displacement[0],
-        "dy": result.displacement[1],
-    }
-    if names := geometry.wind_names:
-        u, v = (dataset[name].to_numpy() for name in names)
-        table |= {"u": u, "v": v, "speed": result.speed}
-        if names == EARTH_WINDS:  # where the wind comes from, clockwise from north
-            table["direction"] = np.zeros(kept.shape)
-            table["direction"][places] = direction_of(u[places], v[places])
-        for kind, budget in result.budget.by_prefix().items() if result.budget else ():
-            heads = (kind + name for name in ("u_error", "v_error", "correlation"))
-            table |= zip(heads, budget.standard_errors(), strict=True)
-        if error is not None:
-            table["vector_error"] = error
-    for name in AS_THEY_ARE:
-        if name in dataset:
-            table[name] = dataset[name].to_numpy()
-    return {name: np.broadcast_to(values, kept.shape)[places] for name, values in table.items()}
+    def _of_layer(self, shown: Shown, is_bufr: bool) -> Table:
+        vectors, _, where = shown
+        if not self.average:
+            return picked(shown._replace(where=self._thinned(vectors, where, is_bufr)), is_bufr)
+        table = averaged(
+            shown, Superobs(vectors, where & vectors.usable, self._boxes(vectors)), is_bufr
+        )
+        is_sure = self._is_sure(table.get("vector_error", table.get("expected_error")))
+        return {name: own[np.broadcast_to(is_sure, own.shape)] for name, own in table.items()}
+
+    def _table(self, pair: xr.Dataset, is_bufr: bool) -> Table:
+        """Empty if the pair has none of the chosen layers."""
+        each = by_layer(pair, self.choice)
+        # What no layer shows is no wind to average.
+        tables = [
+            self._of_layer(own, is_bufr)
+            for own in each
+            if not (self.average and np.ndim(own.number))
+        ]
+        names = [*tables[0]] if tables else []
+        return {name: np.concatenate([own.pop(name) for own in tables]) for name in names}

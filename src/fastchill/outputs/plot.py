@@ -1,35 +1,34 @@
-"""The picture of a result: vectors over the image, the error map and any gaps."""
+"""The picture of a result: vectors over the image, and maps of what goes with them."""
 
+import io
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from matplotlib import cm, colormaps, colors, patches
+from matplotlib import colormaps, colors
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
 
 from fastchill.errors import InputError
-from fastchill.geo.geometry import Geometry
+from fastchill.outputs.arrows import HEIGHTS, draw_vectors
 from fastchill.outputs.canvas import Canvas
-from fastchill.outputs.vectors import Vectors, by_layer
+from fastchill.products.kinematics import kinematics
+from fastchill.products.vectors import Choice, Shown, Vectors, by_layer, numbers_in
+from fastchill.settings import PANELS
 from fastchill.storage.files import replacing
-from fastchill.storage.layer_format import is_layered, layers_in
+from fastchill.storage.result_format import geometry_of
+from fastchill.support.checks import one_of
 from fastchill.support.types import Array, PathLike, Record
 
-VECTORS_ACROSS = 24
-KNOTS = 3600 / 1852  # per m/s
-# After Okabe and Ito's palette for colour-blind readers.
-ARROWS, FLAGGED = "#FFA64D", "0.75"
-LAYERS = ("#56B4E9", ARROWS, "#2FD6A0")
-HEIGHTS, PRESSURES = (
-    colors.LinearSegmentedColormap.from_list(
-        "height", ["#7FD4FF", "#5CE6A8", "#F0E442", "#FF8A3D"]
-    ),
-    (150, 950),
-)
-BAR: Record = {"location": "bottom", "shrink": 0.6, "aspect": 30}
-GAPS = {"none": "#FFFFFF", "first": "#56B4E9", "second": "#E69F00", "both": "#000000"}
+GAPS = {"neither": "#FFFFFF", "first": "#56B4E9", "second": "#E69F00", "both": "#000000"}
+PRESSURES = colors.LinearSegmentedColormap.from_list("pressure", [*HEIGHTS.values()])
+PER_SECOND = 1e-5  # the unit of divergence and vorticity on a weather map
+SIGNIFICANT = 2.0  # standard errors
 
 
 def picture_format(path: PathLike) -> str:
@@ -47,117 +46,167 @@ def save_figure(figure: Figure, path: PathLike) -> None:
         figure.savefig(file, format=kind, dpi=110)
 
 
-def _draw_vectors(panel: Axes, canvas: Canvas, dataset: xr.Dataset, barbs: bool) -> None:
-    """Draw vectors along the motion as it appears on the page, as long as its speed.
+@dataclass(frozen=True)
+class Picture:
+    """Of a result's ``dataset``. `Result.plot` documents the rest; ``scale`` is in metres."""
 
-    Each layer has a colour; the vectors of a lone one are coloured by their height, if it is known.
-    """
-    stride = max(round(max(canvas.shape) / VECTORS_ACROSS), 1)
-    some = (slice(stride // 2, None, stride),) * 2
-    page, by_height = canvas.on_page(*np.indices(canvas.shape)[:, *some]), None
-    if is_layered(dataset):
-        keys = [
-            patches.Patch(color=LAYERS[n], label=_layer_name(own, n))
-            for n, own in enumerate(layers_in(dataset))
+    dataset: xr.Dataset
+    choice: Choice
+    barbs: bool
+    density: int
+    usable: bool
+    scale: float | None
+
+    @cached_property
+    def _canvas(self) -> Canvas:
+        return Canvas(geometry_of(self.dataset))
+
+    @cached_property
+    def _layers(self) -> list[Shown]:
+        self.choice.check_among(numbers_in(self.dataset))
+        each = by_layer(self.dataset, self.choice)
+        return [
+            own._replace(where=own.where & (own.vectors.usable | (not self.usable))) for own in each
         ]
-        panel.figure.legend(handles=keys, loc="outside upper left", ncols=len(keys), frameon=False)
-    elif "air_pressure" in dataset.data_vars:
-        by_height = cm.ScalarMappable(colors.Normalize(*PRESSURES), HEIGHTS)
-        bar = panel.figure.colorbar(by_height, ax=panel, label="pressure (hPa)", **BAR)
-        bar.ax.invert_xaxis()
-    parts, speeds = [], []
-    for own, layer, shown in by_layer(dataset):
-        result = Vectors(own)
-        dx, dy = canvas.on_page(*result.displacement[::-1][:, *some])
-        angle = np.arctan2(
-            np.sign(canvas.steps[1]) * canvas.aspect * dy, np.sign(canvas.steps[0]) * dx
+
+    @cached_property
+    def _gaps(self) -> Array:
+        first, second = (
+            self.dataset[f"seen_{n}"].any("channel").to_numpy() for n in ("first", "second")
         )
-        u, v = result.speed[some] * [np.cos(angle), np.sin(angle)]
-        palette = colors.to_rgba_array(LAYERS if is_layered(dataset) else ARROWS)
-        colours = palette[np.broadcast_to(layer, canvas.shape)[some]]
-        if by_height:
-            colours = by_height.to_rgba(own.air_pressure.to_numpy()[some])
-        colours[~result.usable[some]] = colors.to_rgba(FLAGGED)
-        positions = result.geometry.positions
-        southern = np.broadcast_to(0.0 if positions is None else positions[1], canvas.shape) < 0
-        known = np.isfinite(u) & shown[some]
-        parts.append([values[known] for values in (*page, u, v, colours, southern[some])])
-        speeds.append(result.speed[shown])
-    x, y, u, v, colours, southern = map(np.concatenate, zip(*parts, strict=True))
-    if barbs:
-        style: Record = {"length": 5.5, "linewidth": 0.9, "color": colours}
-        panel.barbs(x, y, KNOTS * u, KNOTS * v, flip_barb=southern, zorder=3, **style)
-        return
-    typical = float(f"{max(np.nanpercentile(np.concatenate(speeds), 90), 1e-6):.1g}")
-    scale: Record = {"scale": typical * VECTORS_ACROSS, "scale_units": "width"}
-    arrows = panel.quiver(x, y, u, v, color=colours, width=0.005, zorder=3, **scale)
-    key = f"{typical:g} {result.units}"
-    panel.quiverkey(arrows, 0.95, 1.03, typical, key, labelpos="W", color=ARROWS)
+        return np.asarray(3.0 - first - 2 * second)
 
+    def drawn(self, path: PathLike | None, panel: str | None, ax: Axes | None) -> Figure:
+        """One ``panel``, or the usual ones; in ``ax`` or a new figure. It is saved if ``path``."""
+        geometry, names = self._canvas.geometry, [one_of("panel", panel or "winds", PANELS)]
+        if self.barbs and not geometry.wind_names:
+            raise InputError("Barbs need winds in m/s; run again with --interval and --pixel-size.")
+        if (ax is not None and not isinstance(ax, Axes)) or hasattr(ax, "projection"):
+            raise InputError("ax must be plain Matplotlib axes: the picture brings its own map.")
+        if ax is None and panel is None:
+            names += ["error"] * ("expected_error" in self.dataset)
+            names += ["gaps"] * bool(self._gaps[~geometry.off_earth].any())
+        panels = [ax] if ax else self._new_panels(len(names))
+        for name, own in zip(names, panels, strict=True):
+            title = getattr(self, f"_{name}_in")(own)
+            source = " ".join(geometry.sensor.get(key, "") for key in ("platform", "band"))
+            about = "  ".join(filter(None, (source.strip(), geometry.span()))) * (own is panels[0])
+            own.set_title(
+                f"{about}\n{title}".strip(), loc="left", parse_math=False, fontsize="medium"
+            )
+            self._canvas.add_map(own, is_dark=name in ("winds", "error"))
+        figure = panels[0].figure.figure
+        if path is not None:
+            save_figure(figure, path)
+        return figure
 
-def _layer_name(layer: xr.Dataset, number: int) -> str:
-    if "air_pressure" not in layer.data_vars or layer.air_pressure.isnull().all():
-        return f"layer {number}"
-    return f"layer {number}, {np.nanmedian(layer.air_pressure):.0f} hPa"
+    def _new_panels(self, count: int) -> list[Axes]:
+        canvas, wide = self._canvas, 7.0 if count > 1 else 9.0
+        height, width = canvas.shape[::-1] if canvas.swapped else canvas.shape
+        tall = float(np.clip((wide - 0.8) * canvas.aspect * height / width, 2, wide + 1))
+        figure = _Figure((wide * count, tall + 1.7), layout="compressed")
+        return [*figure.subplots(1, count, squeeze=False)[0]]
 
+    def _backdrop(self) -> tuple[Array, str, str]:
+        """The image to draw, its name, and its colours. Cold is white, as forecasters know it."""
+        dataset, channels = self.dataset, self._canvas.geometry.channels
+        if "brightness_temperature" in dataset:
+            return dataset.brightness_temperature.to_numpy(), "brightness temperature", "gray_r"
+        if "image" not in dataset:
+            return np.zeros(self._canvas.shape), "the grid", "gray"
+        image = dataset.image.to_numpy()
+        shown = next((c for c, plane in enumerate(image) if np.nanstd(plane) > 0), 0)
+        return image[shown], channels[shown][0] if channels else "image", "gray"
 
-def _backdrop(dataset: xr.Dataset, geometry: Geometry) -> tuple[Array, str, str]:
-    """The image to draw, its name, and its colours. Cold is white, as forecasters know it."""
-    if "brightness_temperature" in dataset:
-        return dataset.brightness_temperature.to_numpy(), "brightness temperature", "gray_r"
-    image = dataset.image.to_numpy()
-    shown = next((c for c, plane in enumerate(image) if np.nanstd(plane) > 0), 0)
-    return image[shown], geometry.channels[shown][0] if geometry.channels else "image", "gray"
-
-
-def plot_result(dataset: xr.Dataset, path: PathLike | None = None, barbs: bool = False) -> Figure:
-    """Draw a result, and save the picture if ``path`` is given."""
-    result = Vectors(dataset)
-    canvas, geometry, error = Canvas(result.geometry), result.geometry, result.error
-    if barbs and not geometry.wind_names:
-        raise InputError("Barbs need winds in m/s; run again with --interval and --pixel-size.")
-    barbs |= "air_pressure" in dataset.data_vars and bool(geometry.wind_names)
-    seen = (dataset[name].any("channel").to_numpy() for name in ("seen_first", "seen_second"))
-    gaps = 3.0 - next(seen) - 2 * next(seen)
-    has_gaps = bool(gaps[~geometry.off_earth].any())
-    height, width = canvas.shape[::-1] if canvas.swapped else canvas.shape
-    count, tall = (
-        1 + (error is not None) + has_gaps,
-        np.clip(6 * canvas.aspect * height / width, 2, 8),
-    )
-    figure = Figure((7 * count, float(tall) + 2.2), layout="constrained")
-    panels = figure.subplots(1, count, squeeze=False)[0]
-
-    image, name, greys = _backdrop(dataset, geometry)
-    low, high = np.nanpercentile(image, [1, 99])
-    # Grey vectors need a backdrop that keeps clear of their shade.
-    shades = colors.ListedColormap(colormaps[greys](np.linspace(0, 1, 256)) * [0.55, 0.55, 0.55, 1])
-    canvas.show(panels[0], image, "", cmap=shades, vmin=low, vmax=high)
-    heading = f"Wind (knots) over {name}" if barbs else f"Motion over {name}"
-    heading += "; grey is flagged" * bool((~result.usable & ~geometry.off_earth).any())
-    panels[0].set_title(heading, loc="left", parse_math=False, fontsize="medium")
-    _draw_vectors(panels[0], canvas, dataset, barbs)
-    if error is not None:
-        title = "Wind error" if "slip_error" in dataset else "Expected error"
-        title, top = (
-            "Calibrated error" if result.is_calibrated else title,
-            np.nanpercentile(error, 99),
+    def _winds_in(self, panel: Axes) -> str:
+        (image, name, greys), geometry = self._backdrop(), self._canvas.geometry
+        low, high = np.nanpercentile(image, [1, 99])
+        # The vectors need a backdrop that keeps clear of their shades.
+        shades = colors.ListedColormap(colormaps[greys](np.linspace(0, 1, 256))[:, :3] * 0.5 + 0.04)
+        self._canvas.show(panel, image, cmap=shades, vmin=low, vmax=high)
+        barbs = self.barbs or (
+            "air_pressure" in self.dataset.data_vars and bool(geometry.wind_names)
         )
-        drawn = canvas.show(panels[1], error, title, cmap="viridis", vmin=0, vmax=top)
-        figure.colorbar(drawn, label=result.units, extend="max", **BAR)
-    if has_gaps:
-        palette = colors.ListedColormap(list(GAPS.values())).with_extremes(bad="0.8")
-        canvas.show(panels[-1], gaps, "Gaps", cmap=palette, vmin=0, vmax=3, interpolation="nearest")
-        keys = [patches.Patch(facecolor=c, edgecolor="0.5", label=text) for text, c in GAPS.items()]
-        figure.legend(handles=keys, loc="lower right", ncols=4, frameon=False, title="missing in")
-    for panel in panels:
-        panel.set_anchor("S")
-        canvas.add_map(panel)
-    if geometry.times:
-        span = " to ".join(str(time)[:19].replace("T", " ") for time in geometry.times)
-        source = " ".join(geometry.sensor.get(key, "") for key in ("platform", "band"))
-        label = f"{source} {span} UTC".strip()
-        figure.supxlabel(label, x=0.03, ha="left", parse_math=False, fontsize="medium")
-    if path is not None:
-        save_figure(figure, path)
-    return figure
+        draw_vectors(panel, self._canvas, self._layers, self.density, barbs)
+        return f"Wind (knots) over {name}" if barbs else f"Motion over {name}"
+
+    def _topmost(self, plane_of: Callable[[Vectors], Array | None], lacking: str) -> Array:
+        """Of the highest chosen layer that has a value at each pixel; or the result's own."""
+        out, each = np.full(self._canvas.shape, np.nan), self._layers
+        if self.choice == Choice() and "presence" not in self.dataset:
+            own = Vectors(self.dataset)
+            each = [Shown(own, 0, own.usable | (not self.usable))]
+        for vectors, _, where in each:
+            if (plane := plane_of(vectors)) is None:
+                raise InputError(f"This result has no {lacking}.")
+            out = np.where(np.isfinite(out) | ~where, out, plane)
+        return out
+
+    def _map(
+        self, panel: Axes, values: Array, label: str, extend: str, **style: object
+    ) -> Colorbar:
+        panel.set_facecolor("0.8")
+        drawn = self._canvas.show(panel, values, **style)
+        bar: Record = {"location": "bottom", "shrink": 0.6, "aspect": 30, "pad": 0.02}
+        if (
+            panel.figure.get_layout_engine() is None
+        ):  # which would otherwise make room for the ticks
+            del bar["pad"]
+        return panel.figure.colorbar(drawn, ax=panel, label=label, extend=extend, **bar)
+
+    def _error_in(self, panel: Axes) -> str:
+        error, own = (
+            self._topmost(lambda own: own.error, "errors; run a method other than map"),
+            self._layers[0].vectors,
+        )
+        self._map(panel, error, own.units, "max", cmap="viridis", vmin=0, vmax=_most(error))
+        title = "Wind error" if "slip_error" in self.dataset else "Expected error"
+        return "Calibrated error" if own.is_calibrated else title
+
+    def _gaps_in(self, panel: Axes) -> str:
+        style: Record = {"cmap": colors.ListedColormap([*GAPS.values()]), "vmin": -0.5, "vmax": 3.5}
+        bar = self._map(
+            panel, self._gaps, "missing in", "neither", interpolation="nearest", **style
+        )
+        bar.set_ticks([*range(len(GAPS))], labels=[*GAPS])
+        return "Gaps"
+
+    def _pressure_in(self, panel: Axes) -> str:
+        pressure = self._topmost(lambda own: own.pressure, "heights; run again with --profile")
+        self._map(panel, pressure, "hPa", "both", cmap=PRESSURES, vmin=200, vmax=900)
+        return "Pressure of the tracer"
+
+    def _divergence_in(self, panel: Axes, name: str = "divergence") -> str:
+        known: dict[int, xr.Dataset] = {}
+
+        def plane(variable: str, vectors: Vectors) -> Array:
+            if id(vectors.dataset) not in known:
+                known[id(vectors.dataset)] = kinematics(vectors.dataset, self.scale)
+            found = known[id(vectors.dataset)]
+            return np.asarray(found.get(variable, np.nan * found[name])) / PER_SECOND
+
+        values, errors = (
+            self._topmost(partial(plane, own), name) for own in (name, f"{name}_error")
+        )
+        most = _most(abs(values))
+        self._map(panel, values, "$10^{-5}$ s$^{-1}$", "both", cmap="RdBu_r", vmin=-most, vmax=most)
+        title = name.capitalize() + (f" at {self.scale / 1e3:g} km" if self.scale else "")
+        if not np.isfinite(errors).any():
+            return title
+        self._canvas.outline(panel, abs(values) > SIGNIFICANT * errors)
+        return f"{title}; outlined where beyond {SIGNIFICANT:g} standard errors"
+
+    def _vorticity_in(self, panel: Axes) -> str:
+        return self._divergence_in(panel, "vorticity")
+
+
+class _Figure(Figure):
+    """One that a notebook shows, whether or not pyplot has been imported."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(memory := io.BytesIO(), format="png")
+        return memory.getvalue()
+
+
+def _most(values: Array) -> float:
+    return float(np.nanpercentile(values, 99)) if np.isfinite(values).any() else 1.0

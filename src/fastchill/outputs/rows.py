@@ -17,10 +17,14 @@ class Rows:
     def __init__(self) -> None:
         self._spool, self._each = tempfile.TemporaryFile(), list[list[str]]()  # noqa: SIM115
 
-    def add(self, columns: dict[str, Array]) -> None:
+    def add(self, columns: dict[str, Array]) -> int:
+        """Returns how many rows they are."""
+        if not columns:
+            return 0
         self._each.append([*columns])
         for values in columns.values():
             np.save(self._spool, values, allow_pickle=False)
+        return len(values)
 
     def write(self, file: IO[bytes]) -> None:
         names = sorted(dict.fromkeys(n for own in self._each for n in own), key="layer".__eq__)

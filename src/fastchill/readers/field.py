@@ -14,10 +14,13 @@ from fastchill.geo.axes import (
     BAND_THERMAL,
     CHANNEL,
     COLOUR,
+    IS_TRACKED,
     NO_ECHO,
     SENSOR,
     TEMPERATURES,
     THERMAL,
+    TRACKED_WAVELENGTH,
+    UNTRACKED,
     WAVELENGTH,
 )
 from fastchill.geo.grids import WAVELENGTHS, sensor_of
@@ -53,6 +56,7 @@ class View(NamedTuple):
 
     sensor: Record
     kelvin: Array | None
+    is_tracked: bool = True
 
 
 @dataclass(frozen=True)
@@ -165,6 +169,11 @@ class Field:
 
     def views(self, window: Window, values: xr.DataArray) -> list["View"]:
         """What each channel of ``values`` shows of the temperature."""
+        tracked = np.broadcast_to(self.data.coords.get(IS_TRACKED, True), len(values))
+        each = zip(self._views(window, values), tracked.tolist(), strict=True)
+        return [view._replace(is_tracked=own) for view, own in each]
+
+    def _views(self, window: Window, values: xr.DataArray) -> list["View"]:
         sensor = {k: v for k, v in sensor_of(self.data).items() if k not in ("planck", WAVELENGTHS)}
         if BAND_THERMAL not in self.data.coords:
             rest = [View(sensor, None)] * (len(values) - 1)
@@ -241,7 +250,7 @@ class Frame:
                 name: coordinate.variable.compute()
                 for name, coordinate in lead.data.coords.items()
                 if set(coordinate.dims) <= set(lead.grid)
-                and name not in (CHANNEL, WAVELENGTH, *TEMPERATURES)
+                and name not in (CHANNEL, WAVELENGTH, IS_TRACKED, *TEMPERATURES)
             }
         empty = xr.DataArray(np.broadcast_to(np.nan, sizes), coordinates, lead.grid)
         return empty.rename({a: b for a, b in zip(lead.grid, names, strict=True) if a != b})
@@ -276,4 +285,12 @@ def _thermal_coordinates(views: list[View], bands: str, grid: Sequence[Hashable]
         out[BAND_THERMAL] = (CHANNEL, *grid), np.array(planes)
         out[WAVELENGTH] = CHANNEL, [length or np.nan for length in lengths]
         sensor[WAVELENGTHS] = lengths
+    tracked = [view.sensor for view in views if view.is_tracked]
+    if 0 < len(tracked) < len(views):
+        out[IS_TRACKED] = CHANNEL, [view.is_tracked for view in views]
+        sensor[UNTRACKED] = [n for n, view in enumerate(views) if not view.is_tracked]
+        lengths = [own.get(TRACKED_WAVELENGTH, own.get("wavelength", 0.0)) for own in tracked]
+        sensor[TRACKED_WAVELENGTH] = min(lengths, key=murkiness)
+    else:
+        sensor = {k: v for k, v in sensor.items() if k not in (UNTRACKED, TRACKED_WAVELENGTH)}
     return out | ({SENSOR: ((), 0, sensor)} if sensor else {})

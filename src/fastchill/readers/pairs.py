@@ -4,7 +4,9 @@ import re
 import warnings
 from collections.abc import Callable, Sequence
 from copy import copy
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,14 +18,45 @@ from fastchill.geo.grids import check_alike, check_same_grid
 from fastchill.readers import selection
 from fastchill.readers.discovery import fields_in, is_path
 from fastchill.readers.feed import Feed, Glance
-from fastchill.readers.field import WHOLE, Frame
+from fastchill.readers.field import WHOLE, Field, Frame
 from fastchill.readers.formats.palettes import common_scale
+from fastchill.readers.region import Region, part_asked, rolled
+from fastchill.readers.resolution import on_one_grid
 from fastchill.readers.satellites import scans
-from fastchill.readers.series import Series
+from fastchill.readers.sequence import with_further
+from fastchill.readers.series import Deferred, Series
+from fastchill.settings import RESOLUTIONS
+from fastchill.support.checks import one_of
 from fastchill.support.limits import check_fits
-from fastchill.support.types import Array, Crop, Interval, Record, Selection, Source, Window
+from fastchill.support.types import (
+    Array,
+    Crop,
+    Degrees,
+    Interval,
+    Record,
+    Selection,
+    Source,
+    Window,
+)
 
 SAMPLE = 1024  # the side of the part that tells two frames apart, however large they are
+
+
+class Regridding(NamedTuple):
+    """How the fields of a frame are put on one grid: its ``resolution``, and its first column."""
+
+    resolution: str | None = None
+    first_column: int = 0
+
+    def of(self, fields: Sequence[Field]) -> list[Field]:
+        """Those ``fields``, still unread."""
+        if self.first_column:
+            fields = [rolled(item, self.first_column) for item in fields]
+        return on_one_grid(fields, self.resolution)
+
+    def framed(self, frame: Frame) -> Frame:
+        """Without opening its files."""
+        return replace(frame, fields=Deferred(len(frame.fields), partial(self.of, frame.fields)))
 
 
 class Reader:
@@ -34,8 +67,9 @@ class Reader:
         series: Series,
         var: str | Sequence[str] | None = None,
         select: Selection | None = None,
-        crop: Crop = None,
+        crop: Crop | Region = None,
         mask: Source = None,
+        resolution: str | None = None,
         *,
         least_times: int = 2,
     ) -> None:
@@ -49,7 +83,13 @@ class Reader:
                 f"{series.origin} holds a single time, and two times are needed. Add a second "
                 "file, or use one with a time axis."
             )
+        self.regridding = Regridding(resolution and one_of("resolution", resolution, RESOLUTIONS))
+        lead = _first_sound(self.frames)
+        if isinstance(crop, Region) and len({item.data.size for item in lead.fields}) == 1:
+            self.regridding = self.regridding._replace(first_column=crop.first_column(lead))
+        self.frames = [*map(self.regridding.framed, self.frames)]
         self._crop, lead = crop, _first_sound(self.frames)
+        self._found: tuple[Frame, Window] | None = None
         self._lead_by(lead, [lead] if series.tolerant else self.frames)
         middle = [slice(max(n - SAMPLE, 0) // 2, (n + SAMPLE) // 2) for n in self.shape[1:]]
         self.feed = self.fed(self.glancing((middle[0], middle[1])))
@@ -61,7 +101,10 @@ class Reader:
         self.scale = common_scale([item.palette for frame in frames for item in frame.fields])
         self.lead = lead.on_scale(self.scale)
         channels, *whole = self.lead.shape
-        self._rows, self._columns = _cropped(self._crop, whole)
+        if isinstance(self._crop, Region) and not (self._found and self._found[0] is lead):
+            self._found = lead, self._crop.window(lead)
+        crop = self._found[1] if self._found else self._crop
+        self._rows, self._columns = _cropped(crop, whole)  # type: ignore[arg-type]
         self.shape = (channels, len(self._rows), len(self._columns))
 
     def glancing(self, part: Window = WHOLE) -> Callable[[int], Glance]:
@@ -151,12 +194,12 @@ class Reader:
         if not isinstance(mask, Frame):
             if mask.shape[1:] != (shape := self.lead.shape[1:]) or mask.dtype.kind not in "biuf":
                 raise InputError(f"The mask has shape {mask.shape[1:]}; it must be {shape}.")
-            return np.asarray(mask)
+            return np.roll(mask, -shift, 2) if (shift := self.regridding.first_column) else mask
         if (time := self.frames[index].time) not in (None, mask.time):
             mask = next((own for own in self._masks if own.time == time), mask)
         if mask.problem:
             raise InputError(mask.problem)
-        for item in mask.fields:
+        for item in (mask := self.regridding.framed(mask)).fields:
             check_same_grid(self.lead.fields[0].data, item.data, "the mask")
             item.data.attrs = {k: v for k, v in item.data.attrs.items() if k != "flag_values"}
         return mask
@@ -203,6 +246,10 @@ def read(
     crop: Crop = None,
     mask: Source = None,
     reader: str | None = None,
+    region: Degrees = None,
+    resolution: str | None = None,
+    before: int = 0,
+    after: int = 0,
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """The two images ``(channel, rows, columns)`` for `estimate`, with their coordinates.
 
@@ -216,15 +263,24 @@ def read(
         crop: ``"R0:R1,C0:C1"``, or two slices.
         mask: An array, a file or the name of a variable, non-zero at the pixels to ignore.
         reader: The name of Satpy's reader for the files, such as ``"seviri_l1b_native"``.
+        region: ``"LAT0:LAT1,LON0:LON1"`` in degrees, or two pairs, in place of ``crop``. Longitudes
+            run eastward, so ``170:-170`` crosses the date line.
+        resolution: Of bands that differ in it. By default all are averaged to the ``"coarsest"``.
+            With ``"finest"`` only those bands are tracked, and the others give heights.
+        before: Also read up to so many frames before the pair. The first image then holds them too,
+            along the axis ``frame``, and `estimate` uses them.
+        after: Likewise, after the pair and in the second image.
 
     Raises:
         InputError: The sources cannot be read, or a choice is missing or unknown.
     """
     if not sources:
         raise InputError("Nothing to read; give a file, a Dataset or a DataArray.")
-    frames = Reader(Series(scans(sources, reader, var)), var, select, crop, mask)
+    frames = Reader(
+        Series(scans(sources, reader, var)), var, select, part_asked(crop, region), mask, resolution
+    )
     indices, _ = frames.chosen(time, None, needs_dates=True)
-    return frames.pair(indices)
+    return with_further(frames.pair(indices), **frames.further(indices, before, after))
 
 
 def labelled_image(source: xr.DataArray | xr.Dataset) -> xr.DataArray:
@@ -239,8 +295,9 @@ def labelled_image(source: xr.DataArray | xr.Dataset) -> xr.DataArray:
             raise InputError(
                 f"{item.data.name} holds several times; pick one for each image, or pass it alone."
             )
-        check_same_grid(found[names[0]].data, item.data, str(item.data.name))
         items.append(item)
+    for item in (items := on_one_grid(items, None)):
+        check_same_grid(items[0].data, item.data, str(item.data.name))
     frame = Frame(None, tuple(items))
     check_fits(*frame.shape)
     return frame.read()

@@ -18,7 +18,7 @@ Listing = dict[str, list[tuple[str | None, Time]] | None]
 """A source's variables, with the band and time of each image if those have been asked for."""
 
 
-class _Deferred(Sequence[Field]):
+class Deferred(Sequence[Field]):
     """That ``count`` of fields, whose files are opened when one is needed."""
 
     def __init__(self, count: int, opened: Callable[[], list[Field]]) -> None:
@@ -204,7 +204,7 @@ class Series:
                 "is late. Repeat the command once it has come."
             )
             return Frame(row.time, (), problem, sources)
-        fields = _Deferred(len(channels), partial(self._fields, row, select))
+        fields = Deferred(len(channels), partial(self._fields, row, select))
         return Frame(row.time, fields, None, sources, row.sightings[channels[0]].part)
 
     def _field(self, select: Selection, own: Sighting) -> Field:
@@ -222,4 +222,4 @@ class Series:
         return found
 
     def _glance(self, select: Selection, own: Sighting) -> Glance:
-        return Glance.at(_Deferred(1, lambda: [self._field(select, own)]), WHOLE)
+        return Glance.at(Deferred(1, lambda: [self._field(select, own)]), WHOLE)

@@ -63,7 +63,7 @@ def motion_on(source: Source, geometry: Geometry, name: str = "The reference") -
     ``source`` is an array, a result, a case file, a file of points, or anything with winds.
     """
     if isinstance(source, Result):
-        source = source.to_xarray()
+        source = source._dataset(with_images=False)
     if is_path(source) and len(paths := joined_paths(source)) > 1:
         return motion_in(Series(paths), geometry)
     if is_path(source) and (points := points_in(source)) is not None:

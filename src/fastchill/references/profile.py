@@ -12,8 +12,10 @@ from fastchill.readers.discovery import is_path, origin_of
 from fastchill.readers.series import Series
 from fastchill.readers.winds import reports_in
 from fastchill.references.ascents import air_from
+from fastchill.references.climatology import standard_air
 from fastchill.references.forecast import Columns, air_in, at_levels
 from fastchill.references.regridding import span_around
+from fastchill.settings import STANDARD
 from fastchill.support.types import Array, Source
 
 KELVIN, HECTOPASCALS = (150.0, 350.0), (150.0, 1100.0)  # of any level; of the lowest
@@ -39,12 +41,23 @@ class Profile(NamedTuple):
     doubt: float = 0.0
 
 
+def is_standard(source: Source) -> bool:
+    """Whether it names the climatology. A file of that name is ``./standard``."""
+    return isinstance(source, str) and source == STANDARD
+
+
 def profile_on(source: Source, geometry: Geometry) -> Profile:
     """``source`` holds soundings, or temperatures on pressure levels; or is a list of such."""
     sources = list(source) if isinstance(source, list | tuple) and source else [source]
     origin, span = origin_of(sources[0]), span_around([geometry])
-    reports = [reports_in(own, span, as_profile=True) if is_path(own) else None for own in sources]
-    if soundings := [own.soundings for own in reports if own]:
+    files = (own for own in sources if is_path(own) and not is_standard(own))
+    reports = [reports_in(own, span, as_profile=True) for own in files]
+    notes: tuple[str, ...] = ()
+    if any(map(is_standard, sources)):
+        if len(sources) > 1:
+            raise InputError("The standard profile takes the place of files; give it alone.")
+        air, doubt = standard_air(geometry)
+    elif soundings := [own.soundings for own in reports if own]:
         if len(soundings) < len(sources):
             raise InputError(
                 f"{origin} and the others mix forecasts with soundings; give one kind."

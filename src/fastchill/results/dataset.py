@@ -1,6 +1,7 @@
 """A result as a CF dataset, and back. See docs/files.md."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict
 
 import numpy as np
@@ -9,15 +10,19 @@ import xarray as xr
 from fastchill import __version__
 from fastchill.errors import InputError
 from fastchill.geo import cf
-from fastchill.geo.geometry import Geometry
+from fastchill.geo.axes import CHANNEL, ROW_DELAY
+from fastchill.geo.compass import direction_of
+from fastchill.geo.geometry import EARTH_WINDS, GRID_WINDS, Geometry
 from fastchill.model.parameters import Model
 from fastchill.results.diagnostics import Diagnostics
-from fastchill.results.findings import Findings, Layer
+from fastchill.results.findings import Findings
+from fastchill.sampling.moments import mean_length
 from fastchill.storage.chunks import write_planes
-from fastchill.storage.layer_format import DOMINANT, gridded, is_layered, layers_in, with_layers
+from fastchill.storage.layer_format import NUMBER, PREFIX, gridded, with_layers
 from fastchill.storage.netcdf import filled_netcdf
 from fastchill.storage.precision import as_stored
 from fastchill.storage.result_format import (
+    ERROR_VARIABLES,
     FLAG_BITS,
     FORMAT,
     PLANES,
@@ -32,12 +37,13 @@ from fastchill.storage.result_format import (
 )
 from fastchill.support.types import Array, PathLike, Record
 
-IMAGES = ("image", "image_error", "residual", "background")
+IMAGES = ("first_image", "image", "image_error", "residual", "background")
 ERRORS = ("expected_error", "calibrated_error")
 AS_THEY_ARE = (
     *ERRORS,
     *IMAGES,
     "moving_share",
+    "presence",
     "height_channel",
     *UNSAMPLED.values(),
     *UNITS,
@@ -46,6 +52,19 @@ AS_THEY_ARE = (
 FLAGS = ("tracked", "seen_first", "seen_second")
 ADJACENT = ("adjacent_dx", "adjacent_dy")
 PREFIXES = ("", "calibrated_")
+OF_THE_BUDGET: tuple[str, ...] = (
+    *ERRORS,
+    *(prefix + name for prefix in PREFIXES for name in SPREADS),
+)
+OF_THE_BUDGET += ("slip_error", "slip_length", *SHEAR_SPREADS, "quality_flag")
+STORED = {*PLANES, *(f"wind_{prefix}error_correlation" for prefix in PREFIXES)} | {
+    wind + ending
+    for wind in (*EARTH_WINDS, *GRID_WINDS)
+    for ending in ("", *(f"_{prefix}standard_error" for prefix in PREFIXES))
+}
+DERIVED = "derived from the grid mapping"  # the comment of such a coordinate
+VARIABLES = {*STORED, *cf.TIMES, "time", "latitude", "longitude", ROW_DELAY}
+VARIABLES |= {"wind_speed", "wind_direction", "wind_error"}
 
 
 def to_dataset(result: Findings, with_images: bool = True) -> xr.Dataset:
@@ -54,8 +73,6 @@ def to_dataset(result: Findings, with_images: bool = True) -> xr.Dataset:
     arrays = {"dx": result.displacement[0], "dy": result.displacement[1]}
     wanted = [name for name in AS_THEY_ARE + FLAGS if with_images or name not in IMAGES]
     arrays |= {name: getattr(result, name) for name in wanted}
-    if isinstance(result, Layer):
-        arrays["presence"] = result.presence
     if result.adjacent_displacement is not None:
         arrays |= zip(ADJACENT, result.adjacent_displacement, strict=True)
     for prefix in PREFIXES:
@@ -102,11 +119,64 @@ def to_dataset(result: Findings, with_images: bool = True) -> xr.Dataset:
         "fastchill_version": __version__,
         **{key: json.dumps(value) for key, value in record.items()},
     }
+    about[ERROR_VARIABLES] = " ".join(name for name in OF_THE_BUDGET if name in variables)
+    if result.presence is not None:
+        about[NUMBER] = np.int32(getattr(result, "number", 0))
     dataset = cf.dataset(variables, geometry.grid, geometry.times, about)
     if result.dominant_layer is None:
         return dataset
-    layers = [to_dataset(layer, with_images=False) for layer in result.layers]
+    layers = [to_dataset(layer, with_images=False) for layer in result._layers]
     return with_layers(dataset, layers, result.dominant_layer)
+
+
+def labelled(dataset: xr.Dataset, geometry: Geometry) -> xr.Dataset:
+    """With what a file need not hold: latitude and longitude, the channels' names, and speeds."""
+    grid, coordinates, variables = geometry.grid, Record(), Record()
+    if CHANNEL in dataset.dims and len(geometry.channels) == dataset.sizes[CHANNEL]:
+        coordinates[CHANNEL] = (
+            CHANNEL,
+            [name for name, _ in geometry.channels],
+            {"long_name": CHANNEL},
+        )
+    for name, degrees in zip(("longitude", "latitude"), geometry.positions or (), strict=False):
+        if name not in dataset.variables:
+            own = xr.DataArray(degrees, dims=grid.dims, name=name).squeeze()
+            coordinates[name] = cf.coordinate(own)
+            coordinates[name].attrs["comment"] = DERIVED
+    for prefix in ("", PREFIX):
+        if (names := geometry.wind_names) and prefix + names[0] in dataset:
+            like = dataset[prefix + names[0]]
+            placed = {key: own for key, own in like.attrs.items() if key == "grid_mapping"}
+            for name, (values, attrs) in _polar(dataset, names, prefix).items():
+                variables[prefix + name] = like.dims, values.astype(np.float32), attrs | placed
+    return dataset.assign(variables).assign_coords(coordinates)
+
+
+def wind_error_in(dataset: xr.Dataset, names: Sequence[str], prefix: str = "") -> Array | None:
+    """The mean length of the error of the winds of those ``names``; calibrated if it is."""
+    for kind in PREFIXES[::-1]:
+        if (correlation := dataset.get(f"{prefix}wind_{kind}error_correlation")) is not None:
+            a, b = (dataset[f"{prefix}{name}_{kind}standard_error"].to_numpy() for name in names)
+            shared = a * b * correlation.to_numpy()
+            return mean_length(np.array([[a * a, shared], [shared, b * b]]))
+    return None
+
+
+def _polar(
+    dataset: xr.Dataset, names: Sequence[str], prefix: str
+) -> dict[str, tuple[Array, Record]]:
+    u, v = (dataset[prefix + name].to_numpy() for name in names)
+    about = {"long_name": "wind speed", "standard_name": "wind_speed", "units": "m s-1"}
+    found = {"wind_speed": (np.hypot(u, v), about)}
+    if names == EARTH_WINDS:
+        about = {"long_name": "where the wind comes from", "standard_name": "wind_from_direction"}
+        found["wind_direction"] = direction_of(u, v), about | {"units": "degree"}
+    if (error := wind_error_in(dataset, names, prefix)) is not None:
+        found["wind_error"] = (
+            error,
+            {"long_name": "mean length of the wind's error", "units": "m s-1"},
+        )
+    return found
 
 
 def write_dataset(path: PathLike, dataset: xr.Dataset, threads: int) -> None:
@@ -167,19 +237,8 @@ def checked(dataset: xr.Dataset, origin: str) -> xr.Dataset:
     return dataset
 
 
-def fields_from(dataset: xr.Dataset, origin: str) -> Record:
-    """The reverse of `to_dataset`."""
-    found = _own_fields(dataset := checked(dataset, origin).load())
-    if is_layered(dataset):
-        layers = (
-            Layer(**_own_fields(own), presence=own.presence.to_numpy())
-            for own in layers_in(dataset)
-        )
-        found |= {"_layers": tuple(layers), DOMINANT: dataset[DOMINANT].to_numpy()}
-    return found
-
-
-def _own_fields(dataset: xr.Dataset) -> Record:
+def fields_from(dataset: xr.Dataset) -> Record:
+    """The reverse of `to_dataset`, but for the layers."""
     model, settings, diagnostics = (
         json.loads(dataset.attrs[key]) for key in ("model", "settings", "diagnostics")
     )

@@ -14,7 +14,6 @@ from fastchill.observables import exceedance_bound
 from fastchill.results.diagnostics import Diagnostics
 from fastchill.results.samples import Samples
 from fastchill.sampling.moments import mean_length
-from fastchill.storage.layer_format import SEEN
 from fastchill.storage.result_format import UNSAMPLED
 from fastchill.support.types import Array, Record
 
@@ -47,6 +46,7 @@ class Findings:
         expected_error: ``(h, w)`` pixels: the mean length of the error of the pattern's motion.
         covariance: ``(2, 2, h, w)`` pixels squared.
         image: ``(k, h, w)``: the second stack, denoised and with its gaps filled.
+        first_image: ``(k, h, w)``: the first stack, as it was given.
         image_error: ``(k, h, w)``: its mean absolute error, in the images' units.
         residual: ``(k, h, w)``: ``first`` less the warped ``image``; NaN where unseen.
         seen_first: ``(k, h, w)``: where ``first`` has a value.
@@ -113,25 +113,17 @@ class Findings:
     corrected_latitude: Array | None = None
     corrected_longitude: Array | None = None
     dominant_layer: Array | None = None
-    _layers: "tuple[Layer, ...]" = ()
+    first_image: Array | None = None
+    presence: Array | None = None
+    _layers: tuple[Any, ...] = ()  # each a `Layer`
     _threads: int | None = 1  # for what is worked out later
 
-    def __repr__(self) -> str:
-        size = " x ".join(map(str, self.seen_first.shape))
-        state = "converged" if self.diagnostics.converged else "not converged"
-        return f"<fastchill.Result: {size}, {self.settings['method']}, {state}>"
+    def __post_init__(self) -> None:
+        numbered = (own._with(number=number) for number, own in enumerate(self._layers))
+        object.__setattr__(self, "_layers", tuple(numbered))
 
     def _fields(self) -> Record:
         return {f.name: vars(self)[f.name] for f in fields(self)}
-
-    def _as_layer(self, presence: Array) -> "Layer":
-        own: Record = {"samples": None, "dominant_layer": None, "_layers": (), "presence": presence}
-        return Layer(**self._fields() | own)
-
-    @cached_property
-    def layers(self) -> "list[Layer]":
-        """The moving layers, the highest first: by pressure, or else by temperature or hiding."""
-        return [*self._layers] or [self._as_layer(self.tracked.astype(np.float32))]
 
     def _with(self, **changes: Any) -> Self:
         """As `dataclasses.replace`, but what is not computed yet stays so."""
@@ -190,18 +182,3 @@ class Findings:
         """``(h, w)``: a bound on the probability of an error of ``threshold`` pixels or more."""
         error = self.expected_error
         return None if error is None else exceedance_bound(error, threshold)
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Layer(Findings):
-    """One moving layer: its motion, errors, flags and heights, shaped as a result's own.
-
-    Attributes:
-        presence: ``(h, w)``: from 0 to 1, how far the layer is seen. Below a half its vector is
-            only carried on from where it is seen, and is flagged.
-    """
-
-    presence: Array
-
-    def __repr__(self) -> str:
-        return f"<fastchill layer, seen at {np.mean(self.presence >= SEEN):.0%} of the pixels>"

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from fastchill.geo.geolocation import earth_metric
 from fastchill.geo.geometry import Geometry, applied
-from fastchill.results.findings import Findings, Layer
+from fastchill.results.findings import Findings
 from fastchill.storage.layer_format import SEEN
 from fastchill.storage.result_format import FLAG_BITS
 from fastchill.support.bands import banded
@@ -86,7 +86,7 @@ def tracking_flag(result: Findings, mismatch: Array | None, is_stale: bool = Fal
         limit += 0.0 if result.expected_error is None else 2 * result.expected_error
         change = np.hypot(*(result.adjacent_displacement - result.displacement))
         found["inconsistent_between_intervals"] = change > limit
-    if isinstance(result, Layer):
+    if result.presence is not None:
         found["layer_not_seen"] = result.presence < SEEN
     found["not_converged"] = np.array(not result.diagnostics.converged)
     flag = np.zeros(is_still.shape, np.int16)

@@ -12,14 +12,15 @@ from fastchill.model.parameters import typical
 from fastchill.regions.cutting import Layout
 from fastchill.regions.joining import Planes, Sheet, assembled, numbered
 from fastchill.results.diagnostics import Diagnostics
-from fastchill.results.findings import Findings, Layer
-from fastchill.results.result import Result
+from fastchill.results.findings import Findings
+from fastchill.results.result import Layer, Result
 from fastchill.results.samples import RegionalSamples
 from fastchill.support.types import Array, Record, Window
 
 ON_DEMAND = ("image", "image_error", "residual")
 # The same for all layers.
 SHARED = (
+    "first_image",
     "seen_first",
     "seen_second",
     "background",

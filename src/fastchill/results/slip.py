@@ -66,7 +66,7 @@ def signs_of(result: Findings) -> tuple[Array, Array, Array]:
     planes = np.where(known, weight * np.array([np.ones(known.shape), speed, *wind]), 0.0)
     count, *sums = ndimage.gaussian_filter(planes, width, mode="constant", axes=(1, 2))
     square, u, v = np.divide(sums, np.where(known, count, np.nan))
-    channels = max(len(result.seen_first) - len(told.dropped_channels), 1)
+    channels = max(len(result.seen_first) - len({*told.dropped_channels, *geometry.untracked}), 1)
     # Other tracers and other frames slip in other ways, but all frames see the same ground.
     carried = np.array([np.abs(square - u * u - v * v), speed])
     views = channels * (1 + told.frames_before + told.frames_after)

@@ -8,6 +8,7 @@ import xarray as xr
 from fastchill.storage.result_format import PLANES
 
 AXIS, PREFIX, COUNT, DOMINANT = "motion_layer", "layer_", "layer_count", "dominant_layer"
+NUMBER = "layer_number"  # the attribute of a layer that stands alone
 SEEN = 0.5  # presence
 SHARED = ("brightness_temperature", "satellite_zenith_angle", DOMINANT)
 
@@ -35,7 +36,7 @@ def whole(dataset: xr.Dataset) -> xr.Dataset:
 
 def layers_in(dataset: xr.Dataset) -> list[xr.Dataset]:
     """Each layer as a result of its own, with a ``presence``. A scene that was not split is one."""
-    rest = whole(dataset)
+    rest = whole(dataset).assign_attrs({COUNT: np.int32(0)} if COUNT in dataset.attrs else {})
     if not is_layered(dataset):
         tracked = dataset.tracked
         about = {"long_name": PLANES["presence"], "units": "1"}

@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from fastchill.errors import InputError, StorageError
+from fastchill.errors import FastchillWarning, InputError, StorageError
 from fastchill.storage.chunks import CHUNK, FILTERS, chunks_of
 from fastchill.storage.files import replacing
 from fastchill.support.types import PathLike
@@ -158,7 +158,7 @@ def reading(path: PathLike) -> Iterator[None]:
             for category in (xr.SerializationWarning, FutureWarning, DeprecationWarning):
                 warnings.simplefilter("ignore", category)
             yield
-    except (InputError, StorageError, MemoryError):
+    except (InputError, StorageError, MemoryError, FastchillWarning):
         raise
     except (FileNotFoundError, PermissionError) as error:
         cause = error.strerror or error

@@ -10,7 +10,8 @@ from fastchill.support.types import Array
 # Bits of the mantissa. A motion may be known to 0.001 pixels, and so keeps all. Winds, variances
 # and temperatures are kept to 3 parts in 100,000; errors, which chains give to 4 %, to 0.03 %.
 ALL, MEASURE, ERROR = 23, 15, 12
-IN_IMAGE_UNITS = {"image": ALL, "background": ALL, "image_error": ERROR, "residual": MEASURE}
+IN_IMAGE_UNITS = dict.fromkeys(("first_image", "image", "background"), ALL)
+IN_IMAGE_UNITS |= {"image_error": ERROR, "residual": MEASURE}
 _BY_ENDING = {
     ALL: ("dx", "dy", "itude", "_correlation"),
     ERROR: ("_error", "_length", "_share", "presence", "quality_index"),

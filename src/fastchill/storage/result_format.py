@@ -14,6 +14,9 @@ from fastchill.geo.grids import bare_grid
 from fastchill.support.types import Array, PathLike, Record
 
 FORMAT, BATCH_FORMAT, VERSION = "fastchill result", "fastchill batch", 5
+ERROR_VARIABLES = (
+    "error_variables"  # the attribute that lists what a subset must keep for its errors
+)
 PLANES = {
     "dx": "displacement along columns, in pixels",
     "dy": "displacement along rows, in pixels",
@@ -29,6 +32,7 @@ PLANES = {
     "calibrated_dy_variance": "calibrated variance of dy",
     "calibrated_dx_dy_covariance": "calibrated covariance of dx and dy",
     "tracked": "both ends of the vector are seen",
+    "first_image": "first image",
     "image": "second image, denoised and with its gaps filled",
     "image_error": "mean absolute error of image",
     "residual": "first image less the warped image",
@@ -121,7 +125,8 @@ def format_of(path: PathLike) -> str | None:
 def pair_in(batch: xr.Dataset, place: Sequence[int], record: Record) -> xr.Dataset:
     """A batch's pair as a result, without the variables and channels that only others have."""
     pair = batch.isel(dict(zip(batch.status.dims, place, strict=True)))
-    pair = pair.drop_vars(record.get("lacks", ())).isel(channel=slice(record.get("channels")))
+    pair = pair.drop_vars(record.get("lacks", ()), errors="ignore")
+    pair = pair.isel(channel=slice(record.get("channels")), missing_dims="ignore")
     return pair.assign_attrs(record["attrs"], format=FORMAT)
 
 

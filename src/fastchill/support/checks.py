@@ -48,3 +48,14 @@ def require(module: str, purpose: str, extra: str) -> ModuleType:
             f"{purpose} needs the package {module.partition('.')[0]}, which cannot be imported "
             f"({error}). Install it with: pip install 'fastchill[{extra}]'"
         ) from None
+
+
+def two_numbers(name: str, value: object, form: str) -> tuple[float, float]:
+    """The ends of a range, from ``"A:B"`` or a pair. ``form`` says how to write it."""
+    try:
+        first, second = map(float, value.split(":") if isinstance(value, str) else value)  # type: ignore[call-overload]
+    except (TypeError, ValueError):
+        first = second = math.nan
+    if math.isnan(first) or math.isnan(second):
+        raise InputError(f"{name} must read {form}; got {value!r}.")
+    return first, second

@@ -21,3 +21,7 @@ Source = Any  # an array, an xarray object or a path
 Time = Any  # a NumPy or cftime date, a duration, or None
 Frames = dict[float, Array]
 """Stacks by their time, in intervals: ``first`` is at 0 and ``second`` at 1."""
+Layers = int | Sequence[int] | None  # by their numbers
+Pressures = str | Sequence[float] | None  # a range in hPa, or its name
+Length = float | str | None  # kilometres, or text with a unit
+Degrees = str | Sequence[Sequence[float]] | None  # a range of latitudes, and one of longitudes
