@@ -1,6 +1,7 @@
-"""The products against their truths and peers: products.py FOLDER [skies] [frames] [paths].
+"""The products against their truths and peers: products.py FOLDER [PART...].
 
-FOLDER holds the reference data. The frames need the extra ``peers``.
+FOLDER holds the reference data. The parts are skies, heights, frames and paths; frames needs
+ the extra ``peers``.
 """
 
 import contextlib
@@ -13,17 +14,20 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import ndimage
 
 import fastchill as fc
 from fastchill.evaluation.cases import case_from
 from fastchill.evaluation.tables import markdown_table
+from fastchill.geo.geometry import Geometry
 from fastchill.products.boxes import Boxes
 from fastchill.products.superobs import Superobs
 from fastchill.products.vectors import Vectors
 from fastchill.readers.pairs import Reader
 from fastchill.readers.series import Series
+from fastchill.references.climatology import standard_air
 
 SCALE, PIXEL = 60e3, 2e3  # metres
 BANDS = ["C08", "C10", "C14"]
@@ -104,6 +108,56 @@ def skies(folder: Path) -> None:
                 [name, f"{rms:.2f}", f"{pooled:.2f}", f"{min(ratios):.2f} to {max(ratios):.2f}"]
             )
         print(markdown_table([run, "True error", "Stated / true", "Each sky"], rows), end="\n\n")
+
+
+def _at_its_latitude(scene: xr.Dataset, profile: Path) -> xr.Dataset:
+    """Moved to where the standard air is most like the sky's own, at 850 and 500 hPa."""
+    own = pd.read_csv(profile).sort_values("pressure_hPa")
+    kelvin = np.interp([850, 500], own.pressure_hPa, own.temperature_K).mean()
+
+    def moved(north: float) -> xr.Dataset:
+        east = scene.longitude.copy(data=(scene.longitude + 75).data / np.cos(np.radians(north)))
+        return scene.assign_coords(
+            longitude=east, latitude=scene.latitude.copy(data=scene.latitude.data + north)
+        )
+
+    def miss(north: float) -> tuple[float, float]:
+        geometry = Geometry.of(*fc.read(moved(north), var="C14"), None, None)
+        levels, air = standard_air(geometry)[0]["t"]
+        return abs(air[..., np.isin(levels, (850, 500))].mean() - kelvin).round(), abs(north)
+
+    return moved(min(range(-70, 71, 5), key=miss))
+
+
+def heights(folder: Path) -> None:
+    """The skies' own check: with the standard profile, and with heights from coarser bands."""
+    check, found = runpy.run_path(str(folder / "skies/check.py")), defaultdict(list)
+    for path in sorted(folder.glob("skies/*-profile.csv")):
+        stem = str(path).removesuffix("-profile.csv")
+        scene = check["scene"](f"{stem}.nc")[BANDS].isel(time=[0, 2, 4, 6])
+        light = (300 - scene.C14).rename("C02").drop_attrs(deep=False).assign_attrs(wavelength=0.64)
+        coarse = scene.coarsen(latitude=2, longitude=2).mean(keep_attrs=True)
+        for name, sources, profile in (
+            ("standard, at a fitting latitude", [_at_its_latitude(scene, path)], "standard"),
+            ("standard, on the equator", [scene], "standard"),
+            ("tracked at 2 km, heights at 4", [light, coarse], path),
+        ):
+            bands = ["C02"] * (len(sources) - 1) + BANDS
+            frames = fc.read(*sources, var=bands, time=(2, 3), before=2, resolution="finest")
+            each = [
+                [
+                    own[check["INNER"]]
+                    for own in (
+                        layer.wind,
+                        layer.wind_covariance,
+                        np.where(layer.quality_flag == 0, layer.air_pressure, np.nan),
+                    )
+                ]
+                for layer in fc.estimate(*frames, profile=profile).layers
+            ]
+            found[name].append(check["matched"](xr.load_dataset(f"{stem}-truth.nc"), each))
+    for name, parts in found.items():
+        check["misses"](name, check["scores"](*map(np.concatenate, zip(*parts, strict=True))), {})
 
 
 def _read_at(image: np.ndarray, shift: np.ndarray, order: int = 3) -> np.ndarray:
@@ -231,7 +285,12 @@ def paths(folder: Path) -> None:
     print(markdown_table(["Hours", "Trajectories", "True error, km", "Stated / true"], rows))
 
 
-PARTS: dict[str, Callable[[Path], None]] = {"skies": skies, "frames": frames, "paths": paths}
+PARTS: dict[str, Callable[[Path], None]] = {
+    "skies": skies,
+    "heights": heights,
+    "frames": frames,
+    "paths": paths,
+}
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for part in sys.argv[2:] or PARTS:

@@ -71,3 +71,11 @@ def test_a_batch_takes_it_and_keeps_its_pairs(cli, tmp_path, monkeypatch):
     assert all(
         np.isfinite(fc.load(own).air_pressure).all() for own in tmp_path.glob("standard/*.nc")
     )
+
+
+def test_a_scene_that_is_far_colder_than_the_usual_ground_casts_doubt_on_it():
+    grid, doubts = xr.DataArray(np.zeros((8, 8)), on_earth((8, 8))), []
+    for warmest, band in ((298, 11.2), (275, 11.2), (245, 6.2)):
+        seen = {"temperature": np.linspace(220, warmest, 64), "sensor": {"wavelength": band}}
+        doubts.append(profile_on("standard", Geometry(grid, **seen)).doubt)
+    assert doubts[0] == doubts[2] < 4 and doubts[1] > 10

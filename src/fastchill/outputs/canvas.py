@@ -10,16 +10,13 @@ from matplotlib.axis import Axis
 from matplotlib.image import AxesImage
 
 from fastchill.geo import axes
-from fastchill.geo.geolocation import unit_vectors
+from fastchill.geo.geolocation import EARTH_RADIUS, unit_vectors
 from fastchill.geo.geometry import Geometry
 from fastchill.outputs.coasts import BORDERS, COASTS, outlines
 from fastchill.support.types import Array, Record
 
 LINES: Record = {"linewidths": 0.5, "linestyles": "dotted"}
-WIDTHS = {COASTS: 0.9, BORDERS: 0.4}
-FINE_COASTS = (
-    0.25  # the Earth's radii from a scene's middle to its corner, up to which they are used
-)
+WIDTHS = {COASTS: 0.75, BORDERS: 0.4}
 
 
 class Canvas:
@@ -43,10 +40,10 @@ class Canvas:
             self._label(axis, int(along == self.swapped))
         return drawn
 
-    def outline(self, panel: Axes, where: Array) -> None:
-        """Draw a line around the pixels ``where`` that is true."""
-        if where.any() and not where.all():
-            panel.contour(where.T if self.swapped else where, [0.5], colors="black", linewidths=0.8)
+    def outline(self, panel: Axes, values: Array, level: float) -> None:
+        """Draw the line along which the ``values`` pass that ``level``."""
+        if (values > level).any() and (values < level).any():
+            panel.contour(values.T if self.swapped else values, [level], colors="k", linewidths=0.8)
 
     def _label(self, axis: Axis, index: int) -> None:
         grid = self.geometry.grid
@@ -123,7 +120,7 @@ class Canvas:
         seen = np.array(unit_vectors(*coarse.positions))[:, ~coarse.off_earth]
         reach = np.linalg.norm(seen - (middle := seen.mean(axis=1, keepdims=True)), axis=0).max()
         for kind in WIDTHS:
-            lines = outlines(kind, bool(reach < FINE_COASTS))
+            lines = outlines(kind, 2 * reach * EARTH_RADIUS / 1e3)
             is_near = np.linalg.norm(unit_vectors(*lines) - middle, axis=0) < 1.1 * reach
             lines = np.where(is_near, lines, np.nan)[:, is_near | np.roll(is_near, 1)]
             pixels = stride * coarse.pixels_at(*lines)

@@ -193,7 +193,7 @@ class Picture:
         title = name.capitalize() + (f" at {self.scale / 1e3:g} km" if self.scale else "")
         if not np.isfinite(errors).any():
             return title
-        self._canvas.outline(panel, abs(values) > SIGNIFICANT * errors)
+        self._canvas.outline(panel, abs(values) / errors, SIGNIFICANT)
         return f"{title}; outlined where beyond {SIGNIFICANT:g} standard errors"
 
     def _vorticity_in(self, panel: Axes) -> str:

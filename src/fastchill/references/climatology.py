@@ -6,7 +6,9 @@ The temperatures are those of the AFGL atmospheres (Anderson and others, 1986).
 import numpy as np
 
 from fastchill.geo.geometry import Geometry
+from fastchill.geo.spectrum import WINDOW, kind_of
 from fastchill.references.forecast import Columns
+from fastchill.support.types import Array
 
 LEVELS = np.array([1010.0, 925, 850, 700, 600, 500, 400, 300, 250, 200, 150, 125, 100, 85, 70, 50])
 LATITUDES = (15.0, 45.0, 60.0)
@@ -24,6 +26,7 @@ WINTER = (
 WARMEST_MONTH = 7.8  # in the north, where the first of July is 7
 # The rms kelvin by which a day's air differs from those, by latitude; and without a place.
 DOUBTS, ANYWHERE = {15.0: 3.5, 35.0: 6.0, 60.0: 7.0, 90.0: 12.0}, 12.0
+CLEAR = 5.0  # kelvin by which moist air makes clear ground look colder
 
 
 def standard_air(geometry: Geometry) -> tuple[dict[str, Columns], float]:
@@ -41,4 +44,17 @@ def standard_air(geometry: Geometry) -> tuple[dict[str, Columns], float]:
     kelvin = (summer + winter) / 2 + season * np.sign(north)[..., None] * swing
     squares = np.interp(abs(north), [*DOUBTS], [*DOUBTS.values()]) ** 2
     squares += 0 if is_dated else np.mean(swing[..., LEVELS >= 400] ** 2, axis=-1) / 2
-    return {"t": (LEVELS, kelvin)}, float(np.sqrt(squares.mean())) if is_placed else ANYWHERE
+    usual = np.sqrt(squares.mean()) if is_placed else ANYWHERE
+    return {"t": (LEVELS, kelvin)}, float(np.hypot(usual, _unconfirmed(geometry, kelvin[..., 0])))
+
+
+def _unconfirmed(geometry: Geometry, ground: Array) -> float:
+    """More doubt if a window shows nothing as warm as the usual ``ground``.
+
+    That may be a deck at middle levels, or low cloud in air that is far colder than usual.
+    """
+    seen = geometry.temperature
+    if seen is None or kind_of(geometry.sensor.get("wavelength")) != WINDOW:
+        return 0.0
+    lacking = ground.mean() - np.fmax.reduce(seen, axis=None) - CLEAR
+    return float(np.clip(np.nan_to_num(lacking) / 2, 0, ANYWHERE))
