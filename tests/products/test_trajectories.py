@@ -119,6 +119,7 @@ def test_through_each_level_of_a_batch(output, cli, tmp_path):
     last = pd.read_csv(out).groupby("pressure_hPa").last()
     assert [*last.longitude] == pytest.approx([1.5 + 3 * 0.25, 1.5 + 6 * 0.25], abs=0.03)
     assert [*last.time] == ["2024-03-01T15:00:00Z"] * 2
+    assert set(fc.trajectories(batch, (47.5, 1.5), pressure="high").table.pressure_hPa) == {300}
     assert cli("trajectories", batch, "--pixel", 10, 15, "--backward", "-o", out)[0] == 0
     assert [*pd.read_csv(out).groupby("pressure_hPa").column.last()] == pytest.approx(
         [12, 9], abs=0.1

@@ -226,3 +226,8 @@ def test_read_brings_further_frames_to_estimate():
     for wrong in ({"first": second, "second": first}, {"before": frames[:1]}):
         with pytest.raises(fc.InputError, match="their own further frames"):
             fc.estimate(**{"first": first, "second": second} | wrong)
+
+
+def test_a_region_may_reach_a_pole():
+    first, _ = fc.read(globe(np.arange(0.0, 360, 2)), region="70:90,10:50")
+    assert (first.lat.max(), first.lon.min(), first.lon.max()) == (90, 10, 50)

@@ -111,6 +111,17 @@ def test_a_subset_keeps_its_winds_and_their_errors(name, which, request, tmp_pat
         )
 
 
+@pytest.mark.parametrize("name", ["cropped", "thinned", "reversed", "transposed"])
+def test_the_winds_of_an_earlier_release_tell_how_its_subset_was_taken(name):
+    stored = xr.load_dataset(DATA / "result-3.nc")
+    part = SUBSETS[name](stored, *stored.dx.dims)
+    loaded, part = fc.load(part), part.transpose(..., *stored.dx.dims)
+    np.testing.assert_allclose(loaded.wind, [part.eastward_wind, part.northward_wind], atol=0.01)
+    np.testing.assert_allclose(
+        loaded.eastward_wind_standard_error, part.eastward_wind_standard_error, 0.01
+    )
+
+
 def test_a_subset_of_the_layers_or_of_the_variables(decks, projected):
     low = fc.load(decks.to_xarray().isel(motion_layer=1))
     assert len(low.layers) == 1 and (low.air_pressure == 850).all()
@@ -133,7 +144,6 @@ def test_a_part_of_the_budget_is_never_taken_for_the_whole(lost, decks):
         (lambda own: own.isel(lat=[0, 1, 5]), "uneven steps"),
         (lambda own: own.isel(lat=3), "no longer a grid"),
         (lambda own: own.drop_vars("quality_flag"), "Keep quality_flag"),
-        (lambda own: own.drop_vars(["source_row", "source_column"]).sortby("lat"), "do not fit"),
         (lambda own: own.dx, "got a DataArray"),
     ],
 )

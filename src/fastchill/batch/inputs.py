@@ -22,7 +22,7 @@ from fastchill.readers import selection
 from fastchill.readers.discovery import is_path, origin_of
 from fastchill.readers.feed import Glance
 from fastchill.readers.pairs import Reader
-from fastchill.readers.region import Region
+from fastchill.readers.region import Bounds
 from fastchill.readers.satellites import scans
 from fastchill.readers.series import Listing, Series
 from fastchill.references.motion import joined_paths
@@ -37,7 +37,7 @@ class Choices(NamedTuple):
     reader: str | None
     var: str | Sequence[str] | None
     select: Selection
-    crop: Crop | Region
+    crop: Crop | Bounds
     mask: Source
     first_guess: Source
     profile: Source

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from fastchill.outputs.canvas import Canvas
-from fastchill.products.vectors import LEVELS, Shown
+from fastchill.products.vectors import LEVELS, LayerVectors
 from fastchill.support.types import Array, Record
 
 KNOTS = 3600 / 1852  # per m/s
@@ -21,16 +21,16 @@ LAYERS = ("#56B4E9", ARROWS, "#2FD6A0")
 OUTLINE = patheffects.withStroke(linewidth=2.2, foreground="black", alpha=0.55)
 
 
-def _kinds(shown: Shown, some: tuple[slice, slice], is_layered: bool) -> Array:
+def _kinds(layer: LayerVectors, some: tuple[slice, slice], is_layered: bool) -> Array:
     """The key in `_PALETTE` of each of ``some`` vectors."""
-    vectors = shown.vectors
+    vectors = layer.vectors
     kinds = np.full(vectors.usable[some].shape, "", "U24")
     if vectors.pressure is not None and vectors.geometry.level_pressure is None:
         for name, (low, high) in LEVELS.items():
             is_within = (vectors.pressure[some] >= low) & (vectors.pressure[some] < high)
             kinds[is_within] = f"{name}, {RANGES[name]}"
-    elif is_layered and not np.ndim(shown.number):
-        kinds[...] = f"layer {shown.number}"
+    elif is_layered and not np.ndim(layer.number):
+        kinds[...] = f"layer {layer.number}"
     return np.where(vectors.usable[some], kinds, "flagged")
 
 
@@ -39,17 +39,17 @@ _PALETTE |= {f"layer {n}": own for n, own in enumerate(LAYERS)} | {"flagged": FL
 
 
 def draw_vectors(
-    panel: Axes, canvas: Canvas, layers: Sequence[Shown], density: int, barbs: bool
+    panel: Axes, canvas: Canvas, layers: Sequence[LayerVectors], density: int, barbs: bool
 ) -> None:
     """Along the motion as it appears on the page, as long as its speed; with their legend."""
     stride, parts = max(round(max(canvas.shape) / density), 1), []
-    for shown in layers:
+    for layer in layers:
         # Layers take turns, so that their vectors do not hide each other.
-        turn = 0 if np.ndim(shown.number) else int(shown.number)
+        turn = 0 if np.ndim(layer.number) else int(layer.number)
         rows, columns = (stride // 2 + stride // 2 * odd for odd in (turn % 2, turn > 0))
         some = slice(rows % stride, None, stride), slice(columns % stride, None, stride)
         vectors, page = (
-            shown.vectors,
+            layer.vectors,
             canvas.on_page(*np.mgrid[tuple(map(slice, canvas.shape))][:, *some]),
         )
         dx, dy = canvas.on_page(*vectors.displacement[::-1][:, *some])
@@ -63,8 +63,8 @@ def draw_vectors(
             ]
             < 0
         )
-        kinds = _kinds(shown, some, len(layers) > 1 or "presence" in vectors.dataset)
-        known = np.isfinite(u) & shown.where[some]
+        kinds = _kinds(layer, some, len(layers) > 1 or "presence" in vectors.dataset)
+        known = np.isfinite(u) & layer.where[some]
         parts.append([values[known] for values in (*page, u, v, kinds, southern)])
     x, y, u, v, kinds, southern = map(np.concatenate, zip(*parts, strict=True))
     if not x.size:

@@ -9,7 +9,7 @@ from fastchill.geo.compass import direction_of
 from fastchill.geo.geometry import EARTH_WINDS, applied
 from fastchill.outputs.rows import as_text
 from fastchill.products.superobs import Superobs
-from fastchill.products.vectors import Shown, Vectors
+from fastchill.products.vectors import LayerVectors, Vectors
 from fastchill.sampling.moments import mean_length
 from fastchill.support.types import Array
 
@@ -65,14 +65,14 @@ def _for_bufr(vectors: Vectors) -> Table:
 
 
 def _table(
-    shown: Shown,
+    layer: LayerVectors,
     taken: Callable[[str, Array], Array],
     errors: Table,
     stored: tuple[str, ...],
     is_bufr: bool,
 ) -> Table:
     """With each plane ``taken`` by its name."""
-    vectors, geometry = shown.vectors, shown.vectors.geometry
+    vectors, geometry = layer.vectors, layer.vectors.geometry
     table = {name: taken(name, own) for name, own in _place_and_motion(vectors).items()}
     if geometry.times:
         start, (seconds, index) = geometry.times[0], np.unique(table["time"], return_inverse=True)
@@ -87,31 +87,31 @@ def _table(
     if geometry.wind_names == EARTH_WINDS:
         table["direction"] = direction_of(table["u"], table["v"])
     rest = _stored(vectors, stored) | (_for_bufr(vectors) if is_bufr else {})
-    rest["layer"] = np.asarray(shown.number)
+    rest["layer"] = np.asarray(layer.number)
     return table | errors | {name: taken(name, own) for name, own in rest.items()}
 
 
-def picked(shown: Shown, is_bufr: bool) -> Table:
-    """The vectors that are ``shown``."""
-    vectors, errors = shown.vectors, Table()
-    places = np.nonzero(shown.where)
+def picked(layer: LayerVectors, is_bufr: bool) -> Table:
+    """The vectors of a ``layer``."""
+    vectors, errors = layer.vectors, Table()
+    places = np.nonzero(layer.where)
 
     def taken(name: str, plane: Array) -> Array:
-        return np.broadcast_to(plane, shown.where.shape)[places]
+        return np.broadcast_to(plane, layer.where.shape)[places]
 
     if vectors.geometry.wind_names and vectors.budget and vectors.error is not None:
         for kind, budget in vectors.budget.by_prefix().items():
             errors |= zip(
-                (kind + n for n in ERRORS), budget.standard_errors()[:, shown.where], strict=True
+                (kind + n for n in ERRORS), budget.standard_errors()[:, layer.where], strict=True
             )
         errors["vector_error"] = vectors.error[places]
         if is_bufr:
-            level = vectors.budget.standard_errors(with_height=False)[:2, shown.where]
+            level = vectors.budget.standard_errors(with_height=False)[:2, layer.where]
             errors["vector_u_error"], errors["vector_v_error"] = level
-    return _table(shown, taken, errors, OF_PIXELS + AS_THEY_ARE, is_bufr)
+    return _table(layer, taken, errors, OF_PIXELS + AS_THEY_ARE, is_bufr)
 
 
-def averaged(shown: Shown, superobs: Superobs, is_bufr: bool) -> Table:
+def averaged(layer: LayerVectors, superobs: Superobs, is_bufr: bool) -> Table:
     """Their ``superobs``. Neighbours share their height's error, so its mean is kept."""
 
     def taken(name: str, plane: Array) -> Array:
@@ -120,10 +120,10 @@ def averaged(shown: Shown, superobs: Superobs, is_bufr: bool) -> Table:
         return superobs.mean_longitude(plane) if name == "longitude" else superobs.mean(plane)
 
     errors: Table = {}
-    if shown.vectors.budget:
+    if layer.vectors.budget:
         whole, level = superobs.covariances()
         u, v = np.sqrt([whole[0, 0], whole[1, 1]])
-        has_winds = shown.vectors.geometry.wind_names
+        has_winds = layer.vectors.geometry.wind_names
         names = (
             (*ERRORS, "vector_error")
             if has_winds
@@ -134,4 +134,4 @@ def averaged(shown: Shown, superobs: Superobs, is_bufr: bool) -> Table:
             errors["vector_u_error"], errors["vector_v_error"] = np.sqrt([level[0, 0], level[1, 1]])
     errors |= {"pixel_count": superobs.count, "box_cover": superobs.cover}
     stored = tuple(name for name in AS_THEY_ARE if name not in ("shear_error", "best_fit_pressure"))
-    return _table(shown, taken, errors, stored, is_bufr)
+    return _table(layer, taken, errors, stored, is_bufr)

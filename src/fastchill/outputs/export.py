@@ -19,7 +19,7 @@ from fastchill.outputs.rows import Rows
 from fastchill.outputs.thinning import thinned
 from fastchill.products.boxes import Boxes
 from fastchill.products.superobs import Superobs
-from fastchill.products.vectors import Choice, Shown, Vectors, by_layer, numbers_in
+from fastchill.products.vectors import Choice, LayerVectors, Vectors, by_layer, numbers_in
 from fastchill.settings import USUAL_SPACING
 from fastchill.storage.files import replacing
 from fastchill.storage.result_format import geometry_of
@@ -96,7 +96,7 @@ class Export:
                 )
             own = Vectors(pair)
             is_whole = self.choice.layers is None and "presence" not in pair
-            each = [Shown(own, 0, np.ones_like(own.usable))]
+            each = [LayerVectors(own, 0, np.ones_like(own.usable))]
             for vectors, _, where in each if is_whole else by_layer(pair, self.choice):
                 kept = self._thinned(vectors, where & self.choice.within(vectors), False)
                 motion = np.moveaxis(np.where(kept, vectors.displacement, FLO_UNKNOWN), 0, -1)
@@ -143,12 +143,12 @@ class Export:
             kept &= np.isfinite(vectors.pressure)
         return kept & vectors.usable if self.usable or is_bufr else kept
 
-    def _of_layer(self, shown: Shown, is_bufr: bool) -> Table:
-        vectors, _, where = shown
+    def _of_layer(self, layer: LayerVectors, is_bufr: bool) -> Table:
+        vectors, _, where = layer
         if not self.average:
-            return picked(shown._replace(where=self._thinned(vectors, where, is_bufr)), is_bufr)
+            return picked(layer._replace(where=self._thinned(vectors, where, is_bufr)), is_bufr)
         table = averaged(
-            shown, Superobs(vectors, where & vectors.usable, self._boxes(vectors)), is_bufr
+            layer, Superobs(vectors, where & vectors.usable, self._boxes(vectors)), is_bufr
         )
         is_sure = self._is_sure(table.get("vector_error", table.get("expected_error")))
         return {name: own[np.broadcast_to(is_sure, own.shape)] for name, own in table.items()}

@@ -18,7 +18,7 @@ from fastchill.errors import InputError
 from fastchill.outputs.arrows import HEIGHTS, draw_vectors
 from fastchill.outputs.canvas import Canvas
 from fastchill.products.kinematics import kinematics
-from fastchill.products.vectors import Choice, Shown, Vectors, by_layer, numbers_in
+from fastchill.products.vectors import Choice, LayerVectors, Vectors, by_layer, numbers_in
 from fastchill.settings import PANELS
 from fastchill.storage.files import replacing
 from fastchill.storage.result_format import geometry_of
@@ -62,7 +62,7 @@ class Picture:
         return Canvas(geometry_of(self.dataset))
 
     @cached_property
-    def _layers(self) -> list[Shown]:
+    def _layers(self) -> list[LayerVectors]:
         self.choice.check_among(numbers_in(self.dataset))
         each = by_layer(self.dataset, self.choice)
         return [
@@ -135,7 +135,7 @@ class Picture:
         out, each = np.full(self._canvas.shape, np.nan), self._layers
         if self.choice == Choice() and "presence" not in self.dataset:
             own = Vectors(self.dataset)
-            each = [Shown(own, 0, own.usable | (not self.usable))]
+            each = [LayerVectors(own, 0, own.usable | (not self.usable))]
         for vectors, _, where in each:
             if (plane := plane_of(vectors)) is None:
                 raise InputError(f"This result has no {lacking}.")

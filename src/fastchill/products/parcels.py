@@ -14,7 +14,7 @@ from scipy import ndimage
 from fastchill.budget import PATTERN_LENGTH
 from fastchill.observables import PLAIN
 from fastchill.products.draws import DRAWS, square_root
-from fastchill.products.vectors import Choice, Shown, by_layer
+from fastchill.products.vectors import Choice, LayerVectors, by_layer
 from fastchill.settings import MOST_LAYERS
 from fastchill.support.types import Array
 
@@ -23,7 +23,7 @@ SAME = 3.0  # standard errors within which two pairs show one layer
 OUTSIDE, UNSEEN, FLAGGED = "leaves the scene", "its layer ends", "no usable wind"
 
 
-class Sighting(NamedTuple):
+class LocalWind(NamedTuple):
     """A layer at one place: its ``wind`` and ``pressure``, and the variances of those."""
 
     wind: Array
@@ -31,7 +31,7 @@ class Sighting(NamedTuple):
     pressure: float
     pressure_variance: float
 
-    def may_be(self, other: "Sighting") -> bool:
+    def may_be(self, other: "LocalWind") -> bool:
         """Whether their errors allow it. What is unknown allows anything."""
         squares = np.sum((self.wind - other.wind) ** 2), (self.pressure - other.pressure) ** 2
         return not (
@@ -43,8 +43,8 @@ class Sighting(NamedTuple):
 class Flow:
     """One layer of a pair. Places are ``(2, ...)``: columns, then rows."""
 
-    def __init__(self, shown: Shown, backward: bool) -> None:
-        self.vectors, self.number, self._seen = shown
+    def __init__(self, layer: LayerVectors, backward: bool) -> None:
+        self.vectors, self.number, self._seen = layer
         self._backward, self._wraps = backward, self.vectors.geometry.boundary == "periodic-x"
         usable = self.vectors.usable & np.isfinite(self.vectors.speed)
         self._distance, self._nearest = ndimage.distance_transform_edt(~usable, None, True, True)
@@ -97,13 +97,13 @@ class Flow:
         row, column = self.pixel(self.foot(place))
         return int(self._nearest[0, row, column]), int(self._nearest[1, row, column])
 
-    def sighting(self, place: Array) -> Sighting:
+    def wind_at(self, place: Array) -> LocalWind:
         """From the nearest usable vector."""
         vectors, at = self.vectors, self.source(place)
         variance = sum(np.trace(own[:, :, *at]) for own, _ in self._causes) or np.nan
         pressure = np.nan if vectors.pressure is None else vectors.pressure[at]
         doubt = vectors.plane("air_pressure_standard_error")
-        return Sighting(
+        return LocalWind(
             vectors.wind[:, *at], variance, pressure, np.nan if doubt is None else doubt[at] ** 2
         )
 
@@ -131,11 +131,11 @@ class Parcel:
     def __init__(self, place: Array, generator: np.random.Generator) -> None:
         self.place, self.members, self.end = place, np.repeat(place[:, None], DRAWS, 1), ""
         self._generator, self._noise = generator, generator.standard_normal((3, 2, DRAWS))
-        self._last: list[Sighting] = []  # of all layers in the last pair, its own first
+        self._last: list[LocalWind] = []  # of all layers in the last pair, its own first
 
     def layer_among(self, flows: list[Flow]) -> Flow | None:
         """The one that it was in. Numbers change from pair to pair, so the winds must tell."""
-        now = [own.sighting(self.place) for own in flows]
+        now = [own.wind_at(self.place) for own in flows]
         apart = np.array([[np.hypot(*(a.wind - b.wind)) for b in now] for a in self._last])
         apart = np.nan_to_num(apart, nan=np.inf)
         best = int(apart[0].argmin())
@@ -146,10 +146,10 @@ class Parcel:
             self.end = UNSEEN
         return None if self.end else flows[best]
 
-    def advance(self, flow: Flow, flows: list[Flow]) -> Sighting:
+    def advance(self, flow: Flow, flows: list[Flow]) -> LocalWind:
         """Through one pair. Returns what carried it."""
         others = (own for own in flows if own is not flow and not own.obstacle(self.place))
-        self._last = [own.sighting(self.place) for own in (flow, *others)]
+        self._last = [own.wind_at(self.place) for own in (flow, *others)]
         errors = flow.errors(self.place, self._noise, self._generator)
         self.place, self.members = flow.next(self.place), flow.next(self.members) + errors
         return self._last[0]

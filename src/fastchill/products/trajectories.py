@@ -88,7 +88,11 @@ class _Level:
                 self._advance(own, flow, flows)
             if not each:
                 parcel = Parcel(plain[n], np.random.default_rng(seed))
-                parcel.end = FLAGGED if flows[0].is_inside(plain[n]) else OUTSIDE
+                parcel.end = (
+                    FLAGGED
+                    if flows[0].is_inside(plain[n]) and flows[0].obstacle(plain[n]) != OUTSIDE
+                    else OUTSIDE
+                )
                 self.all.append(own := _Trajectory(n, parcel, np.zeros(2)))
                 own.points.append(self._point(own, flows[0].vectors.geometry, 0))
         self._passed(flows[0].vectors.geometry)
@@ -117,9 +121,9 @@ class _Level:
     def _advance(self, own: _Trajectory, flow: Flow, flows: list[Flow]) -> None:
         geometry, has_errors = flow.vectors.geometry, flow.vectors.budget is not None
         here = self._point(own, geometry, 0, has_errors)
-        sighting = own.parcel.advance(flow, flows)
-        layer = {"layer": flow.number, "pressure_hPa": sighting.pressure}
-        wind = dict(zip("uv", sighting.wind, strict=True)) if geometry.wind_names else {}
+        carrier = own.parcel.advance(flow, flows)
+        layer = {"layer": flow.number, "pressure_hPa": carrier.pressure}
+        wind = dict(zip("uv", carrier.wind, strict=True)) if geometry.wind_names else {}
         own.points += [here | layer | wind, self._point(own, geometry, 1, has_errors) | layer]
 
     def _point(
@@ -178,17 +182,8 @@ def _located(table: pd.DataFrame, grid: Geometry) -> pd.DataFrame:
         table[f"spread_{unit}"] = np.hypot(x, y)
         table[f"x_spread_{unit}"], table[f"y_spread_{unit}"] = x, y
         table["spread_correlation"] = spread[:, 0, 1] / np.maximum(x * y, 1e-300)
-    first = [
-        "trajectory",
-        "start",
-        "step",
-        "time",
-        "latitude",
-        "longitude",
-        "pressure_hPa",
-        "level",
-    ]
-    names = [*first, "layer", "row", "column", "u", "v", *table.filter(like="spread"), "end"]
+    names = ["trajectory", "start", "step", "time", "latitude", "longitude", "pressure_hPa"]
+    names += ["level", "layer", "row", "column", "u", "v", *table.filter(like="spread"), "end"]
     return table[[name for name in names if name in table]].dropna(axis=1, how="all")
 
 
@@ -211,12 +206,15 @@ def traced(
         if (key := None if geometry.level is None else geometry.level.item()) in levels:
             levels[key].follow(dataset, geometry)
             continue
+        if geometry.level_pressure is not None and not choice.holds(geometry.level_pressure):
+            continue
         choice.check_among(numbers_in(dataset))
         levels[key] = _Level(grid, backward)
         levels[key].begin(flows_in(dataset, backward), starts, on_earth, choice, seed)
-    if grid is None:
+    if grid is None or not levels:
         raise InputError(
-            "There is no finished pair to follow; give results, a batch or its folder."
+            "There is no finished pair to follow, or none at that pressure; give results, a batch "
+            "or its folder."
         )
     each = enumerate(rows for level in levels.values() for rows in level.rows())
     table = pd.DataFrame([row | {"trajectory": number} for number, rows in each for row in rows])

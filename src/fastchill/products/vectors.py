@@ -105,8 +105,12 @@ class Choice(NamedTuple):
                 "This result has no heights to choose by. Run again with --profile, or choose a "
                 "layer."
             )
-        low, high = self.pressure
-        return (own == low) | ((own > low) & (own < high))
+        return self.holds(own)
+
+    def holds(self, hpa: Array | float) -> Array:
+        """Whether that lies in the range, if there is one."""
+        low, high = self.pressure or (0, np.inf)
+        return np.asarray((hpa == low) | ((hpa > low) & (hpa < high)))
 
 
 def numbers_in(dataset: xr.Dataset) -> Collection[int]:
@@ -116,7 +120,7 @@ def numbers_in(dataset: xr.Dataset) -> Collection[int]:
     )
 
 
-class Shown(NamedTuple):
+class LayerVectors(NamedTuple):
     """Some ``vectors``, the ``number`` of their layer, and ``where`` they are to be shown."""
 
     vectors: Vectors
@@ -124,7 +128,7 @@ class Shown(NamedTuple):
     where: Array
 
 
-def by_layer(dataset: xr.Dataset, choice: Choice) -> Iterator[Shown]:
+def by_layer(dataset: xr.Dataset, choice: Choice) -> Iterator[LayerVectors]:
     """Each layer where it is seen; then, unless some were chosen, the result's own elsewhere."""
     is_left = np.ones(dataset.dx.shape, bool)
     layers = layers_in(dataset) if is_layered(dataset) else [dataset]
@@ -132,7 +136,7 @@ def by_layer(dataset: xr.Dataset, choice: Choice) -> Iterator[Shown]:
         is_seen = layer.presence.to_numpy() >= SEEN if "presence" in layer else is_left.copy()
         is_left &= ~is_seen
         if choice.layers is None or number in choice.layers:
-            yield Shown(own := Vectors(layer), int(number), is_seen & choice.within(own))
+            yield LayerVectors(own := Vectors(layer), int(number), is_seen & choice.within(own))
     if is_layered(dataset) and choice.layers is None:
         own = Vectors(dataset)
-        yield Shown(own, dataset[DOMINANT].to_numpy(), is_left & choice.within(own))
+        yield LayerVectors(own, dataset[DOMINANT].to_numpy(), is_left & choice.within(own))

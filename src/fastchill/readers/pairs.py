@@ -20,7 +20,7 @@ from fastchill.readers.discovery import fields_in, is_path
 from fastchill.readers.feed import Feed, Glance
 from fastchill.readers.field import WHOLE, Field, Frame
 from fastchill.readers.formats.palettes import common_scale
-from fastchill.readers.region import Region, part_asked, rolled
+from fastchill.readers.region import Bounds, part_asked, rolled
 from fastchill.readers.resolution import on_one_grid
 from fastchill.readers.satellites import scans
 from fastchill.readers.sequence import with_further
@@ -67,7 +67,7 @@ class Reader:
         series: Series,
         var: str | Sequence[str] | None = None,
         select: Selection | None = None,
-        crop: Crop | Region = None,
+        crop: Crop | Bounds = None,
         mask: Source = None,
         resolution: str | None = None,
         *,
@@ -85,7 +85,7 @@ class Reader:
             )
         self.regridding = Regridding(resolution and one_of("resolution", resolution, RESOLUTIONS))
         lead = _first_sound(self.frames)
-        if isinstance(crop, Region) and len({item.data.size for item in lead.fields}) == 1:
+        if isinstance(crop, Bounds) and len({item.data.size for item in lead.fields}) == 1:
             self.regridding = self.regridding._replace(first_column=crop.first_column(lead))
         self.frames = [*map(self.regridding.framed, self.frames)]
         self._crop, lead = crop, _first_sound(self.frames)
@@ -101,7 +101,7 @@ class Reader:
         self.scale = common_scale([item.palette for frame in frames for item in frame.fields])
         self.lead = lead.on_scale(self.scale)
         channels, *whole = self.lead.shape
-        if isinstance(self._crop, Region) and not (self._found and self._found[0] is lead):
+        if isinstance(self._crop, Bounds) and not (self._found and self._found[0] is lead):
             self._found = lead, self._crop.window(lead)
         crop = self._found[1] if self._found else self._crop
         self._rows, self._columns = _cropped(crop, whole)  # type: ignore[arg-type]

@@ -19,7 +19,7 @@ SURVEYED, AT_ONCE = 256, 1 << 21  # pixels along each side of a first look; and 
 ROUNDING = 1e-4  # degrees, by which single precision may miss a bound
 
 
-class Region(NamedTuple):
+class Bounds(NamedTuple):
     """From ``south`` to ``north``, and ``width`` degrees eastward from ``west``."""
 
     south: float
@@ -28,7 +28,7 @@ class Region(NamedTuple):
     width: float
 
     @classmethod
-    def of(cls, region: Degrees) -> "Region":
+    def of(cls, region: Degrees) -> "Bounds":
         """From what a user gives."""
         parts = region.split(",") if isinstance(region, str) else region
         if not isinstance(parts, list | tuple) or len(parts) != 2:
@@ -45,7 +45,9 @@ class Region(NamedTuple):
         beyond = (east - self.west) % 360
         across = np.clip(np.minimum(beyond - self.width, 360 - beyond), 0, None)
         along = np.clip(np.maximum(self.south - north, north - self.north), 0, None)
-        return np.hypot(along, across * np.cos(np.radians(north)))
+        return np.hypot(
+            along, across * np.maximum(np.cos(np.radians(north)), 0.01)
+        )  # also on a pole
 
     def first_column(self, frame: Frame) -> int:
         """Where a global grid must start, for its seam not to cut this region."""
@@ -92,11 +94,11 @@ class Region(NamedTuple):
         return slice(top, bottom + 1), slice(left, right + 1)
 
 
-def part_asked(crop: Crop, region: Degrees) -> Crop | Region:
+def part_asked(crop: Crop, region: Degrees) -> Crop | Bounds:
     """Whichever of them was given."""
     if crop is not None and region is not None:
         raise InputError("Give either a crop or a region, not both.")
-    return crop if region is None else Region.of(region)
+    return crop if region is None else Bounds.of(region)
 
 
 def rolled(item: Field, first_column: int) -> Field:

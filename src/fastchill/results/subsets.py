@@ -12,7 +12,7 @@ import xarray as xr
 
 from fastchill.errors import FastchillWarning, InputError
 from fastchill.geo import axes, cf
-from fastchill.geo.geometry import EARTH_WINDS, GRID_WINDS, applied
+from fastchill.geo.geometry import EARTH_WINDS, GRID_WINDS
 from fastchill.results.dataset import DERIVED, ERRORS, FLAGS, PREFIXES, STORED
 from fastchill.sampling.moments import mean_length
 from fastchill.settings import GROUND
@@ -40,7 +40,7 @@ UNTRACKED = FLAG_BITS["quality_flag"]["not_tracked"]
 # The variables that count or flag, and their value at a pixel that was masked.
 MASKED = dict.fromkeys((*FLAGS, "height_flag", "height_channel", "presence"), 0)
 MASKED |= {"quality_flag": UNTRACKED, DOMINANT: GROUND}
-CHECKED = 16  # pixels on each side of the middle, on which the stored winds are checked
+CHECKED = 16  # pixels on each side of the middle, on which the stored winds are looked at
 OF_ERRORS = "variance|expected_error|calibrated|slip_|wind_(standard_)?error"  # in names
 
 
@@ -86,9 +86,12 @@ def restored(dataset: xr.Dataset, origin: str) -> xr.Dataset:
     grid = _grid_of(dataset, lead := dataset[motion[0]])
     if lead.ndim != 2 or min(lead.shape) < 2:
         raise InputError(f"{origin} is no longer a grid; keep two rows and two columns or more.")
+    down, across = (_step(dataset, name, origin) for name in axes.INDICES)
+    if winds and motion != winds and not set(axes.INDICES) <= dataset.coords.keys():
+        is_transposed, down, across = _by_winds(dataset, winds)
+        grid = grid[::-1] if is_transposed else grid
     if lead.dims != grid:
         dataset = dataset.transpose(..., *grid)
-    down, across = (_step(dataset, name, origin) for name in axes.INDICES)
     dataset = _with_steps(_with_channels(_placed(dataset, motion[0]), grid), down, across)
     if motion == winds:
         dataset, down, across = _with_motion(dataset, winds, origin), 1, 1
@@ -106,8 +109,6 @@ def restored(dataset: xr.Dataset, origin: str) -> xr.Dataset:
         layers = [_in_own_pixels(own, down, across) for own in layers_in(dataset)]
         own = _in_own_pixels(dataset, down, across)
         dataset = with_layers(own, layers, own[DOMINANT].to_numpy()) if is_layered(own) else own
-    if winds and not set(axes.INDICES) <= dataset.coords.keys():
-        _check_winds(dataset, winds, origin)
     return dataset
 
 
@@ -270,18 +271,20 @@ def _in_own_pixels(layer: xr.Dataset, down: int, across: int) -> xr.Dataset:
     return layer
 
 
-def _check_winds(dataset: xr.Dataset, winds: list[str], origin: str) -> None:
-    """Earlier releases did not number their pixels, so only the winds tell of thinning."""
-    middle = {
-        a: slice(max(n // 2 - CHECKED, 0), n // 2 + CHECKED) for a, n in dataset.dx.sizes.items()
-    }
-    geometry = geometry_of(part := dataset.isel(middle))
-    if geometry.wind_names != tuple(winds):
-        return
-    motion, stored = (np.array([part[n] for n in names], float) for names in (("dx", "dy"), winds))
-    apart = np.hypot(*(applied(geometry.to_wind(motion), motion) - stored))
-    if np.mean(apart > 0.1 * np.hypot(*stored) + 1e-6) > 0.5:
-        raise InputError(
-            f"The winds of {origin} do not fit its grid, as when it was thinned, reversed or "
-            "transposed. Take that subset from fc.load(path).to_xarray() instead."
-        )
+def _by_winds(dataset: xr.Dataset, winds: list[str]) -> tuple[bool, int, int]:
+    """Whether it was transposed, and its steps down and across, as its stored winds tell.
+
+    That is for earlier releases, which did not number their pixels.
+    """
+    sizes = dataset.dx.sizes.items()
+    part = dataset.isel({a: slice(max(n // 2 - CHECKED, 0), n // 2 + CHECKED) for a, n in sizes})
+    if (geometry := geometry_of(part)).wind_names == tuple(winds):
+        stored = np.nan_to_num(geometry.per_interval(np.array([part[n] for n in winds], float)))
+        motion = np.nan_to_num([part.dx, part.dy]) * stored.any(axis=0)
+        for way in (1, -1):
+            own = stored[::way]
+            steps = np.rint(np.sum(motion * own, (1, 2)) / (np.sum(own**2, (1, 2)) + 1e-30))
+            steps[steps == 0] = 1
+            if np.linalg.norm(steps[:, None, None] * own - motion) <= 0.2 * np.linalg.norm(motion):
+                return way < 0, int(steps[1]), int(steps[0])
+    return False, 1, 1
