@@ -80,6 +80,7 @@ def test_one_band_that_is_stale_spoils_its_frame(out):
     assert_right(results(out), [1, 2])
 
 
+@pytest.mark.slow
 def test_a_repeat_is_known_after_its_first_copy_is_purged(tmp_path, out):
     paths = files(tmp_path, feed([0, 1, 1, 3, 4]))
     for window in (paths[:3], paths[1:4], paths[2:]):
@@ -94,6 +95,7 @@ def test_a_pair_from_a_repeat_gives_way_once_the_first_copy_is_there(tmp_path, o
     assert_right(results(out), [1, 2])
 
 
+@pytest.mark.slow
 def test_the_reported_feed_exports_only_true_speeds(shared, cli, tmp_path):
     paths = sorted(shared.glob("reports/stalled-feed/*"))
     assert cli("batch", *paths, "-o", tmp_path / "out.nc")[0] == 0
@@ -197,6 +199,7 @@ def test_what_names_tell(given, order, steps):
 @pytest.mark.parametrize("name", ["scan-2.nc", "scan-2-again.nc"])
 @pytest.mark.parametrize(("rows", "fill"), [(22, np.nan), (8, np.nan), (22, 0.0)])
 @pytest.mark.filterwarnings("ignore:Several files|.*no data")
+@pytest.mark.slow
 def test_a_scan_that_comes_again_largely_as_fill_replaces_nothing(name, rows, fill, tmp_path, out):
     paths = files(tmp_path, feed([0, 1, 2, 3]))
     fc.run_batch(paths, out, **FAST)
@@ -210,6 +213,7 @@ def test_a_scan_that_comes_again_largely_as_fill_replaces_nothing(name, rows, fi
         np.testing.assert_array_equal(one.displacement, other.displacement)
 
 
+@pytest.mark.slow
 def test_a_scan_that_comes_again_mended_or_is_asked_for_replaces_its_pairs(tmp_path, out):
     paths = files(tmp_path, feed([0, 1, 2]))
     fc.run_batch(paths, out, **FAST)
@@ -220,6 +224,7 @@ def test_a_scan_that_comes_again_mended_or_is_asked_for_replaces_its_pairs(tmp_p
         assert fc.run_batch(paths, out, prune=prune, **FAST)[1].computed
 
 
+@pytest.mark.slow
 def test_pairs_of_another_revision_are_done_again(tmp_path, out, monkeypatch):
     paths = files(tmp_path, feed([0, 1, 2]))
     fc.run_batch(paths, out, **FAST)

@@ -39,6 +39,7 @@ def computed(outcomes):
     return [n for n, own in enumerate(outcomes) if own.computed]
 
 
+@pytest.mark.slow
 def test_purged_inputs_leave_their_pairs_until_pruned(paths, out, cli):
     assert cli("batch", *paths[:4], "-o", out, *FLAGS)[0] == 0
     before = finished(out)

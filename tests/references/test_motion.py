@@ -23,6 +23,7 @@ def test_a_first_guess_is_the_priors_mean():
     assert endpoint_error(guided, truth).mean() < min(0.05, endpoint_error(alone, truth).mean() / 5)
 
 
+@pytest.mark.slow
 def test_an_earlier_result_as_first_guess_leaves_the_error_bars_true(tmp_path):
     y, x = np.indices((48, 48))
     truth = np.array([2 + np.sin(y / 6), np.cos(x / 6)])

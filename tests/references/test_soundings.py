@@ -220,6 +220,7 @@ def cells(text, row):
     return [cell.strip() for cell in line.split("|")[2:-1]]
 
 
+@pytest.mark.slow
 def test_many_results_meet_many_sondes_in_one_command(cli, tmp_path):
     paths = []
     for day in range(3):
