@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from fastchill.geo.axes import THINNED
-from fastchill.geo.geometry import Geometry, carried
+from fastchill.geo.geometry import Geometry, carried, determinant
 from fastchill.storage.result_format import SHEAR_SPREADS, UNSAMPLED, covariance_in
 from fastchill.support.bands import by_bands
 from fastchill.support.types import Array
@@ -111,7 +111,7 @@ class Budget:
         coarse, stride = self.geometry.coarse
         if self.slip_length is None or (metric := coarse.metric()) is None:
             return 0.0
-        pixel = np.sqrt(abs(metric[0, 0] * metric[1, 1] - metric[0, 1] * metric[1, 0])) / stride
+        pixel = np.sqrt(abs(determinant(metric))) / stride
         lengths = self.slip_length[::stride, ::stride] / np.maximum(pixel, 1e-3)
         return float(np.nan_to_num(np.nanmedian(lengths)))
 

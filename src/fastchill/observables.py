@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastchill.errors import InputError
+from fastchill.geo.geometry import determinant
 from fastchill.support.checks import real_number
 from fastchill.support.types import Array
 
@@ -69,7 +70,7 @@ def _divergence(displacement: Array, metric: Array, layers: Array | None) -> Arr
 
 
 def _area(metric: Array) -> Array:
-    area = metric[0, 0] * metric[1, 1] - metric[0, 1] * metric[1, 0]
+    area = determinant(metric)
     return np.where(area == 0, np.nan, area)
 
 

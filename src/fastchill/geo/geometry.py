@@ -304,6 +304,11 @@ def _halfway(metric: Array, displacement: Array, rows: slice) -> Array:
     return np.where(np.isnan(out), own, out)
 
 
+def determinant(matrix: Array) -> Array:
+    """Pixel by pixel. That of a metric is a pixel's signed area."""
+    return np.asarray(matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0])
+
+
 def applied(matrix: Array, vectors: Array) -> Array:
     """``matrix @ v``, pixel by pixel."""
     return banded(partial(np.einsum, "abij,bij->aij"), matrix, vectors)

@@ -6,6 +6,7 @@ import numpy as np
 
 from fastchill.errors import InputError
 from fastchill.geo.geolocation import EARTH_RADIUS
+from fastchill.geo.geometry import determinant
 from fastchill.products.vectors import Vectors
 from fastchill.support.types import Array
 
@@ -36,7 +37,7 @@ class Boxes(NamedTuple):
                 "The pixels' size is unknown, so a spacing cannot be a length. Give it in pixels, "
                 "or run again with --pixel-size."
             )
-        share = abs(metric[0, 0] * metric[1, 1] - metric[0, 1] * metric[1, 0]) / side**2
+        share = abs(determinant(metric)) / side**2
         if (pixels := float(np.nanmedian(share) ** -0.5)) < FEWEST_PIXELS:
             raise InputError(
                 f"A spacing of {side / 1e3:g} km is under two pixels of {side / pixels / 1e3:.3g} "

@@ -118,11 +118,11 @@ class ErrorFields:
                 found[name] = root[:, 0] * first + root[:, 1] * second
         return found
 
-    def totals(self, count: int, seed: int = 0, less: str = "") -> Iterator[Array]:
+    def totals(self, count: int, seed: int = 0) -> Iterator[Array]:
         """So many draws of their sum."""
         generator = np.random.default_rng(seed)
         for _ in range(count):
-            yield np.sum([*self.drawn(generator, less).values()], axis=0)
+            yield np.sum([*self.drawn(generator).values()], axis=0)
 
 
 def wind_draws(vectors: Vectors, count: int, seed: int) -> Array:

@@ -120,16 +120,17 @@ def frames(dataset: xr.Dataset, times: Sequence[float], members: int, seed: int)
         size = (time - 1) ** GROWTH if last else np.sqrt(time * (1 - time))
         out[:2, index] = image, size * change
     limits = [end.reduce(pairs, axis=(1, 2, 3))[:, None, None] for end in (np.fmin, np.fmax)]
+    noise = Noise(shape, (CHANGE_LENGTH,) * 2) if members else None
     for member in range(members):
+        assert noise
         generator = np.random.default_rng([seed, member])
         drawn = [layer.drawn(generator) for layer in errors] if last else []
-        growth = around(Noise(shape, (CHANGE_LENGTH,) * 2).drawn(generator)[0], SMOOTH)
+        growth = around(noise.drawn(generator)[0], SMOOTH)
         growth /= np.sqrt(np.mean(growth**2))
         for index, time in enumerate(times):
             image, change = after(time, drawn) if last else out[:2, index]
-            walk = (
-                np.sqrt(time - 1) if last else 1.0
-            )  # the rest of a nowcast's error is the motion's
+            # The rest of a nowcast's error is the motion's.
+            walk = np.sqrt(time - 1) if last else 1.0
             out[2 + member, index] = np.clip(image + walk * change * growth, *limits)
     return _dataset(dataset, geometry_of(dataset), times, out)
 

@@ -14,6 +14,7 @@ import xarray as xr
 from scipy import ndimage, sparse
 
 from fastchill.errors import InputError
+from fastchill.geo.geometry import determinant
 from fastchill.observables import slope_along
 from fastchill.products.draws import DRAWS, Blocks, ErrorFields
 from fastchill.products.vectors import Vectors
@@ -80,10 +81,6 @@ def _derived(wind: Array, metric: Array, area: Array, slopes: Slopes) -> Array:
     return np.array([across[0] + down[1], across[3] - down[2]]) / area
 
 
-def _area(metric: Array) -> Array:
-    return np.asarray(metric[0, 0] * metric[1, 1] - metric[0, 1] * metric[1, 0])
-
-
 def _spread(errors: ErrorFields, count: int, *operator: Array | Slopes) -> Array:
     squares = (_derived(own, *operator) ** 2 for own in errors.totals(count))  # type: ignore[arg-type]
     return np.asarray(sum(squares)) / count
@@ -92,10 +89,10 @@ def _spread(errors: ErrorFields, count: int, *operator: Array | Slopes) -> Array
 def _on_pixels(vectors: Vectors, metric: Array, with_errors: bool) -> list[Array]:
     """By centred differences. A layer's motion goes on where it is hidden, so they need no edge."""
     found, is_known = [], np.isfinite(vectors.speed)
-    found.append(_derived(vectors.wind.astype(float), metric, _area(metric), _differences))
+    found.append(_derived(vectors.wind.astype(float), metric, determinant(metric), _differences))
     if with_errors:
         errors, single = ErrorFields(vectors, Blocks(is_known.shape), is_known), metric.astype("f4")
-        variance = _spread(errors, FEW_DRAWS, single, _area(single), _differences)
+        variance = _spread(errors, FEW_DRAWS, single, determinant(single), _differences)
         counts = vectors.usable & np.isfinite(variance)
         total, count = ndimage.uniform_filter(
             np.where(counts, [variance, np.ones_like(variance)], 0.0), POOLED, axes=(2, 3)
@@ -106,7 +103,7 @@ def _on_pixels(vectors: Vectors, metric: Array, with_errors: bool) -> list[Array
 
 def _at_scale(vectors: Vectors, metric: Array, scale: float, with_errors: bool) -> list[Array]:
     """By a Gaussian window that has the variance of a square of that side."""
-    usable = vectors.usable & np.isfinite(vectors.speed + _area(metric))
+    usable = vectors.usable & np.isfinite(vectors.speed + determinant(metric))
     pixels = scale / np.linalg.norm(metric, axis=0)[::-1]  # down and across
     usual = np.nanmedian(pixels, axis=(1, 2))
     if (usual > usable.shape).any():
@@ -117,7 +114,7 @@ def _at_scale(vectors: Vectors, metric: Array, scale: float, with_errors: bool) 
     variance = across**2 / 12 - (1 - blocks.side**-2) / 4
     planes = _Planes(blocks, usable, np.sqrt(np.clip(variance, NARROWEST**2, WIDEST**2)))
     own = blocks.means(metric, usable)
-    operator = own, planes.means(_area(own)[None]), planes.slopes
+    operator = own, planes.means(determinant(own)[None]), planes.slopes
     found = [_derived(blocks.means(vectors.wind, usable), *operator)]
     if with_errors:
         found.append(np.sqrt(_spread(ErrorFields(vectors, blocks, usable), DRAWS, *operator)))

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from fastchill.geo.geometry import applied
+from fastchill.geo.geometry import applied, determinant
 from fastchill.results.findings import Findings
 from fastchill.support.types import Array
 
@@ -58,7 +58,7 @@ def signs_of(result: Findings) -> tuple[Array, Array, Array]:
     some, interval = np.s_[..., ::stride, ::stride], abs(geometry.interval or 0)
     matrix = geometry.to_wind(result.displacement[some] / stride) / stride
     wind = applied(matrix, result.displacement[some])
-    pixel = interval * np.sqrt(np.abs(matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0]))
+    pixel = interval * np.sqrt(np.abs(determinant(matrix)))
     known = np.isfinite(wind[0] + pixel)
     usual = np.median(pixel[known]) if known.any() else 1.0
     width = min(AROUND * float(LAW.length(np.array(usual)) / (stride * usual)), max(known.shape))

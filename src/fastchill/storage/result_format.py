@@ -14,9 +14,8 @@ from fastchill.geo.grids import bare_grid
 from fastchill.support.types import Array, PathLike, Record
 
 FORMAT, BATCH_FORMAT, VERSION = "fastchill result", "fastchill batch", 5
-ERROR_VARIABLES = (
-    "error_variables"  # the attribute that lists what a subset must keep for its errors
-)
+# The attribute that lists what a subset must keep for its errors.
+ERROR_VARIABLES = "error_variables"
 PLANES = {
     "dx": "displacement along columns, in pixels",
     "dy": "displacement along rows, in pixels",
